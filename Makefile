@@ -1,0 +1,30 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/pip install --quiet -c constraints.txt
+
+.PHONY: install run test lint bench
+
+install: .venv/installed
+
+# Building one controller of each kind compiles and caches the kernels.
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(PIP) torch
+	$(PIP) -e ".[dev]"
+	$(BIN)/python -m nnmpc_torch.precompile
+	touch $@
+
+run: install
+	$(BIN)/nnmpc run
+
+test: install
+	$(BIN)/pytest -n 2
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: install
+	$(PIP) -e ".[bench]"
+	$(BIN)/python -m benchmarks

@@ -1,0 +1,79 @@
+"""Fast, certified and differentiable MPC for plants modelled by ReLU networks."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from nnmpc_torch.design import Target as Target
+    from nnmpc_torch.design import check_invariance as check_invariance
+    from nnmpc_torch.errors import EmptyTerminalSetError as EmptyTerminalSetError
+    from nnmpc_torch.errors import FileFormatError as FileFormatError
+    from nnmpc_torch.errors import InfeasibleError as InfeasibleError
+    from nnmpc_torch.errors import InvalidInputError as InvalidInputError
+    from nnmpc_torch.errors import MissingFileError as MissingFileError
+    from nnmpc_torch.errors import NNMPCError as NNMPCError
+    from nnmpc_torch.errors import NNMPCWarning as NNMPCWarning
+    from nnmpc_torch.errors import SolverError as SolverError
+    from nnmpc_torch.errors import StaleBoundsError as StaleBoundsError
+    from nnmpc_torch.errors import UnreachableReferenceError as UnreachableReferenceError
+    from nnmpc_torch.errors import UnstabilisableError as UnstabilisableError
+    from nnmpc_torch.errors import UnsupportedGradientError as UnsupportedGradientError
+    from nnmpc_torch.errors import UnsupportedLayerError as UnsupportedLayerError
+    from nnmpc_torch.layer import LayerOutput as LayerOutput
+    from nnmpc_torch.layer import MPCLayer as MPCLayer
+    from nnmpc_torch.layer import PositiveDefinite as PositiveDefinite
+    from nnmpc_torch.layer import Rollout as Rollout
+    from nnmpc_torch.layer import rollout as rollout
+    from nnmpc_torch.model import Model as Model
+    from nnmpc_torch.mpc import MPC as MPC
+    from nnmpc_torch.network import Bounds as Bounds
+    from nnmpc_torch.network import ReLUNetwork as ReLUNetwork
+    from nnmpc_torch.offset_free import OffsetFreeMPC as OffsetFreeMPC
+    from nnmpc_torch.plants import Run as Run
+    from nnmpc_torch.plants import simulate as simulate
+    from nnmpc_torch.sets import Box as Box
+    from nnmpc_torch.sets import Polytope as Polytope
+    from nnmpc_torch.solution import Solution as Solution
+    from nnmpc_torch.solution import Status as Status
+
+# Imported on first use, so that `nnmpc --help` does not wait for torch.
+_EXPORTS = {
+    "design": ("Target", "check_invariance"),
+    "errors": (
+        "EmptyTerminalSetError",
+        "FileFormatError",
+        "InfeasibleError",
+        "InvalidInputError",
+        "MissingFileError",
+        "NNMPCError",
+        "NNMPCWarning",
+        "SolverError",
+        "StaleBoundsError",
+        "UnreachableReferenceError",
+        "UnstabilisableError",
+        "UnsupportedGradientError",
+        "UnsupportedLayerError",
+    ),
+    "layer": ("LayerOutput", "MPCLayer", "PositiveDefinite", "Rollout", "rollout"),
+    "model": ("Model",),
+    "mpc": ("MPC",),
+    "network": ("Bounds", "ReLUNetwork"),
+    "offset_free": ("OffsetFreeMPC",),
+    "plants": ("Run", "simulate"),
+    "sets": ("Box", "Polytope"),
+    "solution": ("Solution", "Status"),
+}
+_HOME = {name: module for module, names in _EXPORTS.items() for name in names}
+
+__all__ = sorted(_HOME)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"{__name__}.{_HOME[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return __all__

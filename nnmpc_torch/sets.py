@@ -1,0 +1,82 @@
+"""Boxes and polytopes."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from nnmpc_torch.checks import Array, Numbers, as_tensor, check_finite, check_shape, to_numpy
+from nnmpc_torch.errors import InvalidInputError, UnsupportedGradientError
+
+
+class Box:
+    """The set `lower ≤ z ≤ upper`, held as tensors of shape (..., size).
+
+    Floating tensors are kept as they are, so gradients reach them. An infinite entry is an
+    absent limit; functions that need a finite box say so.
+    """
+
+    __slots__ = ("lower", "upper")
+
+    def __init__(self, lower: Numbers, upper: Numbers) -> None:
+        low, high = as_tensor(lower, "lower"), as_tensor(upper, "upper")
+        self.lower = low if low.ndim else low.reshape(1)
+        self.upper = high if high.ndim else high.reshape(1)
+        check_shape(self.upper, "upper, like lower,", tuple(self.lower.shape))
+        if self.lower.isnan().any() or self.upper.isnan().any():
+            raise InvalidInputError("A bound is NaN; write an absent limit as -inf or inf.")
+        empty = (self.lower > self.upper) | self.lower.isposinf() | self.upper.isneginf()
+        if empty.any():
+            index = tuple(empty.nonzero()[0].tolist())
+            raise InvalidInputError(
+                f"The bounds cross at index {list(index)}: lower is {self.lower[index].item():g} "
+                f"and upper is {self.upper[index].item():g}. Swap or widen them."
+            )
+
+    @property
+    def size(self) -> int:
+        return self.lower.shape[-1]
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(self.lower.isfinite().all() and self.upper.isfinite().all())
+
+    def numpy(self) -> tuple[Array, Array]:
+        """Float64 copies of (lower, upper)."""
+        return to_numpy(self.lower), to_numpy(self.upper)
+
+    def __repr__(self) -> str:
+        return f"Box({self.lower.tolist()}, {self.upper.tolist()})"
+
+
+def check_box(box: object, name: str, size: int, *, finite: bool = False) -> Box:
+    if not isinstance(box, Box):
+        raise InvalidInputError(f"{name} must be a Box(lower, upper); got {type(box).__name__}.")
+    check_shape(box.lower, name, (size,))
+    if finite and not box.is_finite:
+        raise InvalidInputError(f"{name} has an infinite bound; give finite limits on both sides.")
+    return box
+
+
+class Polytope:
+    """The set `H z ≤ h`, held as read-only arrays of shapes (rows, size) and (rows,)."""
+
+    __slots__ = ("H", "h")
+
+    def __init__(self, H: Numbers, h: Numbers) -> None:
+        if any(isinstance(part, torch.Tensor) and part.requires_grad for part in (H, h)):
+            raise UnsupportedGradientError("A Polytope is a constant; detach H and h.")
+        self.H = np.atleast_2d(to_numpy(H, "H"))
+        self.h = np.atleast_1d(to_numpy(h, "h"))
+        check_shape(self.H, "H", self.H.shape[-2:])
+        check_shape(self.h, "h", self.H.shape[:1])
+        for name, part in (("H", self.H), ("h", self.h)):
+            check_finite(part, name)
+            part.flags.writeable = False
+
+    def contains(self, z: Numbers, tolerance: float = 1e-9) -> np.ndarray:
+        """Whether each point of `z`, shape (..., size), lies in the set."""
+        return np.all(to_numpy(z, "z") @ self.H.T <= self.h + tolerance, axis=-1)
+
+    def __repr__(self) -> str:
+        return f"Polytope({self.H.shape[0]} rows, {self.H.shape[1]} dimensions)"

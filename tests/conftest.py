@@ -1,0 +1,16 @@
+import os
+from pathlib import Path
+
+import pytest
+
+os.environ["WANDB_MODE"] = "offline"
+os.environ["WANDB_ERROR_REPORTING"] = "false"
+
+
+@pytest.fixture(scope="session")
+def outside_data():
+    """The folder of real logs and networks, which may not be copied into the project."""
+    folder = os.environ.get("NNMPC_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set NNMPC_TEST_DATA to the folder of third-party logs and networks")
+    return Path(folder)
