@@ -27,4 +27,5 @@ lint: install
 
 bench: install
 	$(PIP) -e ".[bench]"
+	$(PIP) --no-deps mpc  # its metadata would force NumPy 1
 	$(BIN)/python -m benchmarks

@@ -1,0 +1,121 @@
+"""Neuron bounds that know the weights and the box that they hold for."""
+
+from __future__ import annotations
+
+import hashlib
+import time
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from nnmpc_torch.checks import check_choice, check_finite, check_last_axis, check_positive, to_numpy
+from nnmpc_torch.errors import InvalidInputError, StaleBoundsError
+from nnmpc_torch.files import PathLike, open_versioned, save_versioned
+from nnmpc_torch.network.propagation import PROPAGATIONS, Pairs, crown_bounds
+from nnmpc_torch.network.tightening import tighten
+from nnmpc_torch.sets import Box
+
+METHODS = ("interval", "crown", "lp", "mip")
+_FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """What a network's neurons can reach while its input stays in a box.
+
+    Attributes:
+        input: the box, (..., inputs).
+        layers: each hidden layer's pre-activation, (..., width).
+        output: the network's output, (..., outputs).
+        method: how the bounds were made.
+        seconds: the time spent on each hidden layer, and last on the output. One propagation
+            serves all layers, so its time is split evenly.
+        fingerprint: a digest of the weights.
+    """
+
+    input: Box
+    layers: tuple[Box, ...]
+    output: Box
+    method: str
+    seconds: tuple[float, ...]
+    fingerprint: str
+
+    @property
+    def unstable(self) -> tuple[int, ...]:
+        """For each hidden layer, how many neurons can be both on and off."""
+        return tuple(int(((box.lower < 0) & (box.upper > 0)).sum()) for box in self.layers)
+
+    def save(self, path: PathLike) -> None:
+        """Write the bounds to one versioned file, atomically."""
+        boxes = [
+            [torch.from_numpy(side) for side in box.numpy()]
+            for box in (self.input, *self.layers, self.output)
+        ]
+        notes = {"method": self.method, "seconds": self.seconds, "fingerprint": self.fingerprint}
+        save_versioned(path, "bounds", _FORMAT_VERSION, {"boxes": boxes, **notes})
+
+    @classmethod
+    def load(cls, path: PathLike) -> Bounds:
+        with open_versioned(path, "bounds", _FORMAT_VERSION) as content:
+            first, *hidden, last = (Box(*sides) for sides in content["boxes"])
+            notes = {name: content[name] for name in ("method", "seconds", "fingerprint")}
+            return cls(first, tuple(hidden), last, **notes)
+
+
+def compute_bounds(
+    layers: Pairs, box: Box, method: str, time_limit: float | None, progress: bool
+) -> Bounds:
+    check_choice(method, "The bounds method", METHODS)
+    if not isinstance(box, Box) or not box.is_finite:
+        raise InvalidInputError("Neuron bounds need a Box(lower, upper) with finite limits.")
+    check_last_axis(box.lower, "The box", layers[0][0].shape[1])
+    for index, (weight, bias) in enumerate(layers):
+        check_finite(torch.cat([weight.flatten(), bias]), f"Layer {index} of the network")
+    budget = (
+        np.inf if time_limit is None else check_positive(time_limit, "time_limit", or_zero=True)
+    )
+    started = time.perf_counter()
+    box = Box(*(side.to("cpu", torch.float64, copy=True) for side in (box.lower, box.upper)))
+    sides = PROPAGATIONS.get(method, crown_bounds)(layers, box.lower, box.upper)
+    seconds = np.full(len(layers), (time.perf_counter() - started) / len(layers))
+    boxes = [Box(*pair) for pair in sides]
+    if method not in PROPAGATIONS:
+        if box.lower.ndim > 1:
+            raise InvalidInputError(f'{method} bounds take one box; use "crown" for a batch.')
+        arrays = [(to_numpy(weight), to_numpy(bias)) for weight, bias in layers]
+        found = [entry.numpy() for entry in boxes]
+        limits = {"deadline": started + budget}
+        seconds += tighten(arrays, box.numpy(), found, exact=False, progress=progress, **limits)
+        if method == "mip":
+            seconds += tighten(arrays, box.numpy(), found, exact=True, progress=progress, **limits)
+        boxes = [Box(*pair) for pair in found]
+    *hidden, output = boxes
+    return Bounds(box, tuple(hidden), output, method, tuple(seconds.tolist()), _digest(layers))
+
+
+def check_current(bounds: Bounds, layers: Pairs, box: Box | None = None) -> None:
+    """Refuse bounds that were made for other weights, or that do not cover `box`."""
+    if not isinstance(bounds, Bounds) or bounds.input.lower.ndim != 1:
+        raise InvalidInputError("bounds must be what network.bounds(box) returns for one box.")
+    if bounds.fingerprint != _digest(layers):
+        raise StaleBoundsError(
+            "These bounds are stale: they were made for other weights. Make them again with "
+            "network.bounds(box) or `nnmpc tighten`."
+        )
+    if box is not None:
+        (lower, upper), (made_lower, made_upper) = box.numpy(), bounds.input.numpy()
+        if (lower < made_lower).any() or (upper > made_upper).any():
+            raise StaleBoundsError(
+                f"These bounds were made for {bounds.input}, which does not cover {box}. Make "
+                "them again with network.bounds(model.box) or `nnmpc tighten`."
+            )
+
+
+def _digest(layers: Pairs) -> str:
+    digest = hashlib.sha256()
+    for layer in layers:
+        for part in layer:
+            digest.update(repr(tuple(part.shape)).encode())
+            digest.update((to_numpy(part) + 0.0).astype("<f8").tobytes())  # −0.0 becomes 0.0
+    return digest.hexdigest()

@@ -1,0 +1,48 @@
+"""Mixed-integer quadratic programs by Gurobi."""
+
+from __future__ import annotations
+
+import time
+
+import gurobipy
+import numpy as np
+from scipy import sparse
+
+from nnmpc_torch.errors import SolverError
+from nnmpc_torch.program.builder import Outcome, Program
+
+
+def solve(program: Program, gap: float, absolute_gap: float, deadline: float) -> Outcome:
+    try:
+        # Only an environment that starts empty can be silenced before its banner.
+        with gurobipy.Env(empty=True) as environment:
+            environment.setParam("OutputFlag", 0)
+            environment.start()
+            with gurobipy.Model(env=environment) as model:
+                model.Params.MIPGap, model.Params.MIPGapAbs = gap, absolute_gap
+                return _solve(model, program, deadline)
+    except gurobipy.GurobiError as error:
+        raise SolverError(f"Gurobi error {error.errno}: {error.message}") from error
+
+
+def _solve(model: gurobipy.Model, program: Program, deadline: float) -> Outcome:
+    count = len(program.lower)
+    kinds = np.where(program.binary, "B", "C")
+    variables = model.addMVar(count, program.lower, program.upper, vtype=kinds.tolist())
+    matrix, lower, upper = program.rows()
+    equal = lower == upper
+    for sense, side, rows in (("=", lower, equal), (">", lower, ~equal), ("<", upper, ~equal)):
+        rows = np.flatnonzero(rows & np.isfinite(side))
+        model.addMConstr(sparse.csr_matrix(matrix[rows]), variables, sense, side[rows])
+    squares = sparse.diags(np.isin(np.arange(count), program.squared).astype(float), format="csr")
+    model.setMObjective(squares, program.costs(program.linear), float(program.linear.constant[0]))
+    model.Params.DualReductions = 0  # else "infeasible" and "unbounded" share one status
+    model.Params.IntFeasTol = 1e-7
+    model.Params.TimeLimit = max(deadline - time.perf_counter(), 0.0)
+    model.optimize()
+    if model.Status == gurobipy.GRB.INFEASIBLE:
+        return Outcome(None, np.inf)
+    values = np.array(variables.X) if model.SolCount else None
+    if any(program.binary) and model.Status in (gurobipy.GRB.OPTIMAL, gurobipy.GRB.TIME_LIMIT):
+        return Outcome(values, model.ObjBound)
+    return Outcome(values, model.ObjVal if model.Status == gurobipy.GRB.OPTIMAL else -np.inf)

@@ -1,0 +1,94 @@
+"""Many linear objectives over one LP or MILP, by HiGHS."""
+
+from __future__ import annotations
+
+import highspy
+import numpy as np
+
+from nnmpc_torch.program.builder import Expression, Outcome, Program
+
+# What a MILP's bound gives away for the solver's tolerances, relative to the objective's range.
+_MARGIN = 2e-8
+_OPTIONS = {
+    "output_flag": False,
+    "mip_rel_gap": 0.0,
+    "mip_abs_gap": 1e-9,
+    "mip_feasibility_tolerance": 1e-9,
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+    # On these small, dense programs presolve and the sub-MIP heuristics cost more than they save.
+    "presolve": "off",
+    "mip_heuristic_effort": 0.0,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_pscost_minreliable": 0,
+}
+
+
+class LinearSolver:
+    """Holds a program whose variables are all bounded."""
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        self._matrix, self._row_lower, self._row_upper = program.rows()
+        self._lower, self._upper = np.array(program.lower), np.array(program.upper)
+        self._columns = np.arange(len(self._lower), dtype=np.int32)
+        self._mixed = any(program.binary)
+        self._highs = highs = highspy.Highs()
+        for name, value in _OPTIONS.items():
+            highs.setOptionValue(name, value)
+        matrix = self._matrix
+        highs.addVars(len(self._lower), self._lower, self._upper)
+        highs.addRows(
+            matrix.shape[0],
+            self._row_lower,
+            self._row_upper,
+            matrix.nnz,
+            matrix.indptr[:-1].astype(np.int32),
+            matrix.indices.astype(np.int32),
+            matrix.data,
+        )
+        for column in np.flatnonzero(program.binary):
+            highs.changeColIntegrality(int(column), highspy.HighsVarType.kInteger)
+
+    def minimise(
+        self, objective: Expression, seconds: float = np.inf, enough: float = np.inf
+    ) -> Outcome:
+        """The bound is sound however the solve ends. A MILP may stop once it reaches `enough`."""
+        costs, constant = self._program.costs(objective), float(objective.constant[0])
+        size = float(np.abs(costs).max(initial=0.0)) or 1.0
+        costs = costs / size
+        margin = _MARGIN * float(np.abs(costs) @ (self._upper - self._lower))
+        cutoff = (enough - constant) / size + 2 * margin if self._mixed else np.inf
+        highs = self._highs
+        highs.changeColsCost(len(costs), self._columns, costs)
+        highs.setOptionValue("objective_bound", cutoff)
+        # An LP's clock runs on from one solve to the next, and a MILP's starts anew.
+        highs.setOptionValue("time_limit", seconds + (0 if self._mixed else highs.getRunTime()))
+        highs.run()
+        solution, status = highs.getSolution(), highs.getModelStatus()
+        ended = highspy.HighsModelStatus
+        if not self._mixed:
+            bound = self._dual_bound(costs, np.array(solution.row_dual))
+        elif status in (ended.kInfeasible, ended.kObjectiveBound):
+            bound = cutoff - margin
+        elif status in (ended.kOptimal, ended.kTimeLimit):
+            bound = min(highs.getInfo().mip_dual_bound, cutoff) - margin
+        else:
+            bound = -np.inf
+        feasible = highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
+        return Outcome(np.array(solution.col_value) if feasible else None, bound * size + constant)
+
+    def _dual_bound(self, costs: np.ndarray, duals: np.ndarray) -> float:
+        """Weak duality holds for any multipliers, so this does not rest on the solver."""
+        if len(duals) != len(self._row_lower) or not np.isfinite(duals).all():
+            duals = np.zeros(len(self._row_lower))
+        side = np.where(duals > 0, self._row_lower, self._row_upper)
+        usable = np.isfinite(side)
+        duals, side = np.where(usable, duals, 0.0), np.where(usable, side, 0.0)
+        reduced = costs - self._matrix.T @ duals
+        terms = np.r_[duals * side, np.minimum(reduced * self._lower, reduced * self._upper)]
+        return float(terms.sum() - 1e-12 * (np.abs(terms).sum() + np.abs(duals).sum()))

@@ -1,0 +1,62 @@
+"""Mixed-integer quadratic programs by SCIP."""
+
+from __future__ import annotations
+
+import time
+
+import numpy as np
+import pyscipopt
+
+from nnmpc_torch.program.builder import Outcome, Program
+
+
+def solve(program: Program, gap: float, absolute_gap: float, deadline: float) -> Outcome:
+    model = pyscipopt.Model()
+    model.hideOutput()
+    # Tuned on the big-M problems: these heuristics and cuts cost several times what they save.
+    model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
+    model.setSeparating(pyscipopt.SCIP_PARAMSETTING.FAST)
+    model.setPresolve(pyscipopt.SCIP_PARAMSETTING.FAST)
+    model.setParams(
+        {
+            "limits/gap": gap,
+            "limits/absgap": absolute_gap,
+            "separating/aggregation/freq": -1,
+            "misc/catchctrlc": False,
+            # Tightening it makes the LP solver write to the terminal.
+            "constraints/nonlinear/tightenlpfeastol": False,
+        }
+    )
+    variables = [
+        model.addVar(vtype="B" if binary else "C", lb=_side(lower), ub=_side(upper))
+        for lower, upper, binary in zip(program.lower, program.upper, program.binary, strict=True)
+    ]
+    terms = [pyscipopt.scip.Term(variable) for variable in variables]
+    matrix, row_lower, row_upper = program.rows()
+    for row, (lower, upper) in enumerate(zip(row_lower, row_upper, strict=True)):
+        span = slice(matrix.indptr[row], matrix.indptr[row + 1])
+        entries = zip(matrix.indices[span].tolist(), matrix.data[span].tolist(), strict=True)
+        value = pyscipopt.Expr({terms[column]: entry for column, entry in entries})
+        if np.isfinite(lower) or np.isfinite(upper):
+            model.addCons(pyscipopt.ExprCons(value, lhs=_side(lower), rhs=_side(upper)))
+    costs = program.costs(program.linear)
+    objective = pyscipopt.quicksum(costs[j] * variables[j] for j in np.flatnonzero(costs))
+    for column in program.squared:
+        square = model.addVar(lb=0.0)
+        model.addCons(variables[column] * variables[column] <= square)
+        objective += square
+    model.setObjective(objective + float(program.linear.constant[0]))
+    model.setParam("limits/time", float(np.clip(deadline - time.perf_counter(), 0.0, 1e20)))
+    try:
+        model.optimizeNogil()
+    except Exception:  # SCIP reports numerical trouble as a bare Exception
+        return Outcome(None, -np.inf)
+    if model.getStatus() == "infeasible":
+        return Outcome(None, np.inf)
+    best = model.getBestSol() if model.getNSols() else None
+    values = None if best is None else np.array([best[variable] for variable in variables])
+    return Outcome(values, model.getDualbound())
+
+
+def _side(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None
