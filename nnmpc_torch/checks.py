@@ -73,7 +73,8 @@ def as_weight(
     With `batched`, a stack of matrices (..., size, size) is accepted too.
     """
     weight = as_tensor(value, name).to("cpu", torch.float64)
-    check_finite(weight, name)
+    if weight.ndim <= 2:  # in a stack, a NaN is only its own sample's fault
+        check_finite(weight, name)
     if weight.shape in ((), (1,), (size,)):
         weight = torch.diag(weight.expand(size))
     if weight.shape[-2:] != (size, size) or (weight.ndim > 2 and not batched):
@@ -83,7 +84,7 @@ def as_weight(
         )
     # The quadratic form sees only the symmetric part.
     weight = (weight + weight.mT) / 2
-    eigenvalues = torch.linalg.eigvalsh(weight.detach())
+    eigenvalues = torch.linalg.eigvalsh(weight.detach()[weight.isfinite().all(dim=(-2, -1))])
     least, rounding = eigenvalues[..., 0], 1e-12 * eigenvalues[..., -1].abs()
     if (least <= 0 if definite else least < -rounding).any():
         kind = "definite" if definite else "semidefinite"

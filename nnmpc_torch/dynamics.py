@@ -43,6 +43,13 @@ class Dynamics:
     def s(self) -> int:
         return self.D.shape[1]
 
+    @property
+    def scale(self) -> Array:
+        """The typical size of each entry of [x, u]: half its range, or 1 if it has none."""
+        half = np.r_[self.x_upper - self.x_lower, self.u_upper - self.u_lower] / 2
+        # A huge range stands for an absent limit, and must not loosen any tolerance.
+        return np.where(np.isfinite(half) & (half > 0), np.minimum(half, 1e3), 1.0)
+
     def network(self, x: Array, u: Array) -> Array:
         """f at x (..., n) and u (..., m)."""
         value = np.concatenate([x, u], axis=-1)

@@ -1,0 +1,69 @@
+"""From a target to the feedback, the terminal cost and the terminal set."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+from nnmpc_torch.checks import Array
+from nnmpc_torch.design.limits import Limits
+from nnmpc_torch.design.lqr import lqr
+from nnmpc_torch.design.target import Target
+from nnmpc_torch.design.terminal import global_set, local_set
+from nnmpc_torch.dynamics import Dynamics
+from nnmpc_torch.errors import UnstabilisableError
+from nnmpc_torch.sets import Polytope
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    K: Array | None
+    P: Array
+    terminal_set: Polytope | None
+
+
+@dataclass(frozen=True, eq=False)
+class Designer:
+    """`P` is "local", "nominal" or a matrix. `output` is f's range, for the global set."""
+
+    dynamics: Dynamics
+    limits: Limits
+    Q: Array
+    R: Array
+    P: str | Array
+    terminal: str
+    output: tuple[Array, Array] | None
+
+    def nominal(self) -> tuple[Array, Array]:
+        return lqr(self.dynamics.A, self.dynamics.B, self.Q, self.R, "(A, B)")
+
+    def untargeted(self) -> Design | None:
+        """The design, if it does not depend on the target; its errors come early either way."""
+        kind = self.P if isinstance(self.P, str) else None
+        if kind == "nominal" or self.terminal == "global":
+            K, P = self.nominal()
+            return Design(K, P, None) if self.terminal == "none" else None
+        if isinstance(self.P, str) or self.terminal != "none":
+            return None
+        with suppress(UnstabilisableError):
+            return Design(self.nominal()[0], self.P, None)
+        return Design(None, self.P, None)
+
+    def design(self, target: Target) -> Design:
+        """K is the gain that the terminal set is invariant under, or else the one behind P."""
+        if (fixed := self.untargeted()) is not None:
+            return fixed
+
+        def regulator(kind: str) -> tuple[Array, Array]:
+            if kind != "local":
+                return self.nominal()
+            A, B = self.dynamics.linearise(target.x, target.u)
+            return lqr(A, B, self.Q, self.R, "The model, linearised at the target,")
+
+        if self.terminal == "none":
+            return Design(*regulator("local"), None)
+        K, own = regulator(self.terminal)
+        P = regulator(self.P)[1] if isinstance(self.P, str) else self.P
+        if self.output is not None:
+            return Design(K, P, global_set(self.dynamics, self.limits, target, K, self.output))
+        return Design(K, P, local_set(self.dynamics, self.limits, target, K, own))

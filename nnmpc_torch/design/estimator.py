@@ -1,0 +1,75 @@
+"""An extended Kalman filter for the state and one constant disturbance per output."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nnmpc_torch.checks import Array
+from nnmpc_torch.dynamics import Dynamics
+from nnmpc_torch.errors import InvalidInputError
+
+
+class Estimator:
+    """The noises are standard deviations per step. The disturbances' is relative to their range."""
+
+    def __init__(
+        self, dynamics: Dynamics, x: Array, u: Array, process: Array, sensor: Array, drift: float
+    ) -> None:
+        self.n, outputs = dynamics.n, len(dynamics.C)
+        directions = _disturbance_directions(dynamics, *dynamics.linearise(x, u))
+        self._into_state, self._into_output = directions[: self.n], directions[self.n :]
+        self._process = np.diag(np.r_[process, np.full(outputs, drift)] ** 2)
+        self._sensor = np.diag(sensor**2)
+        self.restart(x)
+
+    @property
+    def state(self) -> Array:
+        return self._mean[: self.n].copy()
+
+    @property
+    def offsets(self) -> tuple[Array, Array]:
+        """What the disturbances add to x⁺ and to y."""
+        return self._into_state @ self._mean[self.n :], self._into_output @ self._mean[self.n :]
+
+    def restart(self, x: Array) -> None:
+        self._mean = np.r_[x, np.zeros(len(self._sensor))]
+        self._covariance = 100 * self._process
+
+    def predict(self, dynamics: Dynamics, u: Array) -> None:
+        slope = np.eye(len(self._mean))
+        slope[: self.n] = np.hstack([dynamics.linearise(self.state, u)[0], self._into_state])
+        self._mean[: self.n] = dynamics.step(self.state, u) + self.offsets[0]
+        self._covariance = slope @ self._covariance @ slope.T + self._process
+
+    def correct(self, dynamics: Dynamics, y: Array) -> None:
+        seen, covariance = np.hstack([dynamics.C, self._into_output]), self._covariance
+        gain = np.linalg.solve(seen @ covariance @ seen.T + self._sensor, seen @ covariance).T
+        self._mean += gain @ (y - seen @ self._mean)
+        kept = np.eye(len(self._mean)) - gain @ seen
+        # Joseph's form stays positive definite under rounding.
+        self._covariance = kept @ covariance @ kept.T + gain @ self._sensor @ gain.T
+
+
+def _disturbance_directions(dynamics: Dynamics, A: Array, B: Array) -> Array:
+    """Columns over [x⁺, y] that the outputs can tell apart: on inputs first, then on outputs."""
+    n, C, scale = dynamics.n, dynamics.C, dynamics.scale
+    sizes = np.r_[scale[:n], np.maximum(np.abs(C) @ scale[:n], 1e-300)]
+
+    def rank(matrix: Array) -> int:
+        return int(np.linalg.matrix_rank(matrix / sizes[:, None], tol=1e-7))
+
+    def at(mode: complex) -> Array:
+        return np.vstack([A - mode * np.eye(n), C]) * scale[:n]
+
+    for mode in np.linalg.eigvals(A):
+        if abs(mode) >= 1 - 1e-9 and rank(at(mode)) < n:
+            raise InvalidInputError(
+                f"The outputs do not reveal a mode of magnitude {abs(mode):.4g}, so the state "
+                "cannot be estimated. Measure more outputs in C."
+            )
+    on_inputs = np.vstack([B * scale[n:], np.zeros((len(C), dynamics.m))])
+    chosen = at(1.0)
+    for column in np.hstack([on_inputs, np.diag(sizes)[:, ::-1]]).T:
+        if rank(np.c_[chosen, column]) > rank(chosen):
+            chosen = np.c_[chosen, column]
+    return chosen[:, n : n + len(C)]

@@ -1,0 +1,36 @@
+"""The linear-quadratic regulator."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from nnmpc_torch.checks import Array
+from nnmpc_torch.errors import UnstabilisableError
+
+
+def lqr(A: Array, B: Array, Q: Array, R: Array, subject: str) -> tuple[Array, Array]:
+    """(K, P): the gain of `u = K x`, and its cost. `subject` names (A, B) in an error."""
+    try:
+        P = linalg.solve_discrete_are(A, B, Q, R)
+        K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+        if spectral_radius(A + B @ K) < 1 - 1e-9:
+            return K, (P + P.T) / 2
+    except (np.linalg.LinAlgError, ValueError):
+        pass
+    remedy = 'Give P as a matrix, with terminal="none"'
+    for mode in np.linalg.eigvals(A):
+        reach = np.linalg.svd(np.hstack([A - mode * np.eye(len(A)), B]), compute_uv=False)
+        if abs(mode) >= 1 - 1e-9 and reach[-1] <= 1e-7 * max(reach[0], 1.0):
+            raise UnstabilisableError(
+                f"{subject} is not stabilisable: no input moves its mode of magnitude "
+                f"{abs(mode):.4g}. {remedy}."
+            )
+    raise UnstabilisableError(
+        f"{subject} has no stabilising LQR: Q gives no weight to a mode on the unit circle, or "
+        f"the model is barely stabilisable. {remedy}, or weight more states in Q."
+    )
+
+
+def spectral_radius(matrix: Array) -> float:
+    return float(np.abs(np.linalg.eigvals(matrix)).max())

@@ -1,0 +1,111 @@
+"""Support functions of polyhedra, and the largest robustly invariant subset of one."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass
+
+import highspy
+import numpy as np
+
+from nnmpc_torch.checks import Array
+from nnmpc_torch.design.lqr import spectral_radius
+
+# Each step must land this far inside the set, relative to its size. Solver tolerances then
+# cannot carry a state out.
+_MARGIN = 1e-6
+_MAX_ROWS = 3000
+
+
+class Polyhedron:
+    """A growing set of rows `H e ≤ h` on one warm LP. `scale` is the typical size of e."""
+
+    def __init__(self, H: Array, h: Array, scale: Array) -> None:
+        self._scale = scale
+        self._columns = np.arange(len(scale), dtype=np.int32)
+        self._highs = highspy.Highs()
+        self._highs.setOptionValue("output_flag", False)
+        self._highs.setOptionValue("presolve", "off")
+        for side in ("primal", "dual"):
+            self._highs.setOptionValue(f"{side}_feasibility_tolerance", 1e-9)
+        self._highs.addVars(len(scale), np.full(len(scale), -np.inf), np.full(len(scale), np.inf))
+        self.rows: list[tuple[Array, float]] = []
+        for row, bound in zip(H, h, strict=True):
+            self.add(row, bound)
+
+    def size(self, row: Array) -> float:
+        return float(np.linalg.norm(row * self._scale)) or 1.0
+
+    def add(self, row: Array, bound: float) -> None:
+        size = self.size(row)
+        self.rows.append((row / size, bound / size))
+        self._highs.addRow(-np.inf, bound / size, len(row), self._columns, row * self._scale / size)
+
+    def support(self, direction: Array) -> float:
+        """max `direction · e`: −inf on an empty set, and inf if unbounded or not solved."""
+        size = self.size(direction)
+        self._highs.changeColsCost(len(direction), self._columns, -direction * self._scale / size)
+        self._highs.run()
+        status = self._highs.getModelStatus()
+        if status == highspy.HighsModelStatus.kOptimal:
+            return -self._highs.getObjectiveValue() * size
+        return -np.inf if status == highspy.HighsModelStatus.kInfeasible else np.inf
+
+    def point(self) -> Array:
+        """Where the last support was attained."""
+        return np.array(self._highs.getSolution().col_value) * self._scale
+
+    def box(self) -> tuple[Array, Array]:
+        axes = np.eye(len(self._scale))
+        return -np.array([self.support(-a) for a in axes]), np.array([*map(self.support, axes)])
+
+    def needed_rows(self) -> tuple[Array, Array]:
+        """(H, h) without the rows that the others imply."""
+        kept = []
+        for index, (row, bound) in enumerate(self.rows):
+            self._highs.changeRowBounds(index, -np.inf, bound + 1.0)
+            if self.support(row) > bound + 1e-9:
+                self._highs.changeRowBounds(index, -np.inf, bound)
+                kept.append((row, bound))
+        return np.array([row for row, _ in kept]), np.array([bound for _, bound in kept])
+
+
+@dataclass(frozen=True, eq=False)
+class DisturbedSystem:
+    """`e⁺ = A e + centre + generators w`, with every |wᵢ| ≤ 1."""
+
+    A: Array
+    centre: Array
+    generators: Array
+
+    def push(self, rows: Array) -> Array:
+        """The most that one step's disturbance adds to each row."""
+        return rows @ self.centre + np.abs(rows @ self.generators).sum(axis=-1)
+
+    def reach(self, rows: Array) -> Array:
+        """Each row's largest value on the smallest invariant set; inf if A is not stable."""
+        if spectral_radius(self.A) >= 1:
+            return np.full(len(rows), np.inf)
+        total, negligible = np.zeros(len(rows)), 1e-9 * np.abs(rows).max()
+        for _ in range(20_000):
+            total += self.push(rows)
+            rows = rows @ self.A
+            if np.abs(rows).max() <= negligible:
+                break
+        return total
+
+    def invariant_subset(self, H: Array, h: Array, scale: Array) -> Polyhedron | None:
+        """Kolmanovsky and Gilbert's maximal invariant subset of `H e ≤ h`; None if it is empty."""
+        region = Polyhedron(H, h, scale)
+        waiting = deque(region.rows)
+        while waiting:
+            row, bound = waiting.popleft()
+            # What e must satisfy for e⁺ to satisfy this row.
+            row, bound = row @ self.A, bound - float(self.push(row)) - _MARGIN
+            support = region.support(row)
+            if support == -np.inf or len(region.rows) > _MAX_ROWS:
+                return None
+            if support > bound:
+                region.add(row, bound)
+                waiting.append(region.rows[-1])
+        return region if region.support(H[0]) > -np.inf else None

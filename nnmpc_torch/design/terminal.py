@@ -1,0 +1,134 @@
+"""Terminal sets: invariant under `u = u* + K (x − x*)`, and within the limits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nnmpc_torch.checks import Array
+from nnmpc_torch.design.limits import Limits
+from nnmpc_torch.design.polyhedra import DisturbedSystem, Polyhedron
+from nnmpc_torch.design.remainder import disturbed_loop, linearised_loop
+from nnmpc_torch.design.target import Target
+from nnmpc_torch.dynamics import Dynamics
+from nnmpc_torch.errors import EmptyTerminalSetError
+from nnmpc_torch.sets import Polytope
+
+
+def global_set(
+    dynamics: Dynamics, limits: Limits, target: Target, K: Array, output: tuple[Array, Array]
+) -> Polytope:
+    """The maximal robust invariant set, with the network's whole range `output` as disturbance."""
+    H, h = limits.under_feedback(K, target.x, target.u)
+    system = disturbed_loop(dynamics, target, K, np.zeros((dynamics.s, dynamics.n)), *output)
+    needed = system.reach(H)
+    region = None
+    if (needed <= h).all():
+        region = system.invariant_subset(H, h, limits.scale[: dynamics.n])
+    if region is None:
+        row = int(np.argmax((needed - h) / (np.abs(limits.H) @ limits.scale)))
+        raise EmptyTerminalSetError(
+            "The global terminal set is empty: with the network's whole range as a disturbance, "
+            f"the feedback needs {needed[row]:.3g} of room between the target and "
+            f'{limits.names[row]}, and has {h[row]:.3g}. Use terminal="local", which bounds only '
+            "the network's remainder near the target."
+        )
+    return _absolute(region, target)
+
+
+def local_set(dynamics: Dynamics, limits: Limits, target: Target, K: Array, P: Array) -> Polytope:
+    """The largest set that is found invariant with only the remainder as disturbance."""
+    n = dynamics.n
+    H, h = limits.under_feedback(K, target.x, target.u)
+    room = -limits.excess(np.r_[target.x, target.u])
+    if room.min() <= 1e-9:
+        raise EmptyTerminalSetError(
+            f"The target lies on or beyond {limits.names[int(room.argmin())]}, which leaves no "
+            'room for a terminal set. Move the reference inwards, or use terminal="none".'
+        )
+    search = _Search(dynamics, target, K, H, h)
+    A, B = dynamics.linearise(target.x, target.u)
+    nominal = DisturbedSystem(A + B @ K, np.zeros(n), np.zeros((n, 1)))
+    widest = np.maximum(target.x - limits.lower[:n], limits.upper[:n] - target.x)
+    ideal = nominal.invariant_subset(*search.rows(widest), limits.scale[:n])
+    extent = widest if ideal is None else np.abs(ideal.box()).max(axis=0)
+
+    ellipse = np.sqrt(np.diag(np.linalg.inv(P + 1e-9 * np.trace(P) * np.eye(n) + 1e-300)))
+    shapes = [extent, ellipse, search.settled_shape(extent)]
+    regions: list[Polyhedron] = []
+    for shape in shapes:
+        found, complete = search.grow(shape * (extent / shape).max(), extent)
+        regions += found
+        if complete:
+            break
+    if not regions:
+        drift = np.abs(dynamics.step(target.x, target.u) - target.x).max()
+        cause = (
+            f"the target is not an equilibrium (it moves by {drift:.3g} in a step)"
+            if drift > 1e-7
+            else "at every size, the network's remainder outweighs the feedback's contraction"
+        )
+        raise EmptyTerminalSetError(
+            f"No local terminal set was proved: {cause}. Try another reference, a larger Q for a "
+            'stronger feedback, or terminal="none".'
+        )
+    return _absolute(max(regions, key=lambda r: np.prod(np.subtract(*r.box()[::-1]))), target)
+
+
+@dataclass(frozen=True, eq=False)
+class _Search:
+    """Looks for a box of errors on which the remainder is small enough."""
+
+    dynamics: Dynamics
+    target: Target
+    K: Array
+    H: Array
+    h: Array
+
+    def rows(self, radius: Array) -> tuple[Array, Array]:
+        axes = np.eye(len(radius))
+        return np.vstack([self.H, axes, -axes]), np.r_[self.h, radius, radius]
+
+    def system(self, radius: Array) -> DisturbedSystem:
+        return linearised_loop(self.dynamics, self.target, self.K, self.H, self.h, radius)
+
+    def holds(self, radius: Array) -> bool:
+        H, h = self.rows(radius)
+        return bool((self.system(radius).reach(H) < 0.98 * h).all())
+
+    def settled_shape(self, extent: Array) -> Array:
+        """The proportions that the remainder itself gives the error: the best on a kink."""
+        radius = extent / 100
+        for _ in range(4):
+            axes = np.eye(len(radius))
+            reach = self.system(radius).reach(np.vstack([axes, -axes])).reshape(2, -1).max(axis=0)
+            if not (np.isfinite(reach).all() and reach.max() > 0):
+                break
+            radius = np.maximum(reach / (reach / extent).max() / 100, extent / 1e5)
+        return radius
+
+    def grow(self, shape: Array, extent: Array) -> tuple[list[Polyhedron], bool]:
+        """Invariant sets in the largest boxes of this shape, and whether all of `extent` held."""
+
+        def radius(size: float) -> Array:
+            return np.minimum(size * shape, extent)
+
+        size = next((s for s in 0.5 ** np.arange(22) if self.holds(radius(s))), None)
+        if size is None:
+            return [], False
+        sizes = [size]
+        if size < 1:
+            for factor in (2**0.5, 2**0.25, 2**0.125):
+                size *= factor if self.holds(radius(size * factor)) else 1
+            # At the very edge the disturbance eats most of the box, so a smaller one may win.
+            sizes = [size, 0.8 * size]
+        found = [self.system(r).invariant_subset(*self.rows(r), r) for r in map(radius, sizes)]
+        regions = [region for region in found if region is not None]
+        return regions, bool(regions) and size == 1
+
+
+def _absolute(region: Polyhedron, target: Target) -> Polytope:
+    H, h = region.needed_rows()
+    norms = np.linalg.norm(H, axis=1)
+    return Polytope(H / norms[:, None], (h + H @ target.x) / norms)
