@@ -1,0 +1,82 @@
+"""What the controller is asked to track, and the problem that follows from it at each step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from nnmpc_torch.checks import Array
+from nnmpc_torch.design.designer import Design, Designer
+from nnmpc_torch.design.target import Target, TargetFinder
+from nnmpc_torch.dynamics import Dynamics
+from nnmpc_torch.problem import Problem
+from nnmpc_torch.solvers.kernels import stages as packed
+from nnmpc_torch.solvers.kernels.stages import Stages
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """One row per step, the last held: references (T, p) or, if `stated`, targets [x, u]."""
+
+    rows: Array
+    stated: bool = False
+    exact: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """The problem at one step. `anchor[k]` is stage k's `u* − K x*`."""
+
+    target: Target
+    design: Design
+    problem: Problem
+    stages: Stages
+    anchor: Array | None
+
+
+class Tracker:
+    """Designs for every distinct row of a goal up front, so that errors come before the loop."""
+
+    def __init__(
+        self,
+        goal: Goal,
+        finder: TargetFinder,
+        designer: Designer,
+        describe: Callable[[Design], Problem],
+    ) -> None:
+        self.goal, self._finder, self._dynamics = goal, finder, finder.dynamics
+        self._rows, order = np.unique(goal.rows, axis=0, return_inverse=True)
+        self._order = order.ravel()
+        self._targets = [self._find(index, None) for index in range(len(self._rows))]
+        self._outdated: set[int] = set()
+        designs = [designer.design(target) for target in self._targets]
+        self._designs = [(design, describe(design)) for design in designs]
+
+    def disturb(self, dynamics: Dynamics) -> None:
+        """Move the targets to suit new offsets. The gains and terminal costs stay."""
+        self._dynamics, self._outdated = dynamics, set(range(len(self._rows)))
+        # An estimate that strays for a moment must not stop the loop.
+        self._finder = replace(self._finder, dynamics=dynamics, settle=True)
+
+    def window(self, step: int, horizon: int) -> Window:
+        indices = self._order[np.minimum(np.arange(step, step + horizon + 1), len(self._order) - 1)]
+        for index in self._outdated.intersection(indices.tolist()):
+            self._targets[index] = self._find(index, self._targets[index])
+            self._outdated.remove(index)
+        targets = [self._targets[index] for index in indices]
+        x, u = np.array([t.x for t in targets]), np.array([t.u for t in targets])
+        design, problem = self._designs[indices[-1]]
+        parts = (torch.from_numpy(part) for part in (x, u, self._dynamics.network(x, u)))
+        stages = packed.pack(problem, self._dynamics)
+        stages.reference[:] = problem.reference(*parts).numpy()
+        anchor = None if design.K is None else (u - x @ design.K.T)[:-1]
+        return Window(targets[0], design, problem, stages, anchor)
+
+    def _find(self, index: int, near: Target | None) -> Target:
+        if self.goal.stated:
+            return Target.at(self._dynamics, self._rows[index])
+        exact = self.goal.exact and near is None
+        return self._finder.find(self._rows[index], exact=exact, near=near)

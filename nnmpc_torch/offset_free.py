@@ -1,0 +1,98 @@
+"""Tracking without steady error, from measured outputs."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from time import perf_counter
+
+import numpy as np
+
+from nnmpc_torch.checks import Array, Numbers, as_vector, check_positive, to_numpy
+from nnmpc_torch.design.estimator import Estimator
+from nnmpc_torch.errors import InvalidInputError
+from nnmpc_torch.mpc import MPC
+from nnmpc_torch.solution import Solution
+from nnmpc_torch.watch import Watch
+
+
+class OffsetFreeMPC:
+    """Runs `mpc` on a Kalman estimate of the state, and of disturbances that move its target.
+
+    Set references on `mpc`, as before; a stated target is not moved.
+
+    Args:
+        x0: a guess (n,) at the first state.
+        measurement_noise: the standard deviation of each output, a number or (p,).
+        process_noise: that of each state's unmodelled change in a step, a number or (n,).
+            Both default to a thousandth of half the range.
+        drift: how fast the disturbances may change, per step, as a fraction of half an input's
+            or output's range. More removes an offset sooner, and passes on more noise.
+    """
+
+    def __init__(
+        self,
+        mpc: MPC,
+        x0: Numbers,
+        *,
+        measurement_noise: Numbers = None,
+        process_noise: Numbers = None,
+        drift: float = 0.01,
+    ) -> None:
+        self.mpc = mpc
+        self._watch, self._dynamics = Watch(mpc.model), mpc.model.snapshot()
+        dynamics, n = self._dynamics, self._dynamics.n
+        self._x0, self._has_measured = as_vector(x0, "x0", n), False
+        self._estimator = Estimator(
+            dynamics,
+            self._x0,
+            (dynamics.u_lower + dynamics.u_upper) / 2,
+            _spread(process_noise, "process_noise", dynamics.scale[:n]),
+            _spread(
+                measurement_noise, "measurement_noise", np.abs(dynamics.C) @ dynamics.scale[:n]
+            ),
+            check_positive(drift, "drift"),
+        )
+        mpc.set_disturbance()
+
+    @property
+    def state(self) -> Array:
+        """The estimate (n,) at the last measurement."""
+        return self._estimator.state
+
+    @property
+    def disturbance(self) -> tuple[Array, Array]:
+        """The estimated offsets of x⁺ (n,) and of y (p,)."""
+        return self._estimator.offsets
+
+    def reset(self) -> None:
+        """Start again from `x0`, with no disturbance."""
+        self._estimator.restart(self._x0)
+        self._has_measured = False
+        self.mpc.reset()
+        self.mpc.set_disturbance()
+
+    def solve(self, y: Numbers, *, throw: bool = True) -> Solution:
+        """Plan from the measured output `y` (p,). Call it once for each sample.
+
+        The estimate takes it that `mpc.previous_input` was applied since the last call.
+        """
+        started = perf_counter()
+        y = as_vector(y, "The measured output", len(self._dynamics.C))
+        if self._watch.changed():
+            self._dynamics, self._watch = self.mpc.model.snapshot(), Watch(self.mpc.model)
+        if self._has_measured and (applied := self.mpc.previous_input) is not None:
+            self._estimator.predict(self._dynamics, applied)
+        self._estimator.correct(self._dynamics, y)
+        self._has_measured = True
+        self.mpc.set_disturbance(*self.disturbance)
+        return replace(self.mpc.solve(self.state, throw=throw), solve_time=perf_counter() - started)
+
+
+def _spread(value: Numbers, name: str, scale: Array) -> Array:
+    if value is None:
+        return 1e-3 * scale
+    given = to_numpy(value, name)
+    spread = as_vector(np.full(len(scale), given) if given.ndim == 0 else given, name, len(scale))
+    if (spread <= 0).any():
+        raise InvalidInputError(f"{name} must be above zero; got {spread.tolist()}.")
+    return spread

@@ -1,0 +1,1 @@
+"""One file per method, over the compiled kernels."""

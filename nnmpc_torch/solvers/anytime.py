@@ -1,0 +1,38 @@
+"""`anytime`: descent, then branch-and-bound over the states and inputs."""
+
+from __future__ import annotations
+
+from nnmpc_torch.checks import Array
+from nnmpc_torch.solvers.base import Result, Setup
+from nnmpc_torch.solvers.kernels import descent, search
+from nnmpc_torch.solvers.kernels.stages import Stages
+from nnmpc_torch.solvers.local import DescendingSolver
+
+# The default budget, in estimated multiplications: some tens of milliseconds at any size.
+_EFFORT = 2e8
+_MOST_NODES = 3000
+
+
+class AnytimeSolver(DescendingSolver):
+    def __init__(self, setup: Setup, stages: Stages) -> None:
+        super().__init__(setup, stages)
+        budget = default_budget(setup, stages) if setup.max_nodes is None else setup.max_nodes
+        self._search = search.allocate(setup.network, stages, setup.gap, setup.gap_floor, budget)
+        self._compile(stages)
+
+    def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
+        origin = descent.SHIFTED if warm else descent.COLD
+        return self._certified(
+            *search.branch_and_bound(
+                self.setup.network, stages, self.descent, self._search, start, origin, deadline
+            )
+        )
+
+
+def default_budget(setup: Setup, stages: Stages) -> int:
+    """Nodes. It depends on the problem's size alone, so runs repeat."""
+    horizon, widths = len(stages.bound) - 1, setup.network.widths
+    generators = widths[0] + widths[1:-2].sum() / 4
+    enclosure = horizon * setup.multiplications * (10 + generators)
+    qp = 10 * (horizon * (len(stages.linear) - stages.u)) ** 3
+    return int(min(_EFFORT / (enclosure + qp), _MOST_NODES))

@@ -1,0 +1,80 @@
+"""What all methods share."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from nnmpc_torch.checks import Array
+from nnmpc_torch.dynamics import Dynamics
+from nnmpc_torch.network import Bounds
+from nnmpc_torch.program import MixedSolver
+from nnmpc_torch.solution import Status
+from nnmpc_torch.solvers.kernels.network import Network
+from nnmpc_torch.solvers.kernels.stages import Stages
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """What a solver is built from. `bounds` None stands for reachable bounds.
+
+    `thorough` spends more on each solve, so that its derivative is accurate.
+    """
+
+    dynamics: Dynamics
+    network: Network
+    bounds: Bounds | None
+    gap: float
+    gap_floor: float
+    max_nodes: int | None
+    mixed: MixedSolver
+    thorough: bool = False
+
+    @property
+    def multiplications(self) -> int:
+        """In one pass through the network."""
+        return sum(weight.size for weight, _ in self.dynamics.layers)
+
+    def relative_gap(self, cost: float, lower_bound: float) -> float:
+        return max(cost - lower_bound, 0.0) / max(cost, self.gap_floor)
+
+
+class Result(NamedTuple):
+    """`plan` is the method's own stages, and `replayed` those of the true network.
+
+    Both belong to the solver, and its next solve overwrites them.
+    """
+
+    status: Status
+    plan: Array | None = None
+    replayed: Array | None = None
+    objective: float | None = None
+    cost: float | None = None
+    violation: float | None = None
+    lower_bound: float | None = None
+    gap: float | None = None
+    nodes: int = 0
+
+
+class Solver(ABC):
+    """Holds the workspace for problems of one shape. Building it compiles its kernels."""
+
+    def __init__(self, setup: Setup, stages: Stages) -> None:
+        self.setup = setup
+
+    @abstractmethod
+    def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
+        """Solve from `start` = [previous input, x].
+
+        `warm` says that the last solve was the step before. `deadline` is a reading of
+        `time.perf_counter`.
+        """
+
+    def set_feedback(self, stages: Stages, K: Array | None) -> None:  # noqa: B027
+        """The gain that extends a shifted plan, for the methods that keep one."""
+
+    def _compile(self, stages: Stages) -> None:
+        self.solve(stages, np.array(stages.reference[0, : stages.u]), False, 0.0)

@@ -1,0 +1,93 @@
+"""Find the constraint and the step that stand in the way of a plan."""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from dataclasses import replace
+
+import numpy as np
+
+from nnmpc_torch.checks import Array
+from nnmpc_torch.problem import HARD, TERMINAL_SET
+from nnmpc_torch.solvers.anytime import AnytimeSolver
+from nnmpc_torch.solvers.base import Setup
+from nnmpc_torch.solvers.kernels.stages import TOLERANCE, Stages
+from nnmpc_torch.solvers.local import LocalSolver
+
+_LONGEST_HORIZON = 128
+
+
+def broken_first_step(stages: Stages, names: tuple[str, ...], replayed: Array) -> str | None:
+    """The name of a hard limit that the state after the first input breaks."""
+    y = replayed[1]
+    excess = np.concatenate([y, -y, stages.rows @ y]) - stages.bound[1]
+    for row in np.flatnonzero(excess > 100 * TOLERANCE * stages.scale).tolist():
+        general = row - 2 * len(y)
+        on_state = general < 0 or not stages.rows[general, stages.u :].any()
+        if on_state and names[row] != TERMINAL_SET:
+            return names[row]
+    return None
+
+
+def diagnose(setup: Setup, stages: Stages, names: tuple[str, ...], start: Array) -> str:
+    """Hard rows are put back in time order, until no plan is found."""
+    width = len(stages.linear)
+    if stages.x:
+        lower, upper = setup.dynamics.u_lower, setup.dynamics.u_upper
+        previous = start[: stages.x]
+        for row in range(2 * width, len(names)):
+            rate = stages.rows[row - 2 * width]
+            least = rate[stages.u : stages.slack] @ (np.clip(previous, lower, upper) - previous)
+            if rate[: stages.x].any() and least > stages.bound[0, row]:
+                return (
+                    f"At step 0, {names[row]} keeps the input from getting back within its "
+                    "limits. Check previous_input."
+                )
+    hard = [
+        (k, row)
+        for k, row in np.argwhere(np.isfinite(stages.bound) & (stages.kinds == HARD)).tolist()
+        if not stages.slack <= row - width < stages.f
+    ]
+    hard.sort(key=lambda entry: names[entry[1]] == TERMINAL_SET)
+    # Any plan will do, so any gap will.
+    solver = AnytimeSolver(replace(setup, gap=2.0, max_nodes=None), stages)
+
+    def fails(count: int) -> bool:
+        bound = stages.bound.copy()
+        for k, row in hard[count:]:
+            bound[k, row] = np.inf
+        return solver.solve(stages.but(bound=bound), start, False, np.inf).plan is None
+
+    count = bisect_left(range(len(hard) + 1), True, key=fails)
+    if count > len(hard):
+        return "A plan exists. Raise time_limit, or use the anytime method."
+    if count == 0:
+        return "The model's prediction is not finite from this state. Check the state's units."
+    step, row = hard[count - 1]
+    if names[row] != TERMINAL_SET:
+        return (
+            f"At step {step}, {names[row]} cannot be kept. Start further inside the limits, widen "
+            "them, or make the state limits soft with soft=."
+        )
+    limits = np.where(np.array(names) == TERMINAL_SET, np.inf, stages.bound[-1])
+    advice = _suggest_horizon(setup, stages, limits, start)
+    return f"The terminal set is out of reach in {step} steps. {advice}"
+
+
+def _suggest_horizon(setup: Setup, stages: Stages, limits: Array, start: Array) -> str:
+    def reaches(horizon: int) -> bool:
+        order = np.minimum(np.arange(horizon + 1), len(stages.bound) - 2)
+        order[-1] = -1
+        bound = stages.bound[order]
+        # A horizon of 1 has no middle stage: that takes the first's rows and the last's limits.
+        bound[1:-1] = np.minimum(bound[1:-1], limits)
+        longer = stages.but(bound=bound, reference=stages.reference[order])
+        return LocalSolver(setup, longer).solve(longer, start, False, np.inf).plan is not None
+
+    low = high = len(stages.bound) - 1
+    while high < _LONGEST_HORIZON:
+        low, high = high, min(2 * high, _LONGEST_HORIZON)
+        if reaches(high):
+            horizon = bisect_left(range(high), True, lo=low + 1, key=reaches)
+            return f'Try horizon={horizon}, which reaches it, or terminal="none".'
+    return f'No horizon up to {high} was found to reach it; try terminal="none".'

@@ -1,0 +1,255 @@
+"""One node of the search: a lower bound on a box of plans, a smaller box, and where to split."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nnmpc_torch.checks import Array
+from nnmpc_torch.solvers.kernels import active_set, enclosure, riccati
+from nnmpc_torch.solvers.kernels.active_set import (
+    ACTIVE,
+    ALONG,
+    BEYOND,
+    BOUND,
+    MULTIPLIERS,
+    NORMAL,
+    POINT,
+    POOLED,
+    RATES,
+    SIZE,
+    SOLVED,
+    SPARE,
+    STALLED,
+    ActiveSet,
+)
+from nnmpc_torch.solvers.kernels.dense import add_scaled, clear, dot
+from nnmpc_torch.solvers.kernels.enclosure import CONSTANT, RADIUS, ROUNDING, Enclosure
+from nnmpc_torch.solvers.kernels.jit import expired, inlined, inner
+from nnmpc_torch.solvers.kernels.network import Network, evaluate, neuron_array, pull
+from nnmpc_torch.solvers.kernels.riccati import Riccati
+from nnmpc_torch.solvers.kernels.stages import TOLERANCE, Stages, add_row
+from nnmpc_torch.solvers.kernels.structs import Struct
+
+_CUT_ROUNDS = 6
+
+
+class Node(Struct):
+    """The node's box is in `qp.bound`. `force` is the multipliers' push on each entry of y."""
+
+    enclosure: Enclosure
+    lq: Riccati
+    qp: ActiveSet
+    force: Array
+    score: Array
+    neurons: Array
+
+
+def allocate(network: Network, stages: Stages) -> Node:
+    count, width = stages.reference.shape
+    lq = riccati.allocate(count - 1, stages.u, width)
+    qp = active_set.allocate(stages, lq, pooled=_CUT_ROUNDS * count)
+    work = enclosure.allocate(network, stages)
+    return Node(work, lq, qp, *np.zeros((2, count, width)), neuron_array(network, 2))
+
+
+@inlined
+def cost_ceiling(stages: Stages, bound: Array) -> float:
+    """No plan in the box costs more, so a lower bound above this proves that it holds none."""
+    width, total = len(stages.linear), 0.0
+    for k in range(len(bound)):
+        last = int(k == len(bound) - 1)
+        root = 0.0
+        for i in range(stages.u if last else stages.slack):
+            centre = stages.reference[k, i]
+            far = max(abs(bound[k, i] - centre), abs(bound[k, width + i] + centre))
+            root += np.sqrt(abs(stages.weight[last, i, i])) * far
+        total += root**2
+        for row in range(2 * width, bound.shape[1]):
+            slack = stages.kinds[row]
+            if slack >= 0 and bound[k, row] < np.inf:
+                most = abs(bound[k, row])
+                for i in range(stages.x, stages.u):
+                    far = max(abs(bound[k, i]), abs(bound[k, width + i]))
+                    most += abs(stages.rows[row - 2 * width, i]) * far
+                total += stages.weight[last, slack, slack] * most**2 + stages.linear[slack] * most
+    return 1.01 * total + 1e-9
+
+
+@inlined
+def _gather_force(stages: Stages, node: Node) -> None:
+    qp = node.qp
+    clear(node.force)
+    for place in range(qp.counts[ACTIVE]):
+        found, weight = qp.ids[place], active_set.multiplier(qp, place)
+        force = node.force[active_set.stage_of(qp, found)]
+        if found >= 0:
+            add_row(stages.rows, found % qp.bound.shape[1], weight, force)
+        else:
+            add_scaled(force, weight, qp.pool[-1 - found], len(force))
+
+
+@inlined
+def _cut(network: Network, stages: Stages, node: Node, k: int, worthwhile: float) -> bool:
+    """Bound f in the direction that the QP pushes it, by triangles that touch at the QP's point.
+
+    The band lets every neuron err in both directions and every output on its own; this does not.
+    """
+    qp, work, point = node.qp, node.enclosure, node.qp.plans[POINT, k]
+    last, inputs = len(network.widths) - 1, network.widths[0]
+    row = qp.pool[qp.counts[POOLED]]
+    carried, pulled, on = work.vectors[0], work.vectors[1], node.neurons[1]
+    clear(row)
+    level = size = 0.0
+    for j in range(network.widths[last]):
+        row[stages.f + j] = node.force[k, stages.f + j]
+        carried[j] = row[stages.f + j] / work.band[RADIUS, k, j]
+        add_scaled(row[stages.x :], carried[j], work.jacobian[k, j], inputs)
+        level += carried[j] * (network.bias[last - 1, j] - work.band[CONSTANT, k, j])
+        level += ROUNDING * abs(carried[j] * network.size[last - 1, j])
+        size += abs(row[stages.f + j])
+    if size <= worthwhile:
+        return False
+    evaluate(network, point[stages.x :], node.neurons[0], on, False)
+    for layer in range(last - 1, 0, -1):
+        pull(network, layer, carried, pulled)
+        for j in range(network.widths[layer]):
+            low, high = work.lower[k, layer, j], work.upper[k, layer, j]
+            slope = 1.0 if low >= 0.0 else 0.0
+            if low < 0.0 < high:
+                slope = high / (high - low) if pulled[j] > 0.0 else on[layer, j]
+                level -= max(pulled[j], 0.0) * slope * low
+            carried[j] = pulled[j] * slope
+            level += carried[j] * network.bias[layer - 1, j]
+    pull(network, 0, carried, pulled)
+    add_scaled(row[stages.x :], -1.0, pulled, inputs)
+    if not dot(row, point, len(point)) - level > worthwhile:
+        return False
+    row[BOUND], row[SIZE] = level, size
+    qp.pool_tags[qp.counts[POOLED], 0] = k
+    qp.counts[POOLED] += 1
+    return True
+
+
+@inner
+def relax(
+    network: Network,
+    stages: Stages,
+    node: Node,
+    start: Array,
+    cutoff: float,
+    tolerance: float,
+    deadline: float,
+) -> tuple[int, float]:
+    """Solve the QP over the enclosed band. Returns how it ended, and a sound lower bound.
+
+    The bound is infinite if the box is proved to hold no plan.
+    """
+    lq, qp = node.lq, node.qp
+    horizon, _, width = lq.dynamics.shape
+    # Adding ridge·(w² − 1) ≤ 0 makes the QP strictly convex, whatever Q and D are.
+    count = horizon * (width - stages.f)
+    ridge, factored = 0.05 * tolerance / count, False
+    riccati.set_hessians(stages, lq)
+    for _ in range(12):
+        for k in range(horizon + 1):
+            for j in range(stages.f, width):
+                lq.hessian[k, j, j] = ridge
+        factored = riccati.factor(lq) > 1e-9
+        if factored:
+            break
+        ridge *= 100.0
+    base = active_set.begin(stages, lq, qp, start, stages.reference, ridge) - ridge * count
+    if not (factored and np.isfinite(base)):
+        return STALLED, 0.0
+    ceiling, proved, ending = cost_ceiling(stages, qp.bound), 0.0, STALLED
+    for cuts in range(_CUT_ROUNDS + 1):
+        ending, distance = active_set.solve(stages, lq, qp, min(cutoff, ceiling) - base, deadline)
+        proved = max(proved, base + distance)
+        if proved > ceiling:
+            return BEYOND, np.inf
+        if ending != SOLVED:
+            break
+        _gather_force(stages, node)
+        if cuts == _CUT_ROUNDS or proved >= cutoff - tolerance or expired(deadline):
+            break
+        worthwhile = 0.02 * min(cutoff - proved, proved) / horizon
+        added = False
+        for k in range(horizon):
+            added |= _cut(network, stages, node, k, worthwhile)
+        if not added:
+            break
+    return ending, proved
+
+
+@inner
+def shrink(stages: Stages, node: Node, room: float, deadline: float) -> None:
+    """Cut the box to the plans whose relaxed cost is within `room` of the solved QP's.
+
+    With δ the step from the optimum, those have `|δ|² − λᵀMδ ≤ room` and `Mδ ≤ 0` on the active
+    rows M. So for any t > 0 and π ≥ 0, `a·δ ≤ t·room + |a + Mᵀ(tλ − π)|² / 4t`.
+    """
+    qp, width = node.qp, len(stages.linear)
+    count, size, spare = qp.counts[ACTIVE], qp.vectors.shape[1], qp.plans[SPARE]
+    normal, rates, left = qp.vectors[NORMAL], qp.vectors[RATES], qp.vectors[ALONG]
+    for k in range(len(spare) - 1):
+        if expired(deadline):
+            return
+        for i in range(stages.x if k > 0 else stages.u, stages.slack):
+            clear(spare[k])
+            spare[k, i] = 1.0
+            riccati.condense(node.lq, spare, k, True, normal)
+            length = np.sqrt(dot(normal, normal, size))
+            free = active_set.project(qp)
+            for side in range(2):
+                sign, place = 1.0 - 2.0 * side, i + side * width
+                reach = length * np.sqrt(room)
+                t = 0.5 * length / np.sqrt(room)
+                for _ in range(3 if length > 0.0 else 0):
+                    clear(left)
+                    for a in range(count):
+                        excess = sign * rates[a] + 2.0 * t * qp.vectors[MULTIPLIERS, a]
+                        if excess < 0.0:
+                            add_scaled(left, excess, qp.triangle[a], a + 1)
+                    squared = free + dot(left, left, count)
+                    reach = min(reach, t * room + squared / (4.0 * t))
+                    t = 0.5 * (0.5 * t + 0.5 * np.sqrt(squared / room))
+                edge = sign * qp.plans[POINT, k, i] + 1.001 * reach + TOLERANCE * stages.scale[i]
+                if edge < qp.bound[k, place]:
+                    qp.bound[k, place] = edge
+
+
+@inner
+def choose_split(stages: Stages, node: Node, informed: bool) -> tuple[int, int, float]:
+    """(stage, entry, score) of the width that costs the bound most; a score of 0 is none.
+
+    A state's blame passes back to the inputs and bands that made it wide. `informed` says that
+    the QP was solved, so that its multipliers can be used.
+    """
+    lq, work, score, bound = node.lq, node.enclosure, node.score, node.qp.bound
+    horizon, states, width = lq.dynamics.shape
+    clear(score)
+    best_stage, best_entry, best = 0, 0, 0.0
+    for k in range(horizon - 1, -1, -1):
+        for i in range(states):
+            total = 1e-300
+            for j in range(width):
+                if lq.dynamics[k, i, j] != 0.0:
+                    total += abs(lq.dynamics[k, i, j]) * (bound[k, j] + bound[k, width + j])
+            for j in range(width):
+                if lq.dynamics[k, i, j] != 0.0:
+                    share = abs(lq.dynamics[k, i, j]) * (bound[k, j] + bound[k, width + j]) / total
+                    score[k, j] += score[k + 1, i] * share
+        for j in range(stages.f, width):
+            worth = 0.0
+            for i in range(states):
+                worth += 1e-9 * abs(lq.dynamics[k, i, j]) / stages.scale[i]
+            if informed and worth > 0.0:
+                worth += abs(node.force[k, j]) + 0.3 / lq.gain[k, j, j] ** 2
+            worth = (worth + score[k, j]) / work.band[RADIUS, k, j - stages.f]
+            blame = work.blame[k, j - stages.f]
+            add_scaled(score[k, stages.x :], worth, blame, len(blame))
+        for j in range(stages.x, stages.slack):
+            wide = bound[k, j] + bound[k, width + j] > 10 * TOLERANCE * stages.scale[j]
+            if wide and score[k, j] > best:
+                best_stage, best_entry, best = k, j, score[k, j]
+    return best_stage, best_entry, best

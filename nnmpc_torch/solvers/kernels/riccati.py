@@ -1,0 +1,150 @@
+"""Condensing by a Riccati recursion.
+
+It gives a map `plan = free + T v` onto the plans of a linear model, with `Tᵀ H T = I`. A QP then
+becomes a least-distance problem in v. T holds the LQR feedback, so it stays well conditioned on
+unstable plants at any horizon, and applying it or its transpose is one sweep over the stages.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nnmpc_torch.checks import Array
+from nnmpc_torch.solvers.kernels.dense import dot
+from nnmpc_torch.solvers.kernels.jit import inlined, inner
+from nnmpc_torch.solvers.kernels.stages import Stages
+from nnmpc_torch.solvers.kernels.structs import Struct
+
+
+class Riccati(Struct):
+    """`state⁺ = dynamics[k] y + offset[k]`, and `y = gain[k] [state, v_k]`."""
+
+    dynamics: Array
+    offset: Array
+    hessian: Array
+    gain: Array
+    scratch: Array
+
+
+def allocate(horizon: int, states: int, width: int) -> Riccati:
+    return Riccati(
+        np.zeros((horizon, states, width)),
+        np.zeros((horizon, states)),
+        np.zeros((horizon + 1, width, width)),
+        np.zeros((horizon + 1, width, width)),
+        np.zeros((3, width, width)),
+    )
+
+
+@inlined
+def set_dynamics(stages: Stages, lq: Riccati, k: int, jacobian: Array, constant: Array) -> None:
+    """Stage k's dynamics where `f = jacobian [x, u] + constant`."""
+    outputs = stages.transition.shape[1] - stages.f
+    for i in range(stages.u):
+        into = stages.transition[i, stages.f :]
+        lq.offset[k, i] = stages.offset[i] + dot(into, constant, outputs)
+        for j in range(stages.f):
+            lq.dynamics[k, i, j] = stages.transition[i, j]
+        for j in range(stages.slack - stages.x):
+            for output in range(outputs):
+                lq.dynamics[k, i, stages.x + j] += into[output] * jacobian[output, j]
+
+
+@inlined
+def set_hessians(stages: Stages, lq: Riccati) -> None:
+    for k in range(len(lq.hessian)):
+        for i in range(lq.hessian.shape[1]):
+            for j in range(lq.hessian.shape[1]):
+                lq.hessian[k, i, j] = stages.weight[int(k == len(lq.hessian) - 1), i, j]
+
+
+@inner
+def factor(lq: Riccati) -> float:
+    """Fill `gain`. Returns the smallest ratio of a pivot to its diagonal: the digits left."""
+    horizon, states, width = lq.dynamics.shape
+    matrix, product, diagonal = lq.scratch[0], lq.scratch[1], lq.scratch[2, 0]
+    accuracy = 1.0
+    for k in range(horizon, -1, -1):
+        carried = states if k < horizon else 0
+        for i in range(carried):  # the corner of `matrix` holds the next stage's cost-to-go
+            for j in range(width):
+                total = 0.0
+                for a in range(states):
+                    total += matrix[max(i, a), min(i, a)] * lq.dynamics[k, a, j]
+                product[i, j] = total
+        for i in range(width):
+            for j in range(i + 1):
+                total = lq.hessian[k, i, j]
+                for a in range(carried):
+                    total += lq.dynamics[k, a, i] * product[a, j]
+                matrix[i, j] = total
+            diagonal[i] = matrix[i, i]
+        for p in range(width - 1, states - 1, -1):
+            ratio = matrix[p, p] / diagonal[p]
+            accuracy = min(accuracy, ratio) if ratio > 0.0 else 0.0
+            inverse = 1.0 / np.sqrt(max(matrix[p, p], 1e-15 * diagonal[p]))
+            matrix[p, p] = inverse
+            for j in range(p):
+                matrix[p, j] *= inverse
+            for i in range(p):
+                for j in range(i + 1):
+                    matrix[i, j] -= matrix[p, i] * matrix[p, j]
+        gain = lq.gain[k]
+        for p in range(states):
+            gain[p, p] = 1.0
+        for p in range(states, width):
+            for j in range(p):
+                total = matrix[p, j] if j < states else 0.0
+                for a in range(max(j, states), p):
+                    total += matrix[p, a] * gain[a, j]
+                gain[p, j] = -total * matrix[p, p]
+            gain[p, p] = matrix[p, p]
+    return accuracy
+
+
+@inner
+def expand(lq: Riccati, v: Array, affine: bool, plan: Array) -> None:
+    """plan = T v. If `affine`, it starts from the state in `plan[0]` and takes the offsets."""
+    horizon, states, width = lq.dynamics.shape
+    controls = width - states
+    if not affine:
+        for i in range(states):
+            plan[0, i] = 0.0
+    for k in range(horizon + 1):
+        for p in range(states, width):
+            total = 0.0
+            for j in range(states):
+                total += lq.gain[k, p, j] * plan[k, j]
+            for j in range(p + 1 - states):
+                total += lq.gain[k, p, states + j] * v[k * controls + j]
+            plan[k, p] = total
+        if k < horizon:
+            for i in range(states):
+                total = lq.offset[k, i] if affine else 0.0
+                for j in range(width):
+                    total += lq.dynamics[k, i, j] * plan[k, j]
+                plan[k + 1, i] = total
+
+
+@inner
+def condense(lq: Riccati, gradient: Array, last: int, alone: bool, v: Array) -> None:
+    """v = Tᵀ gradient, which is zero after stage `last` and, if `alone`, before it too."""
+    horizon, states, width = lq.dynamics.shape
+    controls = width - states
+    here, costate = lq.scratch[0, 0], lq.scratch[1, 0]
+    for j in range((last + 1) * controls, (horizon + 1) * controls):
+        v[j] = 0.0
+    for k in range(last, -1, -1):
+        for j in range(width):
+            total = gradient[k, j] if k == last or not alone else 0.0
+            for i in range(states if k < last else 0):
+                total += costate[i] * lq.dynamics[k, i, j]
+            here[j] = total
+        for j in range(width):
+            total = here[j] if j < states else 0.0
+            for p in range(max(j, states), width):
+                total += lq.gain[k, p, j] * here[p]
+            if j < states:
+                costate[j] = total
+            else:
+                v[k * controls + j - states] = total

@@ -1,0 +1,181 @@
+"""Best-first branch-and-bound over boxes of states and inputs."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnmpc_torch.checks import Array
+from nnmpc_torch.solvers.kernels import node as nodes
+from nnmpc_torch.solvers.kernels.active_set import BEYOND, POINT, SOLVED
+from nnmpc_torch.solvers.kernels.dense import copy
+from nnmpc_torch.solvers.kernels.descent import (
+    BEST,
+    BEST_COST,
+    Descent,
+    accept,
+    descend,
+    find_plan,
+    try_plan,
+)
+from nnmpc_torch.solvers.kernels.enclosure import EMPTY, INTERRUPTED, enclose
+from nnmpc_torch.solvers.kernels.jit import expired, inlined, kernel
+from nnmpc_torch.solvers.kernels.network import Network
+from nnmpc_torch.solvers.kernels.node import Node
+from nnmpc_torch.solvers.kernels.stages import Stages, violation
+from nnmpc_torch.solvers.kernels.structs import Struct
+
+MEMORY_CAP = 128 * 2**20  # bytes of open nodes; a search that fills them stops with its true gap
+# A node is solved again, not split, while shrinking leaves less than this of the side to split.
+_WORTH_SHRINKING = 0.9
+
+
+class Search(Struct):
+    """`order` is a heap of the open slots by `bounds`, followed by the free slots."""
+
+    node: Node
+    boxes: Array
+    bounds: Array
+    order: NDArray[np.int64]
+    gap: float
+    gap_floor: float
+    max_nodes: int
+
+
+def allocate(
+    network: Network, stages: Stages, gap: float, gap_floor: float, max_nodes: int
+) -> Search:
+    shape = len(stages.bound), 2, stages.slack
+    slots = max(2, min(max_nodes + 2, MEMORY_CAP // (8 * int(np.prod(shape)) + 16)))
+    return Search(
+        nodes.allocate(network, stages),
+        np.empty((slots, *shape)),
+        np.empty(slots),
+        np.arange(slots, dtype=np.int64),
+        gap,
+        gap_floor,
+        max_nodes,
+    )
+
+
+@inlined
+def _push(search: Search, count: int, lower_bound: float) -> int:
+    """Store the node's present box."""
+    slot, bound, width = search.order[count], search.node.qp.bound, search.node.force.shape[1]
+    for k in range(len(bound)):
+        for i in range(search.boxes.shape[3]):
+            search.boxes[slot, k, 0, i], search.boxes[slot, k, 1, i] = (
+                bound[k, i],
+                bound[k, width + i],
+            )
+    search.bounds[slot] = lower_bound
+    place = count
+    while place > 0 and search.bounds[search.order[(place - 1) // 2]] > lower_bound:
+        search.order[place] = search.order[(place - 1) // 2]
+        place = (place - 1) // 2
+    search.order[place] = slot
+    return count + 1
+
+
+@inlined
+def _pop(search: Search, count: int) -> int:
+    """Load the box with the lowest bound."""
+    order, bounds = search.order, search.bounds
+    slot, bound, width = order[0], search.node.qp.bound, search.node.force.shape[1]
+    for k in range(len(bound)):
+        for i in range(search.boxes.shape[3]):
+            bound[k, i], bound[k, width + i] = (
+                search.boxes[slot, k, 0, i],
+                search.boxes[slot, k, 1, i],
+            )
+    count -= 1
+    moved, place = order[count], 0
+    while 2 * place + 1 < count:
+        child = 2 * place + 1
+        if child + 1 < count and bounds[order[child + 1]] < bounds[order[child]]:
+            child += 1
+        if bounds[order[child]] >= bounds[moved]:
+            break
+        order[place], place = order[child], child
+    order[place], order[count] = moved, slot
+    return count
+
+
+@inlined
+def _tolerance(search: Search, best: float) -> float:
+    return 0.999 * search.gap * max(best if best < np.inf else 0.0, search.gap_floor)
+
+
+@kernel
+def branch_and_bound(
+    network: Network,
+    stages: Stages,
+    descent: Descent,
+    search: Search,
+    start: Array,
+    origin: int,
+    deadline: float,
+) -> tuple[float, float, float, int]:
+    """(cost, violation) of the best plan, a lower bound on the optimum, and the nodes solved.
+
+    The bound is infinite only if every node was proved empty.
+    """
+    find_plan(network, stages, descent, start, origin, deadline)
+    node, scores, width = search.node, descent.scores, len(stages.linear)
+    bound, horizon = node.qp.bound, len(stages.bound) - 1
+    copy(bound, stages.bound)
+    count, solved = _push(search, 0, 0.0), 0
+    closed = np.inf  # the least bound of any node that was set aside
+    while count > 0 and solved < search.max_nodes and count < len(search.order):
+        lowest, tolerance = search.bounds[search.order[0]], _tolerance(search, scores[BEST_COST])
+        if lowest >= scores[BEST_COST] - tolerance or expired(deadline):
+            break
+        count, solved = _pop(search, count), solved + 1
+        state = enclose(
+            network, stages, node.enclosure, node.lq, bound, start, horizon, True, deadline
+        )
+        if state == EMPTY:
+            continue
+        if state == INTERRUPTED:
+            closed = min(closed, lowest)
+            break
+        ending, own = nodes.relax(
+            network, stages, node, start, scores[BEST_COST], tolerance, deadline
+        )
+        lowest = max(lowest, own)
+        if ending == SOLVED and lowest < scores[BEST_COST] - tolerance:
+            before = scores[BEST_COST]
+            cost, excess = try_plan(
+                network, stages, descent, start, node.qp.plans[POINT], node.lq.gain, 0
+            )
+            # Now and then descend from a plan that is no better yet: it may lie in another basin.
+            if scores[BEST_COST] < before or (solved >= 16 and solved & (solved - 1) == 0):
+                accept(descent, cost, excess)
+                descend(network, stages, descent, start, deadline)
+        best = scores[BEST_COST]
+        if ending == BEYOND or lowest >= best - _tolerance(search, best):
+            closed = min(closed, lowest)
+            continue
+
+        k, i, score = nodes.choose_split(stages, node, ending == SOLVED)
+        if score == 0.0:  # nothing is left to split, yet it did not close: its bound stands
+            closed = min(closed, lowest)
+            continue
+        if ending == SOLVED and best < np.inf:
+            extent = bound[k, i] + bound[k, width + i]
+            nodes.shrink(stages, node, best - own, deadline)
+            if bound[k, i] + bound[k, width + i] < _WORTH_SHRINKING * extent:
+                count = _push(search, count, lowest)
+                continue
+        upper, middle = bound[k, i], 0.5 * (bound[k, i] - bound[k, width + i])
+        if ending == SOLVED:  # lean towards the QP's point, where the children must be tight
+            point = min(max(node.qp.plans[POINT, k, i], -bound[k, width + i]), upper)
+            middle += 0.25 * (point - middle)
+        bound[k, i] = middle
+        count = _push(search, count, lowest)
+        bound[k, i], bound[k, width + i] = upper, -middle
+        count = _push(search, count, lowest)
+    if count > 0:
+        closed = min(closed, search.bounds[search.order[0]])
+    best = scores[BEST_COST]
+    return best, violation(stages, descent.plans[BEST]), min(closed, best), solved

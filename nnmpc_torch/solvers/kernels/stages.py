@@ -1,0 +1,188 @@
+"""The problem description as arrays, and the replay of a plan through the true network."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnmpc_torch.checks import Array, to_numpy
+from nnmpc_torch.dynamics import Dynamics
+from nnmpc_torch.problem import ON_INPUTS, Problem
+from nnmpc_torch.solvers.kernels.dense import dot
+from nnmpc_torch.solvers.kernels.jit import inlined, inner, kernel
+from nnmpc_torch.solvers.kernels.network import Network, evaluate
+from nnmpc_torch.solvers.kernels.structs import Struct
+
+# A row holds if it is exceeded by no more than this times its typical size.
+TOLERANCE = 1e-9
+
+
+class Stages(Struct):
+    """`Problem`, with where x, u, the slacks and f start in y, and each row's typical size."""
+
+    x: int
+    u: int
+    slack: int
+    f: int
+    transition: Array
+    offset: Array
+    weight: Array
+    linear: Array
+    reference: Array
+    rows: Array
+    bound: Array
+    kinds: NDArray[np.int64]
+    scale: Array
+
+
+def pack(problem: Problem, dynamics: Dynamics) -> Stages:
+    """With a zero reference, and the first weights of a batch."""
+    layout, rows = problem.layout, to_numpy(problem.rows)
+    size = np.ones(layout.width)
+    size[layout.z] = dynamics.scale
+    size[: layout.memory] = size[layout.u][: layout.memory]
+    return Stages(
+        *(part.start for part in (layout.x, layout.u, layout.slack, layout.f)),
+        transition=to_numpy(problem.transition),
+        offset=np.r_[np.zeros(layout.memory), dynamics.state_offset],
+        weight=to_numpy(problem.weight.reshape(-1, *problem.weight.shape[-3:])[0]),
+        linear=to_numpy(problem.linear),
+        reference=np.zeros((layout.horizon + 1, layout.width)),
+        rows=rows,
+        bound=to_numpy(problem.bound),
+        kinds=np.array(problem.kinds, np.int64),
+        scale=np.r_[size, size, np.maximum(np.abs(rows) @ size, 1e-300)],
+    )
+
+
+@inlined
+def row_value(rows: Array, y: Array, row: int) -> float:
+    width = len(y)
+    if row < width:
+        return y[row]
+    if row < 2 * width:
+        return -y[row - width]
+    return dot(rows[row - 2 * width], y, width)
+
+
+@inlined
+def add_row(rows: Array, row: int, factor: float, out: Array) -> None:
+    """out += factor · (the row's coefficients)."""
+    width = len(out)
+    if row < 2 * width:
+        out[row % width] += factor if row < width else -factor
+    else:
+        for j in range(width):
+            out[j] += factor * rows[row - 2 * width, j]
+
+
+@inner
+def plan_cost(stages: Stages, plan: Array, reference: Array, width: int) -> float:
+    """The cost of the first `width` entries of each stage."""
+    total = 0.0
+    for k in range(len(plan)):
+        weight = stages.weight[int(k == len(plan) - 1)]
+        for i in range(width):
+            weighted = 0.0
+            for j in range(width):
+                weighted += weight[i, j] * (plan[k, j] - reference[k, j])
+            total += weighted * (plan[k, i] - reference[k, i]) + stages.linear[i] * plan[k, i]
+    return total
+
+
+@inner
+def cost_gradient(stages: Stages, plan: Array, reference: Array, width: int, out: Array) -> None:
+    """Half the gradient of `plan_cost`."""
+    for k in range(len(plan)):
+        weight = stages.weight[int(k == len(plan) - 1)]
+        for i in range(width):
+            total = 0.5 * stages.linear[i]
+            for j in range(width):
+                total += weight[i, j] * (plan[k, j] - reference[k, j])
+            out[k, i] = total
+        for i in range(width, out.shape[1]):
+            out[k, i] = 0.0
+
+
+@inlined
+def _clip_inputs(stages: Stages, k: int, y: Array) -> None:
+    width = len(y)
+    for row in range(2 * width, len(stages.kinds)):
+        if stages.kinds[row] == ON_INPUTS:
+            excess = row_value(stages.rows, y, row) - stages.bound[k, row]
+            if excess > 0.0:
+                for j in range(stages.u, stages.slack):
+                    y[j] -= excess * stages.rows[row - 2 * width, j]
+    for j in range(stages.u, stages.slack):
+        y[j] = min(max(y[j], -stages.bound[k, width + j]), stages.bound[k, j])
+
+
+@inner
+def roll_out(
+    network: Network,
+    stages: Stages,
+    start: Array,
+    guide: Array,
+    gain: Array,
+    first_fed: int,
+    plan: Array,
+    values: Array,
+    pattern: Array,
+) -> tuple[float, float]:
+    """Run the true network on the guide's inputs, clipped to their limits.
+
+    From stage `first_fed` on, `gain` feeds back the distance from the guide's states. Returns the
+    cost, and the worst relative excess of a hard row; both are infinite if anything is NaN.
+    """
+    last, worst = len(plan) - 1, 0.0
+    for j in range(stages.u):
+        plan[0, j] = start[j]
+    for k in range(last + 1):
+        y = plan[k]
+        for j in range(stages.u, len(y)):
+            y[j] = 0.0
+        if k < last:
+            for j in range(stages.u, stages.slack):
+                y[j] = guide[k, j]
+                if k >= first_fed:
+                    for i in range(stages.u):
+                        y[j] += gain[k, j, i] * (y[i] - guide[k, i])
+            _clip_inputs(stages, k, y)
+            evaluate(network, y[stages.x :], values[k], pattern[k], False)
+            for j in range(len(y) - stages.f):
+                y[stages.f + j] = values[k, len(network.widths) - 1, j]
+            for j in range(stages.u):
+                plan[k + 1, j] = stages.offset[j] + dot(stages.transition[j], y, len(y))
+        for row in range(len(stages.kinds)):
+            if stages.bound[k, row] < np.inf:
+                excess = row_value(stages.rows, y, row) - stages.bound[k, row]
+                if stages.kinds[row] >= 0:
+                    y[stages.kinds[row]] += max(excess, 0.0)
+                else:
+                    worst = max(worst, excess / stages.scale[row])
+    cost = plan_cost(stages, plan, stages.reference, stages.f)
+    return (max(cost, 0.0), worst) if np.isfinite(cost) else (np.inf, np.inf)
+
+
+@inner
+def violation(stages: Stages, plan: Array) -> float:
+    """The worst excess in the rows' own units, soft rows included."""
+    worst = 0.0
+    for k in range(len(plan)):
+        for j in range(stages.slack, stages.f):
+            worst = max(worst, plan[k, j])
+        for row in range(len(stages.kinds)):
+            if stages.bound[k, row] < np.inf:
+                worst = max(worst, row_value(stages.rows, plan[k], row) - stages.bound[k, row])
+    return worst
+
+
+@kernel
+def replay(
+    network: Network, stages: Stages, start: Array, guide: Array, plan: Array, neurons: Array
+) -> tuple[float, float, bool]:
+    """Open loop: (cost, violation, whether the plan holds). `neurons` is two scratch arrays."""
+    cost, worst = roll_out(
+        network, stages, start, guide, neurons[0], len(plan), plan, neurons[0], neurons[1]
+    )
+    return cost, violation(stages, plan) if cost < np.inf else np.inf, worst <= TOLERANCE

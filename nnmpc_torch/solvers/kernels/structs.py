@@ -1,0 +1,132 @@
+"""Groups of arrays that reach a kernel as one pointer.
+
+Numba passes a tuple of arrays field by field, and inspects each on every call from Python. For
+workspaces of dozens of arrays, that costs more than a solve, and triples the compile time.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from functools import cache
+from typing import Any, Self, dataclass_transform
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import types
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    lower_getattr_generic,
+    models,
+    register_model,
+    unbox,
+)
+
+_WORD = ir.IntType(64)
+
+
+@dataclass_transform(frozen_default=True, eq_default=False)
+class Struct:
+    """A frozen dataclass of C-contiguous arrays, ints, floats and other structs."""
+
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True, eq=False)(cls)
+
+    def __post_init__(self) -> None:
+        words: list[int] = []
+        members = []
+        for name in self._names():
+            value = getattr(self, name)
+            if isinstance(value, np.ndarray):
+                if not value.flags.c_contiguous:
+                    raise TypeError(f"{name} must be C-contiguous.")
+                kind, own = (value.dtype.name, value.ndim), [value.ctypes.data, *value.shape]
+            elif isinstance(value, Struct):
+                kind, own = vars(value)["_numba_type_"], [vars(value)["_address"]]
+            elif isinstance(value, float):
+                kind, own = types.float64, [int(np.float64(value).view(np.int64))]
+            else:
+                kind, own = types.int64, [value]
+            members.append((name, kind, len(words)))
+            words += own
+        table = np.array(words, np.int64)
+        own_type = _struct_type(type(self).__name__, tuple(members))
+        vars(self).update(_table=table, _address=table.ctypes.data, _numba_type_=own_type)
+
+    def but(self, **changes: Any) -> Self:
+        return replace(self, **changes)  # type: ignore[type-var]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy must point at its own arrays.
+        return type(self), tuple(getattr(self, name) for name in self._names())
+
+    @classmethod
+    @cache
+    def _names(cls) -> tuple[str, ...]:
+        return tuple(field.name for field in fields(cls))  # type: ignore[arg-type]
+
+
+class _StructType(types.Type):
+    def __init__(self, name: str, members: tuple[tuple[str, Any, int], ...]) -> None:
+        self._members = members
+        super().__init__(name)
+
+    @property
+    def key(self) -> Any:
+        return self.name, self._members
+
+    def member(self, name: str) -> tuple[types.Type, int]:
+        """Its type, and where its words start in the table."""
+        kind, place = next(entry[1:] for entry in self._members if entry[0] == name)
+        if isinstance(kind, tuple):
+            kind = types.Array(numba.from_dtype(np.dtype(kind[0])), kind[1], "C")
+        return kind, place
+
+
+_struct_type = cache(_StructType)
+register_model(_StructType)(models.OpaqueModel)
+
+
+@infer_getattr
+class _Members(AttributeTemplate):
+    key = _StructType
+
+    def generic_resolve(self, struct: _StructType, name: str) -> types.Type:
+        return struct.member(name)[0]
+
+
+@lower_getattr_generic(_StructType)
+def _load_member(context: Any, builder: Any, struct: _StructType, pointer: Any, name: str) -> Any:
+    kind, place = struct.member(name)
+    table = builder.bitcast(pointer, _WORD.as_pointer())
+
+    def word(offset: int) -> Any:
+        value = builder.load(builder.gep(table, [_WORD(place + offset)]))
+        # The table never changes, so loops need not read it again after each store.
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))
+        return value
+
+    if isinstance(kind, _StructType):
+        return builder.inttoptr(word(0), context.get_value_type(kind))
+    if not isinstance(kind, types.Array):
+        return builder.bitcast(word(0), context.get_value_type(kind))
+    array = context.make_array(kind)(context, builder)
+    shape = [word(1 + axis) for axis in range(kind.ndim)]
+    strides = [_WORD(kind.dtype.bitwidth // 8)]
+    for length in reversed(shape[1:]):
+        strides.insert(0, builder.mul(strides[0], length))
+    data = builder.inttoptr(word(0), array.data.type)
+    context.populate_array(
+        array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
+    )
+    return array._getvalue()
+
+
+@unbox(_StructType)
+def _unbox(struct: _StructType, value: Any, call: Any) -> NativeValue:
+    address = call.pyapi.object_getattr_string(value, "_address")
+    pointer = call.pyapi.long_as_voidptr(address)
+    call.pyapi.decref(address)
+    return NativeValue(pointer)

@@ -1,0 +1,84 @@
+"""The methods by name, and the options that `MPC` and `MPCLayer` have in common."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+
+from nnmpc_torch import checks
+from nnmpc_torch.dynamics import Dynamics
+from nnmpc_torch.model import Model
+from nnmpc_torch.network.bounds import METHODS as BOUND_METHODS
+from nnmpc_torch.network.bounds import Bounds, check_current
+from nnmpc_torch.program import MixedSolver
+from nnmpc_torch.solvers.anytime import AnytimeSolver
+from nnmpc_torch.solvers.base import Setup, Solver
+from nnmpc_torch.solvers.kernels import network
+from nnmpc_torch.solvers.local import LocalSolver
+from nnmpc_torch.solvers.mip import MipSolver
+from nnmpc_torch.solvers.relaxed import RelaxedSolver
+
+SOLVERS: dict[str, type[Solver]] = {
+    "anytime": AnytimeSolver,
+    "local": LocalSolver,
+    "mip": MipSolver,
+    "lr": RelaxedSolver,
+    "elr": RelaxedSolver,
+}
+RELAXED = ("lr", "elr")
+# Neither the replay nor the search can tell costs apart more finely.
+_SMALLEST_GAP = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    """A method with its checked options."""
+
+    name: str
+    bounds: str | Bounds
+    gap: float
+    gap_floor: float
+    max_nodes: int | None
+    mixed: MixedSolver
+
+    @classmethod
+    def checked(
+        cls,
+        name: str,
+        bounds: str | Bounds,
+        gap: float,
+        gap_floor: float,
+        max_nodes: int | None,
+        solver: str | None,
+    ) -> Method:
+        if not isinstance(bounds, Bounds):
+            checks.check_choice(bounds, "bounds", (*BOUND_METHODS, "reachable"))
+        return cls(
+            checks.check_choice(name, "method", SOLVERS),
+            bounds,
+            max(checks.check_positive(gap, "gap", or_zero=True), _SMALLEST_GAP),
+            checks.check_positive(gap_floor, "gap_floor"),
+            None if max_nodes is None else checks.check_count(max_nodes, "max_nodes", 0),
+            MixedSolver(solver),
+        )
+
+    def uses_fixed_bounds(self, model: Model, soft: float | None) -> bool:
+        """Bounds for the whole box hold only while every planned state must lie in it."""
+        encodes = self.name in (*RELAXED, "mip")
+        return encodes and self.bounds != "reachable" and soft is None and model.box.is_finite
+
+    def fixed_bounds(self, model: Model) -> Bounds:
+        if isinstance(self.bounds, Bounds):
+            return self.bounds
+        with torch.no_grad():
+            return model.network.bounds(model.box, self.bounds.replace("reachable", "crown"))
+
+    def setup(
+        self, model: Model, dynamics: Dynamics, soft: float | None, thorough: bool = False
+    ) -> Setup:
+        if isinstance(self.bounds, Bounds):
+            check_current(self.bounds, model.network.affine_layers(), model.box)
+        bounds = self.fixed_bounds(model) if self.uses_fixed_bounds(model, soft) else None
+        budget = self.gap, self.gap_floor, self.max_nodes
+        return Setup(dynamics, network.pack(dynamics), bounds, *budget, self.mixed, thorough)
