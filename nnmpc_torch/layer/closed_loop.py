@@ -1,0 +1,52 @@
+"""Differentiable closed loops from many starts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from nnmpc_torch import checks
+from nnmpc_torch.checks import Numbers
+from nnmpc_torch.layer.module import MPCLayer
+
+
+@dataclass(frozen=True, eq=False)
+class Rollout:
+    """`states` (..., steps + 1, n), `inputs` (..., steps, m), and `ok` (...) if every step solved.
+
+    A loop stops at its first failed solve, and is NaN from there on.
+    """
+
+    states: Tensor
+    inputs: Tensor
+    ok: Tensor
+
+
+def rollout(
+    layer: MPCLayer,
+    plant: Callable[[Tensor, Tensor], Tensor],
+    x0: Numbers,
+    x_target: Numbers,
+    u_target: Numbers,
+    steps: int,
+    *,
+    previous_input: Numbers = None,
+) -> Rollout:
+    """Run `layer` against `plant`, a batched torch function (x, u) → x⁺ such as a `Model`."""
+    x = checks.as_tensor(x0, "x0")
+    inputs: list[Tensor] = []
+    states, u = [x], previous_input
+    for _ in range(checks.check_count(steps, "steps")):
+        out = layer(x, x_target, u_target, previous_input=u)
+        x, u, ok = x.expand(*out.ok.shape, -1), out.u, out.ok
+        states[-1] = x
+        # The plant sees only the live loops, so no NaN reaches its parameters' gradients.
+        following = torch.full_like(x, torch.nan)
+        following[ok] = plant(x[ok], u[ok]).to(x)
+        x = following
+        states.append(x)
+        inputs.append(u)
+    return Rollout(torch.stack(states, dim=-2), torch.stack(inputs, dim=-2), ok)
