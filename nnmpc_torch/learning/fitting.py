@@ -1,0 +1,194 @@
+"""The Lightning module and data module that fit a network to a task."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import lightning
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, Dataset
+
+from nnmpc_torch import checks
+from nnmpc_torch.errors import InvalidInputError
+from nnmpc_torch.learning.task import Task, Windows
+from nnmpc_torch.model import Model
+from nnmpc_torch.network import ReLUNetwork
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to train. An epoch is `batches` steps, however much data there is."""
+
+    hidden: Sequence[int]
+    seed: int = 0
+    epochs: int = 30
+    batches: int = 100
+    batch_size: int = 256
+    learning_rate: float = 0.01
+    weight_decay: float = 0.0
+    instability_penalty: float = 0.0
+    width_penalty: float = 0.0
+    devices: int = 1
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.hidden, list | tuple) or not self.hidden:
+            raise InvalidInputError(
+                f"network.hidden must be a list such as [50]; got {self.hidden!r}."
+            )
+        for width in self.hidden:
+            checks.check_count(width, "Each entry of network.hidden")
+        checks.check_count(self.seed, "seed", 0)
+        for name in ("epochs", "batches", "batch_size", "devices"):
+            checks.check_count(getattr(self, name), f"train.{name}")
+        for name in ("learning_rate", "weight_decay", "instability_penalty", "width_penalty"):
+            checks.check_positive(
+                getattr(self, name), f"train.{name}", or_zero=name != "learning_rate"
+            )
+
+
+class _Scaled(nn.Module):
+    """A ReLU network on standardised inputs and outputs."""
+
+    input_mean: Tensor
+    input_std: Tensor
+    output_mean: Tensor
+    output_std: Tensor
+
+    def __init__(self, task: Task, recipe: Recipe) -> None:
+        super().__init__()
+        z, following = task.train.transitions()
+        f = (following - z @ np.hstack([task.A, task.B]).T) @ np.linalg.pinv(task.D).T
+        self.register_buffer("input_mean", torch.tensor(z.mean(axis=0)))
+        self.register_buffer(
+            "input_std", torch.tensor(np.where(z.std(axis=0) > 0, z.std(axis=0), 1))
+        )
+        self.register_buffer("output_mean", torch.tensor(task.offset))
+        self.register_buffer("output_std", torch.tensor(f.std(axis=0) + 1e-12))
+        rng = np.random.default_rng(recipe.seed)
+        shapes = [(b, a) for a, b in pairwise([z.shape[1], *recipe.hidden, len(task.offset)])]
+        weights = [rng.uniform(-1, 1, shape) / np.sqrt(shape[1]) for shape in shapes]
+        biases = [rng.uniform(-1, 1, rows) / np.sqrt(columns) for rows, columns in shapes]
+        weights[-1][:] = biases[-1][:] = 0.0  # training starts from the linear model
+        self.core = ReLUNetwork.from_weights(weights, biases).source
+
+    def forward(self, z: Tensor) -> Tensor:
+        return (
+            self.core((z - self.input_mean) / self.input_std) * self.output_std + self.output_mean
+        )
+
+
+class Fit(lightning.LightningModule):
+    """Minimises the scaled error of open-loop predictions over each window."""
+
+    def __init__(self, task: Task, recipe: Recipe) -> None:
+        super().__init__()
+        self.recipe, self.history = recipe, list[dict[str, float]]()
+        self.scaled = _Scaled(task, recipe)
+        self.model = Model(
+            task.A,
+            task.B,
+            task.D,
+            network=self.scaled,
+            scaling=dict(self.scaled.named_buffers()),
+            **task.description,
+        )
+        self._importance = torch.tensor(1 / task.error_scale)
+        self._losses: list[float] = []
+
+    def training_step(self, batch: tuple[Tensor, Tensor]) -> Tensor:
+        loss, recipe = self._loss(*batch), self.recipe
+        self._losses.append(loss.item())
+        if recipe.instability_penalty or recipe.width_penalty:
+            instability, width = self.model.network.relaxation_penalty(self.model.box)
+            penalty = recipe.instability_penalty * instability + recipe.width_penalty * width
+            loss = loss + penalty / self.scaled.output_std.mean()
+        return loss
+
+    def validation_step(self, batch: tuple[Tensor, Tensor]) -> None:
+        losses = {
+            "train_loss": float(np.mean(self._losses)),
+            "validation_loss": self._loss(*batch).item(),
+        }
+        self.history.append({"epoch": self.current_epoch, **losses})
+        self._losses.clear()
+        self.log_dict(losses, prog_bar=True, batch_size=1, sync_dist=True)
+
+    def configure_optimizers(self) -> Any:
+        recipe = self.recipe
+        optimiser = torch.optim.AdamW(
+            self.parameters(), recipe.learning_rate, weight_decay=recipe.weight_decay, fused=True
+        )
+        steps = int(self.trainer.estimated_stepping_batches)
+
+        def rate(step: int) -> float:
+            return (
+                min(1.0, (step + 1) / (0.05 * steps)) * float(1 + np.cos(np.pi * step / steps)) / 2
+            )
+
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, rate)
+        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["history"] = self.history
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.history = checkpoint["history"]
+
+    def _loss(self, states: Tensor, inputs: Tensor) -> Tensor:
+        model, n = self.model, self.model.n
+        (first, bias), *rest = model.network.affine_layers()
+        # All that depends on the inputs alone is done for the whole window at once.
+        driven, pushed = inputs @ model.B.T, inputs @ first[:, n:].T + bias
+        on_state, A, D, x, predicted = first[:, :n].T, model.A.T, model.D.T, states[0], []
+        for drive, push in zip(driven, pushed, strict=True):
+            f = torch.addmm(push, x, on_state)
+            for layer in rest:
+                f = nn.functional.linear(f.relu(), *layer)
+            x = torch.addmm(torch.addmm(drive, x, A), f, D)
+            predicted.append(x)
+        errors = (torch.stack(predicted) - states[1:]) * self._importance
+        # Beyond a few standard deviations the loss is linear, so a diverging window cannot rule.
+        loss = nn.functional.huber_loss(
+            errors, torch.zeros_like(errors), delta=3.0, reduction="sum"
+        )
+        return 2 * loss / (errors[..., 0].numel() * self._importance.count_nonzero())
+
+
+class _Batches(Dataset[tuple[Tensor, Tensor]]):
+    """Each item is a whole batch, fixed by the seed and its number, so a resumed run repeats."""
+
+    def __init__(self, windows: Windows, count: int, size: int, key: tuple[int, ...]) -> None:
+        self._windows, self._count, self._size, self._key = windows, count, size, key
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        rng = np.random.default_rng([*self._key, index])
+        return self._windows.take(rng.integers(len(self._windows.starts), size=self._size))
+
+
+class TaskData(lightning.LightningDataModule):
+    def __init__(self, task: Task, recipe: Recipe) -> None:
+        super().__init__()
+        self._task, self._recipe = task, recipe
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        assert self.trainer is not None
+        recipe = self._recipe
+        key = recipe.seed, self.trainer.global_rank, self.trainer.current_epoch
+        size = -(-recipe.batch_size // recipe.devices)
+        return _loader(_Batches(self._task.train, recipe.batches, size, key))
+
+    def val_dataloader(self) -> DataLoader[Any]:
+        return _loader(_Batches(self._task.validation, 1, 4 * self._recipe.batch_size, (0,)))
+
+
+def _loader(batches: _Batches) -> DataLoader[Any]:
+    # With a generator of its own, a loader leaves the global random stream alone.
+    return DataLoader(batches, batch_size=None, generator=torch.Generator())

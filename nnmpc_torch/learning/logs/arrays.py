@@ -1,0 +1,91 @@
+"""MAT and NPZ files."""
+
+from __future__ import annotations
+
+import zipfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import io
+
+from nnmpc_torch.checks import Array, check_choice
+from nnmpc_torch.errors import FileFormatError, NNMPCError
+from nnmpc_torch.learning.logs.table import Format, Table, check_bytes
+
+
+class ArrayTable(Table):
+    """Each vector is a column under its own name, and a matrix `m` gives `m.0`, `m.1` and so on."""
+
+    def __init__(self, path: Path, given: Format) -> None:
+        self.path = path
+        variables = dict(_numeric(_load(path), ""))
+        if given.variable is not None:
+            name = check_choice(given.variable, "data.variable", variables)
+            variables = {name: variables[name]}
+        if not variables:
+            raise FileFormatError(f"{path} holds no real vector or matrix.")
+        self._variables = list(variables)
+        columns: dict[str, np.ndarray] = {}
+        for name, value in variables.items():
+            if value.ndim == 1:
+                columns[name] = value
+            else:  # time runs along the longer side
+                along = value.T if value.shape[0] >= value.shape[1] else value
+                columns |= {f"{name}.{index}": column for index, column in enumerate(along)}
+        self.names, self._columns = list(columns), list(columns.values())
+        self.check_size(max(map(len, self._columns)))
+
+    def column(self, key: object) -> int:
+        if isinstance(key, int) and len(self._variables) > 1:
+            raise FileFormatError(
+                f"{self.path} holds the variables {self._variables}, so an index is ambiguous. "
+                "Give names, or set data.variable."
+            )
+        return super().column(key)
+
+    def place(self, row: int) -> str:
+        return f"{self.path}, row {row + 1}"
+
+    def read(self, columns: list[int], time: int | None) -> tuple[Array, Array | None]:
+        wanted = [*columns, *([] if time is None else [time])]
+        lengths = {self.names[column]: len(self._columns[column]) for column in wanted}
+        if len(set(lengths.values())) > 1:
+            raise FileFormatError(f"In {self.path} the lengths differ: {lengths}. Trim them alike.")
+        values = np.stack([self._columns[column] for column in wanted], axis=1).astype(float)
+        if (bad := np.argwhere(~np.isfinite(values))).size:
+            raise FileFormatError(
+                f"{self.place(bad[0, 0])}: {self.label(wanted[bad[0, 1]])} is not a finite number. "
+                "Fill it in, or split the file there into separate experiments."
+            )
+        return values[:, : len(columns)], None if time is None else values[:, -1]
+
+
+def _load(path: Path) -> Mapping[str, Any]:
+    try:
+        if path.suffix.lower() == ".mat":
+            check_bytes(path, 8 * sum(int(np.prod(shape)) for _, shape, _ in io.whosmat(path)))
+            return io.loadmat(path, simplify_cells=True)
+        with zipfile.ZipFile(path) as archive:
+            check_bytes(path, sum(entry.file_size for entry in archive.infolist()))
+        with np.load(path, allow_pickle=False) as content:
+            return dict(content)
+    except NNMPCError:
+        raise
+    except Exception as error:  # each reader has many ways to say that a file is damaged
+        raise FileFormatError(
+            f"{path} cannot be read ({error}). Save plain numeric arrays, with numpy.savez or "
+            "with MATLAB's save -v7."
+        ) from error
+
+
+def _numeric(content: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, np.ndarray]]:
+    for name, value in content.items():
+        if isinstance(value, np.ndarray) and value.dtype.names:
+            value = {field: value[field] for field in value.dtype.names}
+        if isinstance(value, Mapping):
+            yield from _numeric(value, f"{prefix}{name}.")
+        elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+            if value.size > 1 and value.squeeze().ndim <= 2:
+                yield prefix + name, value.squeeze()

@@ -1,0 +1,121 @@
+"""One file as an evenly sampled experiment."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nnmpc_torch.checks import Array, check_positive
+from nnmpc_torch.errors import FileFormatError, InvalidInputError
+from nnmpc_torch.files import PathLike, existing_file
+from nnmpc_torch.learning.logs.arrays import ArrayTable
+from nnmpc_torch.learning.logs.delimited import TextTable
+from nnmpc_torch.learning.logs.table import MAX_ROWS, Format, Table, check_bytes, split_unit
+
+_TIME_NAMES = ("time", "timestamp", "time stamp", "datetime", "date time", "time s", "zeit")
+_SECONDS = {"ms": 1e-3, "msec": 1e-3, "us": 1e-6, "μs": 1e-6, "min": 60.0, "h": 3600.0}
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """`inputs` (T, m) are each held until the next sample of `outputs` (T, p)."""
+
+    inputs: Array
+    outputs: Array
+    input_names: tuple[str, ...]
+    output_names: tuple[str, ...]
+    sample_time: float | None
+
+    def __len__(self) -> int:
+        return len(self.inputs)
+
+    def __getitem__(self, rows: slice) -> Experiment:
+        return replace(self, inputs=self.inputs[rows], outputs=self.outputs[rows])
+
+
+def read_experiment(
+    path: PathLike,
+    inputs: Sequence[str | int],
+    outputs: Sequence[str | int],
+    *,
+    time: str | int | None = "auto",
+    sample_time: float | None = None,
+    max_gap: float = 1.5,
+    given: Format | None = None,
+) -> Experiment:
+    """Columns go by name or index. `time="auto"` takes a column that is named like one.
+
+    Time steps above `max_gap` times the usual one are refused; the rest are resampled.
+    """
+    file = existing_file(path)
+    check_bytes(file, file.stat().st_size)
+    if file.suffix.lower() in (".xls", ".xlsx", ".ods"):
+        raise FileFormatError(f"{file} is a spreadsheet. Export it as CSV.")
+    kind = ArrayTable if file.suffix.lower() in (".mat", ".npz") else TextTable
+    table = kind(file, given or Format())
+    columns = [table.column(key) for key in (*inputs, *outputs)]
+    if not inputs or not outputs or len(set(columns)) < len(columns):
+        raise InvalidInputError("data.inputs and data.outputs each need columns of their own.")
+    clock = _time_column(table, time, columns)
+    values, seconds = table.read(columns, clock)
+    if len(values) < 3:
+        raise FileFormatError(f"{file} has only {len(values)} rows of data.")
+    if sample_time is not None:
+        sample_time = check_positive(sample_time, "data.sample_time")
+    u, y = values[:, : len(inputs)], values[:, len(inputs) :]
+    if clock is not None and seconds is not None:
+        seconds = (seconds - seconds[0]) * _SECONDS.get(split_unit(table.names[clock])[1], 1.0)
+        usual = _usual_step(table, seconds, check_positive(max_gap, "data.max_gap"))
+        sample_time = sample_time or usual
+        u, y = _resample(seconds, u, y, sample_time)
+    names = tuple(table.label(column) for column in columns)
+    return Experiment(u, y, names[: len(inputs)], names[len(inputs) :], sample_time)
+
+
+def _time_column(table: Table, time: str | int | None, taken: list[int]) -> int | None:
+    if time != "auto":
+        clock = None if time is None else table.column(time)
+        if clock in taken:
+            raise InvalidInputError("data.time is also among the inputs or outputs.")
+        return clock
+    for column, name in enumerate(table.names):
+        # A capital T is usually a temperature.
+        is_time = split_unit(name)[0] in _TIME_NAMES or (split_unit(name)[0] == "t" == name[0])
+        if is_time and column not in taken:
+            return column
+    return None
+
+
+def _usual_step(table: Table, seconds: Array, max_gap: float) -> float:
+    steps = np.diff(seconds)
+    if (backwards := np.flatnonzero(steps <= 0)).size:
+        raise FileFormatError(
+            f"{table.place(backwards[0] + 1)}: time does not advance. Sort the rows and remove "
+            "repeats, or set data.time=null to take the rows as evenly spaced."
+        )
+    usual = float(np.median(steps))
+    if (gaps := np.flatnonzero(steps > max_gap * usual)).size:
+        raise FileFormatError(
+            f"{table.place(gaps[0] + 1)}: a gap of {steps[gaps[0]]:.4g} s, where the usual step is "
+            f"{usual:.4g} s ({gaps.size} gaps in all). Split the file there into separate "
+            f"experiments, or allow it with data.max_gap={steps.max() / usual + 0.1:.1f}."
+        )
+    return float(f"{steps.mean() if steps.max() < 1.5 * usual else usual:.6g}")
+
+
+def _resample(seconds: Array, u: Array, y: Array, step: float) -> tuple[Array, Array]:
+    """Outputs are interpolated. Inputs are held, then averaged over each new step."""
+    if np.abs(np.diff(seconds) / step - 1).max() < 0.01:
+        return u, y
+    if seconds[-1] / step > MAX_ROWS:
+        raise InvalidInputError(
+            f"data.sample_time={step:g} gives over {MAX_ROWS:,} rows; raise it."
+        )
+    edges = step * np.arange(int(seconds[-1] / step + 1e-6) + 2)
+    known = np.r_[seconds, seconds[-1] + 2 * step]
+    integral = np.vstack([np.zeros(u.shape[1]), np.cumsum(np.diff(known)[:, None] * u, axis=0)])
+    held = np.diff([np.interp(edges, known, column) for column in integral.T]).T / step
+    outputs = np.array([np.interp(edges[:-1], seconds, column) for column in y.T]).T
+    return held.clip(u.min(axis=0), u.max(axis=0)), outputs

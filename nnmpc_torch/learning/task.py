@@ -1,0 +1,68 @@
+"""A fitting task: a model's known part, and windows of data for the network to explain."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nnmpc_torch.checks import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """Window i starts in `states[starts[i]]` and runs `length` steps on the inputs from there."""
+
+    states: Array
+    inputs: Array
+    starts: np.ndarray
+    length: int
+
+    def take(self, which: np.ndarray) -> tuple[Tensor, Tensor]:
+        """States (length + 1, windows, n) and inputs (length, windows, m)."""
+        rows = self.starts[which] + np.arange(self.length + 1)[:, None]
+        return torch.from_numpy(self.states[rows]), torch.from_numpy(self.inputs[rows[:-1]])
+
+    def transitions(self) -> tuple[Array, Array]:
+        """The first step of each window, as ([x, u], x⁺)."""
+        starts = self.starts
+        return np.hstack([self.states[starts], self.inputs[starts]]), self.states[starts + 1]
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """`offset` (s,) is the constant that goes with A and B, as an output of the network.
+
+    `error_scale` (n,) is the size of each state's error in the loss; infinity leaves it out.
+    `description` holds the other arguments of `Model`.
+    """
+
+    A: Array
+    B: Array
+    D: Array
+    offset: Array
+    error_scale: Array
+    train: Windows
+    validation: Windows
+    description: dict[str, Any]
+
+    def digest(self, options: object) -> str:
+        """Equal for equal data and options, so that a finished network can be found again."""
+        digest = hashlib.sha256(repr((options, self.train.length, self.description)).encode())
+        train = self.train
+        for part in (self.A, self.B, self.D, train.states, train.inputs, train.starts):
+            digest.update(np.ascontiguousarray(part).tobytes())
+        return digest.hexdigest()[:24]
+
+
+def affine_fit(regressors: Array, targets: Array) -> tuple[Array, Array]:
+    """(slopes, constant) by least squares, on standardised columns."""
+    mean, spread = regressors.mean(axis=0), regressors.std(axis=0)
+    spread[spread == 0] = 1.0
+    centred = targets - targets.mean(axis=0)
+    slopes = np.linalg.lstsq((regressors - mean) / spread, centred, rcond=1e-8)[0].T / spread
+    return slopes, targets.mean(axis=0) - slopes @ mean

@@ -1,0 +1,125 @@
+"""Run a fit: quietly, resumably, and only once for the same data and recipe."""
+
+from __future__ import annotations
+
+import json
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import lightning
+from filelock import FileLock
+from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint, TQDMProgressBar
+from lightning.pytorch.plugins.environments import LightningEnvironment
+
+from nnmpc_torch.errors import SolverError
+from nnmpc_torch.files import atomic_path, load_tensors
+from nnmpc_torch.learning.fitting import Fit, Recipe, TaskData
+from nnmpc_torch.learning.task import Task
+from nnmpc_torch.model import Model
+
+# Raise it when a change to training makes cached networks out of date.
+_CACHE_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Trained:
+    """`history` has the losses of each epoch. `reused` says that an earlier run did the work."""
+
+    model: Model
+    history: list[dict[str, float]]
+    reused: bool
+
+
+def train(
+    task: Task,
+    recipe: Recipe,
+    cache: Path,
+    *,
+    progress: bool = False,
+    on_epoch: Callable[[dict[str, float]], None] = lambda _: None,
+) -> Trained:
+    """`on_epoch` gets each epoch's losses once: live where this process trains, else afterwards."""
+    folder = cache / task.digest((_CACHE_VERSION, recipe))
+    folder.mkdir(parents=True, exist_ok=True)
+    finished, curves, checkpoint = (
+        folder / name for name in ("model.pt", "history.json", "last.ckpt")
+    )
+    reported = 0
+
+    def report(history: list[dict[str, float]]) -> None:
+        nonlocal reported
+        for losses in history[reported:]:
+            on_epoch(losses)
+        reported = len(history)
+
+    with FileLock(folder / "lock"):  # the jobs of a sweep may want the same network
+        reused = finished.exists()
+        if not reused:
+            fit = Fit(task, recipe)
+            callbacks: list[lightning.Callback] = [
+                ModelCheckpoint(folder, checkpoint.stem, enable_version_counter=False)
+            ]
+            if progress:
+                callbacks.append(TQDMProgressBar(refresh_rate=25))
+            if recipe.devices == 1:
+                callbacks.append(LambdaCallback(on_train_epoch_end=lambda *_: report(fit.history)))
+            with quiet_lightning():
+                trainer = cpu_trainer(
+                    devices=recipe.devices,
+                    strategy="ddp_spawn" if recipe.devices > 1 else "auto",
+                    max_epochs=recipe.epochs,
+                    callbacks=callbacks,
+                    enable_progress_bar=progress,
+                    logger=False,
+                    default_root_dir=folder,
+                    gradient_clip_val=1.0,
+                    reload_dataloaders_every_n_epochs=1,
+                    use_distributed_sampler=False,
+                )
+                resume = checkpoint if checkpoint.exists() else None
+                trainer.fit(fit, TaskData(task, recipe), ckpt_path=resume, weights_only=True)
+            if not all(parameter.isfinite().all() for parameter in fit.parameters()):
+                checkpoint.unlink()
+                raise SolverError(
+                    "Training diverged. Lower train.learning_rate, or for a log data.window."
+                )
+            with atomic_path(curves) as scratch:
+                scratch.write_text(json.dumps(load_tensors(checkpoint)["history"]))
+            fit.model.save(finished)
+            checkpoint.unlink()
+    history = json.loads(curves.read_text())
+    report(history)
+    return Trained(Model.load(finished), history, reused)
+
+
+def cpu_trainer(**options: Any) -> lightning.Trainer:
+    """A trainer that starts its own processes, also inside a Slurm job."""
+    return lightning.Trainer(
+        accelerator="cpu",
+        plugins=[LightningEnvironment()],
+        enable_model_summary=False,
+        num_sanity_val_steps=0,
+        **options,
+    )
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Hide the advice about workers, GPUs and folders, none of which applies here."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=r"lightning\.")
+            warnings.filterwarnings("ignore", message=".*LeafSpec.*")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
