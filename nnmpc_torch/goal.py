@@ -28,12 +28,13 @@ class Goal:
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """The problem at one step. `anchor[k]` is stage k's `u* − K x*`."""
+    """The problem at one step. With a gain K, the corrections are `y correcting − anchor`."""
 
     target: Target
     design: Design
     problem: Problem
     stages: Stages
+    correcting: Array
     anchor: Array | None
 
 
@@ -72,8 +73,12 @@ class Tracker:
         parts = (torch.from_numpy(part) for part in (x, u, self._dynamics.network(x, u)))
         stages = packed.pack(problem, self._dynamics)
         stages.reference[:] = problem.reference(*parts).numpy()
-        anchor = None if design.K is None else (u - x @ design.K.T)[:-1]
-        return Window(targets[0], design, problem, stages, anchor)
+        axes, anchor = np.eye(problem.layout.width), None
+        correcting = axes[:, problem.layout.u]
+        if design.K is not None:
+            correcting = correcting - axes[:, problem.layout.x] @ design.K.T
+            anchor = stages.reference[:-1] @ correcting
+        return Window(targets[0], design, problem, stages, correcting, anchor)
 
     def _find(self, index: int, near: Target | None) -> Target:
         if self.goal.stated:

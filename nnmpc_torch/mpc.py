@@ -219,7 +219,8 @@ class MPC:
 
     def reset(self) -> None:
         """Forget the last plan and the previous input, and rewind any schedule."""
-        self._step, self._warm, self._current, self._previous_input = 0, False, False, None
+        self._current &= self._step == 0
+        self._step, self._warm, self._previous_input = 0, False, None
 
     def solve(self, x0: Numbers, *, throw: bool = True) -> Solution:
         """Plan from the measured state `x0` (n,), which may lie outside the limits.
@@ -255,18 +256,17 @@ class MPC:
                     f'{broken}. Use method="anytime" for a plan that holds.'
                 )
                 warnings.warn(message, NNMPCWarning, stacklevel=2)
-        states, inputs = (
-            plan[:, stages.x : stages.u].copy(),
-            plan[:-1, stages.u : stages.slack].copy(),
-        )
-        K = window.design.K
+        plan = plan.copy()
+        inputs, anchor = plan[:-1, stages.u : stages.slack], window.anchor
         self._previous_input, self._warm, self._warm_solver = inputs[0].copy(), True, self._solver
-        return Solution(
+        # A frozen dataclass sets its fields one by one, which takes a tenth of a fast solve.
+        solution = object.__new__(Solution)
+        vars(solution).update(
             status=status,
             u=inputs[0].copy(),
             inputs=inputs,
-            states=states,
-            corrections=None if K is None else inputs - window.anchor - states[:-1].dot(K.T),
+            states=plan[:, stages.x : stages.u],
+            corrections=None if anchor is None else plan[:-1].dot(window.correcting) - anchor,
             objective=objective,
             cost=cost,
             violation=violation,
@@ -275,6 +275,7 @@ class MPC:
             nodes=nodes,
             solve_time=perf_counter() - started,
         )
+        return solution
 
     def explain(self, x0: Numbers) -> str:
         """Name the constraint and the step at fault from `x0`. It takes several solves."""

@@ -136,8 +136,7 @@ def free_run(model: Model, task: Task, lags: Lags, tests: Sequence[Experiment]) 
     """Each test starts from its first measured state, and then sees only its inputs."""
     full = model.snapshot()
     linear = replace(full, layers=((np.zeros((full.s, full.n + full.m)), task.offset),))
-    _windows(tests, lags, 1, "test")
-    usable = [test for test in tests if len(test) > lags.first + 1]
+    usable = check_long_enough(tests, lags, "test")
     return FreeRun(
         np.vstack([test.outputs[lags.first + 1 :] for test in usable]),
         *(
@@ -156,14 +155,20 @@ def _simulate(dynamics: Dynamics, lags: Lags, test: Experiment) -> Array:
     return np.array(outputs)
 
 
-def _windows(experiments: Sequence[Experiment], lags: Lags, length: int, part: str) -> Windows:
-    """No window runs from one experiment into the next."""
+def check_long_enough(experiments: Sequence[Experiment], lags: Lags, part: str) -> list[Experiment]:
+    """The experiments that hold at least one whole transition."""
     usable = [entry for entry in experiments if len(entry) > lags.first + 1]
     if not usable:
         raise InvalidInputError(
             f"The {part} data is too short for these lags: it needs over {lags.first + 1} rows. "
             "Log more, use fewer lags, or change the fractions."
         )
+    return usable
+
+
+def _windows(experiments: Sequence[Experiment], lags: Lags, length: int, part: str) -> Windows:
+    """No window runs from one experiment into the next."""
+    usable = check_long_enough(experiments, lags, part)
     sizes = np.array([len(entry) - lags.first for entry in usable])
     length = min(length, max(1, int(sizes.min()) // 2))
     starts = [

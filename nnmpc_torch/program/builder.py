@@ -88,13 +88,17 @@ class Outcome:
 
 
 class Program:
-    """Minimise `Σ variables[squared]² + linear` subject to two-sided rows."""
+    """Minimise `Σ variables[squared]² + linear` subject to two-sided rows.
+
+    A mixed-integer solver may ignore all that costs more than `cutoff`.
+    """
 
     def __init__(self) -> None:
         self.lower: list[float] = []
         self.upper: list[float] = []
         self.binary: list[bool] = []
         self.squared: list[int] = []
+        self.cutoff = np.inf
         self.linear = Expression.of(np.zeros(1))
         self._rows: list[tuple[Expression, Array, Array]] = []
 

@@ -37,6 +37,7 @@ def _solve(model: gurobipy.Model, program: Program, deadline: float) -> Outcome:
     squares = sparse.diags(np.isin(np.arange(count), program.squared).astype(float), format="csr")
     model.setMObjective(squares, program.costs(program.linear), float(program.linear.constant[0]))
     model.Params.DualReductions = 0  # else "infeasible" and "unbounded" share one status
+    model.Params.Cutoff = program.cutoff
     model.Params.IntFeasTol = 1e-7
     model.Params.TimeLimit = max(deadline - time.perf_counter(), 0.0)
     model.optimize()

@@ -13,7 +13,7 @@ from nnmpc_torch.program.builder import Outcome, Program
 def solve(program: Program, gap: float, absolute_gap: float, deadline: float) -> Outcome:
     model = pyscipopt.Model()
     model.hideOutput()
-    # Tuned on the big-M problems: these heuristics and cuts cost several times what they save.
+    # Tuned on the big-M problems: heuristics, cuts and strong branching cost more than they save.
     model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
     model.setSeparating(pyscipopt.SCIP_PARAMSETTING.FAST)
     model.setPresolve(pyscipopt.SCIP_PARAMSETTING.FAST)
@@ -22,6 +22,8 @@ def solve(program: Program, gap: float, absolute_gap: float, deadline: float) ->
             "limits/gap": gap,
             "limits/absgap": absolute_gap,
             "separating/aggregation/freq": -1,
+            "separating/maxrounds": 1,
+            "branching/pscost/priority": 100_000,
             "misc/catchctrlc": False,
             # Tightening it makes the LP solver write to the terminal.
             "constraints/nonlinear/tightenlpfeastol": False,
@@ -46,6 +48,8 @@ def solve(program: Program, gap: float, absolute_gap: float, deadline: float) ->
         model.addCons(variables[column] * variables[column] <= square)
         objective += square
     model.setObjective(objective + float(program.linear.constant[0]))
+    if np.isfinite(program.cutoff):
+        model.setObjlimit(program.cutoff)
     model.setParam("limits/time", float(np.clip(deadline - time.perf_counter(), 0.0, 1e20)))
     try:
         model.optimizeNogil()

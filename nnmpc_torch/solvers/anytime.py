@@ -5,6 +5,7 @@ from __future__ import annotations
 from nnmpc_torch.checks import Array
 from nnmpc_torch.solvers.base import Result, Setup
 from nnmpc_torch.solvers.kernels import descent, search
+from nnmpc_torch.solvers.kernels.jit import specialised
 from nnmpc_torch.solvers.kernels.stages import Stages
 from nnmpc_torch.solvers.local import DescendingSolver
 
@@ -18,12 +19,13 @@ class AnytimeSolver(DescendingSolver):
         super().__init__(setup, stages)
         budget = default_budget(setup, stages) if setup.max_nodes is None else setup.max_nodes
         self._search = search.allocate(setup.network, stages, setup.gap, setup.gap_floor, budget)
-        self._compile(stages)
+        example = setup.network, stages, self.descent, self._search, stages.offset, 0, 0.0
+        self._kernel = specialised(search.branch_and_bound, *example)
 
     def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
         origin = descent.SHIFTED if warm else descent.COLD
         return self._certified(
-            *search.branch_and_bound(
+            *self._kernel(
                 self.setup.network, stages, self.descent, self._search, start, origin, deadline
             )
         )

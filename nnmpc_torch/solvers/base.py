@@ -6,8 +6,6 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from nnmpc_torch.checks import Array
 from nnmpc_torch.dynamics import Dynamics
 from nnmpc_torch.network import Bounds
@@ -75,6 +73,3 @@ class Solver(ABC):
 
     def set_feedback(self, stages: Stages, K: Array | None) -> None:  # noqa: B027
         """The gain that extends a shifted plan, for the methods that keep one."""
-
-    def _compile(self, stages: Stages) -> None:
-        self.solve(stages, np.array(stages.reference[0, : stages.u]), False, 0.0)

@@ -8,6 +8,7 @@ from nnmpc_torch.checks import Array
 from nnmpc_torch.solution import Status
 from nnmpc_torch.solvers.base import Result, Setup, Solver
 from nnmpc_torch.solvers.kernels import descent
+from nnmpc_torch.solvers.kernels.jit import specialised
 from nnmpc_torch.solvers.kernels.stages import Stages
 
 # The walk across kinks may take this many multiplications' worth of passes through the network.
@@ -42,11 +43,12 @@ class DescendingSolver(Solver):
 class LocalSolver(DescendingSolver):
     def __init__(self, setup: Setup, stages: Stages) -> None:
         super().__init__(setup, stages)
-        self._compile(stages)
+        example = setup.network, stages, self.descent, stages.offset, 0, 0.0
+        self._kernel = specialised(descent.solve_locally, *example)
 
     def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
         origin = descent.SHIFTED if warm else descent.COLD
-        cost, violation = descent.solve_locally(
+        cost, violation = self._kernel(
             self.setup.network, stages, self.descent, start, origin, deadline
         )
         if cost == math.inf:

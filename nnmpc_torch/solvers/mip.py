@@ -16,13 +16,13 @@ from nnmpc_torch.solvers.stage_bounds import StageBounds
 
 
 class MipSolver(DescendingSolver):
-    """Descent first gives a checked plan to fall back on, and the scale of the cost."""
+    """Descent first gives a checked plan to fall back on, and a cutoff for the solver."""
 
     def __init__(self, setup: Setup, stages: Stages) -> None:
         super().__init__(setup, stages)
         sides = neuron_array(setup.network, 2, len(stages.bound) - 1)
         self._bounds = StageBounds(setup, stages, *sides)
-        self._compile(stages)
+        self.solve(stages, stages.offset, False, 0.0)  # with no time, this only compiles
 
     def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
         setup = self.setup
@@ -39,6 +39,8 @@ class MipSolver(DescendingSolver):
             unit = max(cost, setup.gap_floor) / 100 if cost < math.inf else 1.0
             program, plan = formulate(setup.dynamics, stages, start, self._bounds, unit, True)
             floor = setup.gap * setup.gap_floor / unit
+            # Just above the known plan, so that the solver must find that one too.
+            program.cutoff = 1.001 * max(cost, setup.gap_floor) / unit
             outcome = setup.mixed.solve(program, setup.gap / 4, floor / 4, deadline)
             bound = max(outcome.bound * unit, 0.0)
             if outcome.values is not None:

@@ -31,6 +31,11 @@ def kernel(function: Function) -> Function:
     return cast(Function, numba.njit(cache=True, fastmath=_FAST_MATH, **options)(function))
 
 
+def specialised(function: Function, *example: Any) -> Function:
+    """A kernel compiled for arguments like `example`. Its calls skip the check of their types."""
+    return cast(Any, function).compile(tuple(map(numba.typeof, example)))
+
+
 def inner(function: Function) -> Function:
     """For a function that only kernels call."""
     return _register(function, inline=False)

@@ -1,0 +1,1 @@
+"""Speed and memory against tuned peers. Run `python -m benchmarks`."""

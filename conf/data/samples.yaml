@@ -1,0 +1,2 @@
+source: samples  # transitions drawn evenly from the plant's boxes
+samples: 20000

@@ -1,0 +1,11 @@
+against: plant  # plant | model
+steps: 60
+x0: null  # null is the steady state nearest to a quarter of the output range
+previous_input: null  # null is the steady input of that start, or else the target's
+noise: 0.0  # the standard deviation of each measurement
+disturbance: null  # added to the state at each step, from `disturbance_start` on
+disturbance_start: 0
+mismatch: null  # the true plant's own parameters, such as {mass: 1.2}
+offset_free: false  # measure only the outputs, and estimate the state and a disturbance
+drift: 0.01  # how fast that estimate may move
+map: 9  # starts along each side of the convergence map; 0 draws none

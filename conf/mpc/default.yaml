@@ -1,0 +1,20 @@
+# The arguments of nnmpc_torch.MPC.
+method: anytime
+horizon: 10
+Q: null  # null weights each output by its range
+R: null  # null weights each input by its range, a hundred times less
+P: local
+terminal: none
+phi: 100.0
+bounds: null  # null takes the stored bounds if there are any, and else crown
+gap: 1.0e-4
+gap_floor: 1.0e-3
+max_nodes: null
+time_limit: null
+solver: null
+Rs: 1.0
+rate_bounds: null  # {lower: [...], upper: [...]}
+rate_weight: null
+constraints: null  # {H: [[...]], h: [...]}
+soft: null
+unreachable: raise

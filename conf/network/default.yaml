@@ -1,0 +1,4 @@
+hidden: [50]
+path: null  # an ONNX file or a state dict for the plant's f, in place of training
+predicts: residual  # what that file gives: residual (f) | next (x⁺) | increment (x⁺ − x)
+prune: true  # remove the neurons that training left dead on the whole box

@@ -1,0 +1,2 @@
+method: lp  # interval | crown | lp | mip
+time_limit: 30.0  # seconds

@@ -1,0 +1,1 @@
+"""The `nnmpc` commands, with their W&B runs and reports."""

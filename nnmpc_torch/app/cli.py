@@ -1,0 +1,57 @@
+"""`nnmpc`: pick the command, hand over to Hydra, and show errors without a traceback."""
+
+from __future__ import annotations
+
+import os
+import sys
+from typing import Any
+
+from nnmpc_torch.errors import NNMPCError
+
+COMMANDS = {
+    "train": "fit a model to a plant or a log",
+    "tighten": "compute and store neuron bounds for model.path",
+    "evaluate": "run model.path in closed loop",
+    "run": "train, tighten and evaluate",
+}
+_USAGE = "\n".join(
+    [
+        "usage: nnmpc COMMAND [key=value ...] [-m]\n",
+        *(f"  {name:10}{purpose}" for name, purpose in COMMANDS.items()),
+        "\n`nnmpc COMMAND --help` lists the keys. NNMPC_TRACEBACK=1 shows where an error arose.",
+    ]
+)
+
+
+def main() -> None:
+    command = sys.argv[1] if len(sys.argv) > 1 else "--help"
+    if command in ("-h", "--help"):
+        print(_USAGE)
+        return
+    if command not in COMMANDS:
+        sys.exit(f"nnmpc: there is no command {command!r}.\n\n{_USAGE}")
+
+    import hydra
+    from hydra.errors import HydraException
+    from omegaconf.errors import OmegaConfBaseException
+    from yaml import YAMLError
+
+    from nnmpc_torch.app.config_files import packaged_folder, readable_configs
+
+    def task(config: Any) -> None:
+        from nnmpc_torch.app.commands import execute  # after --help has had its chance
+
+        execute(command, config)
+
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then leaves the reporting to us
+    sys.path.append(os.getcwd())  # for a plant in the user's own module
+    try:
+        with readable_configs(sys.argv[2:]) as arguments:
+            sys.argv[1:] = arguments
+            hydra.main(str(packaged_folder()), "config", version_base="1.3")(task)()
+    except (NNMPCError, HydraException, OmegaConfBaseException, YAMLError, OSError) as error:
+        if os.environ.get("NNMPC_TRACEBACK"):
+            raise
+        sys.exit(f"nnmpc: {str(error).strip()}")
+    except KeyboardInterrupt:
+        sys.exit(130)

@@ -1,0 +1,79 @@
+"""The four commands."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any, cast
+
+import torch
+from omegaconf import OmegaConf
+from omegaconf.errors import MissingMandatoryValue
+
+from nnmpc_torch.app.config_files import check_keys
+from nnmpc_torch.app.evaluation import evaluate
+from nnmpc_torch.app.modelling import obtain_model
+from nnmpc_torch.app.record import Record, recording
+from nnmpc_torch.app.settings import Config
+from nnmpc_torch.checks import check_count
+from nnmpc_torch.errors import InvalidInputError, NNMPCWarning
+from nnmpc_torch.model import Model
+from nnmpc_torch.network import Bounds
+
+
+def execute(command: str, given: Any) -> None:
+    try:
+        config = cast(Config, OmegaConf.to_container(given, resolve=True, throw_on_missing=True))
+    except MissingMandatoryValue as error:
+        raise InvalidInputError(f"Set {error.full_key}=… on the command line.") from error
+    check_keys(config)
+    check_count(config["seed"], "seed", 0)
+    if command in ("tighten", "evaluate") and not (
+        config["model"]["path"] or config["network"]["path"]
+    ):
+        raise InvalidInputError(
+            f"`nnmpc {command}` needs model.path=FILE, from `nnmpc train`. `nnmpc run` does both."
+        )
+    with (
+        recording(f"nnmpc {command}", config) as record,
+        warnings.catch_warnings(record=True) as caught,
+    ):
+        warnings.simplefilter("always", NNMPCWarning)
+        try:
+            _run_stages(command, config, record)
+        finally:
+            for message in dict.fromkeys(
+                str(w.message) for w in caught if w.category is NNMPCWarning
+            ):
+                record.note(f"Warning: {message}")
+
+
+def _run_stages(command: str, config: Config, record: Record) -> None:
+    model = obtain_model(config, record)
+    model.save(record.folder / "model.pt")
+    record.artifact("model", record.folder / "model.pt")
+    stored = config["bounds"]["path"]
+    bounds = None if stored is None else Bounds.load(str(stored))
+    if command == "tighten" or (command == "run" and bounds is None and model.box.is_finite):
+        bounds = _tighten(config, record, model)
+    if command in ("evaluate", "run"):
+        evaluate(config, record, model, bounds)
+
+
+@torch.no_grad()
+def _tighten(config: Config, record: Record, model: Model) -> Bounds:
+    options = config["tighten"]
+    bounds = model.network.bounds(model.box, **options, progress=True)
+    bounds.save(record.folder / "bounds.pt")
+    record.artifact("bounds", record.folder / "bounds.pt")
+    names = [*(f"hidden {i + 1}" for i in range(len(bounds.layers))), "output"]
+    layers = zip(
+        names, (*bounds.layers, bounds.output), (*bounds.unstable, 0), bounds.seconds, strict=True
+    )
+    rows = [
+        [name, box.size, unstable, float((box.upper - box.lower).mean()), seconds]
+        for name, box, unstable, seconds in layers
+    ]
+    columns = ["layer", "neurons", "unstable", "mean width", "seconds"]
+    record.table("bounds", f"Neuron bounds by {bounds.method}", columns, rows)
+    record.metrics["unstable_neurons"] = sum(bounds.unstable)
+    return bounds

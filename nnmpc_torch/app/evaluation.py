@@ -1,0 +1,169 @@
+"""Run a scenario, and report how it went."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+
+import numpy as np
+import torch
+
+from nnmpc_torch.app import plots
+from nnmpc_torch.app.record import Record
+from nnmpc_torch.app.scenario import Scenario
+from nnmpc_torch.app.settings import Config
+from nnmpc_torch.checks import check_count, to_numpy
+from nnmpc_torch.errors import InfeasibleError, NNMPCWarning, SolverError
+from nnmpc_torch.layer import MPCLayer, rollout
+from nnmpc_torch.model import Model
+from nnmpc_torch.network import Bounds
+from nnmpc_torch.plants import Run
+from nnmpc_torch.solution import Status
+
+_CONVERGED = 0.02  # of half an output's range
+
+
+def evaluate(config: Config, record: Record, model: Model, bounds: Bounds | None) -> None:
+    side = check_count(config["evaluate"]["map"], "evaluate.map", 0)
+    scenario = Scenario.of(config, model, bounds)
+    run, last_seen = scenario.run()
+    _write_steps(record, scenario, run)
+    _measure(record, scenario, run)
+    _draw(record, scenario, run)
+    if not run.completed:
+        error = InfeasibleError if run.solutions[-1].status is Status.INFEASIBLE else SolverError
+        raise error(
+            f"The loop has no plan at sample {len(run.inputs)}. {scenario.mpc.explain(last_seen)}"
+        )
+    if side and model.n > 1 and model.x_bounds.is_finite:
+        _map_starts(record, scenario, side)
+
+
+def _write_steps(record: Record, scenario: Scenario, run: Run) -> None:
+    """One row for each solve, and a last one for the final state."""
+    model = scenario.mpc.model
+    groups = {
+        "x": model.state_names,
+        "y": model.output_names,
+        "reference": model.output_names,
+        "u": model.input_names,
+    }
+    columns = [
+        "step",
+        "time",
+        *(f"{kind}{i}: {name}" for kind, names in groups.items() for i, name in enumerate(names)),
+    ]
+    columns += ["status", "cost", "gap", "solve_ms"]
+    rows = []
+    for step, time in enumerate(plots.time_axis(model, len(run.states))[0].tolist()):
+        row = [
+            step,
+            time,
+            *np.r_[run.states[step], run.outputs[step], scenario.references[step]].tolist(),
+        ]
+        row += run.inputs[step].tolist() if step < len(run.inputs) else [None] * model.m
+        for solution in run.solutions[step : step + 1]:
+            row += [str(solution.status), solution.cost, solution.gap, 1e3 * solution.solve_time]
+        rows.append(row + [None] * (len(columns) - len(row)))
+    record.csv("trajectory", columns, rows)
+
+
+def _measure(record: Record, scenario: Scenario, run: Run) -> None:
+    model, options, metrics = scenario.mpc.model, scenario.options, record.metrics
+    if run.completed:
+        errors = np.linalg.norm(run.outputs - scenario.references, axis=1)
+        if size := float(np.linalg.norm(scenario.references[-1])):
+            metrics["tracking_error_percent"] = float(
+                100 * errors[-max(1, len(errors) // 10) :].mean() / size
+            )
+        metrics["final_error"] = float(errors[-1])
+    changes = np.diff(np.vstack([scenario.previous_input, run.inputs]), axis=0)
+    limited = [
+        (run.states[1:], model.x_bounds),
+        (run.inputs, model.u_bounds),
+        (changes, options["rate_bounds"]),
+    ]
+    excesses = [
+        np.maximum(z - box.numpy()[1], box.numpy()[0] - z) for z, box in limited if box is not None
+    ]
+    if (rows := options["constraints"]) is not None:
+        on_states = ~rows.H[:, model.n :].any(axis=1)
+        now, following = (
+            np.c_[x, run.inputs] @ rows.H.T - rows.h for x in (run.states[:-1], run.states[1:])
+        )
+        excesses.append(np.where(on_states, following, now))
+    metrics["max_violation"] = max(float(excess.max(initial=0.0)) for excess in excesses)
+    metrics["solve_ms_median"] = float(1e3 * np.median(run.solve_times))
+    metrics["solve_ms_max"] = float(1e3 * run.solve_times.max())
+    if gaps := [solution.gap for solution in run.solutions if solution.gap is not None]:
+        metrics["gap_max"] = max(gaps)
+
+
+def _draw(record: Record, scenario: Scenario, run: Run) -> None:
+    mpc, model = scenario.mpc, scenario.mpc.model
+    axis = plots.time_axis(model, len(run.states))
+    wanted = "reference", scenario.references
+    figure = plots.signals(*axis, model.output_names, {"output": run.outputs}, wanted=wanted)
+    record.figure(
+        "tracking", f"Tracking by {mpc.method}, on the {scenario.evaluation['against']}", figure
+    )
+    held = {"input": np.vstack([run.inputs, run.inputs[-1:]])}
+    figure = plots.signals(*axis, model.input_names, held, limits=model.u_bounds.numpy(), held=True)
+    record.figure("inputs", "Inputs and their limits", figure)
+    budget = ("sample time", 1e3 * model.sample_time) if model.sample_time else None
+    figure = plots.logarithmic(*axis, "ms", {"whole call": 1e3 * run.solve_times}, budget)
+    record.figure("solve_time", "Solve time", figure)
+    if "gap_max" in record.metrics:
+        gaps = {"proved gap": np.array([solution.gap for solution in run.solutions], dtype=float)}
+        asked = ("asked for", scenario.options["gap"]) if scenario.options["gap"] else None
+        record.figure(
+            "gap",
+            "Distance from the global optimum",
+            plots.logarithmic(*axis, "relative gap", gaps, asked),
+        )
+    if (region := mpc.terminal_set) is not None and mpc.target is not None and model.n > 1:
+        record.figure(
+            "phase_plane",
+            "The terminal set",
+            plots.phase_plane(model, run.states, region, mpc.target.x),
+        )
+
+
+@torch.no_grad()
+def _map_starts(record: Record, scenario: Scenario, side: int) -> None:
+    """A grid over the first two states, run as one batch, without noise, to the last target."""
+    mpc, model, target = scenario.mpc, scenario.mpc.model, scenario.mpc.target
+    assert target is not None
+    options = {
+        k: v for k, v in scenario.options.items() if k in inspect.signature(MPCLayer).parameters
+    }
+    # A certificate for each of thousands of solves would only cost time here.
+    method = mpc.method if mpc.method in ("lr", "elr") else "local"
+    if options["bounds"] in ("lp", "mip"):
+        options["bounds"] = model.network.bounds(model.box, options["bounds"])
+    layer = MPCLayer(
+        model, **options | {"method": method, "P": mpc.P}, terminal_set=mpc.terminal_set
+    )
+    lower, upper = model.x_bounds.numpy()
+    cells = (np.indices((side, side)).reshape(2, -1).T + 0.5) / side
+    starts = np.tile(scenario.x0, (side**2, 1))
+    starts[:, :2] = lower[:2] + cells * (upper - lower)[:2]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NNMPCWarning)  # the map is there to show failed starts
+        steps = scenario.evaluation["steps"]
+        loops = rollout(
+            layer,
+            scenario.plant,
+            starts,
+            target.x,
+            target.u,
+            steps,
+            previous_input=scenario.previous_input,
+        )
+    C = to_numpy(model.C)
+    errors = np.abs((to_numpy(loops.states[:, -1]) - target.x) @ C.T)
+    near = (errors <= _CONVERGED * np.abs(C) @ (upper - lower) / 2).all(axis=1)
+    outcomes = np.where(loops.ok.numpy(), np.where(near, 0, 1), 2)
+    record.metrics["converged_fraction"] = float(np.mean(outcomes == 0))
+    figure = plots.convergence_map(model, starts, outcomes, target.x)
+    record.figure("convergence_map", f"Which starts converge, by {method}", figure)

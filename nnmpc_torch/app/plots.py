@@ -1,0 +1,109 @@
+"""The report's figures. They use no pyplot, so no window and no global state."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from nnmpc_torch.checks import Array
+from nnmpc_torch.design.polyhedra import Polyhedron
+from nnmpc_torch.model import Model
+from nnmpc_torch.sets import Polytope
+
+_LIMIT: dict[str, Any] = {"color": "tab:red", "linestyle": ":", "linewidth": 1.2}
+_WANTED: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
+
+
+def signals(
+    time: Array,
+    unit: str,
+    names: Sequence[str],
+    curves: dict[str, Array],
+    *,
+    wanted: tuple[str, Array] | None = None,
+    limits: tuple[Array, Array] | None = None,
+    held: bool = False,
+) -> Figure:
+    """One panel for each column. `held` draws each value until the next sample."""
+    figure, panels = _panels(names, unit)
+    for i, panel in enumerate(panels):
+        for label, values in curves.items():
+            style = "steps-post" if held else "default"
+            panel.plot(time[: len(values)], values[:, i], drawstyle=style, label=label)
+        if wanted is not None:
+            panel.plot(
+                time, wanted[1][: len(time), i], drawstyle="steps-post", label=wanted[0], **_WANTED
+            )
+        for side, label in zip(limits or (), ("limits", None), strict=False):
+            panel.axhline(side[i], label=label, **_LIMIT)
+    panels[0].legend(ncols=4, fontsize="small")
+    return figure
+
+
+def logarithmic(
+    time: Array,
+    unit: str,
+    name: str,
+    curves: dict[str, Any],
+    limit: tuple[str, float] | None = None,
+) -> Figure:
+    figure, (panel,) = _panels([name], unit)
+    for label, values in curves.items():
+        panel.semilogy(time[: len(values)], np.maximum(values, 1e-12), ".-", label=label)
+    if limit is not None:
+        panel.axhline(limit[1], label=limit[0], **_LIMIT)
+    panel.legend(ncols=3, fontsize="small")
+    return figure
+
+
+def phase_plane(model: Model, states: Array, region: Polytope, target: Array) -> Figure:
+    """The first two states. With more, the set is drawn as its shadow on those."""
+    figure, panel = _plane(model)
+    polyhedron, corners = Polyhedron(region.H, region.h, model.snapshot().scale[: model.n]), []
+    extent = np.subtract(*polyhedron.box()[::-1])[:2]
+    for angle in np.linspace(0, 2 * np.pi, 360):
+        polyhedron.support(np.r_[[np.cos(angle), np.sin(angle)] / extent, np.zeros(model.n - 2)])
+        corners.append(polyhedron.point()[:2])
+    panel.fill(*np.transpose(corners), color="tab:green", alpha=0.35, label="terminal set")
+    panel.plot(states[:, 0], states[:, 1], ".-", label="closed loop")
+    panel.plot(*target[:2], "k+", markersize=10, label="target")
+    figure.legend(loc="outside right upper", fontsize="small")
+    return figure
+
+
+def convergence_map(model: Model, starts: Array, outcomes: np.ndarray, target: Array) -> Figure:
+    figure, panel = _plane(model)
+    looks = {"converged": "go", "not yet there": "y^", "no plan at some step": "rx"}
+    for code, (label, look) in enumerate(looks.items()):
+        panel.plot(*starts[outcomes == code, :2].T, look, label=label)
+    panel.plot(*target[:2], "k+", markersize=10, label="target")
+    figure.legend(loc="outside right upper", fontsize="small")
+    return figure
+
+
+def _panels(names: Sequence[str], unit: str) -> tuple[Figure, Any]:
+    figure = Figure((8.5, 0.7 + 1.9 * len(names)), layout="constrained")
+    panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
+    for panel, name in zip(panels, names, strict=True):
+        panel.set_ylabel(name, parse_math=False)
+        panel.grid(alpha=0.3)
+    panels[-1].set_xlabel(unit)
+    return figure, panels
+
+
+def _plane(model: Model) -> tuple[Figure, Any]:
+    figure = Figure((8.5, 4), layout="constrained")
+    panel = figure.subplots()
+    panel.set_xlabel(model.state_names[0], parse_math=False)
+    panel.set_ylabel(model.state_names[1], parse_math=False)
+    panel.grid(alpha=0.3)
+    return figure, panel
+
+
+def time_axis(model: Model, count: int) -> tuple[Array, str]:
+    return np.arange(count) * (
+        model.sample_time or 1.0
+    ), "time (s)" if model.sample_time else "step"

@@ -1,0 +1,144 @@
+"""Everything that a run tells: to the terminal, its folder, its report and W&B."""
+
+from __future__ import annotations
+
+import base64
+import csv
+import io
+import json
+import math
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import wandb
+import yaml
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from matplotlib.figure import Figure
+
+from nnmpc_torch.checks import check_choice
+from nnmpc_torch.errors import InvalidInputError, NNMPCError
+from nnmpc_torch.files import atomic_path
+
+_FORMAT_VERSION = 1
+
+
+class Record:
+    def __init__(self, title: str, folder: Path, config: dict[str, Any], run: Any) -> None:
+        self.folder, self.metrics = folder, dict[str, Any]()
+        self._title, self._config, self._run = title, config, run
+        self._parts: list[dict[str, Any]] = []
+        self._notes: list[str] = []
+
+    def log(self, values: dict[str, Any]) -> None:
+        """One point of W&B's curves."""
+        self._run.log(values)
+
+    def note(self, text: str) -> None:
+        self._notes.append(text)
+
+    def figure(self, key: str, caption: str, figure: Figure) -> None:
+        image = io.BytesIO()
+        figure.savefig(image, format="png", dpi=110)
+        self._parts.append(
+            {"caption": caption, "image": base64.b64encode(image.getvalue()).decode()}
+        )
+        with atomic_path(self.folder / "plots" / f"{key}.png") as scratch:
+            scratch.write_bytes(image.getvalue())
+        self._run.log({key: wandb.Image(str(self.folder / "plots" / f"{key}.png"))})
+
+    def table(self, key: str, caption: str, columns: list[str], rows: list[list[Any]]) -> None:
+        """A short table, which the terminal gets too."""
+        shown = [[_show(value) for value in row] for row in rows]
+        self._parts.append({"caption": caption, "columns": columns, "rows": shown})
+        self._run.log({key: wandb.Table(columns=list(columns), data=rows)})
+        widths = [max(map(len, cells)) for cells in zip(columns, *shown, strict=True)]
+        print(caption)
+        for row in (columns, *shown):
+            print("".join(f"  {cell:>{width}}" for cell, width in zip(row, widths, strict=True)))
+
+    def csv(self, key: str, columns: Sequence[str], rows: list[list[Any]]) -> None:
+        # A spreadsheet would run a name that starts like a formula.
+        safe = ["'" + name if name.lstrip().startswith(tuple("=+-@")) else name for name in columns]
+        with (
+            atomic_path(self.folder / f"{key}.csv") as scratch,
+            scratch.open("w", newline="", encoding="utf-8") as file,
+        ):
+            csv.writer(file).writerows([safe, *rows])
+        self._run.log({key: wandb.Table(columns=list(columns), data=rows[: wandb.Table.MAX_ROWS])})
+
+    def artifact(self, kind: str, path: Path) -> None:
+        artifact = wandb.Artifact(kind, type=kind)
+        artifact.add_file(str(path), policy="immutable", skip_cache=True)
+        self._run.log_artifact(artifact)
+
+    def close(self, error: str | None) -> None:
+        metrics = {
+            name: None if isinstance(value, float) and not math.isfinite(value) else value
+            for name, value in self.metrics.items()
+        }
+        self._run.summary.update(metrics)
+        stored = {"format_version": _FORMAT_VERSION, **metrics} | (
+            {"error": error} if error else {}
+        )
+        shown = {name: _show(value) for name, value in self.metrics.items()}
+        pages = jinja2.Environment(
+            loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True
+        )
+        report = pages.get_template("report.html").render(
+            title=self._title,
+            error=error,
+            notes=self._notes,
+            metrics=shown,
+            parts=self._parts,
+            config=yaml.safe_dump(self._config, allow_unicode=True, sort_keys=False),
+        )
+        for name, text in (("metrics.json", json.dumps(stored, indent=2)), ("report.html", report)):
+            with atomic_path(self.folder / name) as scratch:
+                scratch.write_text(text + "\n", encoding="utf-8")
+        print(*(f"{name:24}{value}" for name, value in shown.items()), *self._notes, sep="\n")
+        print(f"{'Failed. ' if error else ''}Report: {self.folder / 'report.html'}")
+
+
+@contextmanager
+def recording(title: str, config: dict[str, Any]) -> Iterator[Record]:
+    """One W&B run and one report for the present Hydra job, closed however the job ends."""
+    hydra, options = HydraConfig.get(), config["wandb"]
+    folder, group = Path(hydra.runtime.output_dir), options["group"]
+    if group is None and hydra.mode == RunMode.MULTIRUN:
+        group = "-".join(folder.parent.parts[-2:])
+    if check_choice(options["mode"], "wandb.mode", ("offline", "online", "disabled")) != "online":
+        os.environ["WANDB_ERROR_REPORTING"] = "false"
+    try:
+        run = wandb.init(
+            **options | {"group": group},
+            job_type=title.split()[-1],
+            config=config,
+            dir=folder,
+            reinit="create_new",
+            settings=wandb.Settings(silent=True, console="off", x_disable_stats=True),
+        )
+    except wandb.Error as error:
+        raise InvalidInputError(f"W&B did not start: {error} Or set wandb.mode=offline.") from error
+    record, failure = Record(title, folder, config, run), None
+    try:
+        yield record
+    except BaseException as error:
+        failure = str(error) if isinstance(error, NNMPCError) else repr(error)
+        raise
+    finally:
+        try:
+            record.close(failure)
+        finally:
+            run.finish(exit_code=int(failure is not None))
+            wandb.teardown()  # an offline run's file is whole only after this
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_show, value))
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
