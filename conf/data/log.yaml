@@ -18,6 +18,7 @@ data:
   output_lags: 4
   input_lags: 4
   window: 64  # steps of each prediction in training
+  saturation: true  # build in a level that an output runs into and sticks at
   output_bounds: null  # {lower: [...], upper: [...]}; null is the data's range
   input_bounds: null
   # Needed only where a file is ambiguous.
@@ -31,5 +32,5 @@ network:
   hidden: [32]
 train:
   epochs: 15
-  batch_size: 64
-  weight_decay: 0.1
+  batch_size: 32
+  weight_decay: 1.0e-3

@@ -105,7 +105,19 @@ def _from_log(config: Config, record: Record) -> Model:
     lags = identification.Lags(data["output_lags"], data["input_lags"])
     identification.check_long_enough(test, lags, "test")
     boxes = (settings.box(data[key], f"data.{key}") for key in ("output_bounds", "input_bounds"))
-    task = identification.log_task(train, validation, lags, data["window"], *boxes)
+    task = identification.log_task(
+        train,
+        validation,
+        lags,
+        data["window"],
+        *boxes,
+        saturation=settings.flag(data["saturation"], "data.saturation"),
+    )
+    for name, levels in zip(
+        train[0].output_names, np.transpose(task.saturation or [[]]), strict=False
+    ):
+        for level in levels[np.isfinite(levels)]:
+            record.note(f"{name} saturates at {level:g} in the log, and so does the model.")
     model = _train(config, record, task)
 
     run = identification.free_run(model, task, lags, test)

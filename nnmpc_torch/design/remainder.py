@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from nnmpc_torch.checks import Array
 from nnmpc_torch.design.polyhedra import DisturbedSystem
 from nnmpc_torch.design.target import Target
 from nnmpc_torch.dynamics import Dynamics
+from nnmpc_torch.network.bypass import plus_linear
 from nnmpc_torch.network.propagation import array_bounds
 
 
@@ -45,7 +45,7 @@ def linearised_loop(
     values = dynamics.network(target.x + points, target.u + points @ K.T)
     fit = np.linalg.lstsq(np.c_[points / radius, np.ones(len(points))], values, rcond=None)[0]
     slope = fit[:-1].T / radius
-    remainder = _minus_linear(layers, slope, radius)
+    remainder = plus_linear(layers, -slope, 2 * np.abs(slope) @ radius)
     lower, upper = array_bounds(remainder, centres - half, centres + half)[-1]
     return disturbed_loop(dynamics, target, K, slope, lower.min(axis=0), upper.max(axis=0))
 
@@ -67,18 +67,3 @@ def _cover(
         if len(centres) >= wanted:
             break
     return centres, half
-
-
-def _minus_linear(
-    layers: list[tuple[Array, Array]], slope: Array, radius: Array
-) -> list[tuple[Array, Array]]:
-    """A network for `f(e) − slope·e`: e rides beside f on neurons that are always on."""
-    if len(layers) == 1:
-        return [(layers[0][0] - slope, layers[0][1])]
-    (first, first_bias), *middle, (last, last_bias) = layers
-    identity, lift = np.eye(len(radius)), 2 * radius
-    return [
-        (np.vstack([first, identity]), np.r_[first_bias, lift]),
-        *((block_diag(weight, identity), np.r_[bias, 0 * lift]) for weight, bias in middle),
-        (np.hstack([last, -slope]), last_bias + slope @ lift),
-    ]

@@ -7,6 +7,8 @@ cost is near one. DPP forbids products of parameters, so all of those are formed
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -194,6 +196,13 @@ class _GradientCheck:
             warnings.warn(message, NNMPCWarning, stacklevel=2)
 
 
+@contextmanager
+def _differentiating() -> Iterator[None]:
+    # cvxpylayers converts tensors in a way that NumPy 2 complains about.
+    with torch.enable_grad(), warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        yield
+
+
 class _Solve(torch.autograd.Function):
     """cvxpylayers zeroes small upstream gradients, so each sample's goes in at unit size."""
 
@@ -202,7 +211,7 @@ class _Solve(torch.autograd.Function):
         ctx.check, wanted = check, (any(ctx.needs_input_grad), *ctx.needs_input_grad[3:])
         ctx.leaves = [p.detach().requires_grad_(w) for p, w in zip(parameters, wanted, strict=True)]
         options = _SOLVE | _DIFFERENTIATE if any(wanted) else _SOLVE
-        with torch.enable_grad():
+        with _differentiating():
             *stages, last = layer(*ctx.leaves, solver_args=options)
             last = torch.nn.functional.pad(last, (0, stages[0].shape[1] - last.shape[1]))
             ctx.solution = torch.stack([*stages, last], dim=1)
@@ -212,11 +221,9 @@ class _Solve(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         size = gradient.abs().amax(dim=(1, 2))
-        with torch.enable_grad():
+        with _differentiating():
             total = (ctx.solution * (gradient / size.clamp(min=1e-300)[:, None, None])).sum()
-        found = [
-            part if part is None else (part.movedim(0, -1) * size).movedim(-1, 0)
-            for part in gradients(total, ctx.leaves)
-        ]
+            unit = gradients(total, ctx.leaves)
+        found = [g if g is None else (g.movedim(0, -1) * size).movedim(-1, 0) for g in unit]
         ctx.check(found[0])
         return None, None, *found

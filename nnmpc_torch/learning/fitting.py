@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from nnmpc_torch import checks
 from nnmpc_torch.errors import InvalidInputError
+from nnmpc_torch.learning.saturation import saturated
 from nnmpc_torch.learning.task import Task, Windows
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import ReLUNetwork
@@ -94,15 +95,39 @@ class Fit(lightning.LightningModule):
             task.B,
             task.D,
             network=self.scaled,
-            scaling=dict(self.scaled.named_buffers()),
             **task.description,
         )
         self._importance = torch.tensor(1 / task.error_scale)
         self._losses: list[float] = []
+        self._task = task
+        # A least-squares fit is biased for long predictions. Its correction is not penalised, so
+        # the network is left only what is truly nonlinear.
+        shape = task.D.shape[1], sum(task.B.shape)
+        self.correction = nn.Parameter(torch.zeros(shape, dtype=torch.float64), task.refine)
+        self._clip = None
+        if task.saturation is not None:
+            free = np.full(self.model.n - shape[0], np.inf)
+            self._clip = torch.tensor(np.c_[task.saturation, [-free, free]])
+
+    @torch.no_grad()
+    def finished(self) -> Model:
+        """The trained model, with the correction in A and B and any saturation in the network."""
+        linear, layers = self._linear_and_layers()
+        n, task = self.model.n, self._task
+        network = ReLUNetwork.from_weights(*zip(*layers, strict=True))
+        described = task.description | {"scaling": dict(self.scaled.named_buffers())}
+        model = Model(linear[:, :n], linear[:, n:], task.D, network=network, **described)
+        if task.saturation is not None:
+            z, _ = task.train.transitions()
+            model.network = saturated(model, *task.saturation, (z.min(axis=0), z.max(axis=0)))
+        return model
 
     def training_step(self, batch: tuple[Tensor, Tensor]) -> Tensor:
         loss, recipe = self._loss(*batch), self.recipe
         self._losses.append(loss.item())
+        if recipe.weight_decay:
+            squares = sum(p.square().sum() for p in self.scaled.parameters() if p.ndim == 2)
+            loss = loss + recipe.weight_decay * squares
         if recipe.instability_penalty or recipe.width_penalty:
             instability, width = self.model.network.relaxation_penalty(self.model.box)
             penalty = recipe.instability_penalty * instability + recipe.width_penalty * width
@@ -120,9 +145,7 @@ class Fit(lightning.LightningModule):
 
     def configure_optimizers(self) -> Any:
         recipe = self.recipe
-        optimiser = torch.optim.AdamW(
-            self.parameters(), recipe.learning_rate, weight_decay=recipe.weight_decay, fused=True
-        )
+        optimiser = torch.optim.Adam(self.parameters(), recipe.learning_rate, fused=True)
         steps = int(self.trainer.estimated_stepping_batches)
 
         def rate(step: int) -> float:
@@ -139,17 +162,26 @@ class Fit(lightning.LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.history = checkpoint["history"]
 
+    def _linear_and_layers(self) -> tuple[Tensor, list[tuple[Tensor, Tensor]]]:
+        """[A, B] and the network, in the user's units."""
+        model, scaled = self.model, self.scaled
+        *hidden, (weight, bias) = model.network.affine_layers()
+        slope = scaled.output_std[:, None] * self.correction / scaled.input_std
+        linear = torch.cat([model.A, model.B], dim=1) + model.D @ slope
+        return linear, [*hidden, (weight, bias - slope @ scaled.input_mean)]
+
     def _loss(self, states: Tensor, inputs: Tensor) -> Tensor:
-        model, n = self.model, self.model.n
-        (first, bias), *rest = model.network.affine_layers()
+        linear, ((first, bias), *rest) = self._linear_and_layers()
+        n, x, predicted = self.model.n, states[0], []
         # All that depends on the inputs alone is done for the whole window at once.
-        driven, pushed = inputs @ model.B.T, inputs @ first[:, n:].T + bias
-        on_state, A, D, x, predicted = first[:, :n].T, model.A.T, model.D.T, states[0], []
+        driven, pushed = inputs @ linear[:, n:].T, inputs @ first[:, n:].T + bias
+        on_state, A, D = first[:, :n].T, linear[:, :n].T, self.model.D.T
         for drive, push in zip(driven, pushed, strict=True):
             f = torch.addmm(push, x, on_state)
             for layer in rest:
                 f = nn.functional.linear(f.relu(), *layer)
             x = torch.addmm(torch.addmm(drive, x, A), f, D)
+            x = x if self._clip is None else x.clamp(self._clip[0], self._clip[1])
             predicted.append(x)
         errors = (torch.stack(predicted) - states[1:]) * self._importance
         # Beyond a few standard deviations the loss is linear, so a diverging window cannot rule.

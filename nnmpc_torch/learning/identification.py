@@ -11,6 +11,7 @@ from nnmpc_torch.checks import Array, check_count
 from nnmpc_torch.dynamics import Dynamics
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.learning.logs import Experiment
+from nnmpc_torch.learning.saturation import find_levels
 from nnmpc_torch.learning.task import Task, Windows, affine_fit
 from nnmpc_torch.model import Model
 from nnmpc_torch.sets import Box, check_box
@@ -69,6 +70,8 @@ def log_task(
     window: int,
     output_bounds: Box | None = None,
     input_bounds: Box | None = None,
+    *,
+    saturation: bool = True,
 ) -> Task:
     first = train[0]
     m, p = len(first.input_names), len(first.output_names)
@@ -129,13 +132,18 @@ def log_task(
         _windows(train, lags, window, "training"),
         _windows(validation, lags, window, "validation"),
     )
-    return Task(shift[:, :n], shift[:, n:], np.eye(n, p), offset, scale, *windows, description)
+    levels = find_levels([entry.outputs for entry in train])
+    clipped = levels if saturation and np.isfinite(levels).any() else None
+    A, B, D = shift[:, :n], shift[:, n:], np.eye(n, p)
+    return Task(A, B, D, offset, scale, *windows, description, refine=True, saturation=clipped)
 
 
 def free_run(model: Model, task: Task, lags: Lags, tests: Sequence[Experiment]) -> FreeRun:
     """Each test starts from its first measured state, and then sees only its inputs."""
     full = model.snapshot()
-    linear = replace(full, layers=((np.zeros((full.s, full.n + full.m)), task.offset),))
+    linear = replace(
+        full, A=task.A, B=task.B, layers=((np.zeros((full.s, full.n + full.m)), task.offset),)
+    )
     usable = check_long_enough(tests, lags, "test")
     return FreeRun(
         np.vstack([test.outputs[lags.first + 1 :] for test in usable]),

@@ -38,7 +38,8 @@ class Task:
     """`offset` (s,) is the constant that goes with A and B, as an output of the network.
 
     `error_scale` (n,) is the size of each state's error in the loss; infinity leaves it out.
-    `description` holds the other arguments of `Model`.
+    `description` holds the other arguments of `Model`. With `refine`, A and B are only a first
+    guess. `saturation` is the levels (s,) at which the first states are clipped.
     """
 
     A: Array
@@ -49,10 +50,14 @@ class Task:
     train: Windows
     validation: Windows
     description: dict[str, Any]
+    refine: bool = False
+    saturation: tuple[Array, Array] | None = None
 
     def digest(self, options: object) -> str:
         """Equal for equal data and options, so that a finished network can be found again."""
-        digest = hashlib.sha256(repr((options, self.train.length, self.description)).encode())
+        digest = hashlib.sha256(
+            repr((options, self.train.length, self.description, self.saturation)).encode()
+        )
         train = self.train
         for part in (self.A, self.B, self.D, train.states, train.inputs, train.starts):
             digest.update(np.ascontiguousarray(part).tobytes())

@@ -14,6 +14,7 @@ from typing import Any
 import lightning
 from filelock import FileLock
 from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint, TQDMProgressBar
+from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from nnmpc_torch.errors import SolverError
@@ -33,6 +34,11 @@ class Trained:
     model: Model
     history: list[dict[str, float]]
     reused: bool
+
+
+class _OneBar(TQDMProgressBar):
+    def init_validation_tqdm(self) -> Any:
+        return Tqdm(disable=True)  # validation is a single batch
 
 
 def train(
@@ -65,7 +71,7 @@ def train(
                 ModelCheckpoint(folder, checkpoint.stem, enable_version_counter=False)
             ]
             if progress:
-                callbacks.append(TQDMProgressBar(refresh_rate=25))
+                callbacks.append(_OneBar(refresh_rate=25))
             if recipe.devices == 1:
                 callbacks.append(LambdaCallback(on_train_epoch_end=lambda *_: report(fit.history)))
             with quiet_lightning():
@@ -90,7 +96,7 @@ def train(
                 )
             with atomic_path(curves) as scratch:
                 scratch.write_text(json.dumps(load_tensors(checkpoint)["history"]))
-            fit.model.save(finished)
+            fit.finished().save(finished)
             checkpoint.unlink()
     history = json.loads(curves.read_text())
     report(history)

@@ -36,5 +36,7 @@ def default_budget(setup: Setup, stages: Stages) -> int:
     horizon, widths = len(stages.bound) - 1, setup.network.widths
     generators = widths[0] + widths[1:-2].sum() / 4
     enclosure = horizon * setup.multiplications * (10 + generators)
-    qp = 10 * (horizon * (len(stages.linear) - stages.u)) ** 3
+    width = len(stages.linear)
+    variables = horizon * (width - stages.u)
+    qp = 10 * variables * (variables**2 + 2 * horizon * width**2)
     return int(min(_EFFORT / (enclosure + qp), _MOST_NODES))
