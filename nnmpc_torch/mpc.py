@@ -111,10 +111,14 @@ class MPC:
         self._seconds = math.inf
         if time_limit is not None:
             self._seconds = checks.check_positive(time_limit, "time_limit", or_zero=True)
-        self._offsets = {"state_offset": np.zeros(n), "output_offset": np.zeros(model.p)}
+        self._offsets: dict[str, Any] = {
+            "state_offset": np.zeros(n),
+            "output_offset": np.zeros(model.p),
+        }
         self._tracker: Tracker | None = None
         self._window: Window | None = None
         self._solver: Solver | None = None
+        self._finder: TargetFinder
         self._previous_input: Array | None = None
         self._step, self._warm, self._current = 0, False, False
         self._read_model()
@@ -229,14 +233,12 @@ class MPC:
         returns the status instead. Bad input always raises.
         """
         started = perf_counter()
-        warm, self._warm = self._warm, False
         if self._watch.changed():
             self._read_model()
-            warm = False
         window = self._window if self._current else self._move_window()
+        warm, self._warm = self._warm, False
         assert window is not None and self._solver is not None
         stages, start = window.stages, self._start(window, x0)
-        warm &= self._solver is self._warm_solver
         result = self._solver.solve(stages, start, warm, started + self._seconds)
         if self._step < self._last_step:
             self._step, self._current = self._step + 1, False
@@ -258,7 +260,7 @@ class MPC:
                 warnings.warn(message, NNMPCWarning, stacklevel=2)
         plan = plan.copy()
         inputs, anchor = plan[:-1, stages.u : stages.slack], window.anchor
-        self._previous_input, self._warm, self._warm_solver = inputs[0].copy(), True, self._solver
+        self._previous_input, self._warm = inputs[0].copy(), True
         # A frozen dataclass sets its fields one by one, which takes a tenth of a fast solve.
         solution = object.__new__(Solution)
         vars(solution).update(
@@ -284,7 +286,7 @@ class MPC:
 
     def __getstate__(self) -> dict[str, Any]:
         # Workspaces hold views of one another, which a copy would cut apart.
-        state = dict(vars(self), _solver=None, _warm_solver=None, _current=False, _warm=False)
+        state = dict(vars(self), _solver=None, _current=False, _warm=False)
         return state | {"_watch": None if self._watch.changed() else True}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -345,7 +347,7 @@ class MPC:
         goal = goal or (self._tracker.goal if self._tracker else None)
         tracker = None if goal is None else Tracker(goal, finder, designer, self._describe)
         self._watch, self._setup, self._designer, self._finder = watch, setup, designer, finder
-        self._tracker, self._solver, self._warm_solver = tracker, None, None
+        self._tracker, self._solver = tracker, None
         self._current = self._warm = False
 
     @torch.no_grad()
@@ -367,7 +369,7 @@ class MPC:
         window = self._tracker.window(self._step, self._horizon)
         shape = window.stages.bound.shape
         if self._solver is None or self._window is None or self._window.stages.bound.shape != shape:
-            self._solver = SOLVERS[self.method](self._setup, window.stages)
+            self._solver, self._warm = SOLVERS[self.method](self._setup, window.stages), False
         self._solver.set_feedback(window.stages, window.design.K)
         self._window, self._current = window, True
         self._last_step = len(self._tracker.goal.rows) - 1

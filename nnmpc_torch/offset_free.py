@@ -26,7 +26,8 @@ class OffsetFreeMPC:
         process_noise: that of each state's unmodelled change in a step, a number or (n,).
             Both default to a thousandth of half the range.
         drift: how fast the disturbances may change, per step, as a fraction of half an input's
-            or output's range. More removes an offset sooner, and passes on more noise.
+            or output's range. More removes an offset sooner, but passes on more noise, and
+            takes an error in the input's gain for a load.
     """
 
     def __init__(
@@ -36,7 +37,7 @@ class OffsetFreeMPC:
         *,
         measurement_noise: Numbers = None,
         process_noise: Numbers = None,
-        drift: float = 0.01,
+        drift: float = 1e-3,
     ) -> None:
         self.mpc = mpc
         self._watch, self._dynamics = Watch(mpc.model), mpc.model.snapshot()

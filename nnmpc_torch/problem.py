@@ -164,9 +164,9 @@ def describe(
     n, m = model.n, model.m
     has_rate = conditions.rate_bounds is not None or weights.rate is not None
     extra = conditions.constraints or Polytope(np.empty((0, n + m)), np.empty(0))
-    on_states = ~extra.H[:, n:].any(axis=1)
+    on_states = [not row[n:].any() for row in extra.H]
     limited = (model.x_lower.isfinite() | model.x_upper.isfinite()).tolist()
-    softened = sum(limited) + int(on_states.sum()) + (terminal is not None)
+    softened = sum(limited) + sum(on_states) + (terminal is not None)
     layout = Layout(
         n, m, model.network.out_features, horizon, m * has_rate, softened * bool(conditions.soft)
     )
@@ -184,8 +184,10 @@ def describe(
             sides = rate.lower[i], rate.upper[i]
             table.both(own - axes[i], *sides, table.applied, ON_INPUTS, f"the rate of {name}")
     for i, (row, bound) in enumerate(zip(extra.H @ axes[layout.z], extra.h, strict=True)):
-        where = (table.predicted, table.next_slack()) if on_states[i] else (table.applied, HARD)
-        table.add(row, bound, *where, f"row {i} of the constraints")
+        stages, kind = (
+            (table.predicted, table.next_slack()) if on_states[i] else (table.applied, HARD)
+        )
+        table.add(row, bound, stages, kind, f"row {i} of the constraints")
     if terminal is not None:
         slack = table.next_slack()
         for row, bound in zip(terminal.H @ axes[layout.x], terminal.h, strict=True):

@@ -140,10 +140,10 @@ def test_a_target_on_a_kink(gains):
 @pytest.mark.parametrize("method", ["anytime", "local", "mip", "lr", "elr"])
 def test_every_method_honours_the_set(method):
     free, held = (
-        pendulum(method=method, horizon=2, Q=[1e3, 1e3], R=30, P=0, terminal=t)
+        pendulum(method=method, horizon=2, Q=[1, 100], R=0.01, P=0, terminal=t)
         for t in ("none", "local")
     )
-    start = [0.5, 0.3]
+    start = [0.3, 0.0]
     assert not held.terminal_set.contains(free.solve(start).states[-1])
     assert held.terminal_set.contains(held.solve(start).states[-1], 1e-7)
 

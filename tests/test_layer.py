@@ -178,7 +178,7 @@ def test_weights_and_targets_may_differ_per_sample(backend):
     out = layer_for(backend=backend)([0.48, 0], targets, GOAL[1], Q=Q)
     (1e-12 * out.u.sum()).backward()
     for i in range(2):
-        own = learned(Q[i].detach())
+        own = learned(Q[i].tolist())
         u = layer_for(Q=own)([0.48, 0], targets[i].detach(), GOAL[1]).u
         torch.testing.assert_close(out.u[i], u, atol=1e-4, rtol=0)
         torch.testing.assert_close(

@@ -7,5 +7,5 @@ disturbance: null  # added to the state at each step, from `disturbance_start` o
 disturbance_start: 0
 mismatch: null  # the true plant's own parameters, such as {mass: 1.2}
 offset_free: false  # measure only the outputs, and estimate the state and a disturbance
-drift: 0.01  # how fast that estimate may move
+drift: 1.0e-3  # how fast that estimate may move
 map: 9  # starts along each side of the convergence map; 0 draws none

@@ -35,7 +35,8 @@ def evaluate(config: Config, record: Record, model: Model, bounds: Bounds | None
         raise error(
             f"The loop has no plan at sample {len(run.inputs)}. {scenario.mpc.explain(last_seen)}"
         )
-    if side and model.n > 1 and model.x_bounds.is_finite:
+    # The batched loops have no estimator, so they would not show an offset-free controller.
+    if side and model.n > 1 and model.x_bounds.is_finite and not config["evaluate"]["offset_free"]:
         _map_starts(record, scenario, side)
 
 
@@ -141,9 +142,8 @@ def _map_starts(record: Record, scenario: Scenario, side: int) -> None:
     method = mpc.method if mpc.method in ("lr", "elr") else "local"
     if options["bounds"] in ("lp", "mip"):
         options["bounds"] = model.network.bounds(model.box, options["bounds"])
-    layer = MPCLayer(
-        model, **options | {"method": method, "P": mpc.P}, terminal_set=mpc.terminal_set
-    )
+    options.update(method=method, P=mpc.P, terminal_set=mpc.terminal_set)
+    layer = MPCLayer(model, **options)
     lower, upper = model.x_bounds.numpy()
     cells = (np.indices((side, side)).reshape(2, -1).T + 0.5) / side
     starts = np.tile(scenario.x0, (side**2, 1))

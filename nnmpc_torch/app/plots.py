@@ -37,7 +37,7 @@ def signals(
             panel.plot(
                 time, wanted[1][: len(time), i], drawstyle="steps-post", label=wanted[0], **_WANTED
             )
-        for side, label in zip(limits or (), ("limits", None), strict=False):
+        for side, label in zip(limits or (), ("limits", ""), strict=False):
             panel.axhline(side[i], label=label, **_LIMIT)
     panels[0].legend(ncols=4, fontsize="small")
     return figure
@@ -104,6 +104,6 @@ def _plane(model: Model) -> tuple[Figure, Any]:
 
 
 def time_axis(model: Model, count: int) -> tuple[Array, str]:
-    return np.arange(count) * (
+    return np.arange(count, dtype=np.float64) * (
         model.sample_time or 1.0
     ), "time (s)" if model.sample_time else "step"

@@ -91,7 +91,7 @@ def _enclose_network(
     inputs = middle.shape[1]
     weight, bias = layers[0]
     centre, generators = middle @ weight.T + bias, weight.T.expand(len(middle), -1, -1)
-    post, sides = (middle - half, middle + half), []
+    post, sides = (middle - half, middle + half), list[tuple[Tensor, Tensor]]()
     for layer, (weight, bias) in pairwise(layers):
         spread = (generators[:, :inputs].abs() * half[..., None]).sum(1)
         spread = spread + generators[:, inputs:].abs().sum(1)

@@ -149,7 +149,7 @@ def _layer(shape: _Shape) -> CvxpyLayer:
     last = len(shape.rows) - 1
     stages = [cp.Variable(shape.own + sum(shape.hidden) * (k < last)) for k in range(last + 1)]
     constraints = [stages[0][: shape.states] == parameter(shape.states)]
-    squares, linear = [], 0
+    squares, linear = list[cp.Expression](), 0
     for k, stage in enumerate(stages):
         if k < last:
             known = shape.own

@@ -115,7 +115,9 @@ class Fit(lightning.LightningModule):
         linear, layers = self._linear_and_layers()
         n, task = self.model.n, self._task
         network = ReLUNetwork.from_weights(*zip(*layers, strict=True))
-        described = task.description | {"scaling": dict(self.scaled.named_buffers())}
+        described: dict[str, Any] = task.description | {
+            "scaling": dict(self.scaled.named_buffers())
+        }
         model = Model(linear[:, :n], linear[:, n:], task.D, network=network, **described)
         if task.saturation is not None:
             z, _ = task.train.transitions()

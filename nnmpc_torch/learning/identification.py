@@ -41,7 +41,7 @@ class Lags:
         past = [experiment.outputs[rows - lag] for lag in range(self.outputs)]
         return np.hstack(past + [experiment.inputs[rows - 1 - lag] for lag in range(self.inputs)])
 
-    def spread(self, per_output: Sequence[float], per_input: Sequence[float]) -> Array:
+    def spread(self, per_output: Array, per_input: Array) -> Array:
         return np.r_[np.tile(per_output, self.outputs), np.tile(per_input, self.inputs)]
 
 

@@ -193,7 +193,7 @@ def _linear(weight: Numbers, bias: Numbers, name: str) -> nn.Linear:
         raise InvalidInputError(f"{name} needs a weight of shape (out, in); got {weight.shape}.")
     checks.check_finite(weight, name)
     # On the meta device nothing is drawn from the user's random stream.
-    layer = nn.Linear(*weight.shape[::-1], bias=bias is not None, device="meta")
+    layer = nn.Linear(weight.shape[1], weight.shape[0], bias=bias is not None, device="meta")
     layer.weight = nn.Parameter(torch.from_numpy(weight))
     if bias is not None:
         bias = checks.as_vector(bias, f"{name}'s bias", len(weight))

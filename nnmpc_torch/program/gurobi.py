@@ -28,7 +28,7 @@ def solve(program: Program, gap: float, absolute_gap: float, deadline: float) ->
 def _solve(model: gurobipy.Model, program: Program, deadline: float) -> Outcome:
     count = len(program.lower)
     kinds = np.where(program.binary, "B", "C")
-    variables = model.addMVar(count, program.lower, program.upper, vtype=kinds.tolist())
+    variables = model.addMVar(count, np.array(program.lower), np.array(program.upper), vtype=kinds)
     matrix, lower, upper = program.rows()
     equal = lower == upper
     for sense, side, rows in (("=", lower, equal), (">", lower, ~equal), ("<", upper, ~equal)):

@@ -9,7 +9,7 @@ from nnmpc_torch.program.builder import Expression, Outcome, Program
 
 # What a MILP's bound gives away for the solver's tolerances, relative to the objective's range.
 _MARGIN = 2e-8
-_OPTIONS = {
+_OPTIONS: dict[str, bool | float | str] = {
     "output_flag": False,
     "mip_rel_gap": 0.0,
     "mip_abs_gap": 1e-9,

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
 import numba
 from numba.core import cgutils
@@ -45,8 +46,7 @@ def add_scaled(target: Array, factor: float, source: Array, count: int) -> None:
         target[i] += factor * source[i]
 
 
-@intrinsic
-def clear(_typing: Any, target: Any) -> Any:
+def _clear(_typing: Any, target: Any) -> Any:
     """target[...] = 0, for a contiguous array."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
@@ -56,8 +56,7 @@ def clear(_typing: Any, target: Any) -> Any:
     return (numba.void(target), generate) if target.layout == "C" else None
 
 
-@intrinsic
-def copy(_typing: Any, target: Any, source: Any) -> Any:
+def _copy(_typing: Any, target: Any, source: Any) -> Any:
     """target[...] = source, for contiguous arrays of one size."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
@@ -66,3 +65,7 @@ def copy(_typing: Any, target: Any, source: Any) -> Any:
         cgutils.raw_memmove(builder, into.data, given.data, given.nitems, given.itemsize)
 
     return (numba.void(target, source), generate) if target.layout == source.layout == "C" else None
+
+
+clear = cast(Callable[[Array], None], intrinsic(_clear))
+copy = cast(Callable[[Array, Array], None], intrinsic(_copy))

@@ -44,7 +44,8 @@ def allocate(network: Network, stages: Stages) -> Enclosure:
     inputs, outputs, neurons = network.widths[0], network.widths[-1], network.widths[:-1].sum()
     controls = len(stages.linear) - stages.u
     return Enclosure(
-        *neuron_array(network, 2, horizon),
+        neuron_array(network, horizon),
+        neuron_array(network, horizon),
         np.zeros((horizon, outputs, inputs)),
         np.zeros((2, horizon, outputs)),
         np.zeros((horizon, outputs, inputs)),

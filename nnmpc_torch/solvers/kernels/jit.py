@@ -27,7 +27,7 @@ def kernel(function: Function) -> Function:
     # Numba's cache misses a change in a callee from another file, so the name carries a digest.
     function.__qualname__ += f"_{_digest(function.__module__)[:10]}"
     # Reference counts would cost more than the arithmetic, hence no runtime.
-    options = {"nogil": True, "no_cfunc_wrapper": True, "_nrt": False, "error_model": "numpy"}
+    options: Any = {"nogil": True, "no_cfunc_wrapper": True, "_nrt": False, "error_model": "numpy"}
     return cast(Function, numba.njit(cache=True, fastmath=_FAST_MATH, **options)(function))
 
 
@@ -55,7 +55,7 @@ def _register(function: Function, inline: bool) -> Function:
 
     @cache
     def translate(arguments: tuple[Any, ...]) -> Any:
-        context, flags = cpu_target.target_context, compiler.Flags()
+        context, flags = cpu_target.target_context, cast(Any, compiler.Flags())
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
         flags.forceinline, flags.fastmath, flags.error_model = inline, _FAST_MATH, "numpy"
         library = context.codegen().create_library(function.__name__)

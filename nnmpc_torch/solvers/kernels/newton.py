@@ -58,7 +58,8 @@ def allocate(network: Network, stages: Stages) -> Newton:
         np.zeros((count, size)),
         np.zeros((count, width, width)),
         np.zeros((count, int(widths[-1]), width)),
-        *np.zeros((2, size + 1, network.bias.shape[1])),
+        np.zeros((size + 1, network.bias.shape[1])),
+        np.zeros((size + 1, network.bias.shape[1])),
         np.zeros((2, count, width)),
         np.zeros(count * (width - stages.u)),
         np.zeros((count, int(widths[-1]))),
@@ -221,8 +222,8 @@ def factor(
     for place in range(work.counts[OWN]):
         k, row = work.live[place, 0], np.int64(work.live[place, 1])
         if row < 2 * width:
-            i = row if row < width else row - width
-            hessian[k, i, i] += weights[place]
+            entry = row if row < width else row - width
+            hessian[k, entry, entry] += weights[place]
         else:
             coefficients = stages.rows[row - 2 * width]
             for i in range(width):

@@ -49,7 +49,9 @@ def allocate(network: Network, stages: Stages) -> Node:
     lq = riccati.allocate(count - 1, stages.u, width)
     qp = active_set.allocate(stages, lq, pooled=_CUT_ROUNDS * count)
     work = enclosure.allocate(network, stages)
-    return Node(work, lq, qp, *np.zeros((2, count, width)), neuron_array(network, 2))
+    return Node(
+        work, lq, qp, np.zeros((count, width)), np.zeros((count, width)), neuron_array(network, 2)
+    )
 
 
 @inlined

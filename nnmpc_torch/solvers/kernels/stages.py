@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TypeAlias
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,6 +17,7 @@ from nnmpc_torch.solvers.kernels.structs import Struct
 
 # A row holds if it is exceeded by no more than this times its typical size.
 TOLERANCE = 1e-9
+Index: TypeAlias = int | np.int64
 
 
 class Stages(Struct):
@@ -42,7 +45,10 @@ def pack(problem: Problem, dynamics: Dynamics) -> Stages:
     size[layout.z] = dynamics.scale
     size[: layout.memory] = size[layout.u][: layout.memory]
     return Stages(
-        *(part.start for part in (layout.x, layout.u, layout.slack, layout.f)),
+        x=layout.x.start,
+        u=layout.u.start,
+        slack=layout.slack.start,
+        f=layout.f.start,
         transition=to_numpy(problem.transition),
         offset=np.r_[np.zeros(layout.memory), dynamics.state_offset],
         weight=to_numpy(problem.weight.reshape(-1, *problem.weight.shape[-3:])[0]),
@@ -56,7 +62,7 @@ def pack(problem: Problem, dynamics: Dynamics) -> Stages:
 
 
 @inlined
-def row_value(rows: Array, y: Array, row: int) -> float:
+def row_value(rows: Array, y: Array, row: Index) -> float:
     width = len(y)
     if row < width:
         return y[row]
@@ -66,7 +72,7 @@ def row_value(rows: Array, y: Array, row: int) -> float:
 
 
 @inlined
-def add_row(rows: Array, row: int, factor: float, out: Array) -> None:
+def add_row(rows: Array, row: Index, factor: float, out: Array) -> None:
     """out += factor · (the row's coefficients)."""
     width = len(out)
     if row < 2 * width:

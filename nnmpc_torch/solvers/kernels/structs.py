@@ -37,6 +37,7 @@ class Struct:
     def __post_init__(self) -> None:
         words: list[int] = []
         members = []
+        kind: Any
         for name in self._names():
             value = getattr(self, name)
             if isinstance(value, np.ndarray):
@@ -93,7 +94,7 @@ register_model(_StructType)(models.OpaqueModel)
 class _Members(AttributeTemplate):
     key = _StructType
 
-    def generic_resolve(self, struct: _StructType, name: str) -> types.Type:
+    def generic_resolve(self, struct: _StructType, name: str) -> types.Type:  # type: ignore[override]
         return struct.member(name)[0]
 
 

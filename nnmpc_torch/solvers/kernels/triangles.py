@@ -42,7 +42,9 @@ def allocate(network: Network, stages: Stages) -> Triangles:
     horizon = len(stages.bound) - 1
     most = horizon * int(network.widths[1:-1].sum()) + 1
     return Triangles(
-        *neuron_array(network, 3, horizon),
+        neuron_array(network, horizon),
+        neuron_array(network, horizon),
+        neuron_array(network, horizon),
         np.zeros((horizon, len(network.widths)), np.int64),
         np.zeros(most, np.uint32),
         np.zeros((stages.bound.size, 2), np.uint32),

@@ -1,0 +1,114 @@
+"""The training loop that the pipelines share."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import hydra
+import lightning
+import torch
+import wandb
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from lightning.pytorch.loggers import WandbLogger
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from torch import Tensor
+from torch.utils.data import DataLoader, TensorDataset
+
+import nnmpc_torch as nm
+from nnmpc_torch.plants import Pendulum
+
+PLANT = Pendulum()
+
+
+class Learner(lightning.LightningModule):
+    """Lowers `loss`, a mean over a batch of start states, by the layer's free parameters."""
+
+    def __init__(self, layer: nm.MPCLayer, loss: Callable[[Tensor], Tensor], rate: float) -> None:
+        super().__init__()
+        self.layer, self.loss, self._rate = layer, loss, rate
+
+    def training_step(self, batch: list[Tensor]) -> Tensor:
+        loss = self.loss(batch[0])
+        self.log("loss", loss, prog_bar=True)
+        return loss.log()  # so that one learning rate suits costs of any size
+
+    def configure_optimizers(self) -> Any:
+        free = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        optimiser = torch.optim.Adam(free, self._rate)
+        epochs = self.trainer.max_epochs or 1
+        return [optimiser], [torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, epochs)]
+
+
+def closed_loop_cost(config: DictConfig, layer: nm.MPCLayer, starts: Tensor) -> Tensor:
+    """The mean cost on the true plant. A loop that finds no plan is an error, not a saving."""
+    x, u = list(config.target.x), list(config.target.u)
+    loops = nm.rollout(layer, PLANT, starts, x, u, config.steps)
+    if not loops.ok.all():
+        raise nm.InfeasibleError("A closed loop found no plan. Make the state limits soft.")
+    errors = loops.states[:, 1:] - starts.new_tensor(x), loops.inputs - starts.new_tensor(u)
+    stages = errors[0].square() @ starts.new_tensor(list(config.Q)) + config.R * errors[
+        1
+    ].square().sum(-1)
+    return stages.sum(-1).mean()
+
+
+def fit(
+    config: DictConfig,
+    layer: nm.MPCLayer,
+    loss: Callable[[Tensor], Tensor],
+    **peers: Callable[[Tensor], Tensor],
+) -> None:
+    """Train, and report `loss` before and after, and each of `peers`, on unseen starts."""
+    generator = torch.Generator().manual_seed(config.seed)
+    noise = 2 * torch.rand(2, config.starts, 2, generator=generator, dtype=torch.float64) - 1
+    seen, unseen = noise * noise.new_tensor([0.3, 0.7]) + noise.new_tensor([0.5, 0.0])
+    folder = Path(HydraConfig.get().runtime.output_dir)
+    settings: Any = OmegaConf.to_container(config, resolve=True)
+    run = wandb.init(**config.wandb, dir=folder, config=settings, settings={"silent": True})
+    try:
+        with torch.no_grad():
+            results = {name: f(unseen).item() for name, f in {**peers, "before": loss}.items()}
+        trainer = lightning.Trainer(
+            accelerator="cpu",
+            max_epochs=config.epochs,
+            logger=WandbLogger(experiment=run),
+            log_every_n_steps=1,
+            enable_checkpointing=False,
+            enable_model_summary=False,
+        )
+        loader = DataLoader(
+            TensorDataset(seen), config.batch_size, shuffle=True, generator=generator
+        )
+        trainer.fit(Learner(layer, loss, config.learning_rate), loader)
+        with torch.no_grad():
+            results["after"] = loss(unseen).item()
+        run.summary.update(results)
+        trainer.save_checkpoint(folder / "layer.ckpt")
+        layer.model.save(folder / "model.pt")
+        (folder / "metrics.json").write_text(json.dumps(results, indent=2))
+        print(*(f"{name:14}{value:.5g}" for name, value in results.items()), folder, sep="\n")
+    finally:
+        run.finish()
+
+
+def launch(name: str, pipeline: Callable[[DictConfig], None]) -> None:
+    """Run `pipeline` as a Hydra app on `conf/<name>.yaml`."""
+    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", module="lightning")
+    try:
+        hydra.main(str(Path(__file__).resolve().parent / "conf"), name, version_base="1.3")(
+            pipeline
+        )()
+    except (nm.NNMPCError, HydraException, OmegaConfBaseException) as error:
+        sys.exit(str(error))

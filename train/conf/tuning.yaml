@@ -1,0 +1,7 @@
+defaults: [common, _self_]
+Q: [1000.0, 10.0]
+R: 1.0
+horizon: 1
+long_horizon: 15
+steps: 15
+learning_rate: 0.1
