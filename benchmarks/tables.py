@@ -20,7 +20,7 @@ def publish(page: str, name: str, table: str) -> None:
     """Print the table, and put it between the page's markers of that name."""
     print(f"\n{name}\n{table}", flush=True)
     between = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-    text, found = between.subn(lambda _: f"{table}\n", (DOCS / page).read_text(encoding="utf-8"))
+    text, found = between.subn(lambda _: f"{table}\n", (DOCS / page).read_text(encoding="utf-8"), 1)
     if not found:
         raise LookupError(f"{page} has no place for the table {name}.")
     with atomic_path(DOCS / page) as scratch:

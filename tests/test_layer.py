@@ -156,7 +156,7 @@ def test_bad_samples_are_flagged_and_touch_no_other(method, backend):
     assert out.u[1:3].isnan().all() and not by_state[1:3].any()
     expected = clean.u, clean_by_state, clean_shared
     torch.testing.assert_close((out.u[out.ok], by_state[out.ok], shared), expected)
-    for state in ([np.nan, 0], [1.56, 4.9]):
+    for state in ([np.nan, 0], [1.56, 4.9], [1e308, -1e308]):
         with pytest.warns(nm.NNMPCWarning, match="1 of 1"):
             assert not gradients(state)[1].any()
 

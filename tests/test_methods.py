@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import nnmpc_torch as nm
+from nnmpc_torch.plants import Pendulum
 from nnmpc_torch.program import Outcome, scip
 from nnmpc_torch.solvers.kernels import interior, search
 from tests.oracles import controller, random_problem, relaxed_optimum, replay
@@ -197,8 +198,17 @@ def test_mip_returns_its_incumbent_at_a_time_limit():
     assert solution.status == "feasible" and solution.lower_bound < solution.cost
 
 
-def test_a_wrong_claim_from_the_mip_solver_is_not_passed_on(monkeypatch):
-    monkeypatch.setattr(scip, "solve", lambda *_: Outcome(None, np.inf))
+def test_scip_closes_every_step_of_a_transient():
+    mpc = nm.MPC(
+        pendulum_model(), **PAPER_WEIGHTS, horizon=4, method="mip", solver="scip", time_limit=30
+    )
+    mpc.set_reference(np.pi / 5)
+    run = nm.simulate(mpc, Pendulum(), [0.3, 1.0], 8)
+    assert {solution.status for solution in run.solutions} == {"optimal"}
+
+
+def test_a_solver_that_breaks_down_proves_nothing(monkeypatch):
+    monkeypatch.setattr(scip, "solve", lambda *_: Outcome(None, -np.inf))
     solution = case_controller(CASES["pendulum-50-N1"], "mip", solver="scip").solve([0, 0])
     assert (solution.status, solution.lower_bound) == ("feasible", 0)
 

@@ -6,6 +6,8 @@ import warnings
 from typing import Any, cast
 
 import torch
+from hydra import compose
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import OmegaConf
 from omegaconf.errors import MissingMandatoryValue
 
@@ -21,6 +23,7 @@ from nnmpc_torch.network import Bounds
 
 
 def execute(command: str, given: Any) -> None:
+    given = _without_foreign_plant(given)
     try:
         config = cast(Config, OmegaConf.to_container(given, resolve=True, throw_on_missing=True))
     except MissingMandatoryValue as error:
@@ -45,6 +48,16 @@ def execute(command: str, given: Any) -> None:
                 str(w.message) for w in caught if w.category is NNMPCWarning
             ):
                 record.note(f"Warning: {message}")
+
+
+def _without_foreign_plant(config: Any) -> Any:
+    """A model made from a log has no plant, so the default one's tuning must not apply."""
+    hydra, path = HydraConfig.get(), OmegaConf.select(config, "model.path")
+    overrides = list(hydra.overrides.task)
+    chosen = hydra.runtime.choices.get("plant") != "pendulum" or "plant=pendulum" in overrides
+    if path is None or chosen or Model.load(str(path)).lags is None:
+        return config
+    return compose(hydra.job.config_name, [*overrides, "plant=none"])
 
 
 def _run_stages(command: str, config: Config, record: Record) -> None:

@@ -237,6 +237,9 @@ class MPCLayer(nn.Module):
         tracked = torch.is_grad_enabled() and any(part.requires_grad for part in batch.tensors())
         setup = method.setup(model, model.snapshot(), soft, thorough=True)
         solved = SolvedBatch(method.name, setup, batch, tracked)
+        # A failed sample may hold numbers that overflow, and zero times those is not zero.
+        usable = torch.from_numpy(solved.ok)[:, None]
+        start, reference = start.where(usable, 0.0), reference.where(usable[..., None], 0.0)
         if method.name in RELAXED and (tracked or self.backend != "native"):
             bounds = "reachable" if setup.bounds is None else method.bounds
             batch = replace(batch, chords=stage_chords(model, layers, problem, start, bounds))

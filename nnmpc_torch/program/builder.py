@@ -77,7 +77,10 @@ def stack(parts: Sequence[Expression | Array]) -> Expression:
 
 @dataclass(frozen=True)
 class Outcome:
-    """A solver's best point, if any, and its lower bound: infinite when proved infeasible."""
+    """A solver's best point, if any, and its lower bound.
+
+    The bound is infinite if it is proved that no point costs less than the program's cutoff.
+    """
 
     values: Array | None
     bound: float

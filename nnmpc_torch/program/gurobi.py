@@ -41,7 +41,7 @@ def _solve(model: gurobipy.Model, program: Program, deadline: float) -> Outcome:
     model.Params.IntFeasTol = 1e-7
     model.Params.TimeLimit = max(deadline - time.perf_counter(), 0.0)
     model.optimize()
-    if model.Status == gurobipy.GRB.INFEASIBLE:
+    if model.Status in (gurobipy.GRB.INFEASIBLE, gurobipy.GRB.CUTOFF):
         return Outcome(None, np.inf)
     values = np.array(variables.X) if model.SolCount else None
     if any(program.binary) and model.Status in (gurobipy.GRB.OPTIMAL, gurobipy.GRB.TIME_LIMIT):

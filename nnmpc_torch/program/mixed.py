@@ -12,6 +12,7 @@ from nnmpc_torch.errors import SolverError
 from nnmpc_torch.program.builder import Outcome, Program
 
 _log = logging.getLogger(__name__)
+_log.addHandler(logging.NullHandler())  # silent unless the user sets up logging
 
 
 class MixedSolver:
@@ -36,6 +37,6 @@ class MixedSolver:
                 raise SolverError(
                     f'Gurobi cannot be used ({error}). Check its licence, or pass solver="scip".'
                 ) from error
-            _log.info("Gurobi cannot be used (%s); using SCIP instead.", error)
+            _log.warning("Gurobi cannot be used (%s); using SCIP instead.", error)
             self._name = "scip"
             return self.solve(program, gap, absolute_gap, deadline)

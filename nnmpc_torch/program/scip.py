@@ -24,6 +24,8 @@ def solve(program: Program, gap: float, absolute_gap: float, deadline: float) ->
             "separating/aggregation/freq": -1,
             "separating/maxrounds": 1,
             "branching/pscost/priority": 100_000,
+            # Without this it can stall, branching on the squares in place of cutting them.
+            "constraints/nonlinear/assumeconvex": True,
             "misc/catchctrlc": False,
             # Tightening it makes the LP solver write to the terminal.
             "constraints/nonlinear/tightenlpfeastol": False,

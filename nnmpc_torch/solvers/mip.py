@@ -39,10 +39,10 @@ class MipSolver(DescendingSolver):
             unit = max(cost, setup.gap_floor) / 100 if cost < math.inf else 1.0
             program, plan = formulate(setup.dynamics, stages, start, self._bounds, unit, True)
             floor = setup.gap * setup.gap_floor / unit
-            # Just above the known plan, so that the solver must find that one too.
-            program.cutoff = 1.001 * max(cost, setup.gap_floor) / unit
+            if cost < math.inf:  # only a plan that is better by half the gap is of interest
+                program.cutoff = (cost - 0.5 * setup.gap * max(cost, setup.gap_floor)) / unit
             outcome = setup.mixed.solve(program, setup.gap / 4, floor / 4, deadline)
-            bound = max(outcome.bound * unit, 0.0)
+            bound = max(min(outcome.bound, program.cutoff) * unit, 0.0)
             if outcome.values is not None:
                 # The solver's plan holds only to its tolerances; descent from it makes it exact.
                 fallback = self.best.copy()

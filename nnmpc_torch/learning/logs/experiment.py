@@ -113,7 +113,7 @@ def _resample(seconds: Array, u: Array, y: Array, step: float) -> tuple[Array, A
         raise InvalidInputError(
             f"data.sample_time={step:g} gives over {MAX_ROWS:,} rows; raise it."
         )
-    edges = step * np.arange(int(seconds[-1] / step + 1e-6) + 2)
+    edges = step * np.arange(int(seconds[-1] / step + 0.01) + 2)
     known = np.r_[seconds, seconds[-1] + 2 * step]
     integral = np.vstack([np.zeros(u.shape[1]), np.cumsum(np.diff(known)[:, None] * u, axis=0)])
     held = np.diff([np.interp(edges, known, column) for column in integral.T]).T / step
