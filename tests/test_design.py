@@ -139,13 +139,13 @@ def test_a_target_on_a_kink(gains):
 @pytest.mark.filterwarnings("ignore::nnmpc_torch.NNMPCWarning")
 @pytest.mark.parametrize("method", ["anytime", "local", "mip", "lr", "elr"])
 def test_every_method_honours_the_set(method):
-    free, held = (
-        pendulum(method=method, horizon=2, Q=[1, 100], R=0.01, P=0, terminal=t)
-        for t in ("none", "local")
-    )
-    start = [0.3, 0.0]
-    assert not held.terminal_set.contains(free.solve(start).states[-1])
-    assert held.terminal_set.contains(held.solve(start).states[-1], 1e-7)
+    free, held = (pendulum(method=method, horizon=2, terminal=t, P=0) for t in ("none", "local"))
+    region, binding = held.terminal_set, 0
+    for start in np.random.default_rng(0).uniform([0.3, -1], [0.8, 2], (25, 2)):
+        if (states := held.solve(start, throw=False).states) is not None:
+            assert region.contains(states[-1], 1e-7)
+            binding += not region.contains(free.solve(start).states[-1])
+    assert binding
 
 
 def test_a_set_out_of_reach_suggests_a_horizon_that_reaches_it():
