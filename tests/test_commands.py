@@ -156,7 +156,7 @@ EVALUATE = "evaluate model.path=pendulum.pt wandb.mode=disabled"
         ("run mpc.horizn=3", "horizn"),
         ("run +mpc.horizn=3", "Did you mean mpc.horizon"),
         ("run plant=pendulm", "pendulum"),
-        ("run reference=[0.3", "EOF"),
+        ("run reference=[0.3", "override_grammar"),
         ("evaluate", "needs model.path"),
         ("train data=log", "data.path"),
         ("train wandb.mode=disabled network.hidden=[0]", "network.hidden"),
