@@ -17,7 +17,7 @@ data:
   max_gap: 1.5  # the longest time step, in usual steps
   output_lags: 4
   input_lags: 4
-  window: 64  # steps of each prediction in training
+  window: 128  # steps of each prediction in training
   saturation: true  # build in a level that an output runs into and sticks at
   output_bounds: null  # {lower: [...], upper: [...]}; null is the data's range
   input_bounds: null

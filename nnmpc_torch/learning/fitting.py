@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import lightning
@@ -16,6 +15,7 @@ from torch.utils.data import DataLoader, Dataset
 from nnmpc_torch import checks
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.learning.saturation import saturated
+from nnmpc_torch.learning.scaling import ScaledNetwork
 from nnmpc_torch.learning.task import Task, Windows
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import ReLUNetwork
@@ -52,44 +52,13 @@ class Recipe:
             )
 
 
-class _Scaled(nn.Module):
-    """A ReLU network on standardised inputs and outputs."""
-
-    input_mean: Tensor
-    input_std: Tensor
-    output_mean: Tensor
-    output_std: Tensor
-
-    def __init__(self, task: Task, recipe: Recipe) -> None:
-        super().__init__()
-        z, following = task.train.transitions()
-        f = (following - z @ np.hstack([task.A, task.B]).T) @ np.linalg.pinv(task.D).T
-        self.register_buffer("input_mean", torch.tensor(z.mean(axis=0)))
-        self.register_buffer(
-            "input_std", torch.tensor(np.where(z.std(axis=0) > 0, z.std(axis=0), 1))
-        )
-        self.register_buffer("output_mean", torch.tensor(task.offset))
-        self.register_buffer("output_std", torch.tensor(f.std(axis=0) + 1e-12))
-        rng = np.random.default_rng(recipe.seed)
-        shapes = [(b, a) for a, b in pairwise([z.shape[1], *recipe.hidden, len(task.offset)])]
-        weights = [rng.uniform(-1, 1, shape) / np.sqrt(shape[1]) for shape in shapes]
-        biases = [rng.uniform(-1, 1, rows) / np.sqrt(columns) for rows, columns in shapes]
-        weights[-1][:] = biases[-1][:] = 0.0  # training starts from the linear model
-        self.core = ReLUNetwork.from_weights(weights, biases).source
-
-    def forward(self, z: Tensor) -> Tensor:
-        return (
-            self.core((z - self.input_mean) / self.input_std) * self.output_std + self.output_mean
-        )
-
-
 class Fit(lightning.LightningModule):
     """Minimises the scaled error of open-loop predictions over each window."""
 
     def __init__(self, task: Task, recipe: Recipe) -> None:
         super().__init__()
         self.recipe, self.history = recipe, list[dict[str, float]]()
-        self.scaled = _Scaled(task, recipe)
+        self.scaled = ScaledNetwork(task, recipe.hidden, recipe.seed)
         self.model = Model(
             task.A,
             task.B,
@@ -100,10 +69,9 @@ class Fit(lightning.LightningModule):
         self._importance = torch.tensor(1 / task.error_scale)
         self._losses: list[float] = []
         self._task = task
-        # A least-squares fit is biased for long predictions. Its correction is not penalised, so
-        # the network is left only what is truly nonlinear.
+        # A least-squares fit is biased for long predictions, and this corrects it.
         shape = task.D.shape[1], sum(task.B.shape)
-        self.correction = nn.Parameter(torch.zeros(shape, dtype=torch.float64), task.refine)
+        self.correction = nn.Parameter(torch.zeros(shape, dtype=torch.float64), task.from_log)
         self._clip = None
         if task.saturation is not None:
             free = np.full(self.model.n - shape[0], np.inf)
@@ -128,8 +96,8 @@ class Fit(lightning.LightningModule):
         loss, recipe = self._loss(*batch), self.recipe
         self._losses.append(loss.item())
         if recipe.weight_decay:
-            squares = sum(p.square().sum() for p in self.scaled.parameters() if p.ndim == 2)
-            loss = loss + recipe.weight_decay * squares
+            squares = sum(p.square().sum() for p in self.scaled.core.parameters() if p.ndim == 2)
+            loss = loss + recipe.weight_decay * (squares + 10 * self.correction.square().sum())
         if recipe.instability_penalty or recipe.width_penalty:
             instability, width = self.model.network.relaxation_penalty(self.model.box)
             penalty = recipe.instability_penalty * instability + recipe.width_penalty * width
@@ -168,7 +136,7 @@ class Fit(lightning.LightningModule):
         """[A, B] and the network, in the user's units."""
         model, scaled = self.model, self.scaled
         *hidden, (weight, bias) = model.network.affine_layers()
-        slope = scaled.output_std[:, None] * self.correction / scaled.input_std
+        slope = scaled.output_std[:, None] * self.correction @ scaled.mixing / scaled.input_std
         linear = torch.cat([model.A, model.B], dim=1) + model.D @ slope
         return linear, [*hidden, (weight, bias - slope @ scaled.input_mean)]
 

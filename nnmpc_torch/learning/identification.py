@@ -135,7 +135,7 @@ def log_task(
     levels = find_levels([entry.outputs for entry in train])
     clipped = levels if saturation and np.isfinite(levels).any() else None
     A, B, D = shift[:, :n], shift[:, n:], np.eye(n, p)
-    return Task(A, B, D, offset, scale, *windows, description, refine=True, saturation=clipped)
+    return Task(A, B, D, offset, scale, *windows, description, from_log=True, saturation=clipped)
 
 
 def free_run(model: Model, task: Task, lags: Lags, tests: Sequence[Experiment]) -> FreeRun:

@@ -38,7 +38,7 @@ class Task:
     """`offset` (s,) is the constant that goes with A and B, as an output of the network.
 
     `error_scale` (n,) is the size of each state's error in the loss; infinity leaves it out.
-    `description` holds the other arguments of `Model`. With `refine`, A and B are only a first
+    `description` holds the other arguments of `Model`. With `from_log`, A and B are only a first
     guess. `saturation` is the levels (s,) at which the first states are clipped.
     """
 
@@ -50,7 +50,7 @@ class Task:
     train: Windows
     validation: Windows
     description: dict[str, Any]
-    refine: bool = False
+    from_log: bool = False
     saturation: tuple[Array, Array] | None = None
 
     def digest(self, options: object) -> str:
