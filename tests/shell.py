@@ -56,6 +56,10 @@ def wandb_records(folder):
     return records
 
 
+def summary_keys(records):
+    return {item.key or item.nested_key[0] for record in records for item in record.summary.update}
+
+
 def logged_keys(records):
-    items = [item for record in records for item in (*record.history.item, *record.summary.update)]
+    items = [item for record in records for item in record.history.item]
     return [item.key or item.nested_key[0] for item in items]

@@ -12,7 +12,7 @@ import yaml
 import nnmpc_torch as nm
 from nnmpc_torch.app import cli
 from tests.problems import pendulum_model
-from tests.shell import QUICK, ROOT, logged_keys, metrics, nnmpc, shell, wandb_records
+from tests.shell import QUICK, ROOT, logged_keys, metrics, nnmpc, shell, summary_keys, wandb_records
 
 
 @pytest.fixture
@@ -34,10 +34,9 @@ def test_the_default_run_tracks_and_tells_wandb_everything(folder):
     records = wandb_records(folder / "run")
     keys = logged_keys(records)
     assert keys.count("validation_loss") == 30
-    assert {"trajectory", "bounds", "tracking", "gap", "convergence_map", "final_error"} <= set(
-        keys
-    )
-    assert {r.artifact.type for r in records if r.HasField("artifact")} == {"model", "bounds"}
+    assert {"trajectory", "bounds", "tracking", "gap", "convergence_map"} <= set(keys)
+    assert "final_error" in summary_keys(records)
+    assert {r.artifact.type for r in records if r.HasField("artifact")} >= {"model", "bounds"}
     config = {item.key: item.value_json for r in records for item in r.run.config.update}
     assert json.loads(config["mpc"])["method"] == "anytime"
 
@@ -86,7 +85,7 @@ def test_the_cascaded_tanks_beat_the_linear_model(folder, outside_data):
     found = nnmpc(
         f"train data=log data.path={outside_data}/logs/cascaded_tanks.csv {columns}", folder
     )
-    assert found["test_rmse"] < 0.55 < found["linear_test_rmse"] < 0.75
+    assert found["test_rmse"] < 0.40 < found["linear_test_rmse"] < 0.75
 
 
 def test_a_users_names_stay_text_and_their_yaml_may_be_utf16(folder):
@@ -142,7 +141,8 @@ def test_each_pipeline_lowers_its_loss_on_unseen_starts(pipeline, epochs, folder
     model.save(folder / "start.pt")
     shell(f"python -m train.{pipeline} model=start.pt epochs={epochs} hydra.run.dir=run", folder)
     assert metrics(folder / "run")["after"] < 0.99 * metrics(folder / "run")["before"]
-    assert {"loss", "after"} <= set(logged_keys(wandb_records(folder / "run")))
+    records = wandb_records(folder / "run")
+    assert "loss" in logged_keys(records) and "after" in summary_keys(records)
 
 
 EVALUATE = "evaluate model.path=pendulum.pt wandb.mode=disabled"

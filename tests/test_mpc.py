@@ -208,6 +208,26 @@ def test_a_heavier_pendulum_is_tracked_without_offset(method):
     assert abs(run.outputs[-1, 0] - 0.5) < 5e-5 and abs(plain.outputs[-1, 0] - 0.5) > 1e-2
 
 
+def test_a_load_leaves_the_record_of_past_inputs_true():
+    silent = nm.ReLUNetwork.from_weights([np.zeros((1, 4)), [[0.0]]], [[0.0], [0.0]])
+    A, B, D = [[0.8, 0.5, 0.1], [0, 0, 0], [0, 1, 0]], [[0], [1], [0]], [[1], [0], [0]]
+    limits = {"x_bounds": nm.Box([-9, -1, -1], [9, 1, 1]), "u_bounds": nm.Box([-1], [1])}
+    model = nm.Model(A, B, D, [[1, 0, 0]], network=silent, **limits)
+    mpc = nm.MPC(model, [1, 0, 0], 0.01)
+    mpc.set_reference([2.5])
+    controller = nm.OffsetFreeMPC(mpc, [0, 0, 0], drift=0.01)
+    run = nm.simulate(controller, lambda x, u: model(x, u).numpy() - [0.05, 0, 0], [0] * 3, 80)
+    assert run.inputs.max() == pytest.approx(1) and run.outputs[-1, 0] == pytest.approx(2.5)
+    np.testing.assert_allclose(controller.disturbance[0], [-0.05, 0, 0], atol=1e-7)
+    np.testing.assert_allclose(controller.state[1:], run.states[-2, 1:], atol=1e-12)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("state", [[0, 1e30], [1e308, -1e308]])
+def test_soft_limits_are_never_called_infeasible(method, state):
+    assert pendulum(method, soft=10.0).solve(state, throw=False).status != "infeasible"
+
+
 def test_offset_free_tracking_refuses_what_cannot_work():
     with pytest.raises(nm.InvalidInputError, match="terminal"):
         nm.OffsetFreeMPC(pendulum(terminal="local"), [0, 0])

@@ -18,6 +18,7 @@ class Estimator:
         self.n, outputs = dynamics.n, len(dynamics.C)
         directions = _disturbance_directions(dynamics, *dynamics.linearise(x, u))
         self._into_state, self._into_output = directions[: self.n], directions[self.n :]
+        process = np.where(_past_inputs(dynamics), 0.0, process)
         self._process = np.diag(np.r_[process, np.full(outputs, drift)] ** 2)
         self._sensor = np.diag(sensor**2)
         self.restart(x)
@@ -50,6 +51,17 @@ class Estimator:
         self._covariance = kept @ covariance @ kept.T + gain @ self._sensor @ gain.T
 
 
+def _past_inputs(dynamics: Dynamics) -> np.ndarray:
+    """Which states (n,) only copy an input, or another such state."""
+    rows = np.hstack([dynamics.A, dynamics.B])
+    copies = (np.count_nonzero(rows, axis=1) == 1) & (rows.max(axis=1) == 1)
+    copies &= ~dynamics.D.any(axis=1)
+    known = np.arange(rows.shape[1]) >= dynamics.n
+    for _ in range(dynamics.n):
+        known[: dynamics.n] = copies & known[rows.argmax(axis=1)]
+    return known[: dynamics.n]
+
+
 def _disturbance_directions(dynamics: Dynamics, A: Array, B: Array) -> Array:
     """Columns over [x⁺, y] that the outputs can tell apart: on inputs first, then on outputs."""
     n, C, scale = dynamics.n, dynamics.C, dynamics.scale
@@ -67,7 +79,11 @@ def _disturbance_directions(dynamics: Dynamics, A: Array, B: Array) -> Array:
                 f"The outputs do not reveal a mode of magnitude {abs(mode):.4g}, so the state "
                 "cannot be estimated. Measure more outputs in C."
             )
-    on_inputs = np.vstack([B * scale[n:], np.zeros((len(C), dynamics.m))])
+    # A record of a past input stays true. What a load would do through it goes to its readers.
+    past = _past_inputs(dynamics)
+    held = np.linalg.solve(np.eye(past.sum()) - A[np.ix_(past, past)], B[past])
+    loads = (B + A[:, past] @ held) * ~past[:, None]
+    on_inputs = np.vstack([loads * scale[n:], np.zeros((len(C), dynamics.m))])
     chosen = at(1.0)
     for column in np.hstack([on_inputs, np.diag(sizes)[:, ::-1]]).T:
         if rank(np.c_[chosen, column]) > rank(chosen):

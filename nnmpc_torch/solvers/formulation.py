@@ -12,6 +12,11 @@ from nnmpc_torch.solvers.kernels.stages import TOLERANCE, Stages
 from nnmpc_torch.solvers.stage_bounds import StageBounds
 
 
+def can_formulate(start: Array) -> bool:
+    """From a huge state, outside solvers call feasible problems infeasible."""
+    return bool(np.abs(start).max() < 1e10)
+
+
 def formulate(
     dynamics: Dynamics, stages: Stages, start: Array, bounds: StageBounds, unit: float, exact: bool
 ) -> tuple[Program, list[Expression]]:

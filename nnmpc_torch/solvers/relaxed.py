@@ -10,7 +10,7 @@ from nnmpc_torch.checks import Array
 from nnmpc_torch.program import convex
 from nnmpc_torch.solution import Status
 from nnmpc_torch.solvers.base import Result, Setup, Solver
-from nnmpc_torch.solvers.formulation import formulate
+from nnmpc_torch.solvers.formulation import can_formulate, formulate
 from nnmpc_torch.solvers.kernels import enclosure, interior
 from nnmpc_torch.solvers.kernels.network import neuron_array
 from nnmpc_torch.solvers.kernels.stages import Stages, replay
@@ -86,6 +86,8 @@ class RelaxedSolver(Solver):
     def _second_opinion(
         self, stages: Stages, start: Array, deadline: float
     ) -> tuple[int, float, float]:
+        if not can_formulate(start):
+            return interior.GAVE_UP, np.inf, 0.0
         program, plan = formulate(self.setup.dynamics, stages, start, self.bounds, 1.0, False)
         outcome = convex.solve(program, deadline)
         if outcome.values is None:
