@@ -31,7 +31,8 @@ def shell(command, folder, succeeds=True):
 
 def nnmpc(arguments, folder):
     """The run's metrics. Its files are in `folder / "run"`."""
-    shell(shlex.join(["nnmpc", *shlex.split(arguments), "hydra.run.dir=run"]), folder)
+    done = shell(shlex.join(["nnmpc", *shlex.split(arguments), "hydra.run.dir=run"]), folder)
+    assert len(done.stdout) < 2000  # a summary, with no progress bar in it
     return metrics(folder / "run")
 
 

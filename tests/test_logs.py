@@ -142,6 +142,37 @@ def test_array_files(suffix, tmp_path):
         read_experiment(saved(u=U, y=Y), [0], [1])
 
 
+def test_tabs_leave_a_timestamp_whole_beside_a_column_of_text(tmp_path):
+    rows = stamped("%Y-%m-%d %H:%M:%S.%f").replace("Time (s)", "Time (h)").splitlines()
+    assert_clean(read(tmp_path, "\n".join(row.replace(",", "\t") + "\tok" for row in rows)))
+
+
+def test_tabs_and_spaces_may_be_mixed(tmp_path):
+    rows = ["time valve\tlevel\tspare", *(r.replace(",", " ", 1) + ",1" for r in ROWS)]
+    assert_clean(read(tmp_path, "\n".join(rows).replace(",", "\t"), outputs=["level"]))
+
+
+@pytest.mark.parametrize(
+    ("name", "times", "unit", "doubt"),
+    [
+        ("time_ms", 1e3 * TIME, None, None),
+        ("t / min", TIME / 60, None, None),
+        ("Time [hours]", TIME / 3600, None, None),
+        ("time", 45_000 + TIME, None, None),
+        ("time", 45_000 + TIME / 86400, "d", "in days"),
+        ("timestamp", 1.7e12 + 1e3 * TIME, "ms", "too large"),
+        ("Zeit (Stunden)", TIME / 3600, "h", "unknown unit"),
+    ],
+)
+def test_the_unit_of_time_is_read_or_asked_for(name, times, unit, doubt, tmp_path):
+    rows = (f"{t},{u},{y}" for t, u, y in zip(times, U, Y, strict=True))
+    text = "\n".join([HEADER.replace("Time (s)", name), *rows])
+    if doubt:
+        with pytest.raises(nm.FileFormatError, match=rf"{doubt}.*data\.time_unit"):
+            read(tmp_path, text)
+    assert_clean(read(tmp_path, text, given=Format(time_unit=unit)))
+
+
 def test_pickles_and_oversized_files_are_refused(tmp_path, monkeypatch):
     np.savez(tmp_path / "log.npz", u=np.array([print]), y=Y)
     with pytest.raises(nm.FileFormatError, match="cannot be read"):

@@ -94,7 +94,9 @@ def fit(
         run.summary.update(results)
         trainer.save_checkpoint(folder / "layer.ckpt")
         layer.model.save(folder / "model.pt")
-        (folder / "metrics.json").write_text(json.dumps(results, indent=2))
+        scratch = folder / "metrics.json.part"
+        scratch.write_text(json.dumps({"format_version": 1, **results}, indent=2))
+        scratch.replace(folder / "metrics.json")
         print(*(f"{name:14}{value:.5g}" for name, value in results.items()), folder, sep="\n")
     finally:
         run.finish()

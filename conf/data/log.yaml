@@ -27,6 +27,7 @@ data:
   decimal: null
   header: null
   time_format: null
+  time_unit: null
   variable: null
 network:
   hidden: [32]

@@ -111,7 +111,7 @@ class Fit(lightning.LightningModule):
         }
         self.history.append({"epoch": self.current_epoch, **losses})
         self._losses.clear()
-        self.log_dict(losses, prog_bar=True, batch_size=1, sync_dist=True)
+        self.log_dict(losses, batch_size=1, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
         recipe = self.recipe

@@ -13,9 +13,9 @@ from typing import Any
 
 import lightning
 from filelock import FileLock
-from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint, TQDMProgressBar
-from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
+from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from tqdm import tqdm
 
 from nnmpc_torch.errors import SolverError
 from nnmpc_torch.files import atomic_path, load_tensors
@@ -36,9 +36,21 @@ class Trained:
     reused: bool
 
 
-class _OneBar(TQDMProgressBar):
-    def init_validation_tqdm(self) -> Any:
-        return Tqdm(disable=True)  # validation is a single batch
+class _EpochBar(lightning.Callback):
+    """Lightning's own bar redraws on standard output, where it would bury the summary."""
+
+    def on_train_start(self, trainer: lightning.Trainer, _: Any) -> None:
+        done, hidden = trainer.current_epoch, not trainer.is_global_zero
+        self._bar = tqdm(
+            desc="Training", total=trainer.max_epochs, initial=done, unit="epoch", disable=hidden
+        )
+
+    def on_train_epoch_end(self, _: lightning.Trainer, fit: Any) -> None:
+        self._bar.set_postfix(validation_loss=fit.history[-1]["validation_loss"], refresh=False)
+        self._bar.update()
+
+    def on_train_end(self, *_: Any) -> None:
+        self._bar.close()
 
 
 def train(
@@ -71,7 +83,7 @@ def train(
                 ModelCheckpoint(folder, checkpoint.stem, enable_version_counter=False)
             ]
             if progress:
-                callbacks.append(_OneBar(refresh_rate=25))
+                callbacks.append(_EpochBar())
             if recipe.devices == 1:
                 callbacks.append(LambdaCallback(on_train_epoch_end=lambda *_: report(fit.history)))
             with quiet_lightning():
@@ -80,7 +92,6 @@ def train(
                     strategy="ddp_spawn" if recipe.devices > 1 else "auto",
                     max_epochs=recipe.epochs,
                     callbacks=callbacks,
-                    enable_progress_bar=progress,
                     logger=False,
                     default_root_dir=folder,
                     gradient_clip_val=1.0,
@@ -109,6 +120,7 @@ def cpu_trainer(**options: Any) -> lightning.Trainer:
         accelerator="cpu",
         plugins=[LightningEnvironment()],
         enable_model_summary=False,
+        enable_progress_bar=False,
         num_sanity_val_steps=0,
         **options,
     )

@@ -42,6 +42,7 @@ class TextTable(Table):
         seconds = None
         if time is not None and re.search(r"\d[-/:]\d|\d\.\d+\.\d", cells[time][0]):
             seconds = elapsed_seconds(cells.pop(time), self._given.time_format, self.place)
+            self.stamped = True
         decimal = self._decimal_mark(cells)
         numbers = {column: self._numbers(column, texts, decimal) for column, texts in cells.items()}
         values = np.stack([numbers[column] for column in columns], axis=1)

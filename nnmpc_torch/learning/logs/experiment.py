@@ -11,11 +11,9 @@ from nnmpc_torch.checks import Array, check_positive
 from nnmpc_torch.errors import FileFormatError, InvalidInputError
 from nnmpc_torch.files import PathLike, existing_file
 from nnmpc_torch.learning.logs.arrays import ArrayTable
+from nnmpc_torch.learning.logs.clock import in_seconds, time_column, usual_step
 from nnmpc_torch.learning.logs.delimited import TextTable
-from nnmpc_torch.learning.logs.table import MAX_ROWS, Format, Table, check_bytes, split_unit
-
-_TIME_NAMES = ("time", "timestamp", "time stamp", "datetime", "date time", "time s", "zeit")
-_SECONDS = {"ms": 1e-3, "msec": 1e-3, "us": 1e-6, "μs": 1e-6, "min": 60.0, "h": 3600.0}
+from nnmpc_torch.learning.logs.table import MAX_ROWS, Format, check_bytes
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +52,12 @@ def read_experiment(
     if file.suffix.lower() in (".xls", ".xlsx", ".ods"):
         raise FileFormatError(f"{file} is a spreadsheet. Export it as CSV.")
     kind = ArrayTable if file.suffix.lower() in (".mat", ".npz") else TextTable
-    table = kind(file, given or Format())
+    given = given or Format()
+    table = kind(file, given)
     columns = [table.column(key) for key in (*inputs, *outputs)]
     if not inputs or not outputs or len(set(columns)) < len(columns):
         raise InvalidInputError("data.inputs and data.outputs each need columns of their own.")
-    clock = _time_column(table, time, columns)
+    clock = time_column(table, time, columns)
     values, seconds = table.read(columns, clock)
     if len(values) < 3:
         raise FileFormatError(f"{file} has only {len(values)} rows of data.")
@@ -66,43 +65,12 @@ def read_experiment(
         sample_time = check_positive(sample_time, "data.sample_time")
     u, y = values[:, : len(inputs)], values[:, len(inputs) :]
     if clock is not None and seconds is not None:
-        seconds = (seconds - seconds[0]) * _SECONDS.get(split_unit(table.names[clock])[1], 1.0)
-        usual = _usual_step(table, seconds, check_positive(max_gap, "data.max_gap"))
+        seconds = in_seconds(table, clock, seconds, given.time_unit)
+        usual = usual_step(table, seconds, check_positive(max_gap, "data.max_gap"))
         sample_time = sample_time or usual
         u, y = _resample(seconds, u, y, sample_time)
     names = tuple(table.label(column) for column in columns)
     return Experiment(u, y, names[: len(inputs)], names[len(inputs) :], sample_time)
-
-
-def _time_column(table: Table, time: str | int | None, taken: list[int]) -> int | None:
-    if time != "auto":
-        clock = None if time is None else table.column(time)
-        if clock in taken:
-            raise InvalidInputError("data.time is also among the inputs or outputs.")
-        return clock
-    for column, name in enumerate(table.names):
-        # A capital T is usually a temperature.
-        is_time = split_unit(name)[0] in _TIME_NAMES or (split_unit(name)[0] == "t" == name[0])
-        if is_time and column not in taken:
-            return column
-    return None
-
-
-def _usual_step(table: Table, seconds: Array, max_gap: float) -> float:
-    steps = np.diff(seconds)
-    if (backwards := np.flatnonzero(steps <= 0)).size:
-        raise FileFormatError(
-            f"{table.place(backwards[0] + 1)}: time does not advance. Sort the rows and remove "
-            "repeats, or set data.time=null to take the rows as evenly spaced."
-        )
-    usual = float(np.median(steps))
-    if (gaps := np.flatnonzero(steps > max_gap * usual)).size:
-        raise FileFormatError(
-            f"{table.place(gaps[0] + 1)}: a gap of {steps[gaps[0]]:.4g} s, where the usual step is "
-            f"{usual:.4g} s ({gaps.size} gaps in all). Split the file there into separate "
-            f"experiments, or allow it with data.max_gap={steps.max() / usual + 0.1:.1f}."
-        )
-    return float(f"{steps.mean() if steps.max() < 1.5 * usual else usual:.6g}")
 
 
 def _resample(seconds: Array, u: Array, y: Array, step: float) -> tuple[Array, Array]:

@@ -59,7 +59,7 @@ def find_layout(path: Path, lines: list[str], given: Format) -> Layout:
         raise FileFormatError(f"data.delimiter must be one character; got {given.delimiter!r}.")
     bulk = [line for _, line in sample if not line.lstrip().startswith(COMMENT)]
     bulk = bulk[len(bulk) // 2 :]
-    delimiter = given.delimiter or max("\t;,| ", key=lambda mark: _fit(bulk, mark))
+    delimiter = given.delimiter or _delimiter(bulk)
     if not _fit(bulk, delimiter):
         raise FileFormatError(
             f"{path} holds no rows with two or more numbers. Check the file, or set data.delimiter."
@@ -102,6 +102,20 @@ def find_layout(path: Path, lines: list[str], given: Format) -> Layout:
     elif delimiter != " ":
         names = [""] * max(fewest, filled(rows[start]))
     return Layout(delimiter, sample[start][0], names, fewest)
+
+
+def _delimiter(lines: list[str]) -> str:
+    marks = "\t;,|"
+    # White space also splits what tabs leave whole, such as a date and its time of day.
+    if not _fit(lines, "\t") or any(_is_spaced(row) for row in split(lines, "\t")):
+        marks += " "
+    return max(marks, key=lambda mark: _fit(lines, mark))
+
+
+def _is_spaced(row: list[str]) -> bool:
+    """Whether a field holds several numbers, as opposed to groups of thousands."""
+    fields = (re.sub(r"(?<=\d) (?=\d{3}\b)", "", cell).split() for cell in row)
+    return any(len(f) > 1 and all(re.fullmatch(_NUMBER, word) for word in f) for f in fields)
 
 
 def _values(row: list[str]) -> int:

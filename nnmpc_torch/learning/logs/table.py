@@ -26,6 +26,7 @@ class Format:
     decimal: str | None = None
     header: bool | None = None
     time_format: str | None = None
+    time_unit: str | None = None
     variable: str | None = None
 
 
@@ -34,10 +35,11 @@ class Table(ABC):
 
     path: Path
     names: list[str]
+    stamped = False  # whether `read` found dates or times of day, which it gives in seconds
 
     @abstractmethod
     def read(self, columns: list[int], time: int | None) -> tuple[Array, Array | None]:
-        """Finite values (rows, columns), and the time column in seconds."""
+        """Finite values (rows, columns), and the time column."""
 
     @abstractmethod
     def place(self, row: int) -> str:
