@@ -12,7 +12,6 @@ from nnmpc_torch.problem import HARD, TERMINAL_SET
 from nnmpc_torch.solvers.anytime import AnytimeSolver
 from nnmpc_torch.solvers.base import Setup
 from nnmpc_torch.solvers.kernels.stages import TOLERANCE, Stages
-from nnmpc_torch.solvers.local import LocalSolver
 
 _LONGEST_HORIZON = 128
 
@@ -82,7 +81,8 @@ def _suggest_horizon(setup: Setup, stages: Stages, limits: Array, start: Array) 
         # A horizon of 1 has no middle stage: that takes the first's rows and the last's limits.
         bound[1:-1] = np.minimum(bound[1:-1], limits)
         longer = stages.but(bound=bound, reference=stages.reference[order])
-        return LocalSolver(setup, longer).solve(longer, start, False, np.inf).plan is not None
+        solver = AnytimeSolver(replace(setup, max_nodes=0), longer)  # no other kernel to compile
+        return solver.solve(longer, start, False, np.inf).plan is not None
 
     low = high = len(stages.bound) - 1
     while high < _LONGEST_HORIZON:
