@@ -70,7 +70,10 @@ def draw_measures(results: pd.DataFrame) -> Figure:
                 seeds = own[measure].clip(lower=1e-4).groupby(own.value)
                 panel.semilogy(seeds.median(), marker=marker, fillstyle="none", label=method)
                 panel.fill_between(seeds.min().index, seeds.min(), seeds.max(), alpha=0.15)
-            panel.set_xticks(sorted(set(own.value)))
+            values = sorted(set(own.value))
+            panel.set_xscale("log" if experiment == "width" else "linear")
+            panel.set_xticks(values, list(map(str, values)))
+            panel.set_xticks([], minor=True)
             panel.grid(alpha=0.3)
         panels[0].set_ylabel(label)
     for panel, name in zip(grid[1], ("neurons", "hidden layers of 10", "horizon N"), strict=True):

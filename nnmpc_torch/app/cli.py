@@ -44,6 +44,8 @@ def main() -> None:
         execute(command, config)
 
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then leaves the reporting to us
+    # Torch's idle threads would spin, which slows training several times on a busy machine.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     sys.path.append(os.getcwd())  # for a plant in the user's own module
     try:
         with readable_configs(sys.argv[2:]) as arguments:
