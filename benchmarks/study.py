@@ -102,13 +102,8 @@ def table(results: pd.DataFrame) -> str:
     def cell(jobs: pd.DataFrame) -> str:
         error, worst = jobs[list(MEASURES)].median()
         failed = int(jobs.tracking_error_percent.isna().sum())
-        shown = (
-            "–"
-            if failed == len(jobs)
-            else f"{round(error, 2):.3g} % / {worst:,.3g} ms"
-            if worst < 1e3
-            else f"{round(error, 2):.3g} % / {worst / 1e3:.2g} s"
-        )
+        time = f"{worst:,.3g} ms" if worst < 1e3 else f"{worst / 1e3:.2g} s"
+        shown = "–" if failed == len(jobs) else f"{round(error, 2):.3g} % / {time}"
         return shown + (f" ({failed} failed)" if failed else "")
 
     rows = [

@@ -222,7 +222,7 @@ def test_a_load_leaves_the_record_of_past_inputs_true():
     np.testing.assert_allclose(controller.state[1:], run.states[-2, 1:], atol=1e-12)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@every_method
 @pytest.mark.parametrize("state", [[0, 1e30], [1e308, -1e308]])
 def test_soft_limits_are_never_called_infeasible(method, state):
     assert pendulum(method, soft=10.0).solve(state, throw=False).status != "infeasible"

@@ -54,11 +54,10 @@ def closed_loop_cost(config: DictConfig, layer: nm.MPCLayer, starts: Tensor) -> 
     loops = nm.rollout(layer, PLANT, starts, x, u, config.steps)
     if not loops.ok.all():
         raise nm.InfeasibleError("A closed loop found no plan. Make the state limits soft.")
-    errors = loops.states[:, 1:] - starts.new_tensor(x), loops.inputs - starts.new_tensor(u)
-    stages = errors[0].square() @ starts.new_tensor(list(config.Q)) + config.R * errors[
-        1
-    ].square().sum(-1)
-    return stages.sum(-1).mean()
+    Q = starts.new_tensor(list(config.Q))
+    state_cost = (loops.states[:, 1:] - starts.new_tensor(x)).square() @ Q
+    input_cost = config.R * (loops.inputs - starts.new_tensor(u)).square().sum(-1)
+    return (state_cost + input_cost).sum(-1).mean()
 
 
 def fit(

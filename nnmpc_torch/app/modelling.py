@@ -113,11 +113,10 @@ def _from_log(config: Config, record: Record) -> Model:
         *boxes,
         saturation=settings.flag(data["saturation"], "data.saturation"),
     )
-    for name, levels in zip(
-        train[0].output_names, np.transpose(task.saturation or [[]]), strict=False
-    ):
-        for level in levels[np.isfinite(levels)]:
-            record.note(f"{name} saturates at {level:g} in the log, and so does the model.")
+    if task.saturation is not None:
+        for name, *levels in zip(train[0].output_names, *task.saturation, strict=True):
+            for level in filter(np.isfinite, levels):
+                record.note(f"{name} saturates at {level:g} in the log, and so does the model.")
     model = _train(config, record, task)
 
     run = identification.free_run(model, task, lags, test)

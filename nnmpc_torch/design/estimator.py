@@ -16,9 +16,10 @@ class Estimator:
         self, dynamics: Dynamics, x: Array, u: Array, process: Array, sensor: Array, drift: float
     ) -> None:
         self.n, outputs = dynamics.n, len(dynamics.C)
-        directions = _disturbance_directions(dynamics, *dynamics.linearise(x, u))
+        past = _past_inputs(dynamics)
+        directions = _disturbance_directions(dynamics, *dynamics.linearise(x, u), past)
         self._into_state, self._into_output = directions[: self.n], directions[self.n :]
-        process = np.where(_past_inputs(dynamics), 0.0, process)
+        process = np.where(past, 0.0, process)
         self._process = np.diag(np.r_[process, np.full(outputs, drift)] ** 2)
         self._sensor = np.diag(sensor**2)
         self.restart(x)
@@ -62,7 +63,7 @@ def _past_inputs(dynamics: Dynamics) -> np.ndarray:
     return known[: dynamics.n]
 
 
-def _disturbance_directions(dynamics: Dynamics, A: Array, B: Array) -> Array:
+def _disturbance_directions(dynamics: Dynamics, A: Array, B: Array, past: np.ndarray) -> Array:
     """Columns over [x⁺, y] that the outputs can tell apart: on inputs first, then on outputs."""
     n, C, scale = dynamics.n, dynamics.C, dynamics.scale
     sizes = np.r_[scale[:n], np.maximum(np.abs(C) @ scale[:n], 1e-300)]
@@ -80,7 +81,6 @@ def _disturbance_directions(dynamics: Dynamics, A: Array, B: Array) -> Array:
                 "cannot be estimated. Measure more outputs in C."
             )
     # A record of a past input stays true. What a load would do through it goes to its readers.
-    past = _past_inputs(dynamics)
     held = np.linalg.solve(np.eye(past.sum()) - A[np.ix_(past, past)], B[past])
     loads = (B + A[:, past] @ held) * ~past[:, None]
     on_inputs = np.vstack([loads * scale[n:], np.zeros((len(C), dynamics.m))])

@@ -132,8 +132,9 @@ def log_task(
         _windows(train, lags, window, "training"),
         _windows(validation, lags, window, "validation"),
     )
-    levels = find_levels([entry.outputs for entry in train])
-    clipped = levels if saturation and np.isfinite(levels).any() else None
+    clipped = None
+    if saturation and np.isfinite(levels := find_levels([e.outputs for e in train])).any():
+        clipped = levels
     A, B, D = shift[:, :n], shift[:, n:], np.eye(n, p)
     return Task(A, B, D, offset, scale, *windows, description, from_log=True, saturation=clipped)
 
