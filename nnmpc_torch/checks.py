@@ -84,9 +84,11 @@ def as_weight(
         )
     # The quadratic form sees only the symmetric part.
     weight = (weight + weight.mT) / 2
-    eigenvalues = torch.linalg.eigvalsh(weight.detach()[weight.isfinite().all(dim=(-2, -1))])
+    finite = weight.detach()[weight.isfinite().all(dim=(-2, -1))]
+    eigenvalues = torch.linalg.eigvalsh(finite)
     least, rounding = eigenvalues[..., 0], 1e-12 * eigenvalues[..., -1].abs()
-    if (least <= 0 if definite else least < -rounding).any():
+    # Cholesky's test holds in any units; a small eigenvalue may be lost beside a large one.
+    if (torch.linalg.cholesky_ex(finite).info > 0 if definite else least < -rounding).any():
         kind = "definite" if definite else "semidefinite"
         raise InvalidInputError(
             f"{name} must be positive {kind}, but it has the eigenvalue {float(least.min()):.3g}. "

@@ -15,7 +15,7 @@ from nnmpc_torch.dynamics import Dynamics
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.files import PathLike, open_versioned, save_versioned
 from nnmpc_torch.network import ReLUNetwork
-from nnmpc_torch.sets import Box, check_box
+from nnmpc_torch.sets import Box, HeldBox, check_box
 
 _FORMAT_VERSION = 1
 _MATRICES = ("A", "B", "D", "C")
@@ -126,7 +126,7 @@ class Model(nn.Module):
 
     @property
     def x_bounds(self) -> Box:
-        return Box(self.x_lower, self.x_upper)
+        return HeldBox(self.x_lower, self.x_upper)
 
     @x_bounds.setter
     def x_bounds(self, box: Box) -> None:
@@ -135,7 +135,7 @@ class Model(nn.Module):
 
     @property
     def u_bounds(self) -> Box:
-        return Box(self.u_lower, self.u_upper)
+        return HeldBox(self.u_lower, self.u_upper)
 
     @u_bounds.setter
     def u_bounds(self, box: Box) -> None:
@@ -224,6 +224,9 @@ class Model(nn.Module):
                 x_bounds=Box(content["x_lower"], content["x_upper"]),
                 u_bounds=Box(content["u_lower"], content["u_upper"]),
             )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, _as_network(value) if name == "network" else value)
 
     def _keep(self, name: str, tensor: Tensor) -> None:
         if hasattr(self, name):

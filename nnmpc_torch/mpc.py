@@ -12,11 +12,18 @@ import numpy as np
 import torch
 
 from nnmpc_torch import checks
+from nnmpc_torch.assignment import fixed_settings
 from nnmpc_torch.checks import Array, Numbers, as_vector, as_weight, to_numpy
 from nnmpc_torch.design.designer import Design, Designer
 from nnmpc_torch.design.limits import Limits
 from nnmpc_torch.design.target import Target, TargetFinder
-from nnmpc_torch.errors import InfeasibleError, InvalidInputError, NNMPCWarning, SolverError
+from nnmpc_torch.errors import (
+    InfeasibleError,
+    InvalidInputError,
+    NNMPCError,
+    NNMPCWarning,
+    SolverError,
+)
 from nnmpc_torch.goal import Goal, Tracker, Window
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import Bounds
@@ -28,7 +35,14 @@ from nnmpc_torch.solvers.diagnosis import broken_first_step, diagnose
 from nnmpc_torch.solvers.methods import SOLVERS, Method
 from nnmpc_torch.watch import Watch
 
+# A terminal set needs room, so a target that gives way stays this many typical sizes inside.
+_ROOM_FOR_TERMINAL_SET = 0.02
 
+
+@fixed_settings(
+    "Build a new MPC; limits belong to its model, and references to set_reference.",
+    *("x_bounds", "u_bounds", "reference", "schedule", "disturbance"),
+)
 class MPC:
     """Tracking MPC for a `Model`. It takes lists, arrays or tensors, and returns NumPy.
 
@@ -214,9 +228,8 @@ class MPC:
             name: np.zeros(size) if value is None else as_vector(value, f"The {name}", size)
             for name, value, size in zip(self._offsets, (state, output), sizes, strict=True)
         }
-        self._finder = replace(
-            self._finder, dynamics=replace(self._setup.dynamics, **self._offsets)
-        )
+        disturbed = self._setup.dynamics.disturbed(**self._offsets)
+        self._finder = replace(self._finder, dynamics=disturbed)
         if self._tracker is not None:
             self._tracker.disturb(self._finder.dynamics)
         self._current = False
@@ -230,11 +243,21 @@ class MPC:
         """Plan from the measured state `x0` (n,), which may lie outside the limits.
 
         Without a plan this raises `InfeasibleError` or `SolverError`; with `throw=False` it
-        returns the status instead. Bad input always raises.
+        returns the status instead, and only malformed input raises. If the model has changed so
+        that the reference is out of reach, it then warns and tracks the closest.
         """
         started = perf_counter()
+        try:
+            return self._solve(x0, throw, started)
+        except NNMPCError as error:
+            if throw or isinstance(error, InvalidInputError):
+                raise
+            warnings.warn(f"No plan was made. {error}", NNMPCWarning, stacklevel=2)
+            return Solution(status=Status.FAILED, solve_time=perf_counter() - started)
+
+    def _solve(self, x0: Numbers, throw: bool, started: float) -> Solution:
         if self._watch.changed():
-            self._read_model()
+            self._read_model(must_go_on=not throw)
         window = self._window if self._current else self._move_window()
         warm, self._warm = self._warm, False
         assert window is not None and self._solver is not None
@@ -257,7 +280,7 @@ class MPC:
                     f"On the true network, the first input of this {self.method} plan breaks "
                     f'{broken}. Use method="anytime" for a plan that holds.'
                 )
-                warnings.warn(message, NNMPCWarning, stacklevel=2)
+                warnings.warn(message, NNMPCWarning, stacklevel=3)
         plan = plan.copy()
         inputs, anchor = plan[:-1, stages.u : stages.slack], window.anchor
         self._previous_input, self._warm = inputs[0].copy(), True
@@ -327,7 +350,7 @@ class MPC:
         if self._watch.changed():
             self._read_model()
 
-    def _read_model(self, goal: Goal | None = None) -> None:
+    def _read_model(self, goal: Goal | None = None, must_go_on: bool = False) -> None:
         """Redo all that depends on the model. If any of it fails, nothing is kept."""
         model, watch = self._model, Watch(self._model)
         dynamics = model.snapshot()
@@ -342,10 +365,19 @@ class MPC:
         weights = self._weights.Q.numpy(), self._weights.R.numpy(), self._P
         designer = Designer(dynamics, limits, *weights, self._terminal, output)
         designer.untargeted()
-        disturbed = replace(dynamics, **self._offsets)
+        disturbed = dynamics.disturbed(**self._offsets)
         finder = TargetFinder(disturbed, limits, self._Rs, self._method.mixed, self._settle)
         goal = goal or (self._tracker.goal if self._tracker else None)
-        tracker = None if goal is None else Tracker(goal, finder, designer, self._describe)
+        try:
+            tracker = None if goal is None else Tracker(goal, finder, designer, self._describe)
+        except NNMPCError as error:
+            if not must_go_on or goal is None:
+                raise
+            room = _ROOM_FOR_TERMINAL_SET * (self._terminal != "none")
+            inside = replace(finder, limits=limits.narrowed(room))
+            tracker = Tracker(goal, inside, designer, self._describe, self._tracker)
+            message = f"{error} {tracker.compromise or 'The loop keeps its reference.'}"
+            warnings.warn(message, NNMPCWarning, stacklevel=4)
         self._watch, self._setup, self._designer, self._finder = watch, setup, designer, finder
         self._tracker, self._solver = tracker, None
         self._current = self._warm = False

@@ -7,7 +7,8 @@ from time import perf_counter
 
 import numpy as np
 
-from nnmpc_torch.checks import Array, Numbers, as_vector, check_positive, to_numpy
+from nnmpc_torch.assignment import fixed_settings
+from nnmpc_torch.checks import Array, Numbers, as_vector, check_positive, check_shape, to_numpy
 from nnmpc_torch.design.estimator import Estimator
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.mpc import MPC
@@ -15,6 +16,7 @@ from nnmpc_torch.solution import Solution
 from nnmpc_torch.watch import Watch
 
 
+@fixed_settings("Build a new OffsetFreeMPC.")
 class OffsetFreeMPC:
     """Runs `mpc` on a Kalman estimate of the state, and of disturbances that move its target.
 
@@ -40,20 +42,32 @@ class OffsetFreeMPC:
         drift: float = 1e-3,
     ) -> None:
         self.mpc = mpc
-        self._watch, self._dynamics = Watch(mpc.model), mpc.model.snapshot()
         dynamics, n = self._dynamics, self._dynamics.n
         self._x0, self._has_measured = as_vector(x0, "x0", n), False
         self._estimator = Estimator(
             dynamics,
             self._x0,
-            (dynamics.u_lower + dynamics.u_upper) / 2,
             _spread(process_noise, "process_noise", dynamics.scale[:n]),
-            _spread(
-                measurement_noise, "measurement_noise", np.abs(dynamics.C) @ dynamics.scale[:n]
-            ),
+            _spread(measurement_noise, "measurement_noise", dynamics.output_scale),
             check_positive(drift, "drift"),
         )
+        self._ignored = np.zeros(len(dynamics.C), bool)
         mpc.set_disturbance()
+
+    @property
+    def mpc(self) -> MPC:
+        return self._mpc
+
+    @mpc.setter
+    def mpc(self, mpc: MPC) -> None:
+        if not isinstance(mpc, MPC):
+            raise InvalidInputError(f"mpc must be an MPC; got {type(mpc).__name__}.")
+        self._mpc, self._watch, self._dynamics = mpc, Watch(mpc.model), mpc.model.snapshot()
+
+    @property
+    def ignored(self) -> np.ndarray:
+        """Which of the last readings (p,) were missing, or were held out as wild."""
+        return self._ignored.copy()
 
     @property
     def state(self) -> Array:
@@ -75,18 +89,29 @@ class OffsetFreeMPC:
     def solve(self, y: Numbers, *, throw: bool = True) -> Solution:
         """Plan from the measured output `y` (p,). Call it once for each sample.
 
-        The estimate takes it that `mpc.previous_input` was applied since the last call.
+        NaN, or None, is a missing reading. One far from its prediction is ignored until the next
+        confirms it. The estimate takes it that `mpc.previous_input` was applied since the last
+        call.
         """
         started = perf_counter()
-        y = as_vector(y, "The measured output", len(self._dynamics.C))
+        y = _readings(y, len(self._dynamics.C))
         if self._watch.changed():
             self._dynamics, self._watch = self.mpc.model.snapshot(), Watch(self.mpc.model)
         if self._has_measured and (applied := self.mpc.previous_input) is not None:
             self._estimator.predict(self._dynamics, applied)
-        self._estimator.correct(self._dynamics, y)
+        self._ignored = ~self._estimator.correct(self._dynamics, y)
         self._has_measured = True
         self.mpc.set_disturbance(*self.disturbance)
         return replace(self.mpc.solve(self.state, throw=throw), solve_time=perf_counter() - started)
+
+
+def _readings(given: Numbers, size: int) -> Array:
+    name = "The measured output"
+    y = np.full(size, np.nan) if given is None else np.atleast_1d(to_numpy(given, name))
+    check_shape(y, name, (size,))
+    if np.isinf(y).any():
+        raise InvalidInputError(f"{name} holds infinity; write a missing reading as NaN.")
+    return y
 
 
 def _spread(value: Numbers, name: str, scale: Array) -> Array:

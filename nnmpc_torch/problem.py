@@ -12,6 +12,7 @@ limits. It is assembled in torch, so the layer differentiates the very same stat
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -58,9 +59,9 @@ class Conditions:
         return cls(rate_bounds, constraints, soft)
 
     def copied(self) -> Conditions:
-        """With rate limits that no longer follow the caller's tensors."""
+        """With limits that no longer follow the caller's objects."""
         rate = None if self.rate_bounds is None else Box(*self.rate_bounds.numpy())
-        return Conditions(rate, self.constraints, self.soft)
+        return Conditions(rate, copy.copy(self.constraints), self.soft)
 
 
 @dataclass(frozen=True)

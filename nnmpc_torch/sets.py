@@ -49,6 +49,20 @@ class Box:
         return f"Box({self.lower.tolist()}, {self.upper.tolist()})"
 
 
+class HeldBox(Box):
+    """A view of a model's limits. Replacing one side of it would never reach the model."""
+
+    __slots__ = ()
+
+    def __setattr__(self, name: str, value: torch.Tensor) -> None:
+        if hasattr(self, name):
+            raise AttributeError(
+                f"Assigning {name} would not change the model. Assign it a whole Box, as in "
+                "model.x_bounds = Box(lower, upper)."
+            )
+        super().__setattr__(name, value)
+
+
 def check_box(box: object, name: str, size: int, *, finite: bool = False) -> Box:
     if not isinstance(box, Box):
         raise InvalidInputError(f"{name} must be a Box(lower, upper); got {type(box).__name__}.")

@@ -11,8 +11,8 @@ PACKAGE = Path(nm.__file__).parent
 # A part may import only from its own line and those above it.
 ORDER = [
     "errors",
-    "checks files text",
-    "sets dynamics solution watch",
+    "assignment checks files text",
+    "sets dynamics sizes solution watch",
     "program",
     "network",
     "model",

@@ -5,6 +5,8 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import dataclass
 
+import numpy as np
+
 from nnmpc_torch.checks import Array
 from nnmpc_torch.design.limits import Limits
 from nnmpc_torch.design.lqr import lqr
@@ -35,7 +37,8 @@ class Designer:
     output: tuple[Array, Array] | None
 
     def nominal(self) -> tuple[Array, Array]:
-        return lqr(self.dynamics.A, self.dynamics.B, self.Q, self.R, "(A, B)")
+        model = self.dynamics
+        return lqr(model.A, model.B, self.Q, self.R, model.scale, "(A, B)")
 
     def untargeted(self) -> Design | None:
         """The design, if it does not depend on the target; its errors come early either way."""
@@ -58,12 +61,23 @@ class Designer:
             if kind != "local":
                 return self.nominal()
             A, B = self.dynamics.linearise(target.x, target.u)
-            return lqr(A, B, self.Q, self.R, "The model, linearised at the target,")
+            subject = "The model, linearised at the target,"
+            return lqr(A, B, self.Q, self.R, self.dynamics.scale, subject)
 
         if self.terminal == "none":
             return Design(*regulator("local"), None)
         K, own = regulator(self.terminal)
         P = regulator(self.P)[1] if isinstance(self.P, str) else self.P
+        return Design(K, P, self._terminal_set(target, K, own))
+
+    def _terminal_set(self, target: Target, K: Array, P: Array) -> Polytope:
+        """Found with everything counted in typical sizes, and restated in the user's units."""
+        model, limits, scale = self.dynamics.normalised, self.limits.normalised(), self.limits.scale
+        x, u = scale[: model.n], scale[model.n :]
+        target, K = Target.at(model, np.r_[target.x, target.u] / scale), K * x / u[:, None]
         if self.output is not None:
-            return Design(K, P, global_set(self.dynamics, self.limits, target, K, self.output))
-        return Design(K, P, local_set(self.dynamics, self.limits, target, K, own))
+            region = global_set(model, limits, target, K, self.output)
+        else:
+            region = local_set(model, limits, target, K, P * x * x[:, None])
+        norms = np.linalg.norm(region.H / x, axis=1)
+        return Polytope(region.H / x / norms[:, None], region.h / norms)

@@ -91,7 +91,7 @@ class SteadyProblem:
         states = self.limits.scale[: self.dynamics.n]
         if self.reference is None:
             return states
-        return np.concatenate([states, np.maximum(np.abs(self.dynamics.C) @ states, 1e-300)])
+        return np.concatenate([states, self.dynamics.output_scale])
 
     def _residual(self, z: Array) -> Array:
         model = self.dynamics

@@ -5,23 +5,30 @@ from __future__ import annotations
 import numpy as np
 
 from nnmpc_torch.checks import Array
+from nnmpc_torch.design.outliers import OutlierScreen
 from nnmpc_torch.dynamics import Dynamics
 from nnmpc_torch.errors import InvalidInputError
+
+_FIRST_DOUBT = 100.0  # the first estimate's variance, in steps of process noise
+_MOST_DOUBT = 1e3  # the largest standard deviation, in typical sizes
+_LOST = 1e12  # an estimate this many typical sizes away is not carried further
 
 
 class Estimator:
     """The noises are standard deviations per step. The disturbances' is relative to their range."""
 
     def __init__(
-        self, dynamics: Dynamics, x: Array, u: Array, process: Array, sensor: Array, drift: float
+        self, dynamics: Dynamics, x: Array, process: Array, sensor: Array, drift: float
     ) -> None:
         self.n, outputs = dynamics.n, len(dynamics.C)
         past = _past_inputs(dynamics)
-        directions = _disturbance_directions(dynamics, *dynamics.linearise(x, u), past)
+        slopes = dynamics.linearise(x, dynamics.centre[self.n :])
+        directions = _disturbance_directions(dynamics, *slopes, past)
         self._into_state, self._into_output = directions[: self.n], directions[self.n :]
         process = np.where(past, 0.0, process)
         self._process = np.diag(np.r_[process, np.full(outputs, drift)] ** 2)
-        self._sensor = np.diag(sensor**2)
+        self._sensor, self._output_scale = sensor**2, dynamics.output_scale
+        self._scale = np.r_[dynamics.scale[: self.n], np.ones(outputs)]
         self.restart(x)
 
     @property
@@ -35,38 +42,50 @@ class Estimator:
 
     def restart(self, x: Array) -> None:
         self._mean = np.r_[x, np.zeros(len(self._sensor))]
-        self._covariance = 100 * self._process
+        self._covariance = _FIRST_DOUBT * self._process
+        self._screen = OutlierScreen(self._output_scale)
 
     def predict(self, dynamics: Dynamics, u: Array) -> None:
         slope = np.eye(len(self._mean))
         slope[: self.n] = np.hstack([dynamics.linearise(self.state, u)[0], self._into_state])
-        self._mean[: self.n] = dynamics.step(self.state, u) + self.offsets[0]
-        self._covariance = slope @ self._covariance @ slope.T + self._process
+        # Without readings an unstable plant's estimate and its variance would overflow.
+        following = dynamics.step(self.state, u) + self.offsets[0]
+        if (np.abs(following) < _LOST * self._scale[: self.n]).all():
+            self._mean[: self.n] = following
+        covariance = slope @ self._covariance @ slope.T
+        excess = np.maximum(np.sqrt(np.abs(covariance.diagonal())) / self._scale / _MOST_DOUBT, 1)
+        self._covariance = covariance / excess / excess[:, None] + self._process
 
-    def correct(self, dynamics: Dynamics, y: Array) -> None:
-        seen, covariance = np.hstack([dynamics.C, self._into_output]), self._covariance
-        gain = np.linalg.solve(seen @ covariance @ seen.T + self._sensor, seen @ covariance).T
-        self._mean += gain @ (y - seen @ self._mean)
-        kept = np.eye(len(self._mean)) - gain @ seen
-        # Joseph's form stays positive definite under rounding.
-        self._covariance = kept @ covariance @ kept.T + gain @ self._sensor @ gain.T
+    def correct(self, dynamics: Dynamics, y: Array) -> np.ndarray:
+        """Take in the readings that are there and credible; return which (p,) those were."""
+        seen = np.hstack([dynamics.C, self._into_output])
+        spread = np.sqrt(np.abs(((seen @ self._covariance) * seen).sum(axis=1)) + self._sensor)
+        believed = self._screen.believes(y - seen @ self._mean, spread)
+        for row, reading, noise in zip(
+            seen[believed], y[believed], self._sensor[believed], strict=True
+        ):
+            gain = self._covariance @ row / (row @ self._covariance @ row + noise)
+            self._mean += gain * (reading - row @ self._mean)
+            kept = np.eye(len(gain)) - np.outer(gain, row)
+            # Joseph's form stays positive definite under rounding.
+            self._covariance = kept @ self._covariance @ kept.T + noise * np.outer(gain, gain)
+        return believed
 
 
 def _past_inputs(dynamics: Dynamics) -> np.ndarray:
-    """Which states (n,) only copy an input, or another such state."""
+    """Which states (n,) only copy an input or another such state, in whatever unit."""
     rows = np.hstack([dynamics.A, dynamics.B])
-    copies = (np.count_nonzero(rows, axis=1) == 1) & (rows.max(axis=1) == 1)
-    copies &= ~dynamics.D.any(axis=1)
+    copies = (np.count_nonzero(rows, axis=1) == 1) & ~dynamics.D.any(axis=1)
     known = np.arange(rows.shape[1]) >= dynamics.n
     for _ in range(dynamics.n):
-        known[: dynamics.n] = copies & known[rows.argmax(axis=1)]
+        known[: dynamics.n] = copies & known[np.abs(rows).argmax(axis=1)]
     return known[: dynamics.n]
 
 
 def _disturbance_directions(dynamics: Dynamics, A: Array, B: Array, past: np.ndarray) -> Array:
     """Columns over [x⁺, y] that the outputs can tell apart: on inputs first, then on outputs."""
     n, C, scale = dynamics.n, dynamics.C, dynamics.scale
-    sizes = np.r_[scale[:n], np.maximum(np.abs(C) @ scale[:n], 1e-300)]
+    sizes = np.r_[scale[:n], dynamics.output_scale]
 
     def rank(matrix: Array) -> int:
         return int(np.linalg.matrix_rank(matrix / sizes[:, None], tol=1e-7))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,13 +10,14 @@ from nnmpc_torch.checks import Array
 from nnmpc_torch.dynamics import Dynamics
 from nnmpc_torch.sets import Polytope
 
-# Searches need a finite box: an absent limit stands this many times the largest given one away.
+# Searches need a finite box: in it, an absent limit stands this many typical sizes away.
 _FAR = 1e3
+_UNREACHED = 1e15  # a limit this many typical sizes away gets no row
 
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    """`H z ≤ h` with a name per row; a finite box around it; and each entry's typical size."""
+    """`H z ≤ h` with a name per row; the box, finite or not; and the typical sizes."""
 
     H: Array
     h: Array
@@ -27,21 +28,37 @@ class Limits:
 
     @classmethod
     def of(cls, dynamics: Dynamics, constraints: Polytope | None = None) -> Limits:
-        lower = np.r_[dynamics.x_lower, dynamics.u_lower]
-        upper = np.r_[dynamics.x_upper, dynamics.u_upper]
+        lower, upper = dynamics.lower, dynamics.upper
         H, h = np.vstack([np.eye(len(lower)), -np.eye(len(lower))]), np.r_[upper, -lower]
         names = [
             f"the {side} limit {value:g} of {name}"
             for side, values in (("upper", upper), ("lower", lower))
             for name, value in zip(dynamics.state_names + dynamics.input_names, values, strict=True)
         ]
-        far = _FAR * max(1.0, np.abs(h[np.isfinite(h)]).max())
         if constraints is not None:
             H, h = np.vstack([H, constraints.H]), np.r_[h, constraints.h]
             names += [f"row {row} of the constraints" for row in range(len(constraints.h))]
-        given = np.flatnonzero(np.isfinite(h))
-        box = np.maximum(lower, -far), np.minimum(upper, far)
-        return cls(H[given], h[given], tuple(names[row] for row in given), *box, dynamics.scale)
+        given = np.flatnonzero(np.abs(h) < _UNREACHED * (np.abs(H) @ dynamics.scale + 1e-300))
+        given = np.union1d(given, np.flatnonzero(h < 0))
+        kept = tuple(names[row] for row in given)
+        return cls(H[given], h[given], kept, lower, upper, dynamics.scale)
+
+    def normalised(self) -> Limits:
+        """Over `z / scale`. Each row's value stays in its own units."""
+        sides = self.lower / self.scale, self.upper / self.scale
+        return Limits(self.H * self.scale, self.h, self.names, *sides, np.ones(len(self.scale)))
+
+    def narrowed(self, fraction: float) -> Limits:
+        """With each row moved inwards by this fraction of its typical size."""
+        return replace(self, h=self.h - fraction * np.abs(self.H) @ self.scale)
+
+    def finite_box(self, *points: Array, reach: float = _FAR) -> tuple[Array, Array]:
+        """The box, cut off `reach` typical sizes beyond the points."""
+        inside, far = np.clip(points, self.lower, self.upper), reach * self.scale
+        return (
+            np.maximum(self.lower, inside.min(axis=0) - far),
+            np.minimum(self.upper, inside.max(axis=0) + far),
+        )
 
     def under_feedback(self, K: Array, x: Array, u: Array) -> tuple[Array, Array]:
         """The rows in terms of the error e, for the state x + e and the input u + K e."""

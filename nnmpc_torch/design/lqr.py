@@ -9,8 +9,19 @@ from nnmpc_torch.checks import Array
 from nnmpc_torch.errors import UnstabilisableError
 
 
-def lqr(A: Array, B: Array, Q: Array, R: Array, subject: str) -> tuple[Array, Array]:
-    """(K, P): the gain of `u = K x`, and its cost. `subject` names (A, B) in an error."""
+def lqr(A: Array, B: Array, Q: Array, R: Array, scale: Array, subject: str) -> tuple[Array, Array]:
+    """(K, P): the gain of `u = K x`, and its cost.
+
+    `scale` is the typical size of [x, u], and `subject` names (A, B) in an error.
+    """
+    x, u = scale[: len(A)], scale[len(A) :]
+    Q, R = Q * x * x[:, None], R * u * u[:, None]
+    unit = R.max() or Q.max() or 1.0
+    K, P = _normalised_lqr(A * x / x[:, None], B * u / x[:, None], Q / unit, R / unit, subject)
+    return K / x * u[:, None], unit * P / (x * x[:, None])
+
+
+def _normalised_lqr(A: Array, B: Array, Q: Array, R: Array, subject: str) -> tuple[Array, Array]:
     try:
         P = linalg.solve_discrete_are(A, B, Q, R)
         K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)

@@ -14,9 +14,12 @@ from nnmpc_torch.dynamics import Dynamics
 from nnmpc_torch.errors import SolverError, UnreachableReferenceError
 from nnmpc_torch.network.encoding import add_network
 from nnmpc_torch.network.propagation import array_bounds
-from nnmpc_torch.program import MixedSolver, Program
+from nnmpc_torch.program import MixedSolver, Outcome, Program
 
-_EXACT_SECONDS = 60.0
+_EXACT_SECONDS = 60.0  # for each mixed-integer search
+_NEAR = 10.0  # where a limit is absent, the first such search reaches this many typical sizes
+_SPARE_GUESSES = 5  # starts of the local search, besides the centre of the box
+_SAME_OUTPUT = 1e-4  # outputs this many typical sizes apart are alike to an outside solver
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,70 +49,118 @@ class TargetFinder:
     solver: MixedSolver
     settle: bool
 
-    def find(self, reference: Array, *, exact: bool = False, near: Target | None = None) -> Target:
-        """`near` is the target of a moment ago: it is tried first, and spares the exact solve."""
-        model = self.dynamics
-        no_states, no_inputs = np.zeros((model.m, model.n)), np.zeros((len(model.C), model.m))
-        least_input = np.hstack([no_states, np.linalg.cholesky(self.Rs).T]), np.zeros(model.m)
-        least_error = np.hstack([model.C, no_inputs]), reference - model.output_offset
-        hold = SteadyProblem(model, self.limits, *least_input, reference)
-        approach = SteadyProblem(model, self.limits, *least_error, None)
+    def find(self, reference: Array, *, exact: bool = False) -> Target:
+        hold, approach = self._problems(reference)
+        z = self._local(hold, reference)
+        if z is None or exact:
+            z, outcome = self._exact(hold, reference, z)
+            # A point that holds only to the solver's tolerance is judged by `_closest`.
+            if outcome.values is None and (not outcome.infeasible or z is not None):
+                raise _undecided(reference)
+            if exact and z is not None and not outcome.bound > -np.inf:
+                raise _undecided(reference)
+            if z is None:
+                z = self._closest(hold, approach, reference, outcome.infeasible)
+        return Target.at(self.dynamics, z)
 
+    def follow(self, reference: Array, near: Target | None) -> Target | None:
+        """For a running loop: the best that a local search finds, starting at `near`.
+
+        That is the reference's own steady state, or else the closest, or else None.
+        """
+        hold, approach = self._problems(reference)
         z = None
         if near is not None:
             guess = np.r_[near.x, near.u]
             z = hold.solve_from(guess)
-            if z is None and self.settle:
-                z = approach.solve_from(guess)
-        if z is None:
-            z = self._local(hold, reference)
-        if z is None or exact:
-            z = self._exact(hold, z)
-        if z is None:
-            z = self._closest(hold, approach, reference)
-        return Target.at(model, z)
+            z = approach.solve_from(guess) if z is None else z
+        z = self._local(hold, reference) if z is None else z
+        z = self._local(approach, reference) if z is None else z
+        return None if z is None else Target.at(self.dynamics, z)
 
-    def _closest(self, hold: SteadyProblem, approach: SteadyProblem, reference: Array) -> Array:
-        z = self._exact(approach, self._local(approach, reference), proved=False)
-        refusal = f"No steady state within the limits has the output {_show(reference)}."
-        if z is None:
+    def misses(self, target: Target, reference: Array) -> bool:
+        return bool(
+            (np.abs(target.y - reference) > _SAME_OUTPUT * self.dynamics.output_scale).any()
+        )
+
+    def _problems(self, reference: Array) -> tuple[SteadyProblem, SteadyProblem]:
+        """To hold the reference with the least input, and to come as near to it as possible."""
+        model, sizes = self.dynamics, self.dynamics.output_scale
+        effort = np.hstack([np.zeros((model.m, model.n)), np.linalg.cholesky(self.Rs).T])
+        effort /= np.abs(effort * model.scale).max()
+        outputs = np.hstack([model.C, np.zeros((len(model.C), model.m))]) / sizes[:, None]
+        wanted = (reference - model.output_offset) / sizes
+        return (
+            SteadyProblem(model, self.limits, effort, np.zeros(model.m), reference),
+            SteadyProblem(model, self.limits, outputs, wanted, None),
+        )
+
+    def _closest(
+        self, hold: SteadyProblem, approach: SteadyProblem, reference: Array, proved: bool
+    ) -> Array:
+        """`proved` says that no steady state has the reference itself."""
+        z, _ = self._exact(approach, reference, self._local(approach, reference))
+        found = None if z is None else Target.at(self.dynamics, z)
+        if not proved and (found is None or self.misses(found, reference)):
+            raise _undecided(reference)
+        refusal = f"No steady state within the limits has the output {show(reference)}."
+        if z is None or found is None:
             raise UnreachableReferenceError(
                 f"{refusal} None was found for any output: widen the limits, or state a target "
                 "with set_target(x, u)."
             )
-        closest = Target.at(self.dynamics, z).y.copy()
+        closest = found.y.copy()
         if self.settle:
             cheaper = replace(hold, reference=closest).solve_from(z)
             return z if cheaper is None else cheaper
         binding = [self.limits.names[row] for row in np.flatnonzero(self.limits.excess(z) > -1e-6)]
         cause = f"{' and '.join(binding)} binds" if binding else "the dynamics allow no nearer one"
         raise UnreachableReferenceError(
-            f"{refusal} The closest reference is {_show(closest)}, where {cause}. Widen the "
+            f"{refusal} The closest reference is {show(closest)}, where {cause}. Widen the "
             'limits, ask for that reference, or pass unreachable="closest".',
             closest,
         )
 
+    def _guesses(self, reference: Array) -> Array:
+        """The centre of the box and points around it, each moved to have the reference."""
+        model, n = self.dynamics, self.dynamics.n
+        spread = np.random.default_rng(0).uniform(-1, 1, (_SPARE_GUESSES, n + model.m))
+        guesses = model.centre + np.vstack([np.zeros(n + model.m), spread * model.scale])
+        error = (reference - model.output_offset - guesses[:, :n] @ model.C.T) / model.output_scale
+        inverse = np.linalg.pinv(model.normalised.C / model.output_scale[:, None])
+        guesses[:, :n] += error @ inverse.T * model.scale[:n]
+        return guesses
+
     def _local(self, problem: SteadyProblem, reference: Array) -> Array | None:
-        model, limits = self.dynamics, self.limits
-        centre = np.clip(0.0, limits.lower + limits.scale, limits.upper - limits.scale)
-        spread = np.random.default_rng(0).uniform(-1, 1, (5, len(centre))) * limits.scale
-        guesses = centre + np.vstack([np.zeros(len(centre)), spread])
-        error = reference - model.output_offset - guesses[:, : model.n] @ model.C.T
-        guesses[:, : model.n] += error @ np.linalg.pinv(model.C).T
-        found = [z for guess in guesses if (z := problem.solve_from(guess)) is not None]
+        found = [z for z in map(problem.solve_from, self._guesses(reference)) if z is not None]
         least = min(map(problem.cost, found), default=0.0)
         # Among equals, the one from the centre of the box.
         return next((z for z in found if problem.cost(z) <= least * (1 + 1e-9) + 1e-18), None)
 
     def _exact(
-        self, problem: SteadyProblem, known: Array | None, *, proved: bool = True
-    ) -> Array | None:
-        """The global optimum, or None if there is provably no solution."""
+        self, problem: SteadyProblem, reference: Array, known: Array | None
+    ) -> tuple[Array | None, Outcome]:
+        """The best steady state known after the mixed-integer search, and how that ended.
+
+        A solver can overlook a point in a very wide box, so a narrower one is searched first.
+        """
+        seen = [self.dynamics.centre, self._guesses(reference)[0]]
+        seen += [] if known is None else [known]
+        near, far = self.limits.finite_box(*seen, reach=_NEAR), self.limits.finite_box(*seen)
+        known, first = self._search(problem, near, known)
+        if np.array_equal(near, far):
+            return known, first
+        known, second = self._search(problem, far, known)
+        values = first.values if second.values is None else second.values
+        return known, Outcome(values, min(first.bound, second.bound))
+
+    def _search(
+        self, problem: SteadyProblem, box: tuple[Array, Array], known: Array | None
+    ) -> tuple[Array | None, Outcome]:
         model, limits = self.dynamics, self.limits
         program = Program()
-        z = program.variables(limits.lower, limits.upper)
-        bounds = array_bounds(model.layers, limits.lower, limits.upper)
-        f = add_network(program, model.layers, z, bounds, exact=True)
+        z = program.variables_around(model.centre, model.scale, *box)
+        f = add_network(program, model.layers, z, array_bounds(model.layers, *box), exact=True)
         drift = np.hstack([model.A - np.eye(model.n), model.B]) @ z + model.D @ f
         program.require(drift + model.state_offset, 0.0, 0.0)
         program.require(limits.H @ z, upper=limits.h)
@@ -119,15 +170,21 @@ class TargetFinder:
         program.minimise_squares((problem.factor / size) @ z - problem.goal / size)
         deadline = time.perf_counter() + _EXACT_SECONDS
         outcome = self.solver.solve(program, 1e-7, 1e-7, deadline)
-        if proved and time.perf_counter() >= deadline:
-            raise SolverError(
-                f"The exact search for a steady state did not end in {_EXACT_SECONDS:g} s, so the "
-                "reference may or may not be within reach. State a target with set_target(x, u)."
-            )
+        if time.perf_counter() >= deadline:
+            outcome = Outcome(outcome.values, -np.inf)
         # The solver's point is good to its tolerance only: put it on the true network.
         polished = None if outcome.values is None else problem.solve_from(z.at(outcome.values))
-        return min((c for c in (known, polished) if c is not None), key=problem.cost, default=None)
+        candidates = (point for point in (known, polished) if point is not None)
+        return min(candidates, key=problem.cost, default=None), outcome
 
 
-def _show(vector: Array) -> str:
+def _undecided(reference: Array) -> SolverError:
+    return SolverError(
+        f"The exact search for a steady state broke down, or did not end in {_EXACT_SECONDS:g} s, "
+        f"so it proves nothing about the reference {show(reference)}. Try another solver, or "
+        "state a target with set_target(x, u)."
+    )
+
+
+def show(vector: Array) -> str:
     return "[" + ", ".join(f"{value:.4g}" for value in vector) + "]"

@@ -1,4 +1,7 @@
-"""Terminal sets: invariant under `u = u* + K (x − x*)`, and within the limits."""
+"""Terminal sets: invariant under `u = u* + K (x − x*)`, and within the limits.
+
+The model comes normalised, with each state and input counted in its typical size.
+"""
 
 from __future__ import annotations
 
@@ -50,7 +53,8 @@ def local_set(dynamics: Dynamics, limits: Limits, target: Target, K: Array, P: A
     search = _Search(dynamics, target, K, H, h)
     A, B = dynamics.linearise(target.x, target.u)
     nominal = DisturbedSystem(A + B @ K, np.zeros(n), np.zeros((n, 1)))
-    widest = np.maximum(target.x - limits.lower[:n], limits.upper[:n] - target.x)
+    lower, upper = limits.finite_box(np.r_[target.x, target.u])
+    widest = np.maximum(target.x - lower[:n], upper[:n] - target.x)
     ideal = nominal.invariant_subset(*search.rows(widest), limits.scale[:n])
     extent = widest if ideal is None else np.abs(ideal.box()).max(axis=0)
 
@@ -65,7 +69,7 @@ def local_set(dynamics: Dynamics, limits: Limits, target: Target, K: Array, P: A
     if not regions:
         drift = np.abs(dynamics.step(target.x, target.u) - target.x).max()
         cause = (
-            f"the target is not an equilibrium (it moves by {drift:.3g} in a step)"
+            f"the target is not an equilibrium (a step moves it by {drift:.3g} typical sizes)"
             if drift > 1e-7
             else "at every size, the network's remainder outweighs the feedback's contraction"
         )
@@ -130,5 +134,4 @@ class _Search:
 
 def _absolute(region: Polyhedron, target: Target) -> Polytope:
     H, h = region.needed_rows()
-    norms = np.linalg.norm(H, axis=1)
-    return Polytope(H / norms[:, None], (h + H @ target.x) / norms)
+    return Polytope(H, h + H @ target.x)

@@ -8,11 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nnmpc_torch.assignment import fixed_settings
 from nnmpc_torch.checks import check_positive
 from nnmpc_torch.plants.base import Plant
 from nnmpc_torch.sets import Box
 
 
+@fixed_settings("Build a new plant.")
 class Pendulum(Plant):
     """Upright at angle 0, in SI units. Gravity and friction are left to the network."""
 
@@ -29,7 +31,7 @@ class Pendulum(Plant):
         input_limit: float = 10.0,
         sample_time: float = 0.1,
     ) -> None:
-        self._step = self.sample_time = check_positive(sample_time, "sample_time")
+        self._step = vars(self)["sample_time"] = check_positive(sample_time, "sample_time")
         self._inertia = check_positive(mass, "mass") * check_positive(length, "length") ** 2
         self._pull = check_positive(gravity, "gravity", or_zero=True) / length
         self._friction = check_positive(friction, "friction", or_zero=True)
@@ -46,6 +48,7 @@ class Pendulum(Plant):
         return x + self._step * torch.stack([speed, acceleration], dim=-1)
 
 
+@fixed_settings("Build a new plant.")
 class Unicycle(Plant):
     """A vehicle in the plane, in SI units. All of its dynamics are left to the network."""
 
@@ -54,7 +57,7 @@ class Unicycle(Plant):
     output_names = state_names[:2]
 
     def __init__(self, sample_time: float = 0.1) -> None:
-        self._step = self.sample_time = check_positive(sample_time, "sample_time")
+        self._step = vars(self)["sample_time"] = check_positive(sample_time, "sample_time")
         self.A, self.B = np.eye(4), np.zeros((4, 2))
         self.D, self.C = sample_time * np.eye(4), np.eye(2, 4)
         self.x_bounds = Box([-10, -10, -2, -math.pi], [10, 10, 2, math.pi])

@@ -6,11 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nnmpc_torch.assignment import fixed_settings
 from nnmpc_torch.checks import check_positive
 from nnmpc_torch.plants.base import Plant, runge_kutta
 from nnmpc_torch.sets import Box
 
 
+@fixed_settings("Build a new plant.")
 class QuadrupleTank(Plant):
     """Johansson's four tanks (2000). `leak` is the area, in cm², of a hole in the first."""
 
@@ -21,7 +23,7 @@ class QuadrupleTank(Plant):
     def __init__(
         self, minimum_phase: bool = True, leak: float = 0.0, sample_time: float = 5.0
     ) -> None:
-        self._step = self.sample_time = check_positive(sample_time, "sample_time")
+        self._step = vars(self)["sample_time"] = check_positive(sample_time, "sample_time")
         gains, (a, b) = (
             ((3.33, 3.35), (0.7, 0.6)) if minimum_phase else ((3.14, 3.29), (0.43, 0.34))
         )
@@ -42,6 +44,7 @@ class QuadrupleTank(Plant):
         return runge_kutta(rate, x, self._step, 2)
 
 
+@fixed_settings("Build a new plant.")
 class CSTR(Plant):
     """Seborg's exothermic stirred tank, whose equilibrium at 350 K is unstable.
 
@@ -55,7 +58,7 @@ class CSTR(Plant):
     def __init__(
         self, heat_transfer: float = 5e4, feed_temperature: float = 350.0, sample_time: float = 2.0
     ) -> None:
-        self.sample_time = check_positive(sample_time, "sample_time")
+        vars(self)["sample_time"] = check_positive(sample_time, "sample_time")
         self._minutes = sample_time / 60
         self._cooling = check_positive(heat_transfer, "heat_transfer") / (100 * 1000 * 0.239)
         self._feed = check_positive(feed_temperature, "feed_temperature")

@@ -15,6 +15,8 @@ from scipy import sparse
 
 from nnmpc_torch.checks import Array
 
+_UNREACHED = 1e12
+
 
 @dataclass(frozen=True, eq=False)
 class Expression:
@@ -110,6 +112,15 @@ class Program:
         low, high = np.where(bounded, lower, 0.0), np.where(bounded, upper, 1.0)
         columns = self._add(np.where(bounded, 0.0, lower), np.where(bounded, 1.0, upper), False)
         return Expression(columns, np.diag(high - low), low)
+
+    def variables_around(
+        self, centre: Array, size: Array, lower: Array, upper: Array
+    ) -> Expression:
+        """For limits that are absent or far: each variable counts `size` from `centre`."""
+        low, high = (lower - centre) / size, (upper - centre) / size
+        # To a solver such a limit is infinite anyway, and leaving it out only relaxes.
+        low[low < -_UNREACHED], high[high > _UNREACHED] = -np.inf, np.inf
+        return Expression(self._add(low, high, False), np.diag(size), centre.copy())
 
     def binaries(self, count: int) -> Expression:
         columns = self._add(np.zeros(count), np.ones(count), True)

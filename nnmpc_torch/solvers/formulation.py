@@ -11,10 +11,13 @@ from nnmpc_torch.program import Expression, Program, stack
 from nnmpc_torch.solvers.kernels.stages import TOLERANCE, Stages
 from nnmpc_torch.solvers.stage_bounds import StageBounds
 
+# Both in typical sizes.
+_WIDEST = 1e4  # a range beyond this does not set its variable's unit
+_FURTHEST = 1e9  # from a state beyond this, outside solvers call feasible problems infeasible
 
-def can_formulate(start: Array) -> bool:
-    """From a huge state, outside solvers call feasible problems infeasible."""
-    return bool(np.abs(start).max() < 1e10)
+
+def can_formulate(stages: Stages, start: Array) -> bool:
+    return bool((np.abs(start) < _FURTHEST * stages.scale[: len(start)]).all())
 
 
 def formulate(
@@ -26,7 +29,11 @@ def formulate(
     every_row = np.vstack([np.eye(width), -np.eye(width), stages.rows])
 
     def variables(k: int, begin: int, end: int) -> Expression:
-        return program.variables(-stages.bound[k, width:][begin:end], stages.bound[k, begin:end])
+        lower, upper = -stages.bound[k, width:][begin:end], stages.bound[k, begin:end]
+        size = stages.scale[begin:end]
+        if (upper - lower <= _WIDEST * size).all():
+            return program.variables(lower, upper)
+        return program.variables_around(stages.reference[k, begin:end], size, lower, upper)
 
     state = Expression.of(start)
     for k in range(horizon + 1):
@@ -51,9 +58,17 @@ def formulate(
         rows[: stages.f] = rows[width : width + stages.f] = False
         limit = stages.bound[k] + TOLERANCE * stages.scale
         program.require(every_row[rows] @ y, upper=limit[rows])
-        values, vectors = np.linalg.eigh(stages.weight[int(k == horizon)])
-        kept = values > 1e-15 * values[-1]
-        root = (vectors[:, kept] * np.sqrt(values[kept] / unit)).T
+        root = _square_root(stages.weight[int(k == horizon)] / unit)
         program.minimise_squares(root @ (y - stages.reference[k]))
         program.linear = program.linear + (stages.linear[None] / unit) @ y
     return program, plan
+
+
+def _square_root(weight: Array) -> Array:
+    """Independent rows L with `Lᵀ L = weight`. A unit diagonal keeps small entries accurate."""
+    size = np.sqrt(np.abs(weight.diagonal()))
+    size[size == 0] = 1.0
+    values, vectors = np.linalg.eigh(weight / size / size[:, None])
+    kept = values > 1e-14 * values[-1]
+    root = (vectors[:, kept] * np.sqrt(values[kept])).T * size
+    return root * (weight.diagonal() != 0)

@@ -63,10 +63,10 @@ class Method:
             MixedSolver(solver),
         )
 
-    def uses_fixed_bounds(self, model: Model, soft: float | None) -> bool:
+    def uses_fixed_bounds(self, dynamics: Dynamics, soft: float | None) -> bool:
         """Bounds for the whole box hold only while every planned state must lie in it."""
         encodes = self.name in (*RELAXED, "mip")
-        return encodes and self.bounds != "reachable" and soft is None and model.box.is_finite
+        return encodes and self.bounds != "reachable" and soft is None and dynamics.is_bounded
 
     def fixed_bounds(self, model: Model) -> Bounds:
         if isinstance(self.bounds, Bounds):
@@ -79,6 +79,6 @@ class Method:
     ) -> Setup:
         if isinstance(self.bounds, Bounds):
             check_current(self.bounds, model.network.affine_layers(), model.box)
-        bounds = self.fixed_bounds(model) if self.uses_fixed_bounds(model, soft) else None
+        bounds = self.fixed_bounds(model) if self.uses_fixed_bounds(dynamics, soft) else None
         budget = self.gap, self.gap_floor, self.max_nodes
         return Setup(dynamics, network.pack(dynamics), bounds, *budget, self.mixed, thorough)

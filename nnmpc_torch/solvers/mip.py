@@ -35,7 +35,7 @@ class MipSolver(DescendingSolver):
             return self._certified(cost, violation, 0.0)
         reach = self._bounds.update(stages, start)
         bound = math.inf if reach == enclosure.EMPTY else 0.0
-        if reach == enclosure.ENCLOSED and can_formulate(start):
+        if reach == enclosure.ENCLOSED and can_formulate(stages, start):
             unit = max(cost, setup.gap_floor) / 100 if cost < math.inf else 1.0
             program, plan = formulate(setup.dynamics, stages, start, self._bounds, unit, True)
             floor = setup.gap * setup.gap_floor / unit

@@ -86,7 +86,7 @@ class RelaxedSolver(Solver):
     def _second_opinion(
         self, stages: Stages, start: Array, deadline: float
     ) -> tuple[int, float, float]:
-        if not can_formulate(start):
+        if not can_formulate(stages, start):
             return interior.GAVE_UP, np.inf, 0.0
         program, plan = formulate(self.setup.dynamics, stages, start, self.bounds, 1.0, False)
         outcome = convex.solve(program, deadline)

@@ -41,9 +41,6 @@ class Stages(Struct):
 def pack(problem: Problem, dynamics: Dynamics) -> Stages:
     """With a zero reference, and the first weights of a batch."""
     layout, rows = problem.layout, to_numpy(problem.rows)
-    size = np.ones(layout.width)
-    size[layout.z] = dynamics.scale
-    size[: layout.memory] = size[layout.u][: layout.memory]
     return Stages(
         x=layout.x.start,
         u=layout.u.start,
@@ -57,8 +54,25 @@ def pack(problem: Problem, dynamics: Dynamics) -> Stages:
         rows=rows,
         bound=to_numpy(problem.bound),
         kinds=np.array(problem.kinds, np.int64),
-        scale=np.r_[size, size, np.maximum(np.abs(rows) @ size, 1e-300)],
+        scale=_row_sizes(problem, dynamics),
     )
+
+
+def _row_sizes(problem: Problem, dynamics: Dynamics) -> Array:
+    layout, rows = problem.layout, np.abs(to_numpy(problem.rows))
+    size = np.zeros(layout.width)
+    size[layout.z], size[layout.f] = dynamics.scale, dynamics.network_scale
+    size[: layout.memory] = size[layout.u][: layout.memory]
+    general = rows @ size
+    general[general == 0] = 1.0
+    # A row's own bound shows when it lives on a much smaller scale than its entries do.
+    level = np.abs(to_numpy(problem.bound)[:, 2 * layout.width :]).min(axis=0)
+    general = np.where(level > 0, np.clip(1e3 * level, 1e-4 * general, general), general)
+    for slack, softened in zip(problem.kinds[2 * layout.width :], general, strict=True):
+        if slack >= 0:
+            size[slack] = max(size[slack], softened)
+    size[size == 0] = 1.0
+    return np.r_[size, size, general]
 
 
 @inlined

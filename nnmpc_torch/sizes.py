@@ -1,0 +1,82 @@
+"""The typical size of each state and input, which every tolerance is relative to.
+
+It is half the entry's range. Where a limit is absent, or so far away that it stands for an absent
+one, the size comes from the model itself. Either way it follows the entry's unit, so a problem
+restated in other units is solved alike.
+"""
+
+from __future__ import annotations
+
+import math
+import statistics
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from nnmpc_torch.checks import Array
+
+if TYPE_CHECKING:
+    from nnmpc_torch.dynamics import Dynamics
+
+_ABSENT = 1e3  # a range this many times the model's own estimate is no real limit
+_ABSENT_UNSEEN = 1e9  # the same in plain numbers, for an entry that the model says nothing about
+_STEPS = 10  # a state's motion is counted over this many steps
+_PROBES = 8  # points at which the Jacobian is sampled
+_PASSES = 2  # the second samples as widely as the first found, and sees couplings that vanish at 0
+
+
+def typical_sizes(dynamics: Dynamics) -> Array:
+    """(n + m,), all finite and above zero."""
+    lower, upper, n = dynamics.lower, dynamics.upper, dynamics.n
+    half = upper / 2 - lower / 2
+    half[half == 0] = np.inf  # a pinned entry's range says nothing
+    origin = np.clip(0.0, lower, upper)
+    directions = np.random.default_rng(0).uniform(-1, 1, (_PROBES, len(origin)))
+    sizes = np.zeros(len(origin))
+    with np.errstate(all="ignore"):  # a zero slope is no evidence, and comes out as infinity
+        felt = _felt_by_network(dynamics)
+        drift = np.abs(dynamics.step(origin[:n], origin[n:]) - origin[:n])
+        for _ in range(_PASSES):
+            points = np.clip(origin + directions * sizes, lower, upper)
+            slopes = np.abs(dynamics.jacobian(points)).mean(axis=0)
+            by_limits = (half[:n, None] / slopes[:, n:]).min(axis=0)
+            # An input's limits are never infinite, so users write huge ones on states and inputs.
+            by_limits[by_limits > _ABSENT**2 * felt[n:]] = np.inf
+            sizes[n:] = _choose(half[n:], [felt[n:], by_limits / _STEPS])
+            motion = _motion(slopes, slopes[:, n:] @ sizes[n:] + drift, half[:n])
+            on_others = slopes[:, :n] * (1 - np.eye(n))
+            moved = np.where(motion > 0, motion, np.inf)
+            by_others = (moved[:, None] / on_others).min(axis=0)
+            sizes[:n] = _choose(half[:n], [felt[:n], motion, by_others / _STEPS])
+    return sizes
+
+
+def _felt_by_network(dynamics: Dynamics) -> Array:
+    """The change that moves some neuron by its bias, or by 1."""
+    if len(dynamics.layers) == 1:
+        return np.full(dynamics.n + dynamics.m, np.inf)
+    weight, bias = dynamics.layers[0]
+    return (np.maximum(np.abs(bias), 1.0)[:, None] / np.abs(weight)).min(axis=0)
+
+
+def _motion(slopes: Array, push: Array, half: Array) -> Array:
+    """How far `push` at every step moves each state, without an unstable plant's own growth."""
+    spreading = np.nan_to_num(slopes[:, : len(push)], posinf=0.0)
+    spreading = spreading / max(1.0, np.abs(np.linalg.eigvals(spreading)).max())
+    motion = np.zeros(len(push))
+    for _ in range(_STEPS):
+        motion = np.minimum(spreading @ motion + push, half)
+    return motion
+
+
+def _choose(half: Array, evidence: list[Array]) -> Array:
+    """Half the range if it is plausible, else the median of the estimates that exist."""
+    sizes = np.empty(len(half))
+    for i, estimates in enumerate(np.log(evidence).T):
+        known = estimates[np.isfinite(estimates)].tolist()
+        if known:
+            estimate = math.exp(statistics.median(known))
+            sizes[i] = half[i] if half[i] <= _ABSENT * estimate else estimate
+        else:
+            sizes[i] = half[i] if half[i] < _ABSENT_UNSEEN else 1.0
+    return sizes
