@@ -25,8 +25,6 @@ def read_text(path: Path, encoding: str | None = None, fallback: str | None = No
         encoding = "utf-16-le" if odd > even else "utf-16-be"
     try:
         text = raw.decode(encoding or "utf-8")
-    except LookupError as error:
-        raise FileFormatError(f"There is no encoding {encoding!r}; try cp1252.") from error
     except UnicodeDecodeError as error:
         if encoding or not fallback:
             line = raw.count(b"\n", 0, error.start) + 1
@@ -34,6 +32,8 @@ def read_text(path: Path, encoding: str | None = None, fallback: str | None = No
                 f"{path}, line {line}, is not valid {encoding or 'UTF-8'}. Save it as UTF-8."
             ) from error
         text = raw.decode(fallback, errors="replace")
+    except (LookupError, ValueError) as error:
+        raise FileFormatError(f"There is no encoding {encoding!r}; try cp1252.") from error
     text = text.rstrip("\0\x1a")
     if "\0" in text:
         raise FileFormatError(f"{path} is not a text file. Export it as plain text.")

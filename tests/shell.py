@@ -14,15 +14,22 @@ ROOT = Path(__file__).resolve().parents[1]
 QUICK = "network.hidden=[12] train.epochs=4 evaluate.map=0"
 
 
-def shell(command, folder, succeeds=True):
-    environment = os.environ | {
+def environment(folder):
+    return os.environ | {
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
         "PYTHONPATH": str(ROOT),
         "OMP_NUM_THREADS": "1",
         "WANDB_DATA_DIR": str(folder / "wandb-data"),
     }
+
+
+def shell(command, folder, succeeds=True):
     done = subprocess.run(
-        ["bash", "-ec", command], cwd=folder, env=environment, capture_output=True, text=True
+        ["bash", "-ec", command],
+        cwd=folder,
+        env=environment(folder),
+        capture_output=True,
+        text=True,
     )
     assert (done.returncode == 0) == succeeds, done.stdout[-2000:] + done.stderr[-4000:]
     assert "Traceback" not in done.stderr, done.stderr

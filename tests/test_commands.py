@@ -2,8 +2,10 @@
 
 import csv
 import json
+import re
 import shlex
 import sys
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ import yaml
 
 import nnmpc_torch as nm
 from nnmpc_torch.app import cli
+from nnmpc_torch.app.record import Record
 from tests.problems import pendulum_model
 from tests.shell import QUICK, ROOT, logged_keys, metrics, nnmpc, shell, summary_keys, wandb_records
 
@@ -89,25 +92,89 @@ def test_the_cascaded_tanks_beat_the_linear_model(folder, outside_data):
 
 
 def test_a_users_names_stay_text_and_their_yaml_may_be_utf16(folder):
-    names = ["=1+1 $x^$", "<script>alert(1)</script>"]
+    names = ["=1+1 $x^$", "<script>alert(1)</script>Δp;=1+1;"]
     u = np.random.default_rng(0).uniform(size=(200, 1))
     rows = np.c_[u, np.convolve(u[:, 0], [0, 1, 0.5, 0.25])[:200]]
-    np.savetxt(folder / "log.csv", rows, delimiter=",", header=",".join(names), comments="")
+    np.savetxt(
+        folder / "log.csv",
+        rows,
+        delimiter=",",
+        header=",".join(names),
+        comments="",
+        encoding="utf-8",
+    )
     data = {"path": "log.csv", "inputs": [0], "outputs": [1], "window": 5}
     mine = {"defaults": ["log", "_self_"], "data": data, "train": {"epochs": 1}}
     (folder / "conf/data").mkdir(parents=True)
     (folder / "conf/data/rig.yml").write_text("# @package _global_\n" + yaml.dump(mine), "utf-16")
-    nnmpc("run --config-dir conf data=rig", folder)
+    command = "PYTHONIOENCODING=cp1252 nnmpc run --config-dir conf data=rig hydra.run.dir=run"
+    assert r"\u0394p" in shell(command, folder).stdout
     assert "<script>" not in (folder / "run/report.html").read_text()
     header = next(csv.reader((folder / "run/trajectory.csv").read_text().splitlines()))
-    assert f"u0: {names[0]}" in header and not any(name.startswith("=") for name in header)
+    assert f"u0: {names[0]}" in header and "y0: <script>alert(1)</script>Δp;'=1+1;" in header
     (folder / "run/model.pt").rename(folder / "rig.pt")
     assert nnmpc("evaluate model.path=rig.pt reference=[1.0]", folder)["final_error"] < 1e-3
 
 
+@pytest.mark.parametrize("formula", ["=1+1", "+1", "-1", "@A1", " =1", '"=1"', "＝1"])
+@pytest.mark.parametrize("before", ["", "a;", "a\t", "a\n", "a\r", "a\r\n", "a;;"])
+def test_no_text_is_a_formula_however_a_spreadsheet_splits_it(before, formula, tmp_path):
+    name = f"{before}{formula};"
+    Record("", tmp_path, {}, Mock()).csv("steps", ["a-b", name, "c"], [[0, name, -1.5]])
+    for delimiter in ",;\t":
+        with (tmp_path / "steps.csv").open(newline="", encoding="utf-8") as file:
+            cells = [cell for row in csv.reader(file, delimiter=delimiter) for cell in row]
+        assert not any(re.match(r'[\s"]*[-=+@＝]', cell) for cell in cells if cell != "-1.5")
+        if delimiter == ",":
+            assert [cell.replace("'", "") for cell in cells[:-1]] == ["a-b", name, "c", "0", name]
+            assert cells[-1] == "-1.5"
+
+
+UNRELATED = {
+    "config.yaml": b"database: !secret url",
+    "mkdocs.yml": b"a: !!python/name:b.c",
+    "chart/values.yaml": b"a: {{ b }}\n\tc",
+    "data/dump.yaml": b"\xff\0\0\1\2",
+    "plant/cstr.yaml": b"a: 1",
+    "twin.yaml": b"a: 1",
+    "twin.yml": b"a: 1",
+    "seed/notes.txt": b"",
+}
+
+
+def write_files(folder, files):
+    for name, content in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(content)
+
+
+@pytest.mark.parametrize(
+    ("flag", "encoding"),
+    [("--config-dir ", "utf-8-sig"), ("--config-dir=", "utf-16"), ("-cp ", "utf-16-be")],
+)
+def test_only_the_configs_in_use_are_read(flag, encoding, tmp_path, monkeypatch, capsys):
+    mine = {
+        "mine.yml": "defaults: [config, _self_]\nreference: 0.25",
+        "study/deep/long.YML": "# @package _global_\nmpc: {horizon: 17}  # Δ",
+    }
+    write_files(tmp_path / "own", UNRELATED | {k: v.encode(encoding) for k, v in mine.items()})
+    monkeypatch.chdir(tmp_path)
+    arguments = f"nnmpc run {flag}own -cn mine.yml +study/deep=long seed=3".split()
+    monkeypatch.setattr(sys, "argv", [*arguments, "--cfg", "job"])
+    cli.main()
+    config = yaml.safe_load(capsys.readouterr().out)
+    assert (config["reference"], config["mpc"]["horizon"], config["seed"]) == (0.25, 17, 3)
+    monkeypatch.setattr(sys, "argv", [*arguments, "--help"])
+    with pytest.raises(SystemExit, match="0"):
+        cli.main()
+    assert "chart: values" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize("launcher", ["joblib hydra.launcher.n_jobs=2", "submitit_local"])
 def test_a_sweep_survives_a_failed_job_and_shares_its_network(launcher, folder):
-    sweep = f"nnmpc run -m hydra/launcher={launcher} hydra.sweep.dir=sweep"
+    named = "# @package _global_\nwandb: {name: '${seed}', project: 2024, tags: [1, a]}"
+    write_files(folder / "own", UNRELATED | {"study/named.yml": named.encode("utf-16")})
+    sweep = f"nnmpc run -m hydra/launcher={launcher} hydra.sweep.dir=sweep -cd own +study=named"
     sweep += f" {QUICK} reference=0.3,3.0,0.4"
     assert "closest reference" in shell(sweep, folder, succeeds=False).stderr
     jobs = [folder / "sweep" / str(job) for job in range(3)]
@@ -116,6 +183,10 @@ def test_a_sweep_survives_a_failed_job_and_shares_its_network(launcher, folder):
     runs = [next(r.run for r in wandb_records(job) if r.HasField("run")) for job in jobs]
     assert len({run.run_id for run in runs}) == 3
     assert len({run.run_group for run in runs}) == 1 and runs[0].run_group
+    assert (runs[0].display_name, runs[0].project, list(runs[0].tags)) == ("0", "2024", ["1", "a"])
+    # A job on another machine sees the user's folder, but no temporary copy of it.
+    sources = yaml.safe_load((jobs[0] / ".hydra/hydra.yaml").read_text())["hydra"]["runtime"]
+    assert str(folder / "own") in [source["path"] for source in sources["config_sources"]]
 
 
 def test_training_under_ddp(folder):
@@ -171,7 +242,15 @@ EVALUATE = "evaluate model.path=pendulum.pt wandb.mode=disabled"
         (f"{EVALUATE} evaluate.offset_free=true", "mpc.terminal=none"),
         (f"{EVALUATE} reference=[[5,0.3]]", "rising from 0"),
         ("run -cd shadow", "would hide it"),
-        ("run -cd broken", "line 2"),
+        ("run -cd primary", "would hide it"),
+        ("run -cd broken -cn twin", "would hide it"),
+        ("run -cd broken -cn mine", "line 2"),
+        ("run -cd broken -cn number", "number.yaml is not a config"),
+        ("run -cd absent", "no config folder"),
+        (f"{EVALUATE} wandb.name=[a,b]", "wandb.name must be text"),
+        (f"{EVALUATE} wandb.tags=[[a]]", "wandb.tags must be text"),
+        (f"{EVALUATE} wandb.tags=['']", "W&B did not start"),
+        (f"{EVALUATE} wandb.project=a/b", "W&B did not start"),
         ("run -cd typo -cn mine", "Did you mean reference"),
     ],
 )
@@ -179,11 +258,13 @@ def test_bad_input_ends_in_a_message(arguments, message, folder, monkeypatch):
     files = {
         "shadow/plant/pendulum.yaml": "a: 1",
         "broken/mine.yaml": "mpc:\n\thorizon: 3",
+        "broken/number.yaml": "3",
+        "broken/twin.yaml": "seed: 1",
+        "broken/twin.yml": "seed: 2",
+        "primary/config.yaml": "seed: 1",
         "typo/mine.yaml": "defaults: [config, _self_]\nrefrence: 0.3",
     }
-    for name, text in files.items():
-        (folder / name).parent.mkdir(parents=True)
-        (folder / name).write_text(text)
+    write_files(folder, {name: text.encode() for name, text in files.items()})
     monkeypatch.chdir(folder)
     monkeypatch.setattr(sys, "argv", ["nnmpc", *arguments.split()])
     with pytest.raises(SystemExit, match=message):

@@ -120,6 +120,26 @@ def test_an_option_settles_each_ambiguity(tmp_path):
     assert len(read(tmp_path, with_row(5, []), max_gap=2.1)) == 40
 
 
+@pytest.mark.parametrize(
+    ("option", "message"),
+    [
+        ({"time_format": "%d/%m/%Y %Q"}, "not a time format"),
+        ({"time_format": "%d/%m/%Y %H:%m:%S.%f"}, "repeated"),
+        ({"time_format": "%d/%m/%"}, "not a time format"),
+        ({"time_format": "dd/mm/yyyy"}, "line 2: .* of the form 'dd/mm/yyyy'"),
+        ({"time_format": 5}, "data.time_format must be"),
+        ({"time_format": ["%d", "%m"]}, "data.time_format must be"),
+        ({"delimiter": 9}, "data.delimiter must be"),
+        ({"encoding": 1252}, "data.encoding must be"),
+        ({"encoding": "undefined"}, "no encoding"),
+        ({"header": "none"}, "data.header must be"),
+    ],
+)
+def test_a_mistyped_option_is_named(option, message, tmp_path):
+    with pytest.raises(nm.InvalidInputError, match=message):
+        read(tmp_path, stamped("%d/%m/%Y %H:%M:%S.%f"), given=Format(**option))
+
+
 def test_resampling_interpolates_outputs_and_averages_held_inputs(tmp_path):
     content = "t,u,y\n" + "".join(f"{t},{k % 2},{3 * t}\n" for k, t in enumerate(TIME))
     experiment = read(tmp_path, content, ["u"], ["y"], sample_time=0.75)

@@ -1,3 +1,6 @@
+import signal
+import zipfile
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +13,7 @@ from nnmpc_torch.learning.fitting import Recipe
 from nnmpc_torch.learning.identification import Lags
 from nnmpc_torch.learning.logs import Experiment
 from nnmpc_torch.learning.saturation import find_levels
+from nnmpc_torch.learning.stopping import Terminated
 from nnmpc_torch.learning.training import train
 from nnmpc_torch.plants import Pendulum
 
@@ -41,6 +45,77 @@ def test_a_killed_fit_resumes_to_the_same_network_and_a_finished_one_is_reused(t
     assert resumed.history == whole.history and not resumed.reused
     assert train(task, SHORT, tmp_path / "b").reused
     assert not train(task, replace(SHORT, epochs=1), tmp_path / "b").reused
+
+
+TINY = Recipe([4], epochs=3, batches=2, batch_size=8)
+
+
+@pytest.fixture(scope="module")
+def tiny(tmp_path_factory):
+    """A task, and the result of an undisturbed fit."""
+    task = sampling.plant_task(Pendulum(), 200, 0)
+    return task, train(task, TINY, tmp_path_factory.mktemp("cache"))
+
+
+def signal_at(epoch, number):
+    return lambda losses: losses["epoch"] == epoch and signal.raise_signal(number)
+
+
+def assert_same(found, whole):
+    torch.testing.assert_close(found.model.state_dict(), whole.model.state_dict(), rtol=0, atol=0)
+    assert found.history == whole.history
+
+
+@pytest.mark.parametrize("epoch", range(TINY.epochs))
+@pytest.mark.parametrize(
+    ("number", "error"), [(signal.SIGTERM, Terminated), (signal.SIGINT, KeyboardInterrupt)]
+)
+def test_a_signal_is_an_error_and_costs_nothing_but_time(number, error, epoch, tiny, tmp_path):
+    (task, whole), handler = tiny, signal.getsignal(number)
+    with pytest.raises(error):
+        train(task, TINY, tmp_path, on_epoch=signal_at(epoch, number))
+    assert signal.getsignal(number) == handler
+    assert_same(train(task, TINY, tmp_path), whole)
+
+
+def flip_a_weight(file):
+    """Torch loads such a file without complaint."""
+    content = bytearray(file.read_bytes())
+    with zipfile.ZipFile(file) as archive:
+        tensors = [archive.read(name) for name in archive.namelist() if "/data/" in name]
+    content[content.index(max(tensors, key=len))] ^= 1
+    file.write_bytes(content)
+    torch.load(file, weights_only=True)
+
+
+def cut_short(file):
+    file.write_bytes(file.read_bytes()[: file.stat().st_size // 2])
+
+
+@pytest.mark.parametrize(
+    ("name", "damage"),
+    [
+        *((name, cut_short) for name in ("last.ckpt", "model.pt", "history.json")),
+        *((name, flip_a_weight) for name in ("last.ckpt", "model.pt")),
+        ("last.ckpt", lambda file: file.write_bytes(b"")),
+        ("last.ckpt", lambda file: torch.save({"state_dict": {}}, file)),
+        ("history.json", lambda file: file.write_text('[{"epoch": 0}]')),
+        ("history.json", lambda file: file.unlink()),
+    ],
+)
+def test_a_damaged_cache_file_is_made_again(name, damage, tiny, tmp_path):
+    task, whole = tiny
+    with suppress(Terminated):
+        train(
+            task,
+            TINY,
+            tmp_path,
+            on_epoch=signal_at(2 if name == "last.ckpt" else None, signal.SIGTERM),
+        )
+    damage(*tmp_path.glob(f"*/{name}"))
+    with pytest.warns(nm.NNMPCWarning, match=f"{name} was damaged"):
+        assert_same(train(task, TINY, tmp_path), whole)
+    assert train(task, TINY, tmp_path).reused
 
 
 def test_the_penalties_tighten_the_relaxation(tmp_path):

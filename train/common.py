@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import io
 import json
 import logging
 import os
+import signal
 import sys
 import warnings
+import zipfile
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +21,9 @@ import torch
 import wandb
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
+from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import WandbLogger
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from torch import Tensor
@@ -32,9 +38,12 @@ PLANT = Pendulum()
 class Learner(lightning.LightningModule):
     """Lowers `loss`, a mean over a batch of start states, by the layer's free parameters."""
 
-    def __init__(self, layer: nm.MPCLayer, loss: Callable[[Tensor], Tensor], rate: float) -> None:
+    def __init__(
+        self, layer: nm.MPCLayer, loss: Callable[[Tensor], Tensor], rate: float, seed: int
+    ) -> None:
         super().__init__()
         self.layer, self.loss, self._rate = layer, loss, rate
+        self.generator = torch.Generator().manual_seed(seed)
 
     def training_step(self, batch: list[Tensor]) -> Tensor:
         loss = self.loss(batch[0])
@@ -46,6 +55,12 @@ class Learner(lightning.LightningModule):
         optimiser = torch.optim.Adam(free, self._rate)
         epochs = self.trainer.max_epochs or 1
         return [optimiser], [torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, epochs)]
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["generator"] = self.generator.get_state()  # so that a resumed run shuffles alike
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.generator.set_state(checkpoint["generator"])
 
 
 def closed_loop_cost(config: DictConfig, layer: nm.MPCLayer, starts: Tensor) -> Tensor:
@@ -67,12 +82,14 @@ def fit(
     **peers: Callable[[Tensor], Tensor],
 ) -> None:
     """Train, and report `loss` before and after, and each of `peers`, on unseen starts."""
-    generator = torch.Generator().manual_seed(config.seed)
+    learner = Learner(layer, loss, config.learning_rate, config.seed)
+    generator = learner.generator
+    resume = None if config.resume is None else _checked_checkpoint(str(config.resume), learner)
     noise = 2 * torch.rand(2, config.starts, 2, generator=generator, dtype=torch.float64) - 1
     seen, unseen = noise * noise.new_tensor([0.3, 0.7]) + noise.new_tensor([0.5, 0.0])
     folder = Path(HydraConfig.get().runtime.output_dir)
     settings: Any = OmegaConf.to_container(config, resolve=True)
-    run = wandb.init(**config.wandb, dir=folder, config=settings, settings={"silent": True})
+    run, failed = _start_wandb(settings, folder), True
     try:
         with torch.no_grad():
             results = {name: f(unseen).item() for name, f in {**peers, "before": loss}.items()}
@@ -81,13 +98,19 @@ def fit(
             max_epochs=config.epochs,
             logger=WandbLogger(experiment=run),
             log_every_n_steps=1,
-            enable_checkpointing=False,
+            callbacks=[ModelCheckpoint(folder, "last", enable_version_counter=False)],
             enable_model_summary=False,
         )
         loader = DataLoader(
             TensorDataset(seen), config.batch_size, shuffle=True, generator=generator
         )
-        trainer.fit(Learner(layer, loss, config.learning_rate), loader)
+        with suppress(SIGTERMException):  # which would exit with status 0
+            trainer.fit(learner, loader, ckpt_path=resume, weights_only=True)
+        if trainer.received_sigterm:
+            last = folder / "last.ckpt" if (folder / "last.ckpt").exists() else resume
+            remedy = f"To go on, add resume={last}" if last else "No epoch was finished."
+            print(f"SIGTERM stopped the training, so there is no model. {remedy}", file=sys.stderr)
+            sys.exit(128 + signal.SIGTERM)
         with torch.no_grad():
             results["after"] = loss(unseen).item()
         run.summary.update(results)
@@ -97,14 +120,50 @@ def fit(
         scratch.write_text(json.dumps({"format_version": 1, **results}, indent=2))
         scratch.replace(folder / "metrics.json")
         print(*(f"{name:14}{value:.5g}" for name, value in results.items()), folder, sep="\n")
+        failed = False
     finally:
-        run.finish()
+        run.finish(exit_code=int(failed))
+
+
+def _checked_checkpoint(path: str, learner: Learner) -> str:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip() is not None:  # torch does not read the checksums
+                raise ValueError("it is damaged")
+        content = torch.load(path, weights_only=True)
+        shapes = [
+            {name: value.shape for name, value in state.items()}
+            for state in (content["state_dict"], learner.state_dict())
+        ]
+        if shapes[0] != shapes[1] or "generator" not in content:
+            raise ValueError("it is from another pipeline or model")
+    except Exception as error:  # damage shows as any of many unrelated types
+        raise nm.FileFormatError(
+            f"Cannot resume from {path} ({error}). Leave out resume= to start afresh."
+        ) from error
+    return path
+
+
+def _start_wandb(settings: dict[str, Any], folder: Path) -> Any:
+    options = dict(settings["wandb"])
+    # W&B takes only text here, where YAML makes a number of `${seed}`.
+    for key in ("project", "entity", "name", "group", "job_type", "notes", "id"):
+        if options.get(key) is not None:
+            options[key] = str(options[key])
+    if (tags := options.get("tags")) is not None:
+        options["tags"] = [str(tag) for tag in (tags if isinstance(tags, list) else [tags])]
+    try:
+        return wandb.init(**options, dir=folder, config=settings, settings={"silent": True})
+    except (wandb.Error, ValueError, TypeError) as error:
+        raise nm.InvalidInputError(f"W&B did not start; check the wandb keys. {error}") from error
 
 
 def launch(name: str, pipeline: Callable[[DictConfig], None]) -> None:
     """Run `pipeline` as a Hydra app on `conf/<name>.yaml`."""
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     os.environ["HYDRA_FULL_ERROR"] = "1"
+    if isinstance(sys.stdout, io.TextIOWrapper):  # its code page may lack a path's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", module="lightning")
     try:

@@ -6,6 +6,7 @@ import os
 import sys
 from typing import Any
 
+from nnmpc_torch.app.console import escape_unprintable
 from nnmpc_torch.errors import NNMPCError
 
 COMMANDS = {
@@ -24,6 +25,7 @@ _USAGE = "\n".join(
 
 
 def main() -> None:
+    escape_unprintable()
     command = sys.argv[1] if len(sys.argv) > 1 else "--help"
     if command in ("-h", "--help"):
         print(_USAGE)
@@ -34,9 +36,11 @@ def main() -> None:
     import hydra
     from hydra.errors import HydraException
     from omegaconf.errors import OmegaConfBaseException
+    from submitit.core.utils import UncompletedJobError
     from yaml import YAMLError
 
-    from nnmpc_torch.app.config_files import packaged_folder, readable_configs
+    from nnmpc_torch.app.config_files import packaged_folder
+    from nnmpc_torch.app.user_configs import user_configs
 
     def task(config: Any) -> None:
         from nnmpc_torch.app.commands import execute  # after --help has had its chance
@@ -48,12 +52,14 @@ def main() -> None:
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     sys.path.append(os.getcwd())  # for a plant in the user's own module
     try:
-        with readable_configs(sys.argv[2:]) as arguments:
+        with user_configs(sys.argv[2:]) as arguments:
             sys.argv[1:] = arguments
             hydra.main(str(packaged_folder()), "config", version_base="1.3")(task)()
     except (NNMPCError, HydraException, OmegaConfBaseException, YAMLError, OSError) as error:
         if os.environ.get("NNMPC_TRACEBACK"):
             raise
         sys.exit(f"nnmpc: {str(error).strip()}")
+    except UncompletedJobError as error:
+        sys.exit(f"nnmpc: a job of the sweep was stopped. {str(error).strip()}")
     except KeyboardInterrupt:
         sys.exit(130)

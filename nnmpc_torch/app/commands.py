@@ -12,6 +12,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import MissingMandatoryValue
 
 from nnmpc_torch.app.config_files import check_keys
+from nnmpc_torch.app.console import escape_unprintable
 from nnmpc_torch.app.evaluation import evaluate
 from nnmpc_torch.app.modelling import obtain_model
 from nnmpc_torch.app.record import Record, recording
@@ -23,6 +24,7 @@ from nnmpc_torch.network import Bounds
 
 
 def execute(command: str, given: Any) -> None:
+    escape_unprintable()  # a sweep's job may have a process of its own
     given = _without_foreign_plant(given)
     try:
         config = cast(Config, OmegaConf.to_container(given, resolve=True, throw_on_missing=True))

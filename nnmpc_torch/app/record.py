@@ -8,6 +8,8 @@ import io
 import json
 import math
 import os
+import re
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,11 +22,15 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from matplotlib.figure import Figure
 
+from nnmpc_torch.app.settings import as_list, text
 from nnmpc_torch.checks import check_choice
 from nnmpc_torch.errors import InvalidInputError, NNMPCError
 from nnmpc_torch.files import atomic_path
 
 _FORMAT_VERSION = 1
+# A spreadsheet that splits on semicolons or tabs ignores our quotes. So a cell may start after
+# either, or after a line break, and is run if it then starts like a formula.
+_BEFORE_FORMULA = re.compile(r'(^|[;\t\n\r\v\f\x85\u2028\u2029])(?=[\s"]*[-=+@－＝＋＠])')
 
 
 class Record:
@@ -62,13 +68,11 @@ class Record:
             print("".join(f"  {cell:>{width}}" for cell, width in zip(row, widths, strict=True)))
 
     def csv(self, key: str, columns: Sequence[str], rows: list[list[Any]]) -> None:
-        # A spreadsheet would run a name that starts like a formula.
-        safe = ["'" + name if name.lstrip().startswith(tuple("=+-@")) else name for name in columns]
         with (
             atomic_path(self.folder / f"{key}.csv") as scratch,
             scratch.open("w", newline="", encoding="utf-8") as file,
         ):
-            csv.writer(file).writerows([safe, *rows])
+            csv.writer(file).writerows(map(_inert, row) for row in (columns, *rows))
         self._run.log({key: wandb.Table(columns=list(columns), data=rows[: wandb.Table.MAX_ROWS])})
 
     def artifact(self, kind: str, path: Path) -> None:
@@ -97,9 +101,9 @@ class Record:
             parts=self._parts,
             config=yaml.safe_dump(self._config, allow_unicode=True, sort_keys=False),
         )
-        for name, text in (("metrics.json", json.dumps(stored, indent=2)), ("report.html", report)):
+        for name, page in (("metrics.json", json.dumps(stored, indent=2)), ("report.html", report)):
             with atomic_path(self.folder / name) as scratch:
-                scratch.write_text(text + "\n", encoding="utf-8")
+                scratch.write_text(page + "\n", encoding="utf-8", errors="backslashreplace")
         print(*(f"{name:24}{value}" for name, value in shown.items()), *self._notes, sep="\n")
         print(f"{'Failed. ' if error else ''}Report: {self.folder / 'report.html'}")
 
@@ -107,7 +111,7 @@ class Record:
 @contextmanager
 def recording(title: str, config: dict[str, Any]) -> Iterator[Record]:
     """One W&B run and one report for the present Hydra job, closed however the job ends."""
-    hydra, options = HydraConfig.get(), config["wandb"]
+    hydra, options = HydraConfig.get(), _wandb_options(config["wandb"])
     folder, group = Path(hydra.runtime.output_dir), options["group"]
     if group is None and hydra.mode == RunMode.MULTIRUN:
         group = "-".join(folder.parent.parts[-2:])
@@ -122,11 +126,16 @@ def recording(title: str, config: dict[str, Any]) -> Iterator[Record]:
             reinit="create_new",
             settings=wandb.Settings(silent=True, console="off", x_disable_stats=True),
         )
-    except wandb.Error as error:
-        raise InvalidInputError(f"W&B did not start: {error} Or set wandb.mode=offline.") from error
+    except (wandb.Error, ValueError) as error:
+        remedy = "Or set wandb.mode=offline." if options["mode"] == "online" else "Mend that key."
+        raise InvalidInputError(f"W&B did not start: {error} {remedy}") from error
     record, failure = Record(title, folder, config, run), None
     try:
         yield record
+    except SystemExit as error:  # Python exits without a word
+        failure = str(error)
+        print(f"nnmpc: {failure}", file=sys.stderr)
+        raise
     except BaseException as error:
         failure = str(error) if isinstance(error, NNMPCError) else repr(error)
         raise
@@ -136,6 +145,19 @@ def recording(title: str, config: dict[str, Any]) -> Iterator[Record]:
         finally:
             run.finish(exit_code=int(failure is not None))
             wandb.teardown()  # an offline run's file is whole only after this
+
+
+def _wandb_options(given: dict[str, Any]) -> dict[str, Any]:
+    """W&B takes only text, where YAML makes a number of `${seed}` or of 2024."""
+    options = dict(given)
+    for key in ("project", "entity", "name", "group"):
+        options[key] = None if given[key] is None else text(given[key], f"wandb.{key}")
+    tags = [] if given["tags"] is None else as_list(given["tags"])
+    return options | {"tags": [text(tag, "Each of wandb.tags") for tag in tags]}
+
+
+def _inert(cell: Any) -> Any:
+    return _BEFORE_FORMULA.sub(r"\1'", cell) if isinstance(cell, str) else cell
 
 
 def _show(value: Any) -> str:

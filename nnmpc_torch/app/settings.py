@@ -43,6 +43,12 @@ def flag(value: Any, name: str) -> bool:
     return value
 
 
+def text(value: Any, name: str) -> str:
+    if not isinstance(value, str | int | float):
+        raise InvalidInputError(f"{name} must be text or a number; got {value!r}.")
+    return str(value)
+
+
 def as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 

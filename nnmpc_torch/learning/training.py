@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import logging
 import warnings
 from collections.abc import Callable, Iterator
@@ -18,8 +17,9 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from tqdm import tqdm
 
 from nnmpc_torch.errors import SolverError
-from nnmpc_torch.files import atomic_path, load_tensors
+from nnmpc_torch.learning.cache import AtomicCheckpoints, CachedFit
 from nnmpc_torch.learning.fitting import Fit, Recipe, TaskData
+from nnmpc_torch.learning.stopping import MortalWorkers, stoppable
 from nnmpc_torch.learning.task import Task
 from nnmpc_torch.model import Model
 
@@ -52,6 +52,10 @@ class _EpochBar(lightning.Callback):
     def on_train_end(self, *_: Any) -> None:
         self._bar.close()
 
+    def on_exception(self, *_: Any) -> None:
+        if hasattr(self, "_bar"):  # so that the message gets a line of its own
+            self._bar.close()
+
 
 def train(
     task: Task,
@@ -64,10 +68,7 @@ def train(
     """`on_epoch` gets each epoch's losses once: live where this process trains, else afterwards."""
     folder = cache / task.digest((_CACHE_VERSION, recipe))
     folder.mkdir(parents=True, exist_ok=True)
-    finished, curves, checkpoint = (
-        folder / name for name in ("model.pt", "history.json", "last.ckpt")
-    )
-    reported = 0
+    cached, reported = CachedFit(folder), 0
 
     def report(history: list[dict[str, float]]) -> None:
         nonlocal reported
@@ -76,17 +77,20 @@ def train(
         reported = len(history)
 
     with FileLock(folder / "lock"):  # the jobs of a sweep may want the same network
-        reused = finished.exists()
-        if not reused:
+        found = cached.finished()
+        reused = found is not None
+        if found is None:
             fit = Fit(task, recipe)
+            resume = cached.resume_from(fit)
             callbacks: list[lightning.Callback] = [
-                ModelCheckpoint(folder, checkpoint.stem, enable_version_counter=False)
+                ModelCheckpoint(folder, cached.checkpoint.stem, enable_version_counter=False),
+                MortalWorkers(),
             ]
             if progress:
                 callbacks.append(_EpochBar())
             if recipe.devices == 1:
                 callbacks.append(LambdaCallback(on_train_epoch_end=lambda *_: report(fit.history)))
-            with quiet_lightning():
+            with quiet_lightning(), stoppable():
                 trainer = cpu_trainer(
                     devices=recipe.devices,
                     strategy="ddp_spawn" if recipe.devices > 1 else "auto",
@@ -98,27 +102,23 @@ def train(
                     reload_dataloaders_every_n_epochs=1,
                     use_distributed_sampler=False,
                 )
-                resume = checkpoint if checkpoint.exists() else None
                 trainer.fit(fit, TaskData(task, recipe), ckpt_path=resume, weights_only=True)
             if not all(parameter.isfinite().all() for parameter in fit.parameters()):
-                checkpoint.unlink()
+                cached.checkpoint.unlink()
                 raise SolverError(
                     "Training diverged. Lower train.learning_rate, or for a log data.window."
                 )
-            with atomic_path(curves) as scratch:
-                scratch.write_text(json.dumps(load_tensors(checkpoint)["history"]))
-            fit.finished().save(finished)
-            checkpoint.unlink()
-    history = json.loads(curves.read_text())
+            found = cached.finish(fit.finished())
+    model, history = found
     report(history)
-    return Trained(Model.load(finished), history, reused)
+    return Trained(model, history, reused)
 
 
 def cpu_trainer(**options: Any) -> lightning.Trainer:
     """A trainer that starts its own processes, also inside a Slurm job."""
     return lightning.Trainer(
         accelerator="cpu",
-        plugins=[LightningEnvironment()],
+        plugins=[LightningEnvironment(), AtomicCheckpoints()],
         enable_model_summary=False,
         enable_progress_bar=False,
         num_sanity_val_steps=0,

@@ -12,7 +12,12 @@ from scipy import io
 
 from nnmpc_torch.checks import Array, check_choice
 from nnmpc_torch.errors import FileFormatError, NNMPCError
+from nnmpc_torch.learning.logs.matlab import load_mat
 from nnmpc_torch.learning.logs.table import Format, Table, check_bytes
+
+_OBJECTS_HINT = (
+    " The MATLAB objects {} cannot be read; save a table as table2struct(T, 'ToScalar', true)."
+)
 
 
 class ArrayTable(Table):
@@ -20,12 +25,14 @@ class ArrayTable(Table):
 
     def __init__(self, path: Path, given: Format) -> None:
         self.path = path
-        variables = dict(_numeric(_load(path), ""))
+        content, objects = _load(path)
+        variables = dict(_numeric(content, ""))
+        self._left_out = _OBJECTS_HINT.format(objects) if objects else ""
         if given.variable is not None:
             name = check_choice(given.variable, "data.variable", variables)
             variables = {name: variables[name]}
         if not variables:
-            raise FileFormatError(f"{path} holds no real vector or matrix.")
+            raise FileFormatError(f"{path} holds no real vector or matrix.{self._left_out}")
         self._variables = list(variables)
         columns: dict[str, np.ndarray] = {}
         for name, value in variables.items():
@@ -43,7 +50,10 @@ class ArrayTable(Table):
                 f"{self.path} holds the variables {self._variables}, so an index is ambiguous. "
                 "Give names, or set data.variable."
             )
-        return super().column(key)
+        try:
+            return super().column(key)
+        except FileFormatError as error:
+            raise FileFormatError(f"{error}{self._left_out}") from None
 
     def place(self, row: int) -> str:
         return f"{self.path}, row {row + 1}"
@@ -62,15 +72,14 @@ class ArrayTable(Table):
         return values[:, : len(columns)], None if time is None else values[:, -1]
 
 
-def _load(path: Path) -> Mapping[str, Any]:
+def _load(path: Path) -> tuple[Mapping[str, Any], list[str]]:
     try:
         if path.suffix.lower() == ".mat":
-            check_bytes(path, 8 * sum(int(np.prod(shape)) for _, shape, _ in io.whosmat(path)))
-            return io.loadmat(path, simplify_cells=True)
+            return load_mat(path)
         with zipfile.ZipFile(path) as archive:
             check_bytes(path, sum(entry.file_size for entry in archive.infolist()))
         with np.load(path, allow_pickle=False) as content:
-            return dict(content)
+            return dict(content), []
     except NNMPCError:
         raise
     except Exception as error:  # each reader has many ways to say that a file is damaged
@@ -82,6 +91,8 @@ def _load(path: Path) -> Mapping[str, Any]:
 
 def _numeric(content: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, np.ndarray]]:
     for name, value in content.items():
+        if isinstance(value, io.matlab.MatlabOpaque | io.matlab.MatlabFunction):
+            continue
         if isinstance(value, np.ndarray) and value.dtype.names:
             value = {field: value[field] for field in value.dtype.names}
         if isinstance(value, Mapping):

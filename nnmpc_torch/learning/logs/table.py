@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from nnmpc_torch.checks import Array
-from nnmpc_torch.errors import FileFormatError
+from nnmpc_torch.errors import FileFormatError, InvalidInputError
 
 MAX_BYTES = 500 * 10**6
 MAX_ROWS = 5 * 10**6
@@ -28,6 +28,12 @@ class Format:
     time_format: str | None = None
     time_unit: str | None = None
     variable: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            kind, form = (bool, "true or false") if name == "header" else (str, "text, in quotes")
+            if value is not None and not isinstance(value, kind):
+                raise InvalidInputError(f"data.{name} must be null or {form}; got {value!r}.")
 
 
 class Table(ABC):
@@ -84,8 +90,8 @@ class Table(ABC):
 def check_bytes(path: Path, size: int) -> None:
     if size > MAX_BYTES:
         raise FileFormatError(
-            f"{path} holds {size / 1e6:,.0f} MB, and the limit is {MAX_BYTES // 10**6} MB. Thin it "
-            "out, or split it into several files."
+            f"{path} holds {size // 10**6:,} MB or more, and the limit is {MAX_BYTES // 10**6} MB. "
+            "Thin it out, or split it into several files."
         )
 
 

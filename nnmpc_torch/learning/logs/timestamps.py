@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from nnmpc_torch.checks import Array
-from nnmpc_torch.errors import FileFormatError
+from nnmpc_torch.errors import FileFormatError, InvalidInputError
+
+_REMEDY = "Set data.time_format, such as \"'%d/%m/%Y %H:%M:%S'\"."
 
 
 def elapsed_seconds(texts: list[str], pattern: str | None, place: Callable[[int], str]) -> Array:
@@ -19,7 +21,13 @@ def elapsed_seconds(texts: list[str], pattern: str | None, place: Callable[[int]
         stamps = stamps.str.replace(r"(\d:\d\d:\d\d)(?:[.,](\d+))?", _with_fraction, regex=True)
     readings, furthest = [], 0
     for candidate in [pattern] if pattern else _patterns(stamps.iloc[0]):
-        parsed = pd.to_datetime(stamps, format=candidate, errors="coerce", utc=True)
+        try:
+            parsed = pd.to_datetime(stamps, format=candidate, errors="coerce", utc=True)
+        except (ValueError, re.error) as error:  # the latter for a field that is given twice
+            cause = "a field is repeated" if isinstance(error, re.error) else error
+            raise InvalidInputError(
+                f"{candidate!r} is not a time format ({cause}). {_REMEDY}"
+            ) from error
         if parsed.isna().any():
             furthest = max(furthest, int(parsed.isna().to_numpy().argmax()))
             continue
@@ -27,12 +35,12 @@ def elapsed_seconds(texts: list[str], pattern: str | None, place: Callable[[int]
         if candidate.startswith(("%H", "%I")):  # a time of day starts again at midnight
             seconds[1:] += 86400 * np.cumsum(np.diff(seconds) < -43200)
         readings.append(seconds)
-    remedy = "Set data.time_format, such as \"'%d/%m/%Y %H:%M:%S'\"."
     if not readings:
-        raise FileFormatError(f"{place(furthest)}: {texts[furthest]!r} is not a time. {remedy}")
+        wanted = f"a time of the form {pattern!r}" if pattern else "a time"
+        raise FileFormatError(f"{place(furthest)}: {texts[furthest]!r} is not {wanted}. {_REMEDY}")
     if not np.array_equal(readings[0], readings[-1]):
         raise FileFormatError(
-            f"{place(0)}: in {texts[0]!r} the day or the month may be first. {remedy}"
+            f"{place(0)}: in {texts[0]!r} the day or the month may be first. {_REMEDY}"
         )
     return readings[0]
 
