@@ -23,13 +23,13 @@ class Watch:
             slots += [
                 (vars(part), name, value)
                 for name, value in vars(part).items()
-                if isinstance(value, Tensor) or name in _SETTINGS
+                if (isinstance(value, Tensor) and not _is_derived(part, name)) or name in _SETTINGS
             ]
         self._tables, self._names, self._values = zip(*slots, strict=True)
         tensors = [value for value in self._values if isinstance(value, Tensor)]
         self._tensors = tensors
-        self._views = [tensor.detach().numpy() for tensor in tensors if _has_view(tensor)]
-        self._copies = [(t, t.detach().clone()) for t in tensors if not _has_view(t)]
+        self._views = [_view(tensor) for tensor in tensors if tensor.is_cpu]
+        self._copies = [(t, t.detach().clone()) for t in tensors if not t.is_cpu]
         self._addresses = list(map(Tensor.data_ptr, tensors))
         self._contents = list(map(np.ndarray.tobytes, self._views))
 
@@ -43,5 +43,13 @@ class Watch:
         return bool(self._copies) and not all(torch.equal(*pair) for pair in self._copies)
 
 
-def _has_view(tensor: Tensor) -> bool:
-    return tensor.is_cpu and tensor.dtype != torch.bfloat16
+def _view(tensor: Tensor) -> np.ndarray:
+    tensor = tensor.detach()
+    # NumPy has no bfloat16, and only the bytes matter.
+    return (tensor.view(torch.int16) if tensor.dtype == torch.bfloat16 else tensor).numpy()
+
+
+def _is_derived(part: nn.Module, name: str) -> bool:
+    """Whether a norm's or a pruning's hook makes this tensor anew at each call, from others."""
+    sources = (f"{name}_orig", f"{name}_v")
+    return bool(part._forward_pre_hooks) and any(source in part._parameters for source in sources)

@@ -9,8 +9,9 @@ import pytest
 
 import nnmpc_torch as nm
 from nnmpc_torch.plants import Pendulum
-from nnmpc_torch.program import Outcome, scip
+from nnmpc_torch.program import Outcome, mixed, scip
 from nnmpc_torch.solvers.kernels import interior, search
+from tests.licences import skip_beyond_the_gurobi_licence
 from tests.oracles import controller, random_problem, relaxed_optimum, replay
 from tests.problems import CASES, PAPER_WEIGHTS, case_model, pendulum_model
 
@@ -52,11 +53,8 @@ def test_exact_methods_match_the_reference_cases(name, how):
     options = {} if how == "anytime" else {"solver": how}
     mpc = case_controller(CASES[name], "mip" if options else how, **options)
     for point in CASES[name]["points"]:
-        try:
+        with skip_beyond_the_gurobi_licence():
             solution = mpc.solve(point["x0"], throw=False)
-        except nm.SolverError as error:
-            assert how == "gurobi"
-            pytest.skip(f"beyond this Gurobi licence: {error}")
         if point["exact_cost"] is None:
             assert solution.status == "infeasible"
             continue
@@ -127,13 +125,32 @@ def test_reachable_bounds_close_the_lr_gap(horizon):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_no_small_change_improves_a_local_plan(seed):
-    problem = random_problem(seed, conditions=seed % 2 == 1, horizon=5, width=12)
-    solution = controller(problem, "local").solve(problem[2], throw=False)
-    assert solution.status in ("feasible", "failed")
-    if solution.u is not None:
-        for change in 1e-5 * np.random.default_rng(0).normal(size=(40, *solution.inputs.shape)):
-            cost, violation = replay(problem, solution.inputs + change)
-            assert violation > 0 or cost >= solution.cost * (1 - 1e-9)
+    model, options, x0, *target = random_problem(
+        seed, conditions=seed % 2 == 1, horizon=5, width=12
+    )
+    for nearness in (1.0, 0.5, 0.0):  # a start with no plan would leave nothing to compare
+        problem = model, options, nearness * x0, *target
+        solution = controller(problem, "local").solve(problem[2], throw=False)
+        if solution.u is not None:
+            break
+    assert solution.status == "feasible"
+    cost, violation = replay(problem, solution.inputs)
+    assert cost == pytest.approx(solution.cost, rel=1e-9) and violation <= 1e-7
+
+    # In a corner nearly every random change is infeasible, so each change that is kept becomes a
+    # direction to draw the next ones around.
+    rng, shape = np.random.default_rng(0), solution.inputs.shape
+    axes = np.eye(solution.inputs.size).reshape(-1, *shape)
+    trials, compared = [*axes, *-axes, *rng.normal(size=(40, *shape))], 0
+    while trials and compared < 60:
+        change = trials.pop(0)
+        nearby_cost, nearby_violation = replay(problem, solution.inputs + 1e-5 * change)
+        if nearby_violation <= violation + 1e-14:
+            assert nearby_cost >= cost * (1 - 1e-9)
+            compared += 1
+            around = change + 0.5 * rng.normal(size=(6, *shape)) * (rng.random((6, *shape)) < 0.3)
+            trials += [entry for entry in around if (entry != change).any()]
+    assert compared >= 20
 
 
 def test_local_finds_a_plan_whenever_one_exists_on_random_problems():
@@ -218,6 +235,7 @@ def test_gurobi_gives_way_to_scip_with_one_log_line(monkeypatch, caplog, capfd):
         raise gurobipy.GurobiError(10009, "License expired")
 
     monkeypatch.setattr(gurobipy, "Env", expired)
+    monkeypatch.setattr(mixed, "has_own_licence", lambda: True)
     case = CASES["random-2"]
     mpc = case_controller(case, "mip")
     with caplog.at_level(logging.INFO):

@@ -2,127 +2,171 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import onnx
-import onnxruntime
 import torch
 from onnx.reference import ReferenceEvaluator
+from torch import Tensor
 
 from nnmpc_torch.errors import FileFormatError, UnsupportedLayerError
+from nnmpc_torch.network.agreement import check_agreement
 from nnmpc_torch.network.folding import Folder
+from nnmpc_torch.network.onnx_attributes import RESHAPES, check_standard, read_attributes
+from nnmpc_torch.network.onnx_runner import FLOATS, run_model, with_floats_as
 from nnmpc_torch.network.torch_operations import SUPPORTED
 
-_RESHAPES = ("Flatten", "Reshape", "Squeeze", "Unsqueeze", "Transpose")
-_FLOATS = (onnx.TensorProto.FLOAT, onnx.TensorProto.DOUBLE)
+_ARITHMETIC = ("Add", "Sub", "Mul", "Div")
+# The operators that may take the data in either place.
+_TWO_SIDED = (*_ARITHMETIC, "Gemm", "MatMul", "Max", "Min")
 
 
-class OnnxChain:
-    """Follows one sample through the graph, folding each node as it goes."""
+def read_onnx(path: Path) -> list[tuple[Tensor, Tensor]]:
+    """The file's folded layers, checked against the file's own function."""
+    try:
+        model = with_floats_as(onnx.load(path), onnx.TensorProto.DOUBLE)
+    except Exception as error:  # protobuf and external data each have errors of their own
+        raise FileFormatError(
+            f"{path} cannot be read as ONNX ({error}). Export it again, and keep any .data "
+            "file beside it."
+        ) from error
+    graph = model.graph
+    for part in (*graph.node, *model.opset_import):
+        part.domain = "" if part.domain == "ai.onnx" else part.domain  # its other name
+    stored = {part.name for part in graph.initializer}
+    inputs = [entry for entry in graph.input if entry.name not in stored]
+    if len(inputs) != 1 or len(graph.output) != 1:
+        raise FileFormatError(
+            f"{path} has {len(inputs)} inputs and {len(graph.output)} outputs. Export a "
+            "network from the one tensor [x, u] to one tensor."
+        )
+    (entry,) = inputs
+    if entry.type.tensor_type.elem_type not in FLOATS:
+        raise FileFormatError(f"The input of {path} is not a tensor of floats. Export it with one.")
+    chain = _follow(model, entry)
+    if chain.tip != graph.output[0].name:
+        raise FileFormatError(f"The output of {path} is not the end of its chain of layers.")
+    layers = chain.finish()
 
-    def __init__(self, path: Path) -> None:
-        try:
-            self._model = onnx.load(path)
-        except Exception as error:  # protobuf and external data each have errors of their own
-            raise FileFormatError(
-                f"{path} cannot be read as ONNX ({error}). Export it again, and keep any .data "
-                "file beside it."
-            ) from error
-        graph = self._model.graph
-        self._constants = {
-            part.name: onnx.numpy_helper.to_array(part) for part in graph.initializer
-        }
-        inputs = [entry for entry in graph.input if entry.name not in self._constants]
-        if len(inputs) != 1 or len(graph.output) != 1:
-            raise FileFormatError(
-                f"{path} has {len(inputs)} inputs and {len(graph.output)} outputs. Export a "
-                "network from the one tensor [x, u] to one tensor."
+    def run(points: Tensor) -> Tensor:
+        batches = [point[chain.entry_places % len(point)] for point in points.numpy()]
+        outputs = run_model(model, entry.name, batches, path.name).reshape(len(points), -1)
+        if outputs.shape[1] != chain.places.size:
+            raise UnsupportedLayerError(
+                f"The import of {path.name} differs from its source in the number of outputs. "
+                f"{SUPPORTED}."
             )
-        self._input = inputs[0]
-        sizes = [dim.dim_value or 1 for dim in self._input.type.tensor_type.shape.dim]
-        self._input_shape = self._shape = tuple(sizes)
-        # An export from a batch of examples fixes the batch size in the graph.
-        self._batch = sizes[0] if len(sizes) > 1 and np.prod(sizes[1:]) > 0 else 1
-        self._tip = self._input.name
-        self._folder = Folder(int(np.prod(sizes)) // self._batch, torch.float64)
-        for node in graph.node:
+        return torch.from_numpy(outputs[:, chain.places.ravel() < len(layers[-1][1])])
+
+    check_agreement(layers, run, path.name)
+    return layers
+
+
+def _follow(model: onnx.ModelProto, entry: onnx.ValueInfoProto) -> _Chain:
+    """The chain under the first reading of the input's axes that fits every node."""
+    shape = [max(dim.dim_value, 1) for dim in entry.type.tensor_type.shape.dim]
+    places = np.arange(math.prod(shape))
+    # An export from examples fixes the batch size in the graph: as rows, as columns, or not at all.
+    layouts = [(places.reshape(shape), 1)]
+    if len(shape) > 1:
+        columns = np.moveaxis(places.reshape(shape[-1], *shape[:-1]), 0, -1)
+        layouts = [(places.reshape(shape), shape[0]), (columns, shape[-1]), *layouts]
+    failures = []
+    for layout in layouts:
+        chain = _Chain(model, entry.name, *layout)
+        for index, node in enumerate(model.graph.node):
             try:
-                self._take(node)
-            except (ValueError, KeyError, IndexError, NotImplementedError) as error:
-                raise UnsupportedLayerError(
-                    f"Cannot import {node.name or node.output[0]} ({node.op_type}): {error}. "
-                    f"{SUPPORTED}."
-                ) from error
-        if self._tip != graph.output[0].name:
-            raise FileFormatError(f"The output of {path} is not the end of its chain of layers.")
-        self.layers = self._folder.finish()
+                chain.take(node)
+            except Exception as error:  # onnx's evaluator raises many unrelated types
+                failures.append((index, node, error))
+                break
+        else:
+            return chain
+    _, node, reason = max(failures, key=lambda failure: failure[0])
+    raise UnsupportedLayerError(
+        f"Cannot import {node.name or ', '.join(node.output)} ({node.op_type}): {reason}. "
+        f"{SUPPORTED}."
+    ) from reason
 
-    def runner(self) -> Callable[[torch.Tensor], torch.Tensor] | None:
-        """The file's own function on (count, inputs), or None if onnxruntime cannot run it."""
-        options = onnxruntime.SessionOptions()
-        options.log_severity_level, options.intra_op_num_threads = 4, 1
-        try:
-            session = onnxruntime.InferenceSession(
-                self._model.SerializeToString(), options, ["CPUExecutionProvider"]
-            )
-        except Exception:  # such as an operator set that it does not know
-            return None
-        dtype = onnx.helper.tensor_dtype_to_np_dtype(self._input.type.tensor_type.elem_type)
 
-        def run_one(point: np.ndarray) -> np.ndarray:
-            batch = np.tile(point, self._batch).astype(dtype).reshape(self._input_shape)
-            return session.run(None, {self._input.name: batch})[0].reshape(self._batch, -1)[0]
+class _Chain:
+    """Follows a batch through the graph, folding each node as it goes.
 
-        return lambda points: torch.tensor(np.array([run_one(point) for point in points.numpy()]))
+    `places` has the shape of the present tensor. It holds `sample · width + index` for each entry,
+    where the index is into the folder's vector.
+    """
 
-    def _take(self, node: onnx.NodeProto) -> None:
-        data = [name for name in node.input if name and name not in self._constants]
-        if not data or node.op_type == "Shape":
-            values = self._evaluate(node, np.zeros(self._shape))
-            self._constants.update(zip(node.output, values, strict=True))
+    def __init__(self, model: onnx.ModelProto, tip: str, places: np.ndarray, batch: int) -> None:
+        self.tip, self.entry_places, self.places, self._batch = tip, places, places, batch
+        self._opsets = {entry.domain: entry.version for entry in model.opset_import}
+        self._constants = {
+            part.name: onnx.numpy_helper.to_array(part) for part in model.graph.initializer
+        }
+        self._shapes = {tip: places.shape}
+        self._folder = Folder(places.size // batch, torch.float64)
+
+    def take(self, node: onnx.NodeProto) -> None:
+        check_standard(node, self._opsets)
+        kind = node.op_type
+        # Shape reads no values, and CastLike none of its second input.
+        read = node.input[: {"Shape": 0, "CastLike": 1}.get(kind)]
+        data = [name for name in read if name and name not in self._constants]
+        if not data:
+            blanks = {name: np.zeros(shape) for name, shape in self._shapes.items()}
+            self._constants.update(zip(node.output, self._evaluate(node, blanks), strict=True))
             return
-        if data != [self._tip]:
+        if data != [self.tip]:
             raise ValueError("it joins two branches, as a skip connection does")
-        options = {a.name: onnx.helper.get_attribute_value(a) for a in node.attribute}
-        others = [self._constants.get(name) for name in node.input if name != self._tip]
-        kind, first = node.op_type, node.input[0] == self._tip
-        if kind in _RESHAPES:
-            self._reshape(node)
-        elif kind in ("Add", "Sub", "Mul", "Div"):
+        options = read_attributes(node)
+        others = [self._constants.get(name) for name in node.input if name != self.tip]
+        first = node.input[0] == self.tip
+        if not first and not (kind in _TWO_SIDED and node.input[1] == self.tip):
+            raise ValueError("it takes the data in the place of a constant")
+        if kind in RESHAPES:
+            (self.places,) = self._evaluate(node, {self.tip: self.places})
+        elif kind in _ARITHMETIC:
             self._arithmetic(kind, self._per_value(others[0]), first)
-        elif kind in ("Gemm", "MatMul", "Conv"):
-            self._dense(kind, others, options, first)
+        elif kind in ("Gemm", "MatMul"):
+            self._product(others, options, first)
+        elif kind == "Conv":
+            self._convolution(others, options)
+        elif kind == "BatchNormalization" and any(node.output[1:]):
+            raise ValueError("it is in training mode; export the network in evaluation mode")
         else:
             self._elementwise(kind, others, options)
-        self._tip = node.output[0]
+        self.tip = node.output[0]
+        self._shapes[self.tip] = self.places.shape
 
-    def _evaluate(self, node: onnx.NodeProto, data: np.ndarray) -> list[Any]:
-        feeds = {name: self._constants.get(name, data) for name in node.input if name}
+    def finish(self) -> list[tuple[Tensor, Tensor]]:
+        """The layers, with the outputs in the order of the last tensor."""
+        *hidden, (weight, bias) = self._folder.finish()
+        order = self.places[self.places < len(bias)].tolist()
+        return [*hidden, (weight[order], bias[order])]
+
+    def _evaluate(self, node: onnx.NodeProto, data: dict[str, np.ndarray]) -> list[Any]:
+        known = self._constants | data
+        feeds = {name: known[name] for name in node.input if name}
         untyped = onnx.helper.make_empty_tensor_value_info
         graph = onnx.helper.make_graph(
             [node], "node", [untyped(name) for name in feeds], [untyped(o) for o in node.output]
         )
-        opsets = {entry.domain: entry.version for entry in self._model.opset_import}
-        return list(ReferenceEvaluator(graph, opsets=opsets).run(None, feeds))
-
-    def _reshape(self, node: onnx.NodeProto) -> None:
-        width = self._folder.width
-        (moved,) = self._evaluate(node, np.arange(self._batch * width).reshape(self._shape))
-        self._shape, order = moved.shape, moved.ravel()[:width]
-        if order.max() >= width:
-            raise ValueError("it mixes the samples of a batch")
-        if (order != np.arange(width)).any():
-            self._folder.linear(np.eye(width)[order])
+        return list(ReferenceEvaluator(graph, opsets=self._opsets).run(None, feeds))
 
     def _per_value(self, constant: Any) -> np.ndarray:
-        shape = np.broadcast_shapes(self._shape, constant.shape)
-        if np.prod(shape) != np.prod(self._shape):
+        places, constant = np.broadcast_arrays(self.places, np.array(constant, dtype=float))
+        if places.size != self.places.size:
             raise ValueError("its constant widens the tensor")
-        self._shape = shape
-        return np.broadcast_to(constant, shape).ravel()[: self._folder.width].astype(float)
+        self.places = places
+        samples = constant.ravel()[places.ravel().argsort()].reshape(self._batch, -1)
+        if not np.array_equal(samples[1:], samples[:-1], equal_nan=True):
+            raise ValueError("its constant differs between the samples of a batch")
+        return samples[0]
+
+    def _per_channel(self, constant: Any) -> np.ndarray:
+        return self._per_value(np.reshape(constant, (-1, *[1] * (self.places.ndim - 2))))
 
     def _arithmetic(self, kind: str, value: np.ndarray, first: bool) -> None:
         if kind == "Add":
@@ -136,48 +180,90 @@ class OnnxChain:
         else:
             raise ValueError("it divides by the data")
 
-    def _dense(self, kind: str, others: list[Any], options: dict[str, Any], first: bool) -> None:
-        weight, bias = np.array(others[0], dtype=float), (*others[1:], None)[0]
-        if kind == "Conv":
-            whole = weight.shape[1:] == self._shape[1:] and not any(options.get("pads", ()))
-            if not whole:
-                raise ValueError("only a convolution over the whole input is a dense layer")
-            shape = (self._batch, len(weight), *[1] * (weight.ndim - 2))
-            weight = weight.reshape(len(weight), -1)
-        elif first:
-            weight = weight if options.get("transB") else weight.T
-            shape = (*((self._batch,) if kind == "Gemm" else self._shape[:-1]), len(weight))
-        else:
-            weight = weight.T if options.get("transA") else weight
-            shape = (len(weight),) if len(self._shape) == 1 else (len(weight), 1)
-        bias = None if bias is None else options.get("beta", 1.0) * np.array(bias, dtype=float)
-        self._folder.linear(options.get("alpha", 1.0) * weight, bias)
-        self._shape = shape
+    def _dense(self, weight: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Apply a weight (out, in) along the last axis of `rows`; return the new places."""
+        width = self._folder.width
+        sample, index = np.divmod(rows, width)
+        order = index.reshape(-1, rows.shape[-1])
+        if (
+            rows.shape[-1] != width
+            or (sample != sample[..., :1]).any()
+            or (order != order[0]).any()
+        ):
+            raise ValueError("it mixes the samples of a batch, or acts on a part of one")
+        if weight.ndim != 2 or weight.shape[1] != width:
+            raise ValueError(f"its weight has shape {weight.shape} for {width} inputs")
+        self._folder.linear(weight[:, order[0].argsort()])
+        return sample[..., :1] * len(weight) + np.arange(len(weight))
+
+    def _product(self, others: list[Any], options: dict[str, Any], first: bool) -> None:
+        weight = options.get("alpha", 1.0) * np.array(others[0], dtype=float)
+        flips = options.get("transA"), options.get("transB")
+        flip_data, flip_weight = flips if first else flips[::-1]
+        places, weight = (
+            self.places.T if flip_data else self.places,
+            weight.T if flip_weight else weight,
+        )
+        axis = -1 if first or places.ndim == 1 else -2
+        matrix = np.atleast_2d(weight.T if first else weight)
+        places = np.moveaxis(self._dense(matrix, np.moveaxis(places, axis, -1)), -1, axis)
+        self.places = places.squeeze(axis) if weight.ndim == 1 else places
+        if (bias := (*others, None)[1]) is not None:
+            self._folder.scale(shift=options.get("beta", 1.0) * self._per_value(bias))
+
+    def _convolution(self, others: list[Any], options: dict[str, Any]) -> None:
+        weight, shape = np.array(others[0], dtype=float), self.places.shape
+        kernel = np.array(weight.shape[2:])
+        if weight.shape[1:] != shape[1:]:
+            raise ValueError("only a convolution over the whole input is a dense layer")
+        padded = options.get("auto_pad", b"").startswith(b"SAME")
+        spoilers = {
+            "auto_pad": padded and (options.get("strides", 1) < kernel).any(),
+            "pads": any(options.get("pads", ())),
+            "dilations": ((kernel - 1) * options.get("dilations", 1) != kernel - 1).any(),
+            "kernel_shape": (options.get("kernel_shape", kernel) != kernel).any(),
+        }
+        for name, spoils in spoilers.items():
+            if spoils:
+                raise ValueError(f"with its attribute {name!r} it is not a dense layer")
+        places = self._dense(weight.reshape(len(weight), -1), self.places.reshape(shape[0], -1))
+        self.places = places.reshape(*places.shape, *[1] * len(kernel))
+        if (bias := (*others, None)[1]) is not None:
+            self._folder.scale(shift=self._per_channel(bias))
 
     def _elementwise(self, kind: str, others: list[Any], options: dict[str, Any]) -> None:
         folder = self._folder
         if kind == "Relu":
             folder.relu()
         elif kind == "LeakyRelu":
-            folder.leaky_relu(options.get("alpha", 0.01))
+            folder.leaky_relu(options.get("alpha", float(np.float32(0.01))))
         elif kind == "PRelu":
             folder.leaky_relu(self._per_value(others[0]))
         elif kind == "Clip":
-            low, high = [None if side is None else side.item() for side in (*others, None, None)][
-                :2
+            low, high, *_ = [
+                None if side is None else side.item() for side in (*others, None, None)
             ]
             sides = options.get("min", low), options.get("max", high)
             # Exporters write an absent side as the largest float.
             folder.clip(*(None if side is None or abs(side) > 1e38 else side for side in sides))
         elif kind in ("Max", "Min") and len(others) == 1 and others[0].size == 1:
-            limit = others[0].item()
+            limit = self._per_value(others[0])[0]
             folder.clip(*((limit, None) if kind == "Max" else (None, limit)))
         elif kind == "BatchNormalization":
-            gain, shift, mean, variance = (np.array(part, dtype=float) for part in others)
-            folder.normalise(mean, variance, options.get("epsilon", 1e-5), gain, shift)
+            gain, shift, mean, variance = map(self._per_channel, others)
+            epsilon = options.get("epsilon", float(np.float32(1e-5)))
+            folder.normalise(mean, variance, epsilon, gain, shift)
+        elif kind == "Scaler":
+            folder.scale(shift=-self._per_value(options.get("offset", 0.0)))
+            folder.scale(self._per_value(options.get("scale", 1.0)))
         elif kind == "Neg":
             folder.scale(-1.0)
-        elif kind not in ("Identity", "Dropout") and not (
-            kind == "Cast" and options["to"] in _FLOATS
-        ):
+        elif kind == "Dropout":
+            if any(others[1:]):
+                raise ValueError("it is in training mode; export the network in evaluation mode")
+        elif kind in ("Cast", "CastLike"):
+            like = others[0] if others else None  # None is the data, or a named type
+            if options.get("to", FLOATS[0]) not in FLOATS or np.result_type(like).kind != "f":
+                raise ValueError("it casts to a type that is not a float")
+        elif kind != "Identity":
             raise ValueError("it is not piecewise linear, or not a known operator")

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -11,9 +10,10 @@ from torch import Tensor, nn
 
 from nnmpc_torch import checks
 from nnmpc_torch.checks import Numbers
-from nnmpc_torch.errors import InvalidInputError, NNMPCWarning, UnsupportedLayerError
+from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.files import PathLike, existing_file, load_tensors
 from nnmpc_torch.network import tracing
+from nnmpc_torch.network.agreement import check_agreement, run_module
 from nnmpc_torch.network.bounds import Bounds, check_current, compute_bounds
 from nnmpc_torch.network.encoding import Encoding, Layer
 from nnmpc_torch.network.propagation import chord, crown_bounds
@@ -25,7 +25,8 @@ class ReLUNetwork(nn.Module):
     """A chain of affine layers with a ReLU between each two.
 
     It keeps its source module and folds that on every use, so parameters stay shared and
-    trainable. BatchNorm and Dropout always act as in evaluation.
+    trainable. BatchNorm, Dropout and spectral norms always act as in evaluation, and the source
+    is never changed.
     """
 
     def __init__(self, source: nn.Module) -> None:
@@ -45,9 +46,11 @@ class ReLUNetwork(nn.Module):
         if isinstance(module, ReLUNetwork):
             return module
         network = cls(module)
-        like = next((p for p in module.parameters() if p.is_floating_point()), torch.empty(0))
-        with tracing.evaluating(module):
-            network._check_against(lambda z: module(z.to(like, copy=True)), type(module).__name__)
+        check_agreement(
+            network.affine_layers(),
+            lambda points: run_module(module, points, network.out_features),
+            type(module).__name__,
+        )
         return network
 
     @classmethod
@@ -73,16 +76,9 @@ class ReLUNetwork(nn.Module):
         file = existing_file(path)
         if file.suffix.lower() != ".onnx":
             return cls.from_state_dict(load_tensors(file))
-        from nnmpc_torch.network.onnx_import import OnnxChain
+        from nnmpc_torch.network.onnx_import import read_onnx
 
-        chain = OnnxChain(file)
-        network = cls.from_weights(*zip(*chain.layers, strict=True))
-        if (run := chain.runner()) is not None:
-            network._check_against(run, file.name)
-        else:
-            message = f"onnxruntime cannot run {file.name}, so the import was not checked."
-            warnings.warn(message, NNMPCWarning, stacklevel=2)
-        return network
+        return cls.from_weights(*zip(*read_onnx(file), strict=True))
 
     def forward(self, z: Numbers) -> Tensor:
         """(..., in_features) to (..., out_features), in the dtype of `z`."""
@@ -159,32 +155,6 @@ class ReLUNetwork(nn.Module):
             weights[index], biases[index] = weights[index][keep], biases[index][keep]
             weights[index + 1] = weights[index + 1][:, keep]
         return ReLUNetwork.from_weights(weights, biases)
-
-    @torch.no_grad()
-    def _check_against(self, source: Callable[[Tensor], Tensor], name: str) -> None:
-        generator = torch.Generator().manual_seed(0)
-        points = torch.randn(24, self.in_features, generator=generator, dtype=torch.float32)
-        points = (points * torch.logspace(-1, 2, 24, dtype=torch.float32)[:, None]).double()
-        ours = self(points)
-        checks.check_finite(ours, f"The output of {name}")
-        try:
-            theirs = source(points).to(ours).reshape(ours.shape)
-        except Exception as error:  # the user's own forward
-            raise UnsupportedLayerError(
-                f"{name} does not map a batch of vectors ({self.in_features},) to vectors "
-                f"({self.out_features},): {error}. Wrap it in a module that does."
-            ) from error
-        # Float32 rounding grows with the size of the terms, not of their sum.
-        sizes = points.abs()
-        for weight, bias in self.affine_layers():
-            sizes = sizes @ weight.abs().T + bias.abs()
-        allowed = 1e-6 * sizes.minimum(1e4 * ours.abs().max()) + 1e-5 * ours.abs() + 1e-12
-        if not ((ours - theirs).abs() <= allowed).all():
-            raise UnsupportedLayerError(
-                f"The import of {name} differs from its source by "
-                f"{float((ours - theirs).abs().max()):.3g}. It does something that is not a plain "
-                "chain of layers, such as a hook; remove that."
-            )
 
 
 def _linear(weight: Numbers, bias: Numbers, name: str) -> nn.Linear:

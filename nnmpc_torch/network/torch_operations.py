@@ -8,6 +8,7 @@ from typing import Any
 from torch import nn
 
 from nnmpc_torch.network.folding import Folder
+from nnmpc_torch.network.reading import with_plain_weights
 
 SUPPORTED = (
     "Supported are Linear, ReLU, LeakyReLU, PReLU, ReLU6, Hardtanh, BatchNorm, Dropout, Flatten "
@@ -16,7 +17,7 @@ SUPPORTED = (
 
 
 def _nothing(*_: Any, **__: Any) -> None:
-    """Reshaping a vector, or dropout outside training, changes no value."""
+    """Reshaping or transposing a vector, a cast, or dropout outside training changes no value."""
 
 
 def _batch_norm(folder: Folder, layer: nn.BatchNorm1d) -> None:
@@ -39,7 +40,8 @@ MODULES: dict[type, Callable[[Folder, Any], None]] = {
 # PyTorch's names; a leading "r" marks the chain's tensor as the right-hand operand.
 FUNCTIONS: dict[str, Callable[..., None]] = {
     "linear": Folder.linear,
-    "matmul": lambda folder, other: folder.linear(other.T),
+    "matmul": lambda folder, other: folder.linear(other.reshape(len(other), -1).T),
+    "rmatmul": lambda folder, other: folder.linear(other[None] if other.ndim == 1 else other),
     "relu": lambda folder, inplace=False: folder.relu(),
     "relu6": lambda folder, inplace=False: folder.clip(0, 6),
     "leaky_relu": lambda folder, negative_slope=0.01, inplace=False: folder.leaky_relu(
@@ -60,16 +62,18 @@ FUNCTIONS: dict[str, Callable[..., None]] = {
         ("flatten", "view", "reshape", "squeeze", "unsqueeze", "contiguous", "clone", "dropout"),
         _nothing,
     ),
-    **dict.fromkeys(("float", "double", "to"), _nothing),
+    **dict.fromkeys(("T", "mT", "t", "transpose", "permute"), _nothing),
+    **dict.fromkeys(("half", "bfloat16", "float", "double", "to"), _nothing),
 }
 _SYNONYMS = {"radd": "add", "rmul": "mul", "truediv": "div", "clip": "clamp", "mm": "matmul"}
+_SYNONYMS |= {"rmm": "rmatmul", "rmv": "rmatmul"}
 FUNCTIONS |= {name: FUNCTIONS[known] for name, known in _SYNONYMS.items()}
+# For each product, the axis of its constant that runs over the inputs.
+INPUT_AXES = {"linear": -1, "matmul": 0, "mm": 0, "rmatmul": -1, "rmm": -1, "rmv": -1}
 
 
 def fold_module(folder: Folder, layer: nn.Module) -> None:
-    if layer._forward_pre_hooks:
-        raise ValueError("it has a hook that may rewrite its weights; remove the hook")
     for kind, fold in MODULES.items():
         if isinstance(layer, kind):
-            return fold(folder, layer)
+            return fold(folder, with_plain_weights(layer))
     raise ValueError("it is not piecewise linear, or not a known layer")

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any
@@ -14,7 +12,8 @@ from torch import Tensor, fx, nn
 
 from nnmpc_torch.errors import UnsupportedLayerError
 from nnmpc_torch.network.folding import Folder
-from nnmpc_torch.network.torch_operations import FUNCTIONS, SUPPORTED, fold_module
+from nnmpc_torch.network.reading import InFloat64, evaluating
+from nnmpc_torch.network.torch_operations import FUNCTIONS, INPUT_AXES, SUPPORTED, fold_module
 
 
 @dataclass(frozen=True)
@@ -98,22 +97,13 @@ def trace(source: nn.Module) -> tuple[tuple[Step, ...], int]:
     return tuple(steps), _input_count(source, steps)
 
 
-@contextmanager
-def evaluating(module: nn.Module) -> Iterator[None]:
-    modes = [(part, part.training) for part in module.modules()]
-    module.eval()
-    try:
-        yield
-    finally:
-        for part, training in modes:
-            part.training = training
-
-
 def _step(
     node: fx.Node, name: str, label: str, tip: fx.Node, constants: dict[fx.Node, Any]
 ) -> Step:
     if node.op == "call_module":
         return Step(label, name)
+    if name == "getattr":
+        name = str(node.args[1])  # such as z.T
     name = ("" if node.args[0] is tip else "r") + name.rstrip("_")
     if name not in FUNCTIONS:
         raise _refusal(label, "it is not piecewise linear, or not a known function")
@@ -139,9 +129,10 @@ def _value(constant: Any, source: nn.Module) -> Any:
     if not isinstance(constant, _Call):
         return constant
     args, kwargs = _arguments(constant, source)
-    if isinstance(constant.target, str):
-        return getattr(args[0], constant.target)(*args[1:], **kwargs)
-    return constant.target(*args, **kwargs)
+    with InFloat64():
+        if isinstance(constant.target, str):
+            return getattr(args[0], constant.target)(*args[1:], **kwargs)
+        return constant.target(*args, **kwargs)
 
 
 def _input_count(source: nn.Module, steps: list[Step]) -> int:
@@ -150,9 +141,9 @@ def _input_count(source: nn.Module, steps: list[Step]) -> int:
         if step.call is None:
             if isinstance(layer := source.get_submodule(step.name), nn.Linear):
                 return layer.in_features
-        elif step.name in ("linear", "matmul", "mm"):
+        elif step.name in INPUT_AXES:
             args, kwargs = _arguments(step.call, source)
-            return (args or list(kwargs.values()))[0].shape[int(step.name == "linear")]
+            return (args or list(kwargs.values()))[0].shape[INPUT_AXES[step.name]]
     for step in steps:
         step.fold(Folder(1, torch.float64), source)  # names an unsupported layer, if there is one
     raise _refusal(type(source).__name__, "it has no Linear layer")

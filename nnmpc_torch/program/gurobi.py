@@ -10,6 +10,10 @@ from scipy import sparse
 
 from nnmpc_torch.errors import SolverError
 from nnmpc_torch.program.builder import Outcome, Program
+from nnmpc_torch.program.interrupt import run_interruptibly
+
+# Gurobi's stand-in for infinity, which is a proof only with the status that says so.
+_HUGE = gurobipy.GRB.INFINITY
 
 
 def solve(program: Program, gap: float, absolute_gap: float, deadline: float) -> Outcome:
@@ -40,10 +44,11 @@ def _solve(model: gurobipy.Model, program: Program, deadline: float) -> Outcome:
     model.Params.Cutoff = program.cutoff
     model.Params.IntFeasTol = 1e-7
     model.Params.TimeLimit = max(deadline - time.perf_counter(), 0.0)
-    model.optimize()
+    run_interruptibly(model.optimize, model.terminate)
     if model.Status in (gurobipy.GRB.INFEASIBLE, gurobipy.GRB.CUTOFF):
         return Outcome(None, np.inf)
     values = np.array(variables.X) if model.SolCount else None
     if any(program.binary) and model.Status in (gurobipy.GRB.OPTIMAL, gurobipy.GRB.TIME_LIMIT):
-        return Outcome(values, model.ObjBound)
+        bound = getattr(model, "ObjBound", -np.inf)  # absent if time ran out before the root
+        return Outcome(values, min(bound, program.cutoff) if abs(bound) < _HUGE else -np.inf)
     return Outcome(values, model.ObjVal if model.Status == gurobipy.GRB.OPTIMAL else -np.inf)

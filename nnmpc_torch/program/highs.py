@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import threading
+import time
+
 import highspy
 import numpy as np
 
 from nnmpc_torch.program.builder import Expression, Outcome, Program
+from nnmpc_torch.program.interrupt import run_interruptibly
 
 # What a MILP's bound gives away for the solver's tolerances, relative to the objective's range.
 _MARGIN = 2e-8
+# An LP with fewer entries ends within a moment, so it is spared the cost of watching for Ctrl-C.
+_LONG_LP = 20_000
 _OPTIONS: dict[str, bool | float | str] = {
     "output_flag": False,
     "mip_rel_gap": 0.0,
@@ -66,21 +72,38 @@ class LinearSolver:
         highs = self._highs
         highs.changeColsCost(len(costs), self._columns, costs)
         highs.setOptionValue("objective_bound", cutoff)
+        seconds = max(seconds, 0.0)  # HiGHS would ignore a negative limit
         # An LP's clock runs on from one solve to the next, and a MILP's starts anew.
         highs.setOptionValue("time_limit", seconds + (0 if self._mixed else highs.getRunTime()))
-        highs.run()
+        started = time.perf_counter()
+        self._run()
+        in_time = time.perf_counter() - started < seconds
         solution, status = highs.getSolution(), highs.getModelStatus()
         ended = highspy.HighsModelStatus
         if not self._mixed:
             bound = self._dual_bound(costs, np.array(solution.row_dual))
-        elif status in (ended.kInfeasible, ended.kObjectiveBound):
+        elif status in (ended.kInfeasible, ended.kObjectiveBound) and in_time:
             bound = cutoff - margin
         elif status in (ended.kOptimal, ended.kTimeLimit):
-            bound = min(highs.getInfo().mip_dual_bound, cutoff) - margin
+            proved = highs.getInfo().mip_dual_bound
+            bound = min(proved, cutoff) - margin if np.isfinite(proved) else -np.inf
         else:
             bound = -np.inf
         feasible = highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
         return Outcome(np.array(solution.col_value) if feasible else None, bound * size + constant)
+
+    def _run(self) -> None:
+        highs = self._highs
+        if not self._mixed and self._matrix.nnz < _LONG_LP:
+            highs.run()
+            return
+        stopping = threading.Event()
+        checkpoint = highs.cbMipInterrupt if self._mixed else highs.cbSimplexInterrupt
+        checkpoint.subscribe(lambda event: event.interrupt(stopping.is_set()))
+        try:
+            run_interruptibly(highs.run, stopping.set)
+        finally:
+            checkpoint.clear()
 
     def _dual_bound(self, costs: np.ndarray, duals: np.ndarray) -> float:
         """Weak duality holds for any multipliers, so this does not rest on the solver."""

@@ -10,28 +10,35 @@ import numpy as np
 from nnmpc_torch.checks import check_choice
 from nnmpc_torch.errors import SolverError
 from nnmpc_torch.program.builder import Outcome, Program
+from nnmpc_torch.program.licence import has_own_licence
 
 _log = logging.getLogger(__name__)
 _log.addHandler(logging.NullHandler())  # silent unless the user sets up logging
 
 
 class MixedSolver:
-    """The named solver; with no name, Gurobi until it first refuses, and SCIP from then on."""
+    """The named solver; or with no name SCIP, unless the user has a Gurobi licence of their own.
+
+    Then it is Gurobi until that first refuses. The licence that comes with `gurobipy` is not for
+    production, so it is used only on request.
+    """
 
     def __init__(self, name: str | None = None) -> None:
         self._named = name is not None
         name = name.lower() if isinstance(name, str) else name
-        self._name = "gurobi" if name is None else check_choice(name, "solver", ("gurobi", "scip"))
+        self._name = None if name is None else check_choice(name, "solver", ("gurobi", "scip"))
 
     def solve(
         self, program: Program, gap: float, absolute_gap: float, deadline: float = np.inf
     ) -> Outcome:
         """`deadline` is a reading of `time.perf_counter`."""
+        # Asked at each solve, since a controller may be copied to a machine without the licence.
+        name = self._name or ("gurobi" if has_own_licence() else "scip")
         try:
-            backend = import_module(f"nnmpc_torch.program.{self._name}")
+            backend = import_module(f"nnmpc_torch.program.{name}")
             return backend.solve(program, gap, absolute_gap, deadline)
         except (ImportError, SolverError) as error:
-            if self._name == "scip":
+            if name == "scip":
                 raise
             if self._named:
                 raise SolverError(

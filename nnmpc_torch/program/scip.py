@@ -8,6 +8,10 @@ import numpy as np
 import pyscipopt
 
 from nnmpc_torch.program.builder import Outcome, Program
+from nnmpc_torch.program.interrupt import run_interruptibly
+
+# The endings whose dual bound is proved.
+_BOUNDED = ("optimal", "gaplimit", "timelimit")
 
 
 def solve(program: Program, gap: float, absolute_gap: float, deadline: float) -> Outcome:
@@ -54,14 +58,25 @@ def solve(program: Program, gap: float, absolute_gap: float, deadline: float) ->
         model.setObjlimit(program.cutoff)
     model.setParam("limits/time", float(np.clip(deadline - time.perf_counter(), 0.0, 1e20)))
     try:
-        model.optimizeNogil()
-    except Exception:  # SCIP reports numerical trouble as a bare Exception
+        run_interruptibly(model.optimizeNogil, lambda: _interrupt(model))
+    except Exception as error:
+        # SCIP reports numerical trouble as a bare Exception. The rest, such as what a signal's
+        # handler raises, is for the caller.
+        if type(error) is not Exception:
+            raise
         return Outcome(None, -np.inf)
     if model.getStatus() == "infeasible":
         return Outcome(None, np.inf)
     best = model.getBestSol() if model.getNSols() else None
     values = None if best is None else np.array([best[variable] for variable in variables])
-    return Outcome(values, model.getDualbound())
+    bound = model.getDualbound() if model.getStatus() in _BOUNDED else -np.inf
+    return Outcome(values, min(bound, program.cutoff) if abs(bound) < model.infinity() else -np.inf)
+
+
+def _interrupt(model: pyscipopt.Model) -> None:
+    # In some of the short stages between these, SCIP prints an error instead.
+    if model.getStage() in (pyscipopt.SCIP_STAGE.PRESOLVING, pyscipopt.SCIP_STAGE.SOLVING):
+        model.interruptSolve()
 
 
 def _side(value: float) -> float | None:
