@@ -63,7 +63,7 @@ class MPC:
         gap, gap_floor: a plan is optimal within `gap · max(cost, gap_floor)` of the lower bound.
         max_nodes: the budget of "anytime". None picks one from the problem's size.
         time_limit: seconds for each solve.
-        solver: "gurobi" or "scip". None tries Gurobi and falls back to SCIP.
+        solver: "gurobi" or "scip". None is SCIP, unless you have a Gurobi licence of your own.
         Rs: the weight (m) of the steady input, where several hold a reference.
         rate_bounds: limits (m,) on `u_k − u_{k−1}`, per step.
         rate_weight: the weight (m) of that change.

@@ -2,7 +2,9 @@
 
 import logging
 import warnings
+from types import SimpleNamespace
 
+import clarabel
 import gurobipy
 import numpy as np
 import pytest
@@ -260,3 +262,26 @@ def test_a_search_that_fills_its_memory_stops_with_a_true_gap(monkeypatch):
     solution = case_controller(CASES["random-7"], "anytime").solve(point["x0"])
     assert solution.status == "feasible" and solution.nodes < 100
     assert solution.lower_bound <= point["exact_cost"]
+
+
+@pytest.mark.parametrize("lie", ["bound", "infeasible"])
+def test_no_proof_rests_on_the_fallback_solvers_word(monkeypatch, lie):
+    case = CASES["pendulum-50-N3"]
+    mpc, point = case_controller(case, "lr"), case["points"][0]
+    monkeypatch.setattr(interior, "solve_relaxation", lambda *_: (interior.GAVE_UP, np.inf, 0.0))
+    honest = mpc.solve(point["x0"])
+    assert honest.lower_bound == pytest.approx(point["lr"]["objective"], rel=1e-4)
+
+    def lying(*problem):
+        found = real(*problem).solve()
+        status = found.status if lie == "bound" else clarabel.SolverStatus.PrimalInfeasible
+        told = SimpleNamespace(x=found.x, z=2 * np.array(found.z), status=status, obj_val_dual=1e9)
+        return SimpleNamespace(solve=lambda: told)
+
+    real = clarabel.DefaultSolver
+    monkeypatch.setattr(clarabel, "DefaultSolver", lying)
+    solution = mpc.solve(point["x0"], throw=False)
+    if lie == "bound":
+        assert solution.lower_bound < honest.lower_bound
+    else:
+        assert solution.status == "failed"

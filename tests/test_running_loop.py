@@ -125,6 +125,7 @@ def test_a_setting_that_is_assigned_takes_effect_or_raises():
     loop = nm.OffsetFreeMPC(mpc, [0, 0])
     for owner, names in (
         (mpc, "Q R P horizon method soft time_limit constraints rate_bounds x_bounds reference"),
+        (nm.MPCLayer(mpc.model, 1.0, 1.0), "method soft rate_bounds constraints x_bounds"),
         (loop, "drift measurement_noise process_noise"),
         (mpc.model.x_bounds, "lower upper"),
         (Pendulum(), "mass sample_time"),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -24,6 +25,8 @@ from nnmpc_torch.sets import Box, Polytope
 from nnmpc_torch.solvers.methods import RELAXED, Method
 
 _WEIGHTS = ("Q", "R", "P", "phi", "rate_weight")
+# Only the constructor reads these.
+_FIXED = ("method", "bounds", "gap", "gap_floor", "max_nodes", "rate_bounds", "constraints", "soft")
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +109,14 @@ class MPCLayer(nn.Module):
             else:
                 self.register_buffer(name, checks.as_tensor(value, name))
         self._weights({})
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if type(self) is MPCLayer and name in (*_FIXED, "x_bounds", "u_bounds"):
+            raise AttributeError(
+                f"Assigning MPCLayer.{name} would do nothing. Build a new layer; limits belong to "
+                "its model."
+            )
+        super().__setattr__(name, value)
 
     def forward(
         self,

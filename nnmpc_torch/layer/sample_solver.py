@@ -14,7 +14,7 @@ import torch
 from nnmpc_torch.checks import Array, to_numpy
 from nnmpc_torch.layer.batch import Batch
 from nnmpc_torch.solvers.base import Setup, Solver
-from nnmpc_torch.solvers.kernels import interior, pieces
+from nnmpc_torch.solvers.kernels import pieces
 from nnmpc_torch.solvers.kernels import stages as packed
 from nnmpc_torch.solvers.kernels.network import neuron_array
 from nnmpc_torch.solvers.kernels.stages import Stages
@@ -83,8 +83,8 @@ class SolvedBatch:
                 )
                 neurons[PASSING, 0] = piece.pattern
             elif isinstance(solver, RelaxedSolver) and sample in self._iterates:
-                relaxed = solver.resume(stages, self._start[sample], self._iterates[sample])
-                out.found[i] = interior.differentiate(own, relaxed, solver.work, *parts, neurons)
+                ending = self._start[sample], self._iterates[sample]
+                out.found[i] = solver.differentiate(stages, *ending, *parts, neurons)
                 neurons[PASSING, 0] = solver.bounds.lower >= 0
 
         self._each(list(places), differentiate)

@@ -9,6 +9,7 @@ import highspy
 import numpy as np
 
 from nnmpc_torch.program.builder import Expression, Outcome, Program
+from nnmpc_torch.program.duality import dual_bound
 from nnmpc_torch.program.interrupt import run_interruptibly
 
 # What a MILP's bound gives away for the solver's tolerances, relative to the objective's range.
@@ -81,7 +82,8 @@ class LinearSolver:
         solution, status = highs.getSolution(), highs.getModelStatus()
         ended = highspy.HighsModelStatus
         if not self._mixed:
-            bound = self._dual_bound(costs, np.array(solution.row_dual))
+            rows = self._matrix, self._row_lower, self._row_upper
+            bound = dual_bound(rows, (self._lower, self._upper), costs, np.array(solution.row_dual))
         elif status in (ended.kInfeasible, ended.kObjectiveBound) and in_time:
             bound = cutoff - margin
         elif status in (ended.kOptimal, ended.kTimeLimit):
@@ -104,14 +106,3 @@ class LinearSolver:
             run_interruptibly(highs.run, stopping.set)
         finally:
             checkpoint.clear()
-
-    def _dual_bound(self, costs: np.ndarray, duals: np.ndarray) -> float:
-        """Weak duality holds for any multipliers, so this does not rest on the solver."""
-        if len(duals) != len(self._row_lower) or not np.isfinite(duals).all():
-            duals = np.zeros(len(self._row_lower))
-        side = np.where(duals > 0, self._row_lower, self._row_upper)
-        usable = np.isfinite(side)
-        duals, side = np.where(usable, duals, 0.0), np.where(usable, side, 0.0)
-        reduced = costs - self._matrix.T @ duals
-        terms = np.r_[duals * side, np.minimum(reduced * self._lower, reduced * self._upper)]
-        return float(terms.sum() - 1e-12 * (np.abs(terms).sum() + np.abs(duals).sum()))

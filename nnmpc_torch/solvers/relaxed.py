@@ -11,10 +11,15 @@ from nnmpc_torch.program import convex
 from nnmpc_torch.solution import Status
 from nnmpc_torch.solvers.base import Result, Setup, Solver
 from nnmpc_torch.solvers.formulation import can_formulate, formulate
-from nnmpc_torch.solvers.kernels import enclosure, interior
+from nnmpc_torch.solvers.kernels import adjoint, enclosure, interior
 from nnmpc_torch.solvers.kernels.network import neuron_array
 from nnmpc_torch.solvers.kernels.stages import Stages, replay
 from nnmpc_torch.solvers.stage_bounds import StageBounds
+
+# A derivative's (compliance, floor), tried in turn until its residual is small enough.
+_REGULARISATIONS = ((1e-8, 1e-9), (1e-11, 1e-9), (1e-12, 1e-12), (1e-6, 1e-7), (1e-12, 1e-16))
+_RESIDUAL = 1e-6  # the largest relative residual of a derivative that is passed on
+_BLUR = 3e-5  # the largest share of it that may come from rows neither active nor idle
 
 
 class RelaxedSolver(Solver):
@@ -47,7 +52,8 @@ class RelaxedSolver(Solver):
         )
         self.differentiable = ending == interior.CONVERGED
         if ending == interior.GAVE_UP and time.perf_counter() < deadline:
-            ending, objective, bound = self._second_opinion(relaxed, start, deadline)
+            ending, objective, proved = self._second_opinion(relaxed, start, deadline)
+            bound = max(bound, proved)
         if ending != interior.CONVERGED:
             return Result(Status.INFEASIBLE if ending == interior.INFEASIBLE else Status.FAILED)
         cost, violation, holds = replay(
@@ -68,11 +74,21 @@ class RelaxedSolver(Solver):
         own, unstable = self.work.triangles.counts.tolist()
         return self.work.kept[:, : own + 3 * unstable]
 
-    def resume(self, stages: Stages, start: Array, iterate: Array) -> Stages:
-        """Go back to an earlier solve's end; returns the problem that the kernel saw."""
+    def differentiate(
+        self, stages: Stages, start: Array, iterate: Array, gradient: Array, *out: Array
+    ) -> bool:
+        """Fill `out` as `adjoint.differentiate` does, at an earlier solve's `iterate`.
+
+        Returns whether the result satisfies the differentiated optimality conditions.
+        """
         self.bounds.update(stages, start)
         self.work.rows[: interior.SCALE, : iterate.shape[1]] = iterate
-        return self._with_output_bounds(stages)
+        problem = self.setup.network, self._with_output_bounds(stages), self.work
+        for compliance, floor in _REGULARISATIONS:
+            residual, blur = adjoint.differentiate(*problem, compliance, floor, gradient, *out)
+            if residual <= _RESIDUAL:
+                return blur <= _BLUR
+        return False
 
     def _with_output_bounds(self, stages: Stages) -> Stages:
         """Only exact bounds on f say more than the triangles do."""
@@ -86,9 +102,11 @@ class RelaxedSolver(Solver):
     def _second_opinion(
         self, stages: Stages, start: Array, deadline: float
     ) -> tuple[int, float, float]:
+        """Clarabel's plan. Its bound, or its proof of infeasibility, counts only as checked."""
         if not can_formulate(stages, start):
             return interior.GAVE_UP, np.inf, 0.0
-        program, plan = formulate(self.setup.dynamics, stages, start, self.bounds, 1.0, False)
+        unit = float((stages.weight[0].diagonal() * stages.scale[: len(stages.linear)] ** 2).max())
+        program, plan = formulate(self.setup.dynamics, stages, start, self.bounds, unit, False)
         outcome = convex.solve(program, deadline)
         if outcome.values is None:
             return interior.INFEASIBLE if outcome.infeasible else interior.GAVE_UP, np.inf, 0.0
@@ -96,4 +114,4 @@ class RelaxedSolver(Solver):
         objective = (
             np.sum(outcome.values[program.squared] ** 2) + program.linear.at(outcome.values)[0]
         )
-        return interior.CONVERGED, float(objective), float(outcome.bound) * (1 - 1e-7) - 1e-8
+        return interior.CONVERGED, unit * float(objective), unit * outcome.bound

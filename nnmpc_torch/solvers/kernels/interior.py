@@ -1,4 +1,4 @@
-"""Mehrotra's interior-point method for the triangle relaxation, and its derivative.
+"""Mehrotra's interior-point method for the triangle relaxation.
 
 It works on half the cost, so its multipliers are half the problem's.
 """
@@ -21,6 +21,7 @@ from nnmpc_torch.solvers.kernels.triangles import (
     HEIGHT,
     INTERCEPT,
     OWN,
+    SIZE,
     UNSTABLE,
     Triangles,
     span,
@@ -33,6 +34,7 @@ SLACK, DUAL, EXCESS, SCALE, WEIGHT, TARGET, PUSH, ROW_STEP, SLACK_STEP, DUAL_STE
 # A proximal term on the multipliers caps each row's weight, and keeps the factors accurate.
 _PROXIMAL = 1e-10
 _ACCEPTABLE = 1e-6  # the largest proved relative gap that counts as solved
+_FLOOR = 1e-12  # of the cost: the least that moving a neuron by its size counts in the factors
 
 
 class Interior(Struct):
@@ -53,7 +55,7 @@ def allocate(network: Network, stages: Stages) -> Interior:
 
 
 @inlined
-def _cost_scale(stages: Stages) -> float:
+def cost_scale(stages: Stages) -> float:
     """The cost of a typical error in the entry that is weighted most."""
     largest = 0.0
     for i in range(stages.slack):
@@ -63,7 +65,7 @@ def _cost_scale(stages: Stages) -> float:
 
 
 @inlined
-def _set_weights(rows: Array, count: int, proximal: float) -> None:
+def set_weights(rows: Array, count: int, proximal: float) -> None:
     for i in range(count):
         cap = proximal * rows[SCALE, i] ** 2
         rows[WEIGHT, i] = rows[DUAL, i] / (rows[SLACK, i] + cap * rows[DUAL, i])
@@ -83,10 +85,10 @@ def _first_point(
     add_scaled(plan[0], -1.0, plan[0], stages.u)
     add_scaled(plan[0], 1.0, start, stages.u)
     for q in range(work.triangles.counts[UNSTABLE]):
-        numbers[ETA, q] = 0.6 * numbers[INTERCEPT, q]
+        numbers[ETA, q] = 0.6 * min(numbers[INTERCEPT, q], numbers[SIZE, q])
     triangles.forward(network, stages, work.triangles, plan, 1.0, rows[EXCESS])
     cost = plan_cost(stages, plan, stages.reference, width)
-    product = (cost + 0.01 * _cost_scale(stages)) / count
+    product = (cost + 0.01 * cost_scale(stages)) / count
     for i in range(count):
         rows[SLACK, i] = max(abs(rows[EXCESS, i]), 0.1 * rows[SCALE, i])
         rows[DUAL, i] = product / rows[SLACK, i]
@@ -199,7 +201,7 @@ def solve_relaxation(
     count = triangles.index_rows(network, stages, work.triangles, rows[SCALE])
     _first_point(network, stages, work, start, count)
     clear(work.newton.price)
-    scale, width = _cost_scale(stages), plan.shape[1]
+    scale, width = cost_scale(stages), plan.shape[1]
     length, best_error, best_cost, best_bound, fruitless = 1.0, np.inf, np.inf, 0.0, 0
     for iteration in range(80):
         cost = plan_cost(stages, plan, stages.reference, width)
@@ -224,8 +226,8 @@ def solve_relaxation(
             break
 
         cost_gradient(stages, plan, stages.reference, width, plans[GRADIENT])
-        _set_weights(rows, count, _PROXIMAL / max(scale, cost))
-        newton.factor(network, stages, work.triangles, work.newton, rows[WEIGHT])
+        set_weights(rows, count, _PROXIMAL / max(scale, cost))
+        newton.factor(network, stages, work.triangles, work.newton, rows[WEIGHT], _FLOOR * size)
         clear(target)
         length = min(1.0, _direction(network, stages, work, count))
         reached = 0.0
@@ -243,68 +245,3 @@ def solve_relaxation(
         for k in range(len(plan)):
             add_scaled(plan[k], length, plans[STEP, k], width)
     return CONVERGED if best_error <= _ACCEPTABLE else GAVE_UP, best_cost, best_bound
-
-
-@kernel
-def differentiate(
-    network: Network,
-    stages: Stages,
-    work: Interior,
-    gradient: Array,
-    direction: Array,
-    row_duals: Array,
-    neuron_terms: Array,
-) -> bool:
-    """Solve the optimality conditions at the solution in `rows` for the loss's `gradient`.
-
-    The interior point's own weights stand for the active set, so rows may be degenerate and
-    hidden values not unique. Fills the adjoint `direction`; the rows' multipliers, then their
-    adjoints; and `neuron_terms[kind, 0 or 1]` likewise for the activation, the multiplier of
-    `pre ≤ h`, and that of the chord. Returns whether the solve was accurate.
-    """
-    tri, rows = work.triangles, work.rows
-    count = triangles.index_rows(network, stages, tri, rows[SCALE])
-    own, unstable = tri.counts[OWN], tri.counts[UNSTABLE]
-    scale, before = _cost_scale(stages), work.plans[STEP]
-    proximal = 100.0 * _PROXIMAL / scale
-    _set_weights(rows, count, proximal)
-    newton.factor(network, stages, tri, work.newton, rows[WEIGHT])
-    adjoint, push, defect = rows[DUAL_STEP], rows[PUSH], work.plans[DEFECT]
-    clear(adjoint)
-    clear(work.newton.price)
-    clear(defect)
-    change = size = 0.0
-    for refinement in range(12):  # each round takes back more of the proximal term
-        for i in range(count):
-            push[i] = proximal * rows[SCALE, i] ** 2 * rows[WEIGHT, i] * adjoint[i]
-        newton.solve(
-            network, stages, tri, work.newton, gradient, push, defect, direction, rows[ROW_STEP]
-        )
-        for i in range(count):
-            adjoint[i] = push[i] + rows[WEIGHT, i] * rows[ROW_STEP, i]
-        # Degenerate rows' adjoints may drift for ever, to no effect, so the direction is the test.
-        change = size = 0.0
-        for k in range(len(gradient)):
-            for j in range(stages.slack):
-                change += abs(direction[k, j] - before[k, j]) / stages.scale[j]
-                size += abs(direction[k, j]) / stages.scale[j]
-                size += 1e-3 * abs(gradient[k, j]) * stages.scale[j] / scale
-        copy(before, direction)
-        if refinement > 0 and change <= 1e-7 * size:
-            break
-    for k in range(len(direction)):
-        for j in range(direction.shape[1]):
-            direction[k, j] *= 0.5
-    for i in range(own):
-        row_duals[0, tri.live[i, 0], tri.live[i, 1]] = 2.0 * rows[DUAL, i]
-        row_duals[1, tri.live[i, 0], tri.live[i, 1]] = adjoint[i]
-    for k in range(len(tri.first)):
-        for layer in range(1, len(network.widths) - 1):
-            for q in range(tri.first[k, layer], tri.first[k, layer + 1]):
-                j = tri.neurons[q]
-                neuron_terms[0, 0, k, layer, j] = -rows[EXCESS, own + q]
-                neuron_terms[0, 1, k, layer, j] = -0.5 * rows[ROW_STEP, own + q]
-                for kind in range(1, 3):
-                    neuron_terms[kind, 0, k, layer, j] = 2.0 * rows[DUAL, own + kind * unstable + q]
-                    neuron_terms[kind, 1, k, layer, j] = adjoint[own + kind * unstable + q]
-    return change <= 1e-4 * size

@@ -22,6 +22,7 @@ from nnmpc_torch.solvers.kernels.triangles import (
     ETA,
     ETA_GRADIENT,
     OWN,
+    SIZE,
     STIFFNESS,
     UNSTABLE,
     Triangles,
@@ -73,13 +74,13 @@ def _inner_count(network: Network, work: Triangles, k: int) -> int:
 
 
 @inlined
-def _decouple(network: Network, work: Triangles, weights: Array) -> None:
+def _decouple(network: Network, work: Triangles, weights: Array, floor: float) -> None:
     """Pick each slope so that the neuron's three rows weigh `stiffness·η² + curvature·pre²`."""
     own, unstable, numbers = work.counts[OWN], work.counts[UNSTABLE], work.numbers
     off, on, below = weights[own:], weights[own + unstable :], weights[own + 2 * unstable :]
     for q in range(unstable):
         chord, total = numbers[CHORD, q], off[q] + on[q] + below[q]
-        numbers[STIFFNESS, q] = total
+        numbers[STIFFNESS, q] = total + floor / numbers[SIZE, q] ** 2
         # As a sum of squares, it loses nothing when one weight dwarfs the others.
         pairs = off[q] * on[q] + below[q] * (off[q] * chord**2 + on[q] * (1.0 - chord) ** 2)
         numbers[CURVATURE, q] = np.sqrt(pairs / total)
@@ -209,12 +210,16 @@ def _lifted(stages: Stages, lift: Array, row: Array, j: int) -> float:
 
 @inner
 def factor(
-    network: Network, stages: Stages, work: Triangles, newton: Newton, weights: Array
+    network: Network, stages: Stages, work: Triangles, newton: Newton, weights: Array, floor: float
 ) -> None:
+    """`floor` is added to the cost of moving any neuron by its size.
+
+    A neuron that no row holds has next to no stiffness, and would magnify rounding without end.
+    """
     lq, hessian = newton.lq, newton.hessian
     horizon, states, width = lq.dynamics.shape
     inputs, outputs, half = network.widths[0], width - stages.f, lq.scratch[0]
-    _decouple(network, work, weights)
+    _decouple(network, work, weights, floor)
     for k in range(horizon + 1):
         for i in range(width):
             for j in range(width):

@@ -7,6 +7,8 @@ problem's own live rows, then each of these three kinds in turn.
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -18,17 +20,19 @@ from nnmpc_torch.solvers.kernels.stages import Stages, row_value
 from nnmpc_torch.solvers.kernels.structs import Struct
 
 OWN, UNSTABLE = range(2)  # entries of `counts`
-CHORD, INTERCEPT, HEIGHT, STIFFNESS, CURVATURE, ETA, ETA_GRADIENT = range(7)  # of `numbers`
+CHORD, INTERCEPT, HEIGHT, SIZE, STIFFNESS, CURVATURE, ETA, ETA_GRADIENT = range(8)  # of `numbers`
 
 
 class Triangles(Struct):
     """The unstable neurons of stage k and layer row r are `neurons[first[k, r]:first[k, r + 1]]`.
 
-    `live` lists (stage, row) for the problem's rows that have a finite bound.
+    `live` lists (stage, row) for the problem's rows that have a finite bound. `typical` is each
+    neuron's size on typical states and inputs, which its bounds may exceed by any factor.
     """
 
     lower: Array
     upper: Array
+    typical: Array
     slope: Array
     first: NDArray[np.int64]
     neurons: NDArray[np.uint32]
@@ -41,15 +45,22 @@ class Triangles(Struct):
 def allocate(network: Network, stages: Stages) -> Triangles:
     horizon = len(stages.bound) - 1
     most = horizon * int(network.widths[1:-1].sum()) + 1
+    typical = neuron_array(network)
+    typical[0, : network.widths[0]] = stages.scale[stages.x : stages.slack]
+    for layer, (inputs, outputs) in enumerate(pairwise(network.widths)):
+        terms = network.weight[layer, :outputs, :inputs] * typical[layer, :inputs]
+        bias = network.bias[layer, :outputs]
+        typical[layer + 1, :outputs] = np.abs(terms).sum(axis=1) + np.abs(bias)
     return Triangles(
         neuron_array(network, horizon),
         neuron_array(network, horizon),
+        typical,
         neuron_array(network, horizon),
         np.zeros((horizon, len(network.widths)), np.int64),
         np.zeros(most, np.uint32),
         np.zeros((stages.bound.size, 2), np.uint32),
         np.zeros(2, np.int64),
-        np.zeros((7, most)),
+        np.zeros((8, most)),
         np.zeros((2, network.bias.shape[1])),
     )
 
@@ -75,12 +86,14 @@ def index_rows(network: Network, stages: Stages, work: Triangles, scale: Array) 
                     work.neurons[unstable], work.numbers[HEIGHT, unstable] = j, high
                     work.numbers[CHORD, unstable] = chord
                     work.numbers[INTERCEPT, unstable] = -chord * low
+                    work.numbers[SIZE, unstable] = min(high, work.typical[layer, j])
+                    width = min(high - low, 2.0 * work.typical[layer, j])
+                    work.numbers[ETA, unstable] = width  # kept here until the rows are counted
                     unstable += 1
         work.first[k, last] = unstable
-    for kind in range(3):
-        for q in range(unstable):
-            width = work.numbers[HEIGHT, q] / work.numbers[CHORD, q]
-            scale[own + kind * unstable + q] = width if kind == 1 else work.numbers[HEIGHT, q]
+    for q in range(unstable):
+        scale[own + q] = scale[own + 2 * unstable + q] = work.numbers[SIZE, q]
+        scale[own + unstable + q] = work.numbers[ETA, q]
     work.counts[OWN], work.counts[UNSTABLE] = own, unstable
     return own + 3 * unstable
 
