@@ -12,7 +12,7 @@ from pytorch_mppi import MPPI
 
 import nnmpc_torch as nm
 from benchmarks.pendulum import PHI, Q, R
-from nnmpc_torch.checks import Array
+from nnmpc_torch.support.checks import Array
 
 
 def relaxed_problem(mpc: nm.MPC) -> tuple[cp.Problem, cp.Parameter, cp.Variable]:

@@ -14,11 +14,11 @@ from typing import Any, Protocol
 import numpy as np
 
 import nnmpc_torch as nm
-from nnmpc_torch.checks import Array
 from nnmpc_torch.learning.fitting import Recipe
 from nnmpc_torch.learning.sampling import plant_task
 from nnmpc_torch.learning.training import train
 from nnmpc_torch.plants import Pendulum
+from nnmpc_torch.support.checks import Array
 
 PLANT = Pendulum()
 Q, R, PHI, REFERENCE = np.diag([1e5, 1e2]), np.eye(1), 100.0, math.pi / 5

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from nnmpc_torch.files import atomic_path
+from nnmpc_torch.support.files import atomic_path
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 

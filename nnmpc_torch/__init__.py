@@ -1,9 +1,11 @@
-"""Fast, certified and differentiable MPC for plants modelled by ReLU networks."""
+"""Fast, certified and differentiable MPC for plants modelled by neural networks."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from nnmpc_torch.control.mpc import MPC as MPC
+    from nnmpc_torch.control.offset_free import OffsetFreeMPC as OffsetFreeMPC
     from nnmpc_torch.design import Target as Target
     from nnmpc_torch.design import check_invariance as check_invariance
     from nnmpc_torch.errors import EmptyTerminalSetError as EmptyTerminalSetError
@@ -25,19 +27,19 @@ if TYPE_CHECKING:
     from nnmpc_torch.layer import Rollout as Rollout
     from nnmpc_torch.layer import rollout as rollout
     from nnmpc_torch.model import Model as Model
-    from nnmpc_torch.mpc import MPC as MPC
     from nnmpc_torch.network import Bounds as Bounds
+    from nnmpc_torch.network import Network as Network
     from nnmpc_torch.network import ReLUNetwork as ReLUNetwork
-    from nnmpc_torch.offset_free import OffsetFreeMPC as OffsetFreeMPC
     from nnmpc_torch.plants import Run as Run
     from nnmpc_torch.plants import simulate as simulate
-    from nnmpc_torch.sets import Box as Box
-    from nnmpc_torch.sets import Polytope as Polytope
-    from nnmpc_torch.solution import Solution as Solution
-    from nnmpc_torch.solution import Status as Status
+    from nnmpc_torch.solvers.solution import Solution as Solution
+    from nnmpc_torch.solvers.solution import Status as Status
+    from nnmpc_torch.support.sets import Box as Box
+    from nnmpc_torch.support.sets import Polytope as Polytope
 
 # Imported on first use, so that `nnmpc --help` does not wait for torch.
 _EXPORTS = {
+    "control": ("MPC", "OffsetFreeMPC"),
     "design": ("Target", "check_invariance"),
     "errors": (
         "EmptyTerminalSetError",
@@ -56,12 +58,10 @@ _EXPORTS = {
     ),
     "layer": ("LayerOutput", "MPCLayer", "PositiveDefinite", "Rollout", "rollout"),
     "model": ("Model",),
-    "mpc": ("MPC",),
-    "network": ("Bounds", "ReLUNetwork"),
-    "offset_free": ("OffsetFreeMPC",),
+    "network": ("Bounds", "Network", "ReLUNetwork"),
     "plants": ("Run", "simulate"),
-    "sets": ("Box", "Polytope"),
-    "solution": ("Solution", "Status"),
+    "solvers.solution": ("Solution", "Status"),
+    "support.sets": ("Box", "Polytope"),
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
 

@@ -9,7 +9,7 @@ from torch import nn
 from torch.nn.utils import parametrizations, prune
 
 import nnmpc_torch as nm
-from nnmpc_torch.watch import Watch
+from nnmpc_torch.support.watch import Watch
 from tests.test_import import Scaled, everything
 
 HALVES = [torch.float16, torch.bfloat16]

@@ -17,10 +17,10 @@ from nnmpc_torch.app.evaluation import evaluate
 from nnmpc_torch.app.modelling import obtain_model
 from nnmpc_torch.app.record import Record, recording
 from nnmpc_torch.app.settings import Config
-from nnmpc_torch.checks import check_count
 from nnmpc_torch.errors import InvalidInputError, NNMPCWarning
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import Bounds
+from nnmpc_torch.support.checks import check_count
 
 
 def execute(command: str, given: Any) -> None:

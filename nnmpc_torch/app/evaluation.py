@@ -12,13 +12,13 @@ from nnmpc_torch.app import plots
 from nnmpc_torch.app.record import Record
 from nnmpc_torch.app.scenario import Scenario
 from nnmpc_torch.app.settings import Config
-from nnmpc_torch.checks import check_count, to_numpy
 from nnmpc_torch.errors import InfeasibleError, NNMPCWarning, SolverError
 from nnmpc_torch.layer import MPCLayer, rollout
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import Bounds
 from nnmpc_torch.plants import Run
-from nnmpc_torch.solution import Status
+from nnmpc_torch.solvers.solution import Status
+from nnmpc_torch.support.checks import check_count, to_numpy
 
 _CONVERGED = 0.02  # of half an output's range
 

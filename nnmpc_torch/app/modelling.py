@@ -11,12 +11,12 @@ import numpy as np
 from nnmpc_torch.app import plots, settings
 from nnmpc_torch.app.record import Record
 from nnmpc_torch.app.settings import Config, as_list
-from nnmpc_torch.checks import Array, check_choice, check_positive
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.learning import identification, sampling
 from nnmpc_torch.learning.logs import Experiment, Format, read_experiment
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import ReLUNetwork
+from nnmpc_torch.support.checks import Array, check_choice, check_positive
 
 if TYPE_CHECKING:
     from nnmpc_torch.learning.task import Task

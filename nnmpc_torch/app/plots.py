@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from nnmpc_torch.checks import Array
 from nnmpc_torch.design.polyhedra import Polyhedron
 from nnmpc_torch.model import Model
-from nnmpc_torch.sets import Polytope
+from nnmpc_torch.support.checks import Array
+from nnmpc_torch.support.sets import Polytope
 
 _LIMIT: dict[str, Any] = {"color": "tab:red", "linestyle": ":", "linewidth": 1.2}
 _WANTED: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}

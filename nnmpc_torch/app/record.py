@@ -23,9 +23,9 @@ from hydra.types import RunMode
 from matplotlib.figure import Figure
 
 from nnmpc_torch.app.settings import as_list, text
-from nnmpc_torch.checks import check_choice
 from nnmpc_torch.errors import InvalidInputError, NNMPCError
-from nnmpc_torch.files import atomic_path
+from nnmpc_torch.support.checks import check_choice
+from nnmpc_torch.support.files import atomic_path
 
 _FORMAT_VERSION = 1
 # A spreadsheet that splits on semicolons or tabs ignores our quotes. So a cell may start after

@@ -11,14 +11,14 @@ import numpy as np
 
 from nnmpc_torch.app import settings
 from nnmpc_torch.app.settings import Config
-from nnmpc_torch.checks import Array, as_vector, check_choice, check_count, to_numpy
+from nnmpc_torch.control.mpc import MPC
+from nnmpc_torch.control.offset_free import OffsetFreeMPC
 from nnmpc_torch.design import Target
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.model import Model
-from nnmpc_torch.mpc import MPC
 from nnmpc_torch.network import Bounds
-from nnmpc_torch.offset_free import OffsetFreeMPC
 from nnmpc_torch.plants import Run, simulate
+from nnmpc_torch.support.checks import Array, as_vector, check_choice, check_count, to_numpy
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,10 +11,10 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from torch import Tensor
 
-from nnmpc_torch.checks import to_numpy
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.plants import Plant
-from nnmpc_torch.sets import Box, Polytope
+from nnmpc_torch.support.checks import to_numpy
+from nnmpc_torch.support.sets import Box, Polytope
 
 Config: TypeAlias = dict[str, Any]
 Built = TypeVar("Built")

@@ -23,7 +23,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from nnmpc_torch.app.config_files import known_keys, packaged_folder
 from nnmpc_torch.errors import FileFormatError, MissingFileError
-from nnmpc_torch.text import read_text
+from nnmpc_torch.support.text import read_text
 
 _FOLDER_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp")
 _NAME_FLAGS = ("--config-name", "-cn")

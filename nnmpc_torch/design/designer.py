@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnmpc_torch.checks import Array
 from nnmpc_torch.design.limits import Limits
 from nnmpc_torch.design.lqr import lqr
 from nnmpc_torch.design.target import Target
 from nnmpc_torch.design.terminal import global_set, local_set
-from nnmpc_torch.dynamics import Dynamics
 from nnmpc_torch.errors import UnstabilisableError
-from nnmpc_torch.sets import Polytope
+from nnmpc_torch.model.dynamics import Dynamics
+from nnmpc_torch.support.checks import Array
+from nnmpc_torch.support.sets import Polytope
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import daqp
 import numpy as np
 
-from nnmpc_torch.checks import Array
 from nnmpc_torch.design.limits import Limits
-from nnmpc_torch.dynamics import Dynamics
+from nnmpc_torch.model.dynamics import Dynamics
+from nnmpc_torch.support.checks import Array
 
 _TOLERANCE = 1e-11
 _EQUALITY = 5  # DAQP's code for a row that is always active

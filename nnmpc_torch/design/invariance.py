@@ -7,18 +7,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnmpc_torch import checks
-from nnmpc_torch.checks import Array, Numbers
 from nnmpc_torch.design.limits import Limits
 from nnmpc_torch.design.polyhedra import Polyhedron
-from nnmpc_torch.design.remainder import closed_loop_layers
+from nnmpc_torch.design.remainder import closed_loop_network
 from nnmpc_torch.design.target import Target
 from nnmpc_torch.errors import InvalidInputError, SolverError
 from nnmpc_torch.model import Model
 from nnmpc_torch.network.encoding import add_network
 from nnmpc_torch.network.propagation import array_bounds
 from nnmpc_torch.program import LinearSolver, Program
-from nnmpc_torch.sets import Polytope
+from nnmpc_torch.support import checks
+from nnmpc_torch.support.checks import Array, Numbers
+from nnmpc_torch.support.sets import Polytope
 
 # How far a state may land outside, relative to the set's width in that direction.
 _TOLERANCE = 1e-6
@@ -73,11 +73,11 @@ def check_invariance(
 
     padding = 1e-7 * (upper - lower)
     lower, upper = lower - padding, upper + padding
-    layers = closed_loop_layers(dynamics, Target.at(dynamics, np.r_[x, u]), K)
+    chain = closed_loop_network(dynamics, Target.at(dynamics, np.r_[x, u]), K)
     program = Program()
     e = program.variables(lower, upper)
     program.require(H @ e, upper=h)
-    f = add_network(program, layers, e, array_bounds(layers, lower, upper), exact=True)
+    f = add_network(program, chain, e, array_bounds(chain, lower, upper), exact=True)
     following = dynamics.A @ (e + x) + dynamics.B @ (K @ e + u) + dynamics.D @ f
     room = -(region.H @ following) + region.h
     solver = LinearSolver(program)

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nnmpc_torch.checks import Array
-from nnmpc_torch.dynamics import Dynamics
-from nnmpc_torch.sets import Polytope
+from nnmpc_torch.model.dynamics import Dynamics
+from nnmpc_torch.support.checks import Array
+from nnmpc_torch.support.sets import Polytope
 
 # Searches need a finite box: in it, an absent limit stands this many typical sizes away.
 _FAR = 1e3

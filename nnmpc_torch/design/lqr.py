@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from nnmpc_torch.checks import Array
 from nnmpc_torch.errors import UnstabilisableError
+from nnmpc_torch.support.checks import Array
 
 
 def lqr(A: Array, B: Array, Q: Array, R: Array, scale: Array, subject: str) -> tuple[Array, Array]:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import highspy
 import numpy as np
 
-from nnmpc_torch.checks import Array
 from nnmpc_torch.design.lqr import spectral_radius
+from nnmpc_torch.support.checks import Array
 
 # Each step must land this far inside the set, relative to its size. Solver tolerances then
 # cannot carry a state out.

@@ -4,19 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnmpc_torch.checks import Array
 from nnmpc_torch.design.polyhedra import DisturbedSystem
 from nnmpc_torch.design.target import Target
-from nnmpc_torch.dynamics import Dynamics
-from nnmpc_torch.network.bypass import plus_linear
+from nnmpc_torch.model.dynamics import Dynamics
+from nnmpc_torch.network import Chain
 from nnmpc_torch.network.propagation import array_bounds
+from nnmpc_torch.support.checks import Array
 
 
-def closed_loop_layers(dynamics: Dynamics, target: Target, K: Array) -> list[tuple[Array, Array]]:
+def closed_loop_network(dynamics: Dynamics, target: Target, K: Array) -> Chain:
     """The network as a function of the error e, at `x = x* + e` and `u = u* + K e`."""
-    (weight, bias), *rest = dynamics.layers
-    first = weight @ np.vstack([np.eye(dynamics.n), K]), weight @ np.r_[target.x, target.u] + bias
-    return [first, *rest]
+    return dynamics.chain.after(np.vstack([np.eye(dynamics.n), K]), np.r_[target.x, target.u])
 
 
 def disturbed_loop(
@@ -35,8 +33,8 @@ def linearised_loop(
     dynamics: Dynamics, target: Target, K: Array, H: Array, h: Array, radius: Array
 ) -> DisturbedSystem:
     """A sound model of the error dynamics wherever `|e| ≤ radius` and `H e ≤ h`."""
-    layers = closed_loop_layers(dynamics, target, K)
-    centres, half = _cover(layers, H, h, radius)
+    chain = closed_loop_network(dynamics, target, K)
+    centres, half = _cover(chain, H, h, radius)
     # The slope is fitted over the region. As that shrinks it becomes the Jacobian at the target,
     # and on a kink it is the mean of the two sides, which halves the remainder.
     rng = np.random.default_rng(0)
@@ -45,18 +43,16 @@ def linearised_loop(
     values = dynamics.network(target.x + points, target.u + points @ K.T)
     fit = np.linalg.lstsq(np.c_[points / radius, np.ones(len(points))], values, rcond=None)[0]
     slope = fit[:-1].T / radius
-    remainder = plus_linear(layers, -slope, 2 * np.abs(slope) @ radius)
+    remainder = chain.plus_linear(-slope)
     lower, upper = array_bounds(remainder, centres - half, centres + half)[-1]
     return disturbed_loop(dynamics, target, K, slope, lower.min(axis=0), upper.max(axis=0))
 
 
-def _cover(
-    layers: list[tuple[Array, Array]], H: Array, h: Array, radius: Array
-) -> tuple[Array, Array]:
+def _cover(chain: Chain, H: Array, h: Array, radius: Array) -> tuple[Array, Array]:
     """Equal cells, as (centres, half-width), that cover the region. Bounds are tight on each."""
-    widest = max(len(bias) for _, bias in layers)
-    wanted = np.clip(2**19 // (widest if len(layers) <= 2 else widest**2), 16, 512)
-    influence = np.abs(layers[0][0]).sum(axis=0) + 1e-12
+    widest = max(chain.widths[1:])
+    wanted = np.clip(2**19 // (widest if len(chain) <= 2 else widest**2), 16, 512)
+    influence = np.abs(chain.layers[0].weight).sum(axis=0) + 1e-12
     centres, half = np.zeros((1, len(radius))), radius.copy()
     for _ in range(30):
         axis = int(np.argmax(influence * half))

@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nnmpc_torch.checks import Array
 from nnmpc_torch.design.equilibria import SteadyProblem
 from nnmpc_torch.design.limits import Limits
-from nnmpc_torch.dynamics import Dynamics
 from nnmpc_torch.errors import SolverError, UnreachableReferenceError
+from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.network.encoding import add_network
 from nnmpc_torch.network.propagation import array_bounds
 from nnmpc_torch.program import MixedSolver, Outcome, Program
+from nnmpc_torch.support.checks import Array
 
 _EXACT_SECONDS = 60.0  # for each mixed-integer search
 _NEAR = 10.0  # where a limit is absent, the first such search reaches this many typical sizes
@@ -160,7 +160,7 @@ class TargetFinder:
         model, limits = self.dynamics, self.limits
         program = Program()
         z = program.variables_around(model.centre, model.scale, *box)
-        f = add_network(program, model.layers, z, array_bounds(model.layers, *box), exact=True)
+        f = add_network(program, model.chain, z, array_bounds(model.chain, *box), exact=True)
         drift = np.hstack([model.A - np.eye(model.n), model.B]) @ z + model.D @ f
         program.require(drift + model.state_offset, 0.0, 0.0)
         program.require(limits.H @ z, upper=limits.h)

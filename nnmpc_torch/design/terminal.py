@@ -9,14 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnmpc_torch.checks import Array
 from nnmpc_torch.design.limits import Limits
 from nnmpc_torch.design.polyhedra import DisturbedSystem, Polyhedron
 from nnmpc_torch.design.remainder import disturbed_loop, linearised_loop
 from nnmpc_torch.design.target import Target
-from nnmpc_torch.dynamics import Dynamics
 from nnmpc_torch.errors import EmptyTerminalSetError
-from nnmpc_torch.sets import Polytope
+from nnmpc_torch.model.dynamics import Dynamics
+from nnmpc_torch.support.checks import Array
+from nnmpc_torch.support.sets import Polytope
 
 
 def global_set(

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from nnmpc_torch import checks
-from nnmpc_torch.checks import Numbers
 from nnmpc_torch.layer.module import MPCLayer
+from nnmpc_torch.support import checks
+from nnmpc_torch.support.checks import Numbers
 
 
 @dataclass(frozen=True, eq=False)

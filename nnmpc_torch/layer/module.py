@@ -9,8 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from nnmpc_torch import checks
-from nnmpc_torch.checks import Numbers
 from nnmpc_torch.errors import InvalidInputError, NNMPCWarning
 from nnmpc_torch.layer import native
 from nnmpc_torch.layer.batch import Batch
@@ -21,8 +19,10 @@ from nnmpc_torch.model import Model
 from nnmpc_torch.network import Bounds
 from nnmpc_torch.network.propagation import Pairs
 from nnmpc_torch.problem import Conditions, Weights, describe
-from nnmpc_torch.sets import Box, Polytope
 from nnmpc_torch.solvers.methods import RELAXED, Method
+from nnmpc_torch.support import checks
+from nnmpc_torch.support.checks import Numbers
+from nnmpc_torch.support.sets import Box, Polytope
 
 _WEIGHTS = ("Q", "R", "P", "phi", "rate_weight")
 # Only the constructor reads these.

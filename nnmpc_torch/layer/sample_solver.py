@@ -11,7 +11,6 @@ from queue import Empty, SimpleQueue
 import numpy as np
 import torch
 
-from nnmpc_torch.checks import Array, to_numpy
 from nnmpc_torch.layer.batch import Batch
 from nnmpc_torch.solvers.base import Setup, Solver
 from nnmpc_torch.solvers.kernels import pieces
@@ -21,6 +20,7 @@ from nnmpc_torch.solvers.kernels.stages import Stages
 from nnmpc_torch.solvers.local import DescendingSolver
 from nnmpc_torch.solvers.methods import SOLVERS
 from nnmpc_torch.solvers.relaxed import RelaxedSolver
+from nnmpc_torch.support.checks import Array, to_numpy
 
 _SAMPLES_PER_THREAD = 8
 ACTIVATION, ABOVE_PRE, BELOW_CHORD, PASSING = range(4)  # entries of `Adjoint.neurons`

@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from nnmpc_torch.checks import Numbers, as_tensor, as_weight
 from nnmpc_torch.errors import UnstabilisableError
+from nnmpc_torch.support.checks import Numbers, as_tensor, as_weight
 
 
 class PositiveDefinite(nn.Module):

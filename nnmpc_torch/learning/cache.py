@@ -13,8 +13,8 @@ import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from nnmpc_torch.errors import NNMPCWarning
-from nnmpc_torch.files import atomic_path, load_tensors
 from nnmpc_torch.model import Model
+from nnmpc_torch.support.files import atomic_path, load_tensors
 
 History = list[dict[str, float]]
 Content = TypeVar("Content")

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
-from nnmpc_torch import checks
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.learning.saturation import saturated
 from nnmpc_torch.learning.scaling import ScaledNetwork
 from nnmpc_torch.learning.task import Task, Windows
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import ReLUNetwork
+from nnmpc_torch.support import checks
 
 
 @dataclass(frozen=True)

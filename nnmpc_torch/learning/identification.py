@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nnmpc_torch.checks import Array, check_count
-from nnmpc_torch.dynamics import Dynamics
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.learning.logs import Experiment
 from nnmpc_torch.learning.saturation import find_levels
 from nnmpc_torch.learning.task import Task, Windows, affine_fit
 from nnmpc_torch.model import Model
-from nnmpc_torch.sets import Box, check_box
+from nnmpc_torch.model.dynamics import Dynamics
+from nnmpc_torch.support.checks import Array, check_count
+from nnmpc_torch.support.sets import Box, check_box
 
 MAX_STATES = 100
 _OUTPUT_MARGIN = 0.05  # of an output's range, beyond the data, so that its extremes can be held

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from nnmpc_torch.checks import Array, check_count, check_finite, check_shape, to_numpy
 from nnmpc_torch.learning.task import Task, Windows, affine_fit
 from nnmpc_torch.model import Model
 from nnmpc_torch.plants import Plant
-from nnmpc_torch.sets import check_box
+from nnmpc_torch.support.checks import Array, check_count, check_finite, check_shape, to_numpy
+from nnmpc_torch.support.sets import check_box
 
 _DESCRIBED = (
     "C",

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnmpc_torch.checks import Array
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import ReLUNetwork
 from nnmpc_torch.network.bypass import plus_linear
 from nnmpc_torch.network.propagation import array_bounds
+from nnmpc_torch.support.checks import Array
 
 
 def find_levels(outputs: list[Array]) -> tuple[Array, Array]:

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from nnmpc_torch.checks import Array
 from nnmpc_torch.learning.task import Task
 from nnmpc_torch.network import ReLUNetwork
+from nnmpc_torch.support.checks import Array
 
 # Added to each principal variance, so that directions that hold only noise stay small.
 _VARIANCE_FLOOR = 1e-3

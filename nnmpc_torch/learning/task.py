@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnmpc_torch.checks import Array
+from nnmpc_torch.support.checks import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
-"""ReLU networks: import, bounds, and export as constraints."""
+"""Networks: import, bounds, and export as constraints."""
 
 from nnmpc_torch.network.bounds import Bounds
-from nnmpc_torch.network.relu_network import ReLUNetwork
+from nnmpc_torch.network.chain import Chain, Layer
+from nnmpc_torch.network.modules import Network, ReLUNetwork
 
-__all__ = ["Bounds", "ReLUNetwork"]
+__all__ = ["Bounds", "Chain", "Layer", "Network", "ReLUNetwork"]

@@ -8,9 +8,9 @@ from typing import TypeAlias
 import torch
 from torch import Tensor, nn
 
-from nnmpc_torch import checks
 from nnmpc_torch.errors import UnsupportedLayerError
 from nnmpc_torch.network.reading import InFloat64, evaluating
+from nnmpc_torch.support import checks
 
 Layers: TypeAlias = Sequence[tuple[Tensor, Tensor]]
 

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import hashlib
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 
-from nnmpc_torch.checks import check_choice, check_finite, check_last_axis, check_positive, to_numpy
 from nnmpc_torch.errors import InvalidInputError, StaleBoundsError
-from nnmpc_torch.files import PathLike, open_versioned, save_versioned
-from nnmpc_torch.network.propagation import PROPAGATIONS, Pairs, crown_bounds
+from nnmpc_torch.network.chain import Chain
+from nnmpc_torch.network.propagation import PROPAGATIONS, crown_bounds
 from nnmpc_torch.network.tightening import tighten
-from nnmpc_torch.sets import Box
+from nnmpc_torch.support.checks import check_choice, check_last_axis, check_positive, to_numpy
+from nnmpc_torch.support.files import PathLike, open_versioned, save_versioned
+from nnmpc_torch.support.sets import Box
 
 METHODS = ("interval", "crown", "lp", "mip")
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2  # version 1 has no `relus`
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,7 @@ class Bounds:
         seconds: the time spent on each hidden layer, and last on the output. One propagation
             serves all layers, so its time is split evenly.
         fingerprint: a digest of the weights.
+        relus: how many of each hidden layer's neurons, the first ones, are ReLUs; empty if all.
     """
 
     input: Box
@@ -40,11 +42,16 @@ class Bounds:
     method: str
     seconds: tuple[float, ...]
     fingerprint: str
+    relus: tuple[int, ...] = field(default=(), kw_only=True)
 
     @property
     def unstable(self) -> tuple[int, ...]:
-        """For each hidden layer, how many neurons can be both on and off."""
-        return tuple(int(((box.lower < 0) & (box.upper > 0)).sum()) for box in self.layers)
+        """For each hidden layer, how many ReLUs can be both on and off."""
+        counts = self.relus or [box.size for box in self.layers]
+        return tuple(
+            int(((box.lower < 0) & (box.upper > 0))[..., :count].sum())
+            for box, count in zip(self.layers, counts, strict=True)
+        )
 
     def save(self, path: PathLike) -> None:
         """Write the bounds to one versioned file, atomically."""
@@ -53,37 +60,40 @@ class Bounds:
             for box in (self.input, *self.layers, self.output)
         ]
         notes = {"method": self.method, "seconds": self.seconds, "fingerprint": self.fingerprint}
-        save_versioned(path, "bounds", _FORMAT_VERSION, {"boxes": boxes, **notes})
+        save_versioned(
+            path, "bounds", _FORMAT_VERSION, {"boxes": boxes, "relus": self.relus, **notes}
+        )
 
     @classmethod
     def load(cls, path: PathLike) -> Bounds:
         with open_versioned(path, "bounds", _FORMAT_VERSION) as content:
             first, *hidden, last = (Box(*sides) for sides in content["boxes"])
             notes = {name: content[name] for name in ("method", "seconds", "fingerprint")}
-            return cls(first, tuple(hidden), last, **notes)
+            return cls(first, tuple(hidden), last, **notes, relus=tuple(content.get("relus", ())))
 
 
 def compute_bounds(
-    layers: Pairs, box: Box, method: str, time_limit: float | None, progress: bool
+    chain: Chain, box: Box, method: str, time_limit: float | None, progress: bool
 ) -> Bounds:
     check_choice(method, "The bounds method", METHODS)
     if not isinstance(box, Box) or not box.is_finite:
         raise InvalidInputError("Neuron bounds need a Box(lower, upper) with finite limits.")
-    check_last_axis(box.lower, "The box", layers[0][0].shape[1])
-    for index, (weight, bias) in enumerate(layers):
-        check_finite(torch.cat([weight.flatten(), bias]), f"Layer {index} of the network")
+    check_last_axis(box.lower, "The box", chain.widths[0])
+    chain.check_finite()
+    if method == "mip":
+        chain.require_piecewise_linear("A MILP bound", 'Use "lp" bounds.')
     budget = (
         np.inf if time_limit is None else check_positive(time_limit, "time_limit", or_zero=True)
     )
     started = time.perf_counter()
     box = Box(*(side.to("cpu", torch.float64, copy=True) for side in (box.lower, box.upper)))
-    sides = PROPAGATIONS.get(method, crown_bounds)(layers, box.lower, box.upper)
-    seconds = np.full(len(layers), (time.perf_counter() - started) / len(layers))
+    sides = PROPAGATIONS.get(method, crown_bounds)(chain, box.lower, box.upper)
+    seconds = np.full(len(chain), (time.perf_counter() - started) / len(chain))
     boxes = [Box(*pair) for pair in sides]
     if method not in PROPAGATIONS:
         if box.lower.ndim > 1:
             raise InvalidInputError(f'{method} bounds take one box; use "crown" for a batch.')
-        arrays = [(to_numpy(weight), to_numpy(bias)) for weight, bias in layers]
+        arrays = chain.numpy()
         found = [entry.numpy() for entry in boxes]
         limits = {"deadline": started + budget}
         seconds += tighten(arrays, box.numpy(), found, exact=False, progress=progress, **limits)
@@ -91,14 +101,16 @@ def compute_bounds(
             seconds += tighten(arrays, box.numpy(), found, exact=True, progress=progress, **limits)
         boxes = [Box(*pair) for pair in found]
     *hidden, output = boxes
-    return Bounds(box, tuple(hidden), output, method, tuple(seconds.tolist()), _digest(layers))
+    relus = tuple(layer.activations.kinked for layer in chain.hidden)
+    notes = method, tuple(seconds.tolist()), _digest(chain)
+    return Bounds(box, tuple(hidden), output, *notes, relus=relus)
 
 
-def check_current(bounds: Bounds, layers: Pairs, box: Box | None = None) -> None:
+def check_current(bounds: Bounds, chain: Chain, box: Box | None = None) -> None:
     """Refuse bounds that were made for other weights, or that do not cover `box`."""
     if not isinstance(bounds, Bounds) or bounds.input.lower.ndim != 1:
         raise InvalidInputError("bounds must be what network.bounds(box) returns for one box.")
-    if bounds.fingerprint != _digest(layers):
+    if bounds.fingerprint != _digest(chain):
         raise StaleBoundsError(
             "These bounds are stale: they were made for other weights. Make them again with "
             "network.bounds(box) or `nnmpc tighten`."
@@ -112,10 +124,12 @@ def check_current(bounds: Bounds, layers: Pairs, box: Box | None = None) -> None
             )
 
 
-def _digest(layers: Pairs) -> str:
+def _digest(chain: Chain) -> str:
     digest = hashlib.sha256()
-    for layer in layers:
-        for part in layer:
+    for layer in chain:
+        if layer is not chain.layers[-1] and not layer.relu:  # stored digests know only ReLUs
+            digest.update(layer.activations.kinds.astype("<i8").tobytes())
+        for part in (layer.weight, layer.bias):
             digest.update(repr(tuple(part.shape)).encode())
             digest.update((to_numpy(part) + 0.0).astype("<f8").tobytes())  # −0.0 becomes 0.0
     return digest.hexdigest()

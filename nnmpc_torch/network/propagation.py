@@ -3,53 +3,52 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
-from nnmpc_torch.checks import Array
-
-Pairs: TypeAlias = Sequence[tuple[Tensor, Tensor]]
+from nnmpc_torch.network.activations import Band, Kind
+from nnmpc_torch.network.chain import Chain, Layer
+from nnmpc_torch.support.checks import Array
 
 # Outward padding, relative to the sum of the terms' sizes, that covers float64 rounding.
 _ROUNDING = 1e-14
 
 
-def interval_bounds(layers: Pairs, lower: Tensor, upper: Tensor) -> list[tuple[Tensor, Tensor]]:
+def interval_bounds(chain: Chain, lower: Tensor, upper: Tensor) -> list[tuple[Tensor, Tensor]]:
     """(lower, upper) of every layer's pre-activation, the output last."""
     bounds = []
-    for weight, bias in layers:
-        bounds.append(_affine_image(weight, bias, lower, upper))
-        lower, upper = (side.relu() for side in bounds[-1])
+    for layer in chain:
+        bounds.append(affine_image(layer, lower, upper))
+        lower, upper = layer.activations.image(*bounds[-1])
     return bounds
 
 
-def crown_bounds(layers: Pairs, lower: Tensor, upper: Tensor) -> list[tuple[Tensor, Tensor]]:
-    """As `interval_bounds`, with linear bounds on each ReLU substituted back to the input."""
-    bounds = [_affine_image(*layers[0], lower, upper)]
+def crown_bounds(chain: Chain, lower: Tensor, upper: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """As `interval_bounds`, with linear bounds on each neuron substituted back to the input."""
+    bounds = [affine_image(chain.layers[0], lower, upper)]
     size = torch.maximum(lower.abs(), upper.abs()).detach()
-    for depth in range(1, len(layers)):
-        weight, bias = layers[depth]
-        rows, constant = torch.cat([weight, -weight]), torch.cat([bias, -bias])
-        for (inner_weight, inner_bias), (low, high) in zip(
-            reversed(layers[:depth]), reversed(bounds), strict=True
-        ):
-            slope, intercept = chord(low, high)
-            floor_slope = (high > -low).to(slope)
+    lines: list[tuple[Layer, Band, Tensor]] = []
+    for below, layer in zip(chain.hidden, chain.layers[1:], strict=True):
+        low, high = bounds[-1]
+        band = below.activations.band(low, high)
+        # Under a ReLU, the line that leaves the smaller area is 0 or the identity.
+        kinked = torch.from_numpy(below.activations.kinds == Kind.RELU)
+        lines.append((below, band, (high > -low).to(low).where(kinked, band.slope)))
+        rows, constant = (torch.cat([part, -part]) for part in (layer.weight, layer.bias))
+        for inner, band, floor_slope in reversed(lines):
             positive, negative = rows.clamp(min=0), rows.clamp(max=0)
-            rows = positive * floor_slope[..., None, :] + negative * slope[..., None, :]
-            constant = constant + _apply(negative, intercept) + rows @ inner_bias
-            rows = rows @ inner_weight
+            rows = positive * floor_slope[..., None, :] + negative * band.slope[..., None, :]
+            constant = constant + _apply(negative, band.above) + rows @ inner.bias
+            if inner.activations.smooth_names:
+                constant = constant + _apply(positive, band.below)
+            rows = rows @ inner.weight
         least = constant + _apply(rows.clamp(min=0), lower) + _apply(rows.clamp(max=0), upper)
-        padding = _ROUNDING * _term_sizes(layers[: depth + 1], size)
+        padding = _ROUNDING * _term_sizes(chain.layers[: len(bounds) + 1], size)
+        plain_low, plain_high = affine_image(layer, *below.activations.image(low, high))
         low, negated_high = least.chunk(2, dim=-1)
-        plain_low, plain_high = _affine_image(weight, bias, *(side.relu() for side in bounds[-1]))
         bounds.append(
-            (
-                torch.maximum(plain_low, low - padding),
-                torch.minimum(plain_high, padding - negated_high),
-            )
+            (plain_low.maximum(low - padding), plain_high.minimum(padding - negated_high))
         )
     return bounds
 
@@ -57,26 +56,15 @@ def crown_bounds(layers: Pairs, lower: Tensor, upper: Tensor) -> list[tuple[Tens
 PROPAGATIONS = {"interval": interval_bounds, "crown": crown_bounds}
 
 
-def array_bounds(
-    layers: Sequence[tuple[Array, Array]], lower: Array, upper: Array
-) -> list[tuple[Array, Array]]:
+def array_bounds(chain: Chain, lower: Array, upper: Array) -> list[tuple[Array, Array]]:
     """`crown_bounds` from and to NumPy."""
-    tensors = [(torch.tensor(weight), torch.tensor(bias)) for weight, bias in layers]
-    bounds = crown_bounds(tensors, torch.tensor(lower), torch.tensor(upper))
+    bounds = crown_bounds(chain.mapped(torch.tensor), torch.tensor(lower), torch.tensor(upper))
     return [(low.numpy(), high.numpy()) for low, high in bounds]
 
 
-def chord(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-    """(slope, intercept) of the tightest line above a ReLU on [lower, upper]."""
-    unstable = (lower < 0) & (upper > 0)
-    width = torch.where(unstable, upper - lower, 1.0)
-    slope = torch.where(unstable, upper / width, (lower >= 0).to(width))
-    return slope, torch.where(unstable, -slope * lower, 0.0)
-
-
-def _affine_image(
-    weight: Tensor, bias: Tensor, lower: Tensor, upper: Tensor
-) -> tuple[Tensor, Tensor]:
+def affine_image(layer: Layer, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """The range of a layer's pre-activation on a box of its inputs."""
+    weight, bias = layer.weight, layer.bias
     # Written with |W| so that a zero weight gets the mean of its two one-sided derivatives.
     positive, negative = (weight + weight.abs()).T / 2, (weight - weight.abs()).T / 2
     sides = []
@@ -91,7 +79,8 @@ def _apply(matrix: Tensor, vector: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _term_sizes(layers: Pairs, size: Tensor) -> Tensor:
-    for weight, bias in layers:
-        size = size @ weight.abs().T + bias.abs()
+def _term_sizes(layers: Sequence[Layer], size: Tensor) -> Tensor:
+    for layer in layers:
+        size = size @ layer.weight.abs().T + layer.bias.abs()
+        size = size + bool(layer.activations.smooth_names)  # such a σ(0) need not be 0
     return size

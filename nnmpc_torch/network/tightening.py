@@ -8,13 +8,14 @@ from collections.abc import Sequence
 import numpy as np
 from tqdm.auto import tqdm
 
-from nnmpc_torch.checks import Array
+from nnmpc_torch.network.chain import Chain
 from nnmpc_torch.network.encoding import add_network
 from nnmpc_torch.program import LinearSolver, Program
+from nnmpc_torch.support.checks import Array
 
 
 def tighten(
-    layers: Sequence[tuple[Array, Array]],
+    chain: Chain,
     box: tuple[Array, Array],
     bounds: Sequence[tuple[Array, Array]],
     *,
@@ -26,18 +27,22 @@ def tighten(
 
     A bound is only ever replaced by a proved one, so the result is sound at any deadline.
     """
-    seconds = np.zeros(len(layers))
+    seconds = np.zeros(len(chain))
     # The first layer is affine in the box, so its interval bounds are already exact.
-    left = sum(len(bias) for _, bias in layers[1:])
+    left = sum(chain.widths[2:])
     label = "MILP bounds" if exact else "LP bounds"
     with tqdm(total=left, desc=label, unit="neuron", disable=not progress) as bar:
-        for depth in range(1, len(layers)):
+        for depth in range(1, len(chain)):
             started = time.perf_counter()
             if started >= deadline:
                 break
             program = Program()
             pre = add_network(
-                program, layers[: depth + 1], program.variables(*box), bounds, exact=exact
+                program,
+                Chain(chain.layers[: depth + 1]),
+                program.variables(*box),
+                bounds,
+                exact=exact,
             )
             solver = LinearSolver(program)
             lower, upper = bounds[depth]

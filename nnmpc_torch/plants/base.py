@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
-from nnmpc_torch.checks import Numbers, as_tensor, to_numpy
-from nnmpc_torch.sets import Box
+from nnmpc_torch.support.checks import Numbers, as_tensor, to_numpy
+from nnmpc_torch.support.sets import Box
 
 
 class Plant(ABC):

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnmpc_torch.assignment import fixed_settings
-from nnmpc_torch.checks import check_positive
 from nnmpc_torch.plants.base import Plant, runge_kutta
-from nnmpc_torch.sets import Box
+from nnmpc_torch.support.assignment import fixed_settings
+from nnmpc_torch.support.checks import check_positive
+from nnmpc_torch.support.sets import Box
 
 
 @fixed_settings("Build a new plant.")

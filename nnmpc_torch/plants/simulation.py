@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from tqdm.auto import trange
 
-from nnmpc_torch.checks import Array, Numbers, as_vector, check_count, to_numpy
-from nnmpc_torch.mpc import MPC
-from nnmpc_torch.offset_free import OffsetFreeMPC
-from nnmpc_torch.solution import Solution
+from nnmpc_torch.control.mpc import MPC
+from nnmpc_torch.control.offset_free import OffsetFreeMPC
+from nnmpc_torch.solvers.solution import Solution
+from nnmpc_torch.support.checks import Array, Numbers, as_vector, check_count, to_numpy
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from nnmpc_torch.checks import Array
+from nnmpc_torch.support.checks import Array
 
 _UNREACHED = 1e12
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from nnmpc_torch.checks import Array
+from nnmpc_torch.support.checks import Array
 
 _ROUNDING = 1e-12  # of the terms that are summed
 

@@ -7,10 +7,10 @@ from importlib import import_module
 
 import numpy as np
 
-from nnmpc_torch.checks import check_choice
 from nnmpc_torch.errors import SolverError
 from nnmpc_torch.program.builder import Outcome, Program
 from nnmpc_torch.program.licence import has_own_licence
+from nnmpc_torch.support.checks import check_choice
 
 _log = logging.getLogger(__name__)
 _log.addHandler(logging.NullHandler())  # silent unless the user sets up logging

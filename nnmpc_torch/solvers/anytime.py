@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from nnmpc_torch.checks import Array
+from nnmpc_torch.compiled.jit import specialised
 from nnmpc_torch.solvers.base import Result, Setup
 from nnmpc_torch.solvers.kernels import descent, search
-from nnmpc_torch.solvers.kernels.jit import specialised
 from nnmpc_torch.solvers.kernels.stages import Stages
 from nnmpc_torch.solvers.local import DescendingSolver
+from nnmpc_torch.support.checks import Array
 
 # The default budget, in estimated multiplications: some tens of milliseconds at any size.
 _EFFORT = 2e8

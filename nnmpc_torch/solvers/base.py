@@ -6,13 +6,13 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from nnmpc_torch.checks import Array
-from nnmpc_torch.dynamics import Dynamics
+from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.network import Bounds
 from nnmpc_torch.program import MixedSolver
-from nnmpc_torch.solution import Status
 from nnmpc_torch.solvers.kernels.network import Network
 from nnmpc_torch.solvers.kernels.stages import Stages
+from nnmpc_torch.solvers.solution import Status
+from nnmpc_torch.support.checks import Array
 
 
 @dataclass(frozen=True, eq=False)

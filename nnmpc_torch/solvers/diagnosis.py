@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from nnmpc_torch.checks import Array
 from nnmpc_torch.problem import HARD, TERMINAL_SET
 from nnmpc_torch.solvers.anytime import AnytimeSolver
 from nnmpc_torch.solvers.base import Setup
 from nnmpc_torch.solvers.kernels.stages import TOLERANCE, Stages
+from nnmpc_torch.support.checks import Array
 
 _LONGEST_HORIZON = 128
 

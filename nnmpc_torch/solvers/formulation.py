@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnmpc_torch.checks import Array
-from nnmpc_torch.dynamics import Dynamics
+from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.network.encoding import add_network
 from nnmpc_torch.program import Expression, Program, stack
 from nnmpc_torch.solvers.kernels.stages import TOLERANCE, Stages
 from nnmpc_torch.solvers.stage_bounds import StageBounds
+from nnmpc_torch.support.checks import Array
 
 # Both in typical sizes.
 _WIDEST = 1e4  # a range beyond this does not set its variable's unit

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 
-from nnmpc_torch.checks import Array
-from nnmpc_torch.solution import Status
+from nnmpc_torch.compiled.jit import specialised
 from nnmpc_torch.solvers.base import Result, Setup, Solver
 from nnmpc_torch.solvers.kernels import descent
-from nnmpc_torch.solvers.kernels.jit import specialised
 from nnmpc_torch.solvers.kernels.stages import Stages
+from nnmpc_torch.solvers.solution import Status
+from nnmpc_torch.support.checks import Array
 
 # The walk across kinks may take this many multiplications' worth of passes through the network.
 _WALK_EFFORT = 300_000

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 
 import torch
 
-from nnmpc_torch import checks
-from nnmpc_torch.dynamics import Dynamics
 from nnmpc_torch.model import Model
+from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.network.bounds import METHODS as BOUND_METHODS
 from nnmpc_torch.network.bounds import Bounds, check_current
 from nnmpc_torch.program import MixedSolver
@@ -18,6 +17,7 @@ from nnmpc_torch.solvers.kernels import network
 from nnmpc_torch.solvers.local import LocalSolver
 from nnmpc_torch.solvers.mip import MipSolver
 from nnmpc_torch.solvers.relaxed import RelaxedSolver
+from nnmpc_torch.support import checks
 
 SOLVERS: dict[str, type[Solver]] = {
     "anytime": AnytimeSolver,

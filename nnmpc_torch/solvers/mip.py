@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import time
 
-from nnmpc_torch.checks import Array
 from nnmpc_torch.solvers.base import Result, Setup
 from nnmpc_torch.solvers.formulation import can_formulate, formulate
 from nnmpc_torch.solvers.kernels import descent, enclosure
@@ -13,6 +12,7 @@ from nnmpc_torch.solvers.kernels.network import neuron_array
 from nnmpc_torch.solvers.kernels.stages import Stages
 from nnmpc_torch.solvers.local import DescendingSolver
 from nnmpc_torch.solvers.stage_bounds import StageBounds
+from nnmpc_torch.support.checks import Array
 
 
 class MipSolver(DescendingSolver):

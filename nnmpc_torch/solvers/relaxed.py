@@ -6,15 +6,15 @@ import time
 
 import numpy as np
 
-from nnmpc_torch.checks import Array
 from nnmpc_torch.program import convex
-from nnmpc_torch.solution import Status
 from nnmpc_torch.solvers.base import Result, Setup, Solver
 from nnmpc_torch.solvers.formulation import can_formulate, formulate
 from nnmpc_torch.solvers.kernels import adjoint, enclosure, interior
 from nnmpc_torch.solvers.kernels.network import neuron_array
 from nnmpc_torch.solvers.kernels.stages import Stages, replay
+from nnmpc_torch.solvers.solution import Status
 from nnmpc_torch.solvers.stage_bounds import StageBounds
+from nnmpc_torch.support.checks import Array
 
 # A derivative's (compliance, floor), tried in turn until its residual is small enough.
 _REGULARISATIONS = ((1e-8, 1e-9), (1e-11, 1e-9), (1e-12, 1e-12), (1e-6, 1e-7), (1e-12, 1e-16))

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnmpc_torch.checks import Array
 from nnmpc_torch.solvers.base import Setup
 from nnmpc_torch.solvers.kernels import enclosure, riccati
 from nnmpc_torch.solvers.kernels.stages import Stages
+from nnmpc_torch.support.checks import Array
 
 
 class StageBounds:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import io
 
-from nnmpc_torch.checks import Array, check_choice
 from nnmpc_torch.errors import FileFormatError, NNMPCError
 from nnmpc_torch.learning.logs.matlab import load_mat
 from nnmpc_torch.learning.logs.table import Format, Table, check_bytes
+from nnmpc_torch.support.checks import Array, check_choice
 
 _OBJECTS_HINT = (
     " The MATLAB objects {} cannot be read; save a table as table2struct(T, 'ToScalar', true)."

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnmpc_torch.checks import Array, check_choice
 from nnmpc_torch.errors import FileFormatError, InvalidInputError
 from nnmpc_torch.learning.logs.table import Table, split_unit
+from nnmpc_torch.support.checks import Array, check_choice
 
 _NAMES = ("t", "time", "timestamp", "time stamp", "datetime", "date time", "zeit")
 _UNITS = {

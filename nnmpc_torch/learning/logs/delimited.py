@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from nnmpc_torch.checks import Array, check_choice
 from nnmpc_torch.errors import FileFormatError
 from nnmpc_torch.learning.logs.layout import filled, find_layout, is_comment, split
 from nnmpc_torch.learning.logs.table import Format, Table
 from nnmpc_torch.learning.logs.timestamps import elapsed_seconds
-from nnmpc_torch.text import read_text
+from nnmpc_torch.support.checks import Array, check_choice
+from nnmpc_torch.support.text import read_text
 
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:G\d{3})+(?:D\d*)?"  # G groups thousands, and D is the decimal mark
 

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nnmpc_torch.checks import Array, check_positive
 from nnmpc_torch.errors import FileFormatError, InvalidInputError
-from nnmpc_torch.files import PathLike, existing_file
 from nnmpc_torch.learning.logs.arrays import ArrayTable
 from nnmpc_torch.learning.logs.clock import in_seconds, time_column, usual_step
 from nnmpc_torch.learning.logs.delimited import TextTable
 from nnmpc_torch.learning.logs.table import MAX_ROWS, Format, check_bytes
+from nnmpc_torch.support.checks import Array, check_positive
+from nnmpc_torch.support.files import PathLike, existing_file
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from nnmpc_torch.checks import Array
 from nnmpc_torch.errors import FileFormatError, InvalidInputError
+from nnmpc_torch.support.checks import Array
 
 MAX_BYTES = 500 * 10**6
 MAX_ROWS = 5 * 10**6

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from nnmpc_torch.checks import Array
 from nnmpc_torch.errors import FileFormatError, InvalidInputError
+from nnmpc_torch.support.checks import Array
 
 _REMEDY = "Set data.time_format, such as \"'%d/%m/%Y %H:%M:%S'\"."
 

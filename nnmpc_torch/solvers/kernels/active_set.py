@@ -9,9 +9,10 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from nnmpc_torch.checks import Array
-from nnmpc_torch.solvers.kernels.dense import add_scaled, clear, copy, dot
-from nnmpc_torch.solvers.kernels.jit import expired, inlined, inner
+from nnmpc_torch.compiled.clock import expired
+from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot
+from nnmpc_torch.compiled.jit import inlined, inner
+from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.solvers.kernels.riccati import Riccati, condense, expand
 from nnmpc_torch.solvers.kernels.stages import (
     TOLERANCE,
@@ -21,7 +22,7 @@ from nnmpc_torch.solvers.kernels.stages import (
     plan_cost,
     row_value,
 )
-from nnmpc_torch.solvers.kernels.structs import Struct
+from nnmpc_torch.support.checks import Array
 
 SOLVED, BEYOND, STALLED = 0, 1, 2  # BEYOND: no solution is as near as the given radius
 ACTIVE, POOLED = 0, 1  # entries of `counts`

@@ -13,9 +13,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnmpc_torch.checks import Array
+from nnmpc_torch.compiled.dense import add_scaled, clear, dot
+from nnmpc_torch.compiled.jit import inlined, inner, kernel
 from nnmpc_torch.solvers.kernels import newton, triangles
-from nnmpc_torch.solvers.kernels.dense import add_scaled, clear, dot
 from nnmpc_torch.solvers.kernels.interior import (
     DEFECT,
     DUAL,
@@ -33,10 +33,10 @@ from nnmpc_torch.solvers.kernels.interior import (
     Interior,
     cost_scale,
 )
-from nnmpc_torch.solvers.kernels.jit import inlined, inner, kernel
 from nnmpc_torch.solvers.kernels.network import Network
 from nnmpc_torch.solvers.kernels.stages import Stages, add_row
 from nnmpc_torch.solvers.kernels.triangles import ETA, ETA_GRADIENT, OWN, UNSTABLE, span
+from nnmpc_torch.support.checks import Array
 
 # Entries of `Interior.rows`, as they are used here: a, G d, and 1 / (slack + compliance · dual).
 _ADJOINT, _CHANGE, _INVERSE = DUAL_STEP, SLACK_STEP, TARGET

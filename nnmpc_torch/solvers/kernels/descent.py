@@ -9,16 +9,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnmpc_torch.checks import Array
+from nnmpc_torch.compiled.clock import expired
+from nnmpc_torch.compiled.dense import copy
+from nnmpc_torch.compiled.jit import inlined, inner, kernel
+from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.problem import HARD
 from nnmpc_torch.solvers.kernels import pieces
 from nnmpc_torch.solvers.kernels.active_set import ACTIVE, FREE, POINT, multiplier
-from nnmpc_torch.solvers.kernels.dense import copy
-from nnmpc_torch.solvers.kernels.jit import expired, inlined, inner, kernel
 from nnmpc_torch.solvers.kernels.network import Network, neuron_array
 from nnmpc_torch.solvers.kernels.pieces import KINK, Piece, linearise, solve_piece
 from nnmpc_torch.solvers.kernels.stages import TOLERANCE, Stages, roll_out, violation
-from nnmpc_torch.solvers.kernels.structs import Struct
+from nnmpc_torch.support.checks import Array
 
 BEST, CURRENT, TRIAL, GUIDE = range(4)  # entries of `plans`
 BEST_COST, STATIONARY, COST, EXCESS = range(4)  # entries of `scores`

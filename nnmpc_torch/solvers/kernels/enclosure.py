@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnmpc_torch.checks import Array
-from nnmpc_torch.solvers.kernels.dense import add_scaled, copy, dot
-from nnmpc_torch.solvers.kernels.jit import expired, inlined, inner, kernel
+from nnmpc_torch.compiled.clock import expired
+from nnmpc_torch.compiled.dense import add_scaled, copy, dot
+from nnmpc_torch.compiled.jit import inlined, inner, kernel
+from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.solvers.kernels.network import Network, neuron_array, push
 from nnmpc_torch.solvers.kernels.riccati import Riccati, set_dynamics
 from nnmpc_torch.solvers.kernels.stages import TOLERANCE, Stages
-from nnmpc_torch.solvers.kernels.structs import Struct
+from nnmpc_torch.support.checks import Array
 
 ENCLOSED, EMPTY, INTERRUPTED = range(3)
 CONSTANT, RADIUS = range(2)  # entries of `band`

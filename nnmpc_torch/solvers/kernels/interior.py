@@ -7,14 +7,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnmpc_torch.checks import Array
+from nnmpc_torch.compiled.clock import expired
+from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot
+from nnmpc_torch.compiled.jit import inlined, inner, kernel
+from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.solvers.kernels import newton, triangles
-from nnmpc_torch.solvers.kernels.dense import add_scaled, clear, copy, dot
-from nnmpc_torch.solvers.kernels.jit import expired, inlined, inner, kernel
 from nnmpc_torch.solvers.kernels.network import Network
 from nnmpc_torch.solvers.kernels.newton import Newton
 from nnmpc_torch.solvers.kernels.stages import TOLERANCE, Stages, add_row, cost_gradient, plan_cost
-from nnmpc_torch.solvers.kernels.structs import Struct
 from nnmpc_torch.solvers.kernels.triangles import (
     ETA,
     ETA_GRADIENT,
@@ -26,6 +26,7 @@ from nnmpc_torch.solvers.kernels.triangles import (
     Triangles,
     span,
 )
+from nnmpc_torch.support.checks import Array
 
 CONVERGED, INFEASIBLE, GAVE_UP = range(3)
 PLAN, GRADIENT, STEP, DEFECT, SOLUTION = range(5)  # entries of `plans`

@@ -9,11 +9,11 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from nnmpc_torch.checks import Array
-from nnmpc_torch.dynamics import Dynamics
-from nnmpc_torch.solvers.kernels.dense import add_scaled, dot
-from nnmpc_torch.solvers.kernels.jit import inlined, inner
-from nnmpc_torch.solvers.kernels.structs import Struct
+from nnmpc_torch.compiled.dense import add_scaled, dot
+from nnmpc_torch.compiled.jit import inlined, inner
+from nnmpc_torch.compiled.structs import Struct
+from nnmpc_torch.model.dynamics import Dynamics
+from nnmpc_torch.support.checks import Array
 
 
 class Network(Struct):

@@ -8,14 +8,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnmpc_torch.checks import Array
+from nnmpc_torch.compiled.dense import add_scaled, clear, dot, dots
+from nnmpc_torch.compiled.jit import inlined, inner
+from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.solvers.kernels import riccati, triangles
-from nnmpc_torch.solvers.kernels.dense import add_scaled, clear, dot, dots
-from nnmpc_torch.solvers.kernels.jit import inlined, inner
 from nnmpc_torch.solvers.kernels.network import Network, push
 from nnmpc_torch.solvers.kernels.riccati import Riccati
 from nnmpc_torch.solvers.kernels.stages import Stages, add_row
-from nnmpc_torch.solvers.kernels.structs import Struct
 from nnmpc_torch.solvers.kernels.triangles import (
     CHORD,
     CURVATURE,
@@ -28,6 +27,7 @@ from nnmpc_torch.solvers.kernels.triangles import (
     Triangles,
     span,
 )
+from nnmpc_torch.support.checks import Array
 
 
 class Newton(Struct):

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnmpc_torch.checks import Array
+from nnmpc_torch.compiled.clock import expired
+from nnmpc_torch.compiled.dense import add_scaled, clear, dot
+from nnmpc_torch.compiled.jit import inlined, inner
+from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.solvers.kernels import active_set, enclosure, riccati
 from nnmpc_torch.solvers.kernels.active_set import (
     ACTIVE,
@@ -22,13 +25,11 @@ from nnmpc_torch.solvers.kernels.active_set import (
     STALLED,
     ActiveSet,
 )
-from nnmpc_torch.solvers.kernels.dense import add_scaled, clear, dot
 from nnmpc_torch.solvers.kernels.enclosure import CONSTANT, RADIUS, ROUNDING, Enclosure
-from nnmpc_torch.solvers.kernels.jit import expired, inlined, inner
 from nnmpc_torch.solvers.kernels.network import Network, evaluate, neuron_array, pull
 from nnmpc_torch.solvers.kernels.riccati import Riccati
 from nnmpc_torch.solvers.kernels.stages import TOLERANCE, Stages, add_row
-from nnmpc_torch.solvers.kernels.structs import Struct
+from nnmpc_torch.support.checks import Array
 
 _CUT_ROUNDS = 6
 

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnmpc_torch.checks import Array
+from nnmpc_torch.compiled.clock import expired
+from nnmpc_torch.compiled.dense import clear, copy, dot
+from nnmpc_torch.compiled.jit import inlined, inner, kernel
+from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.problem import ON_INPUTS
 from nnmpc_torch.solvers.kernels import active_set, riccati
 from nnmpc_torch.solvers.kernels.active_set import (
@@ -21,12 +24,10 @@ from nnmpc_torch.solvers.kernels.active_set import (
     STALLED,
     ActiveSet,
 )
-from nnmpc_torch.solvers.kernels.dense import clear, copy, dot
-from nnmpc_torch.solvers.kernels.jit import expired, inlined, inner, kernel
 from nnmpc_torch.solvers.kernels.network import Network, evaluate, neuron_array, neuron_gradient
 from nnmpc_torch.solvers.kernels.riccati import Riccati
 from nnmpc_torch.solvers.kernels.stages import TOLERANCE, Stages
-from nnmpc_torch.solvers.kernels.structs import Struct
+from nnmpc_torch.support.checks import Array
 
 # Kinks are held more tightly than limits, so that a piece's plan replays to the same states.
 KINK = 0.01 * TOLERANCE

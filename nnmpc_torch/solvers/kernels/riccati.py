@@ -9,11 +9,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnmpc_torch.checks import Array
-from nnmpc_torch.solvers.kernels.dense import dot
-from nnmpc_torch.solvers.kernels.jit import inlined, inner
+from nnmpc_torch.compiled.dense import dot
+from nnmpc_torch.compiled.jit import inlined, inner
+from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.solvers.kernels.stages import Stages
-from nnmpc_torch.solvers.kernels.structs import Struct
+from nnmpc_torch.support.checks import Array
 
 
 class Riccati(Struct):

@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from nnmpc_torch.checks import Array
+from nnmpc_torch.compiled.clock import expired
+from nnmpc_torch.compiled.dense import copy
+from nnmpc_torch.compiled.jit import inlined, kernel
+from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.solvers.kernels import node as nodes
 from nnmpc_torch.solvers.kernels.active_set import BEYOND, POINT, SOLVED
-from nnmpc_torch.solvers.kernels.dense import copy
 from nnmpc_torch.solvers.kernels.descent import (
     BEST,
     BEST_COST,
@@ -19,11 +21,10 @@ from nnmpc_torch.solvers.kernels.descent import (
     try_plan,
 )
 from nnmpc_torch.solvers.kernels.enclosure import EMPTY, INTERRUPTED, enclose
-from nnmpc_torch.solvers.kernels.jit import expired, inlined, kernel
 from nnmpc_torch.solvers.kernels.network import Network
 from nnmpc_torch.solvers.kernels.node import Node
 from nnmpc_torch.solvers.kernels.stages import Stages, violation
-from nnmpc_torch.solvers.kernels.structs import Struct
+from nnmpc_torch.support.checks import Array
 
 MEMORY_CAP = 128 * 2**20  # bytes of open nodes; a search that fills them stops with its true gap
 # A node is solved again, not split, while shrinking leaves less than this of the side to split.

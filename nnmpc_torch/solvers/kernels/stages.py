@@ -7,13 +7,13 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from nnmpc_torch.checks import Array, to_numpy
-from nnmpc_torch.dynamics import Dynamics
+from nnmpc_torch.compiled.dense import dot
+from nnmpc_torch.compiled.jit import inlined, inner, kernel
+from nnmpc_torch.compiled.structs import Struct
+from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.problem import ON_INPUTS, Problem
-from nnmpc_torch.solvers.kernels.dense import dot
-from nnmpc_torch.solvers.kernels.jit import inlined, inner, kernel
 from nnmpc_torch.solvers.kernels.network import Network, evaluate
-from nnmpc_torch.solvers.kernels.structs import Struct
+from nnmpc_torch.support.checks import Array, to_numpy
 
 # A row holds if it is exceeded by no more than this times its typical size.
 TOLERANCE = 1e-9

@@ -12,12 +12,12 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from nnmpc_torch.checks import Array
-from nnmpc_torch.solvers.kernels.dense import add_scaled
-from nnmpc_torch.solvers.kernels.jit import inlined, inner
+from nnmpc_torch.compiled.dense import add_scaled
+from nnmpc_torch.compiled.jit import inlined, inner
+from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.solvers.kernels.network import Network, neuron_array, pull, push
 from nnmpc_torch.solvers.kernels.stages import Stages, row_value
-from nnmpc_torch.solvers.kernels.structs import Struct
+from nnmpc_torch.support.checks import Array
 
 OWN, UNSTABLE = range(2)  # entries of `counts`
 CHORD, INTERCEPT, HEIGHT, SIZE, STIFFNESS, CURVATURE, ETA, ETA_GRADIENT = range(8)  # of `numbers`

@@ -1,4 +1,4 @@
-"""The plant model `x⁺ = A x + B u + D f(x, u)`, `y = C x`, with its limits."""
+"""The plant model `x⁺ = A x + B u + E d + D f(x, u, d)`, `y = C x`, with its limits."""
 
 from __future__ import annotations
 
@@ -9,29 +9,29 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from nnmpc_torch import checks
-from nnmpc_torch.checks import Array, Numbers, as_tensor, to_numpy
-from nnmpc_torch.dynamics import Dynamics
 from nnmpc_torch.errors import InvalidInputError
-from nnmpc_torch.files import PathLike, open_versioned, save_versioned
-from nnmpc_torch.network import ReLUNetwork
-from nnmpc_torch.sets import Box, HeldBox, check_box
+from nnmpc_torch.model import storage
+from nnmpc_torch.model.dynamics import Dynamics
+from nnmpc_torch.network import Network
+from nnmpc_torch.network.modules import as_network
+from nnmpc_torch.support import checks
+from nnmpc_torch.support.checks import Array, Numbers, as_tensor, to_numpy
+from nnmpc_torch.support.files import PathLike, open_versioned, save_versioned
+from nnmpc_torch.support.sets import Box, HeldBox, check_box
 
-_FORMAT_VERSION = 1
-_MATRICES = ("A", "B", "D", "C")
-_LIMITS = ("x_lower", "x_upper", "u_lower", "u_upper")
-_DESCRIPTION = ("sample_time", "state_names", "input_names", "output_names", "lags", "scaling")
+_MATRICES = ("A", "B", "D", "C", "E")
+_LIMITS = ("x_lower", "x_upper", "u_lower", "u_upper", "exogenous_lower", "exogenous_upper")
 
 
 class Model(nn.Module):
-    """A discrete-time plant whose nonlinear part is a ReLU network.
+    """A discrete-time plant whose nonlinear part is a neural network.
 
     Tensors are shared with the caller, so a matrix or a limit may be an `nn.Parameter`.
 
     Args:
         A, B, D: shapes (n, n), (n, m) and (n, s).
         C: shape (p, n); the identity if absent.
-        network: f, with n + m inputs, the state first, and s outputs.
+        network: f, from [x, u, d] to s outputs: whatever `Network.from_module` takes.
         x_bounds: the state limits, (n,). Entries may be infinite; None is no limits.
         u_bounds: the input limits, (m,), finite.
         sample_time: seconds per step, if known.
@@ -39,6 +39,11 @@ class Model(nn.Module):
         lags: (a, b) if the state is past data, `[y_k, …, y_{k−a+1}, u_{k−1}, …, u_{k−b}]`.
         scaling: the means and spreads that training used, by name. They are a record only:
             the model itself is always in the user's units.
+        E: shape (n, q), for q exogenous signals d, which are measured or forecast but never
+            chosen. It is zero if absent.
+        exogenous_bounds: the range (q,) that neuron bounds cover, and whose middle stands in
+            until d is given. A value outside it is still used as it is.
+        exogenous_names: any of these three arguments says that there are such signals.
     """
 
     A: Tensor
@@ -49,6 +54,10 @@ class Model(nn.Module):
     x_upper: Tensor
     u_lower: Tensor
     u_upper: Tensor
+    E: Tensor
+    exogenous_lower: Tensor
+    exogenous_upper: Tensor
+    network: Network
 
     def __init__(
         self,
@@ -57,7 +66,7 @@ class Model(nn.Module):
         D: Numbers,
         C: Numbers = None,
         *,
-        network: nn.Module,
+        network: Any,
         x_bounds: Box | None = None,
         u_bounds: Box,
         sample_time: float | None = None,
@@ -66,13 +75,20 @@ class Model(nn.Module):
         output_names: Sequence[str] | None = None,
         lags: tuple[int, int] | None = None,
         scaling: Mapping[str, Numbers] | None = None,
+        E: Numbers = None,
+        exogenous_bounds: Box | None = None,
+        exogenous_names: Sequence[str] | None = None,
     ) -> None:
         super().__init__()
-        self.network = _as_network(network)
         self._keep("A", _as_matrix(A, "A"))
         self._keep("B", _as_matrix(B, "B"))
         self._keep("D", _as_matrix(D, "D"))
         self._keep("C", _as_matrix(np.eye(self.n) if C is None else C, "C"))
+        q = _exogenous_count(E, exogenous_bounds, exogenous_names)
+        self._keep("E", _as_matrix(E, "E") if q and E is not None else self.A.new_zeros(self.n, q))
+        self.network = network
+        self.exogenous_bounds = exogenous_bounds or Box([-np.inf] * q, [np.inf] * q)
+        self.exogenous_names = _names(exogenous_names, "exogenous_names", "d", q)
         if x_bounds is None:
             x_bounds = Box([-np.inf] * self.n, [np.inf] * self.n)
         self._check_matrices()
@@ -88,18 +104,21 @@ class Model(nn.Module):
 
     @classmethod
     def from_network(
-        cls, network: nn.Module, *, predicts: str = "next", step: float = 1.0, **options: Any
+        cls, network: Any, *, predicts: str = "next", step: float = 1.0, **options: Any
     ) -> Model:
         """A model whose network is the whole dynamics.
 
         `predicts="next"` is `x⁺ = f(x, u)`, and `"increment"` is `x⁺ = x + step·f(x, u)`.
         The other options are those of `Model`, from `C` on.
         """
-        network = _as_network(network)
+        exogenous = (options.get(name) for name in ("E", "exogenous_bounds", "exogenous_names"))
+        q, boxes = _exogenous_count(*exogenous), (options.get("x_bounds"), options.get("u_bounds"))
+        n, m = (box.size if isinstance(box, Box) else None for box in boxes)
+        network = as_network(network, n, m, q)
         checks.check_choice(predicts, "predicts", ("next", "increment"))
         if predicts == "next" and step != 1.0:
             raise InvalidInputError('step applies only with predicts="increment".')
-        n, m = network.out_features, network.in_features - network.out_features
+        n, m = network.out_features, network.in_features - network.out_features - q
         if m < 1:
             raise InvalidInputError(
                 f"The network has {network.in_features} inputs and {n} outputs, which leaves no "
@@ -125,6 +144,20 @@ class Model(nn.Module):
         return self.C.shape[0]
 
     @property
+    def q(self) -> int:
+        """The number of exogenous signals."""
+        return self.E.shape[1]
+
+    @property
+    def exogenous_bounds(self) -> Box:
+        return HeldBox(self.exogenous_lower, self.exogenous_upper)
+
+    @exogenous_bounds.setter
+    def exogenous_bounds(self, box: Box) -> None:
+        self._keep("exogenous_lower", check_box(box, "exogenous_bounds", self.q).lower)
+        self._keep("exogenous_upper", box.upper)
+
+    @property
     def x_bounds(self) -> Box:
         return HeldBox(self.x_lower, self.x_upper)
 
@@ -144,24 +177,29 @@ class Model(nn.Module):
 
     @property
     def box(self) -> Box:
-        """The limits of the network's input `[x, u]`, shape (n + m,)."""
-        return Box(torch.cat([self.x_lower, self.u_lower]), torch.cat([self.x_upper, self.u_upper]))
+        """The limits of the network's input `[x, u, d]`, shape (n + m + q,)."""
+        boxes = [self.x_bounds, self.u_bounds] + [self.exogenous_bounds] * (self.q > 0)
+        return Box(torch.cat([box.lower for box in boxes]), torch.cat([box.upper for box in boxes]))
 
-    def forward(self, x: Numbers, u: Numbers) -> Tensor:
-        """The next state (..., n) from x (..., n) and u (..., m), in the dtype of x.
+    def forward(self, x: Numbers, u: Numbers, d: Numbers = None) -> Tensor:
+        """The next state (..., n) from x (..., n), u (..., m) and d (..., q), in the dtype of x.
 
         Lists and arrays give a float64 tensor without a graph.
         """
-        tracked = isinstance(x, Tensor) or isinstance(u, Tensor)
+        tracked = any(isinstance(part, Tensor) for part in (x, u, d))
         x = as_tensor(x, "x")
-        u = as_tensor(u, "u").to(x)
-        checks.check_last_axis(x, "x", self.n)
-        checks.check_last_axis(u, "u", self.m)
-        batch = checks.common_batch(x=x.shape[:-1], u=u.shape[:-1])
-        x, u = x.expand(*batch, self.n), u.expand(*batch, self.m)
+        if d is None and self.q:
+            raise InvalidInputError(f"This model has {self.q} exogenous signals: call it with d.")
+        parts = {"x": x, "u": as_tensor(u, "u").to(x)}
+        if d is not None:
+            parts["d"] = as_tensor(d, "d").to(x)
+        for (name, part), size in zip(parts.items(), (self.n, self.m, self.q), strict=False):
+            checks.check_last_axis(part, name, size)
+        batch = checks.common_batch(**{name: part.shape[:-1] for name, part in parts.items()})
         with torch.set_grad_enabled(tracked and torch.is_grad_enabled()):
-            f = self.network(torch.cat([x, u], dim=-1))
-            return x @ self.A.to(x).T + u @ self.B.to(x).T + f @ self.D.to(x).T
+            z = torch.cat([part.expand(*batch, -1) for part in parts.values()], dim=-1)
+            linear = torch.cat([self.A.to(x), self.B.to(x), self.E.to(x)], dim=1)
+            return z @ linear.T + self.network(z) @ self.D.to(x).T
 
     def state_from(self, outputs: Numbers, inputs: Numbers = None) -> Array:
         """The state (n,) of a model with `lags`, from recent measurements, oldest first.
@@ -191,14 +229,16 @@ class Model(nn.Module):
         self._check_matrices()
         check_box(self.x_bounds, "x_bounds", self.n)
         check_box(self.u_bounds, "u_bounds", self.m, finite=True)
-        layers = tuple((to_numpy(w), to_numpy(b)) for w, b in self.network.affine_layers())
-        for index, layer in enumerate(layers):
-            for part in layer:
-                checks.check_finite(part, f"Layer {index} of the network")
+        chain = self.network.folded().numpy()
+        chain.check_finite()
+        lower, upper = self.exogenous_bounds.numpy()
+        with np.errstate(invalid="ignore"):  # between two infinities
+            middle = lower / 2 + upper / 2
         return Dynamics(
             **{name: to_numpy(getattr(self, name)) for name in _MATRICES + _LIMITS},
-            layers=layers,
-            state_offset=np.zeros(self.n),
+            whole=chain,
+            exogenous=np.where(np.isfinite(middle), middle, np.clip(0.0, lower, upper)),
+            load=np.zeros(self.n),
             output_offset=np.zeros(self.p),
             state_names=self.state_names,
             input_names=self.input_names,
@@ -206,46 +246,39 @@ class Model(nn.Module):
 
     def save(self, path: PathLike) -> None:
         """Write the model to one versioned file, atomically."""
-        content: dict[str, Any] = {name: getattr(self, name) for name in _DESCRIPTION}
-        for name in _MATRICES + _LIMITS:
-            content[name] = torch.from_numpy(to_numpy(getattr(self, name)))
-        content["layers"] = [
-            [part.detach().clone() for part in layer] for layer in self.network.affine_layers()
-        ]
-        save_versioned(path, "model", _FORMAT_VERSION, content)
+        save_versioned(path, "model", storage.FORMAT_VERSION, storage.to_content(self))
 
     @classmethod
     def load(cls, path: PathLike) -> Model:
         """Read a file that `save` wrote. The model is float64, on the CPU."""
-        with open_versioned(path, "model", _FORMAT_VERSION) as content:
-            return cls(
-                **{name: content[name] for name in _MATRICES + _DESCRIPTION},
-                network=ReLUNetwork.from_weights(*zip(*content["layers"], strict=True)),
-                x_bounds=Box(content["x_lower"], content["x_upper"]),
-                u_bounds=Box(content["u_lower"], content["u_upper"]),
-            )
+        with open_versioned(path, "model", storage.FORMAT_VERSION) as content:
+            return cls(**storage.arguments(content))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, _as_network(value) if name == "network" else value)
+        if name == "network":
+            value = as_network(value, self.n, self.m, self.q)
+        super().__setattr__(name, value)
 
     def _keep(self, name: str, tensor: Tensor) -> None:
         if hasattr(self, name):
             delattr(self, name)
         if isinstance(tensor, nn.Parameter):
             self.register_parameter(name, tensor)
-        else:
-            self.register_buffer(name, tensor)
+        else:  # a state dict from before there were exogenous signals must still load
+            self.register_buffer(name, tensor, persistent=tensor.numel() > 0)
 
     def _check_matrices(self) -> None:
-        n, m = self.n, self.m
-        shapes = ((n, n), (n, m), (n, self.network.out_features), (self.p, n))
+        n, m, q = self.n, self.m, self.q
+        shapes = ((n, n), (n, m), (n, self.network.out_features), (self.p, n), (n, q))
         for name, shape in zip(_MATRICES, shapes, strict=True):
             checks.check_shape(getattr(self, name), name, shape)
             checks.check_finite(getattr(self, name), name)
-        if self.network.in_features != n + m:
+        if self.network.in_features != n + m + q:
+            wanted = f"[x, u, d], {n} + {m} + {q}" if q else f"[x, u], {n} + {m}"
             raise InvalidInputError(
-                f"The network must take [x, u], {n} + {m} inputs; it takes "
-                f"{self.network.in_features}. Give it zero weights for inputs that it ignores."
+                f"The network must take {wanted} inputs; it takes {self.network.in_features}. Give "
+                "it zero weights for inputs that it ignores, and declare exogenous signals with "
+                "exogenous_bounds."
             )
 
     def _checked_lags(self, lags: tuple[int, int]) -> tuple[int, int]:
@@ -257,8 +290,15 @@ class Model(nn.Module):
         return a, b
 
 
-def _as_network(network: nn.Module) -> ReLUNetwork:
-    return network if isinstance(network, ReLUNetwork) else ReLUNetwork.from_module(network)
+def _exogenous_count(E: Numbers, bounds: Box | None, names: Sequence[str] | None) -> int:
+    if E is not None:
+        matrix = as_tensor(E, "E")
+        return matrix.shape[1] if matrix.ndim == 2 else _as_matrix(matrix, "E").shape[1]
+    if isinstance(bounds, Box):
+        return bounds.size
+    if bounds is not None:
+        raise InvalidInputError("exogenous_bounds must be a Box(lower, upper).")
+    return 0 if names is None else len(names)
 
 
 def _as_matrix(value: Numbers, name: str) -> Tensor:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnmpc_torch.checks import Array
+from nnmpc_torch.support.checks import Array
 
 # An error is a surprise if it exceeds all of these three.
 _DEVIATIONS = 6.0  # times the filter's own standard deviation

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from enum import StrEnum
 
-from nnmpc_torch.checks import Array
+from nnmpc_torch.support.checks import Array
 
 
 class Status(StrEnum):

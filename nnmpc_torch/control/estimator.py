@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnmpc_torch.checks import Array
-from nnmpc_torch.design.outliers import OutlierScreen
-from nnmpc_torch.dynamics import Dynamics
+from nnmpc_torch.control.outliers import OutlierScreen
 from nnmpc_torch.errors import InvalidInputError
+from nnmpc_torch.model.dynamics import Dynamics
+from nnmpc_torch.support.checks import Array
 
 _FIRST_DOUBT = 100.0  # the first estimate's variance, in steps of process noise
 _MOST_DOUBT = 1e3  # the largest standard deviation, in typical sizes

@@ -11,9 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from nnmpc_torch import checks
-from nnmpc_torch.assignment import fixed_settings
-from nnmpc_torch.checks import Array, Numbers, as_vector, as_weight, to_numpy
+from nnmpc_torch.control.goal import Goal, Tracker, Window
 from nnmpc_torch.design.designer import Design, Designer
 from nnmpc_torch.design.limits import Limits
 from nnmpc_torch.design.target import Target, TargetFinder
@@ -24,16 +22,18 @@ from nnmpc_torch.errors import (
     NNMPCWarning,
     SolverError,
 )
-from nnmpc_torch.goal import Goal, Tracker, Window
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import Bounds
 from nnmpc_torch.problem import Conditions, Problem, Weights, describe
-from nnmpc_torch.sets import Box, Polytope
-from nnmpc_torch.solution import Solution, Status
 from nnmpc_torch.solvers.base import Solver
 from nnmpc_torch.solvers.diagnosis import broken_first_step, diagnose
 from nnmpc_torch.solvers.methods import SOLVERS, Method
-from nnmpc_torch.watch import Watch
+from nnmpc_torch.solvers.solution import Solution, Status
+from nnmpc_torch.support import checks
+from nnmpc_torch.support.assignment import fixed_settings
+from nnmpc_torch.support.checks import Array, Numbers, as_vector, as_weight, to_numpy
+from nnmpc_torch.support.sets import Box, Polytope
+from nnmpc_torch.support.watch import Watch
 
 # A terminal set needs room, so a target that gives way stays this many typical sizes inside.
 _ROOM_FOR_TERMINAL_SET = 0.02

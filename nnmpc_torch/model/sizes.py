@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nnmpc_torch.checks import Array
+from nnmpc_torch.support.checks import Array
 
 if TYPE_CHECKING:
-    from nnmpc_torch.dynamics import Dynamics
+    from nnmpc_torch.model.dynamics import Dynamics
 
 _ABSENT = 1e3  # a range this many times the model's own estimate is no real limit
 _ABSENT_UNSEEN = 1e9  # the same in plain numbers, for an entry that the model says nothing about
@@ -53,10 +53,10 @@ def typical_sizes(dynamics: Dynamics) -> Array:
 
 def _felt_by_network(dynamics: Dynamics) -> Array:
     """The change that moves some neuron by its bias, or by 1."""
-    if len(dynamics.layers) == 1:
-        return np.full(dynamics.n + dynamics.m, np.inf)
-    weight, bias = dynamics.layers[0]
-    return (np.maximum(np.abs(bias), 1.0)[:, None] / np.abs(weight)).min(axis=0)
+    first = dynamics.chain.layers[0]
+    bending = slice(first.activations.curved.stop)
+    changes = np.maximum(np.abs(first.bias), 1.0)[:, None] / np.abs(first.weight)
+    return changes[bending].min(axis=0, initial=np.inf)
 
 
 def _motion(slopes: Array, push: Array, half: Array) -> Array:

@@ -5,8 +5,15 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from nnmpc_torch.checks import Array, Numbers, as_tensor, check_finite, check_shape, to_numpy
 from nnmpc_torch.errors import InvalidInputError, UnsupportedGradientError
+from nnmpc_torch.support.checks import (
+    Array,
+    Numbers,
+    as_tensor,
+    check_finite,
+    check_shape,
+    to_numpy,
+)
 
 
 class Box:

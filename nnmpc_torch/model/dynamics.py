@@ -4,34 +4,62 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from nnmpc_torch.checks import Array
-from nnmpc_torch.sizes import typical_sizes
+from nnmpc_torch.model.sizes import typical_sizes
+from nnmpc_torch.network import Chain
+from nnmpc_torch.support.checks import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
     """`x⁺ = A x + B u + D f(x, u) + state_offset` and `y = C x + output_offset`, with limits.
 
-    `layers` holds f's (weight, bias) pairs, with a ReLU between each two. The offsets are
-    estimated disturbances. State limits may be infinite; input limits are finite.
+    It stands at one value of the exogenous signals, `exogenous`: `whole` is the network on
+    [x, u, d], and `chain` is what is left of it on [x, u]. `load` and `output_offset` are estimated
+    disturbances. State limits may be infinite; input limits are finite.
     """
 
     A: Array
     B: Array
     D: Array
     C: Array
-    layers: tuple[tuple[Array, Array], ...]
+    E: Array
+    whole: Chain
     x_lower: Array
     x_upper: Array
     u_lower: Array
     u_upper: Array
-    state_offset: Array
+    exogenous_lower: Array
+    exogenous_upper: Array
+    exogenous: Array
+    load: Array
     output_offset: Array
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
+
+    @cached_property
+    def chain(self) -> Chain:
+        if not self.q:
+            return self.whole
+        first, *rest = self.whole.layers
+        weight = first.weight[:, : self.n + self.m]
+        return Chain((replace(first, weight=weight, bias=self.first_bias(self.exogenous)), *rest))
+
+    @cached_property
+    def state_offset(self) -> Array:
+        return self.load + self.E @ self.exogenous
+
+    def first_bias(self, exogenous: Array) -> Array:
+        """Of `chain`, (..., width), under exogenous signals (..., q)."""
+        first = self.whole.layers[0]
+        return first.bias + exogenous @ first.weight[:, self.n + self.m :].T
+
+    @property
+    def q(self) -> int:
+        return self.E.shape[1]
 
     @property
     def n(self) -> int:
@@ -79,57 +107,68 @@ class Dynamics:
     @cached_property
     def network_scale(self) -> Array:
         """The typical size of each entry of f."""
-        size = self.scale
-        for weight, bias in self.layers:
-            size = np.sqrt(weight**2 @ size**2) + np.abs(bias)
+        size = self.neuron_scales[-1]
         return np.where(size > 0, size, 1.0)
 
-    def disturbed(self, state_offset: Array, output_offset: Array) -> Dynamics:
-        """The same model under other offsets. Its sizes stay, so tolerances do not wander."""
-        moved = replace(self, state_offset=state_offset, output_offset=output_offset)
-        vars(moved).update(scale=self.scale, network_scale=self.network_scale)
+    @cached_property
+    def neuron_scales(self) -> list[Array]:
+        """The typical size of each layer's pre-activations."""
+        sizes, size = [], self.scale
+        for layer in self.chain:
+            sizes.append(np.sqrt(layer.weight**2 @ size**2) + np.abs(layer.bias))
+            size, curved = sizes[-1].copy(), layer.activations.curved
+            if layer.activations.smooth_names:  # these may saturate, and need not vanish at 0
+                ends = layer.activations(np.stack([size, -size]))
+                size[curved] = np.maximum(np.abs(ends).max(axis=0), np.minimum(size, 1.0))[curved]
+        return sizes
+
+    def disturbed(self, load: Array, output_offset: Array) -> Dynamics:
+        """The same model under other disturbances."""
+        return self._moved(load=load, output_offset=output_offset)
+
+    def at(self, exogenous: Array) -> Dynamics:
+        """The same model under other exogenous signals (q,)."""
+        return self._moved(exogenous=exogenous)
+
+    def _moved(self, **changes: Any) -> Dynamics:
+        """Its sizes stay, so that tolerances do not wander."""
+        moved = replace(self, **changes)
+        vars(moved).update(scale=self.scale, neuron_scales=self.neuron_scales)
         return moved
 
     @cached_property
     def normalised(self) -> Dynamics:
         """The same model with each state and input counted in its typical size."""
         x, u = self.scale[: self.n], self.scale[self.n :]
-        (weight, bias), *rest = self.layers
+        first, *rest = self.whole.layers
+        columns = np.r_[self.scale, np.ones(self.q)]
         restated = replace(
             self,
             A=self.A * x / x[:, None],
             B=self.B * u / x[:, None],
             D=self.D / x[:, None],
             C=self.C * x,
-            layers=((weight * self.scale, bias), *rest),
+            E=self.E / x[:, None],
+            whole=Chain((replace(first, weight=first.weight * columns), *rest)),
             x_lower=self.x_lower / x,
             x_upper=self.x_upper / x,
             u_lower=self.u_lower / u,
             u_upper=self.u_upper / u,
-            state_offset=self.state_offset / x,
+            load=self.load / x,
         )
         vars(restated).update(scale=np.ones(len(self.scale)))
         return restated
 
     def network(self, x: Array, u: Array) -> Array:
         """f at x (..., n) and u (..., m)."""
-        value = np.concatenate([x, u], axis=-1)
-        for weight, bias in self.layers[:-1]:
-            value = np.maximum(value @ weight.T + bias, 0.0)
-        weight, bias = self.layers[-1]
-        return value @ weight.T + bias
+        return self.chain(np.concatenate([x, u], axis=-1))
 
     def step(self, x: Array, u: Array) -> Array:
         return x @ self.A.T + u @ self.B.T + self.network(x, u) @ self.D.T + self.state_offset
 
     def jacobian(self, z: Array) -> Array:
-        """∂x⁺/∂[x, u], (..., n, n + m). A neuron exactly on its kink gets slope ½."""
-        value, jacobian = z, np.eye(z.shape[-1]) + 0 * z[..., None]
-        for weight, bias in self.layers[:-1]:
-            pre = value @ weight.T + bias
-            value = np.maximum(pre, 0.0)
-            jacobian = np.heaviside(pre, 0.5)[..., None] * (weight @ jacobian)
-        return np.hstack([self.A, self.B]) + self.D @ self.layers[-1][0] @ jacobian
+        """∂x⁺/∂[x, u], (..., n, n + m). A ReLU exactly on its kink gets slope ½."""
+        return np.hstack([self.A, self.B]) + self.D @ self.chain.jacobian(z)
 
     def linearise(self, x: Array, u: Array) -> tuple[Array, Array]:
         """(∂x⁺/∂x, ∂x⁺/∂u) at one point."""

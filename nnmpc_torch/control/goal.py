@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from nnmpc_torch.checks import Array
 from nnmpc_torch.design.designer import Design, Designer
 from nnmpc_torch.design.target import Target, TargetFinder, show
-from nnmpc_torch.dynamics import Dynamics
+from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.problem import Problem
 from nnmpc_torch.solvers.kernels import stages as packed
 from nnmpc_torch.solvers.kernels.stages import Stages
+from nnmpc_torch.support.checks import Array
 
 
 @dataclass(frozen=True, eq=False)

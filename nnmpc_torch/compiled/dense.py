@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import numba
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from nnmpc_torch.checks import Array
-from nnmpc_torch.solvers.kernels.jit import inlined, inner
+from nnmpc_torch.compiled.jit import inlined, inner, lowered
+from nnmpc_torch.support.checks import Array
 
 
 @inlined
@@ -47,8 +45,6 @@ def add_scaled(target: Array, factor: float, source: Array, count: int) -> None:
 
 
 def _clear(_typing: Any, target: Any) -> Any:
-    """target[...] = 0, for a contiguous array."""
-
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
         array = context.make_array(target)(context, builder, arguments[0])
         cgutils.memset(builder, array.data, builder.mul(array.nitems, array.itemsize), 0)
@@ -57,8 +53,6 @@ def _clear(_typing: Any, target: Any) -> Any:
 
 
 def _copy(_typing: Any, target: Any, source: Any) -> Any:
-    """target[...] = source, for contiguous arrays of one size."""
-
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
         into = context.make_array(target)(context, builder, arguments[0])
         given = context.make_array(source)(context, builder, arguments[1])
@@ -67,5 +61,13 @@ def _copy(_typing: Any, target: Any, source: Any) -> Any:
     return (numba.void(target, source), generate) if target.layout == source.layout == "C" else None
 
 
-clear = cast(Callable[[Array], None], intrinsic(_clear))
-copy = cast(Callable[[Array, Array], None], intrinsic(_copy))
+@lowered(_clear)
+def clear(target: Array) -> None:
+    """For a contiguous array."""
+    target[...] = 0
+
+
+@lowered(_copy)
+def copy(target: Array, source: Array) -> None:
+    """For contiguous arrays of one size."""
+    target[...] = source

@@ -7,13 +7,20 @@ from time import perf_counter
 
 import numpy as np
 
-from nnmpc_torch.assignment import fixed_settings
-from nnmpc_torch.checks import Array, Numbers, as_vector, check_positive, check_shape, to_numpy
-from nnmpc_torch.design.estimator import Estimator
+from nnmpc_torch.control.estimator import Estimator
+from nnmpc_torch.control.mpc import MPC
 from nnmpc_torch.errors import InvalidInputError
-from nnmpc_torch.mpc import MPC
-from nnmpc_torch.solution import Solution
-from nnmpc_torch.watch import Watch
+from nnmpc_torch.solvers.solution import Solution
+from nnmpc_torch.support.assignment import fixed_settings
+from nnmpc_torch.support.checks import (
+    Array,
+    Numbers,
+    as_vector,
+    check_positive,
+    check_shape,
+    to_numpy,
+)
+from nnmpc_torch.support.watch import Watch
 
 
 @fixed_settings("Build a new OffsetFreeMPC.")

@@ -1,0 +1,126 @@
+"""How kernels are compiled.
+
+With `NUMBA_DISABLE_JIT=1` they run as plain Python instead, so a debugger can step through them.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import sys
+from collections.abc import Callable
+from functools import cache, wraps
+from pathlib import Path
+from types import ModuleType
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core import types
+from numba.extending import intrinsic, lower_builtin, type_callable
+
+from nnmpc_torch.compiled.private import translate
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+INTERPRETED = bool(cast(Any, numba.config).DISABLE_JIT)
+# Sums may be reordered so that they vectorise. NaN and infinity keep their meaning.
+_FAST_MATH = {"reassoc", "contract", "nsz"}
+_COMPILED_MODULES = {__name__, translate.__module__}
+
+
+def kernel(function: Function) -> Function:
+    """For a function that Python calls. It is cached on disk."""
+    if INTERPRETED:  # compiled arithmetic overflows without a word, and kernels count on that
+        return cast(Function, np.errstate(all="ignore")(function))
+    mark_compiled(function.__module__)
+    # Numba's cache misses a change in a callee from another file, so the name carries a digest.
+    function.__qualname__ += f"_{digest(function.__module__)[:10]}"
+    # Reference counts would cost more than the arithmetic, hence no runtime.
+    options: Any = {"nogil": True, "no_cfunc_wrapper": True, "_nrt": False, "error_model": "numpy"}
+    return cast(Function, numba.njit(cache=True, fastmath=_FAST_MATH, **options)(function))
+
+
+def specialised(function: Function, *example: Any) -> Function:
+    """A kernel compiled for arguments like `example`. Its calls skip the check of their types."""
+    if INTERPRETED:
+        return function
+    return cast(Any, function).compile(tuple(map(numba.typeof, example)))
+
+
+def inner(function: Function) -> Function:
+    """For a function that only kernels call."""
+    return _register(function, inline=False)
+
+
+def inlined(function: Function) -> Function:
+    """For a few lines on the hottest path, or a function with one caller."""
+    return _register(function, inline=True)
+
+
+def lowered(typer: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Compile calls by the Numba intrinsic `typer`. The decorated function says what it does."""
+
+    def choose(function: Function) -> Function:
+        mark_compiled(function.__module__)
+        if INTERPRETED:
+            return function
+        built = intrinsic(typer)
+        built.__module__ = function.__module__
+        return cast(Function, built)
+
+    return choose
+
+
+def mark_compiled(module: str) -> None:
+    """Say that this module's source goes into kernels, and so into their digests."""
+    _COMPILED_MODULES.add(module)
+
+
+@cache
+def digest(name: str) -> str:
+    """Of a module's source, the constants that it imports, and the compiled modules under it."""
+    module = sys.modules[name]
+    values = [value for key, value in vars(module).items() if not key.startswith("__")]
+    homes = {
+        value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
+        for value in values
+    }
+    parts = [digest(home) for home in sorted(_COMPILED_MODULES & homes - {name})]
+    parts += [repr(value) for value in values if isinstance(value, int | float)]
+    source = Path(str(module.__file__)).read_bytes()
+    return hashlib.sha256(source + " ".join(parts).encode()).hexdigest()
+
+
+def _register(function: Function, inline: bool) -> Function:
+    """Translate `function` when a kernel calls it, and leave optimising it to that kernel.
+
+    With `numba.njit` it would be optimised again in every caller above it, and once more for
+    each literal argument, which triples the time that the first run waits.
+    """
+
+    if INTERPRETED:
+        return function
+    mark_compiled(function.__module__)
+
+    @cache
+    def translated_for(arguments: tuple[Any, ...]) -> Any:
+        return translate(function, arguments, inline, _FAST_MATH)
+
+    # Numba looks the function up in its module, before the decorator has put it there.
+    setattr(sys.modules[function.__module__], function.__name__, function)
+
+    @type_callable(function)
+    def infer(_context: Any) -> Callable[..., Any]:
+        @wraps(function)  # Numba matches a call's arguments against this signature
+        def signature(*arguments: Any) -> Any:
+            return translated_for(tuple(map(types.unliteral, arguments))).signature
+
+        return signature
+
+    @lower_builtin(function, types.VarArg(types.Any))
+    def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        translated = translated_for(signature.args)
+        context.add_linking_libs([translated.library])
+        return context.call_internal(builder, translated.fndesc, signature, values)
+
+    return function

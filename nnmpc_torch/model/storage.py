@@ -1,0 +1,51 @@
+"""A model as the plain values that a file holds.
+
+Version 1 has no exogenous signals, and no `kinds`: a ReLU stands between each two layers.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from nnmpc_torch.network import Chain, Layer, Network, ReLUNetwork
+from nnmpc_torch.network.activations import Activations, Kind
+from nnmpc_torch.support.checks import to_numpy
+from nnmpc_torch.support.sets import Box
+
+if TYPE_CHECKING:
+    from nnmpc_torch.model.model import Model
+
+FORMAT_VERSION = 2
+_MATRICES = ("A", "B", "D", "C")
+_LIMITS = ("x_lower", "x_upper", "u_lower", "u_upper")
+_DESCRIPTION = ("sample_time", "state_names", "input_names", "output_names", "lags", "scaling")
+_EXOGENOUS = ("E", "exogenous_lower", "exogenous_upper")
+
+
+def to_content(model: Model) -> dict[str, Any]:
+    content: dict[str, Any] = {name: getattr(model, name) for name in _DESCRIPTION}
+    for name in _MATRICES + _LIMITS + _EXOGENOUS * (model.q > 0):
+        content[name] = torch.from_numpy(to_numpy(getattr(model, name)))
+    chain = model.network.folded().numpy().mapped(torch.from_numpy)
+    content["layers"] = [[layer.weight, layer.bias] for layer in chain]
+    content["kinds"] = [[(k.name, count) for k, count in x.activations.runs] for x in chain]
+    return content | {"exogenous_names": model.exogenous_names}
+
+
+def arguments(content: dict[str, Any]) -> dict[str, Any]:
+    """Those of `Model`, from what `to_content` gave in this release or an earlier one."""
+    chain = Chain.of_relus(content["layers"])
+    if "kinds" in content:
+        runs = (tuple((Kind[name], count) for name, count in own) for own in content["kinds"])
+        pairs = zip(content["layers"], runs, strict=True)
+        chain = Chain(tuple(Layer(weight, bias, Activations(r)) for (weight, bias), r in pairs))
+    found = {name: content[name] for name in _MATRICES + _DESCRIPTION}
+    found["network"] = (ReLUNetwork if chain.is_piecewise_linear else Network).from_chain(chain)
+    found["x_bounds"] = Box(content["x_lower"], content["x_upper"])
+    found["u_bounds"] = Box(content["u_lower"], content["u_upper"])
+    if "E" in content:
+        found["E"], found["exogenous_names"] = content["E"], content["exogenous_names"]
+        found["exogenous_bounds"] = Box(content["exogenous_lower"], content["exogenous_upper"])
+    return found

@@ -1,0 +1,188 @@
+"""The network as an `nn.Module`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from nnmpc_torch.errors import InvalidInputError
+from nnmpc_torch.network import tracing
+from nnmpc_torch.network.activations import Activations, Kind
+from nnmpc_torch.network.agreement import check_agreement, run_module
+from nnmpc_torch.network.bounds import Bounds, check_current, compute_bounds
+from nnmpc_torch.network.chain import Chain, Layer
+from nnmpc_torch.network.encoding import Encoding
+from nnmpc_torch.network.propagation import crown_bounds
+from nnmpc_torch.network.state_dict import read_state_dict
+from nnmpc_torch.network.stored import StoredChain, linear
+from nnmpc_torch.support import checks
+from nnmpc_torch.support.checks import Numbers
+from nnmpc_torch.support.files import PathLike, existing_file, load_tensors
+from nnmpc_torch.support.sets import Box
+
+
+class Network(nn.Module):
+    """A feed-forward graph of affine maps, sums, concatenations and activations.
+
+    It keeps its source module and folds that on every use, so parameters stay shared and
+    trainable. BatchNorm, Dropout and spectral norms always act as in evaluation, and the source
+    is never changed.
+    """
+
+    def __init__(self, source: nn.Module) -> None:
+        super().__init__()
+        if not isinstance(source, nn.Module):
+            raise InvalidInputError(
+                f"Expected an nn.Module; got {type(source).__name__}. For a file use "
+                "ReLUNetwork.load, and for a state dict ReLUNetwork.from_state_dict."
+            )
+        self.source = nn.Sequential(source) if isinstance(source, nn.Linear) else source
+        if not isinstance(source, StoredChain):
+            self._steps, self._inputs = tracing.trace(self.source)
+        self.in_features, *_, self.out_features = self.folded().widths
+
+    @classmethod
+    def from_module(cls, module: nn.Module) -> Self:
+        """Import a module that traces to a chain of supported layers, sharing its parameters."""
+        if isinstance(module, cls):
+            return module
+        network = cls(module)
+        check_agreement(
+            [(layer.weight, layer.bias) for layer in network.folded()],
+            lambda points: run_module(module, points, network.out_features),
+            type(module).__name__,
+        )
+        return network
+
+    @classmethod
+    def from_weights(cls, weights: Sequence[Numbers], biases: Sequence[Numbers]) -> Self:
+        """A float64 ReLU network from copies of weights (out, in) and biases (out,) or None."""
+        if len(weights) != len(biases) or not len(weights):
+            raise InvalidInputError(
+                f"Give one bias for each weight; got {len(weights)} weights, {len(biases)} biases."
+            )
+        modules: list[nn.Module] = []
+        for index, (weight, bias) in enumerate(zip(weights, biases, strict=True)):
+            modules += [linear(weight, bias, f"Layer {index}"), nn.ReLU()]
+        return cls(nn.Sequential(*modules[:-1]))
+
+    @classmethod
+    def from_chain(cls, chain: Chain) -> Self:
+        """A float64 copy of folded layers. Not part of the public interface."""
+        if all(layer.relu for layer in chain.hidden):
+            return cls.from_weights([x.weight for x in chain], [x.bias for x in chain])
+        return cls(StoredChain(chain))
+
+    @classmethod
+    def from_state_dict(cls, state: Mapping[str, Any]) -> Self:
+        """Copy a state dict's linear layers, taking it that a ReLU stands between each two."""
+        return cls.from_weights(*read_state_dict(state))
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read an ONNX file, or a state dict (.pt, .pth)."""
+        file = existing_file(path)
+        if file.suffix.lower() != ".onnx":
+            return cls.from_state_dict(load_tensors(file))
+        from nnmpc_torch.network.onnx_import import read_onnx
+
+        return cls.from_weights(*zip(*read_onnx(file), strict=True))
+
+    def forward(self, z: Numbers) -> Tensor:
+        """(..., in_features) to (..., out_features), in the dtype of `z`."""
+        z = checks.as_tensor(z, "z")
+        checks.check_last_axis(z, "The network's input", self.in_features)
+        return self.folded(z)(z)
+
+    def folded(self, like: Tensor | None = None) -> Chain:
+        """With its graph; by default in float64 on the CPU. Not part of the public interface."""
+        like = torch.empty(0, dtype=torch.float64, device="cpu") if like is None else like
+        if isinstance(self.source, StoredChain):
+            return self.source.folded(like)
+        return Chain.of_relus(tracing.fold(self.source, self._steps, self._inputs, like))
+
+    @property
+    def is_piecewise_linear(self) -> bool:
+        """Whether it has no smooth activation, so that `mip` and big-M constraints take it."""
+        return self.folded().is_piecewise_linear
+
+    @property
+    def layers(self) -> list[Layer]:
+        """The folded layers. Each can be called, and can `encode` itself."""
+        return list(self.folded())
+
+    def bounds(
+        self,
+        box: Box,
+        method: str = "crown",
+        *,
+        time_limit: float | None = None,
+        progress: bool = False,
+    ) -> Bounds:
+        """Sound bounds on every neuron for inputs in `box`.
+
+        Of `interval`, `crown`, `lp` and `mip`, none is looser than the one before. The first two
+        take a batch of boxes and are differentiable. The last two stop after about `time_limit`
+        seconds with what is proved by then. `mip` takes only a piecewise-linear network.
+        """
+        return compute_bounds(self.folded(), box, method, time_limit, progress)
+
+    def encode(self, z: Any, bounds: Bounds, kind: str = "big_m") -> Encoding:
+        """The network on the cvxpy vector `z`: exact (`big_m`) or relaxed (`triangle`).
+
+        A smooth neuron has no exact form, and its linear envelope takes the triangle's place. The
+        constraints also keep `z` in the box that the bounds were made for.
+        """
+        check_current(bounds, self.folded())
+        output, constraints = z, []
+        for layer, box in zip(self.layers, (*bounds.layers, bounds.output), strict=True):
+            part = layer.encode(output, box, kind)
+            output = part.output
+            constraints += part.constraints
+        lower, upper = bounds.input.numpy()
+        return Encoding(output, [z >= lower, z <= upper, *constraints])
+
+    def relaxation_penalty(self, box: Box) -> tuple[Tensor, Tensor]:
+        """Two training penalties over `box`: (instability, width).
+
+        Instability is the summed height of the neurons' relaxations, each times the norm
+        of its outgoing weights, so that rescaling a neuron gains nothing. Width is the mean
+        width of the output's CROWN bounds.
+        """
+        chain = self.folded()
+        *hidden, (lower, upper) = crown_bounds(chain, box.lower.double(), box.upper.double())
+        instability = lower.new_zeros(())
+        for sides, layer, following in zip(hidden, chain.hidden, chain.layers[1:], strict=True):
+            _, below, above = layer.activations.band(*sides)
+            instability = instability + ((above - below) * following.weight.norm(dim=0)).sum()
+        return instability, (upper - lower).mean()
+
+    def pruned(self, bounds: Bounds) -> Self:
+        """A copy without the neurons that are never on, or never read: equal on `bounds.input`."""
+        check_current(bounds, self.folded())
+        layers = list(self.folded().numpy())
+        for index, box in reversed(list(enumerate(bounds.layers))):
+            layer, following = layers[index : index + 2]
+            kinds = layer.activations.kinds
+            keep = ((box.numpy()[1] > 0) | (kinds != Kind.RELU)) & following.weight.any(axis=0)
+            keep[0] |= not keep.any()  # a layer cannot be empty
+            layers[index] = Layer(layer.weight[keep], layer.bias[keep], Activations.of(kinds[keep]))
+            layers[index + 1] = replace(following, weight=following.weight[:, keep])
+        return self.from_chain(Chain(tuple(layers)))
+
+
+class ReLUNetwork(Network):
+    """A `Network` that is piecewise linear. It refuses a smooth activation."""
+
+    def affine_layers(self) -> list[tuple[Tensor, Tensor]]:
+        """Each folded layer's (weight, bias), in float64 on the CPU, with their graph."""
+        return [(layer.weight, layer.bias) for layer in self.folded()]
+
+
+def as_network(source: Any, n: int | None, m: int | None, q: int) -> Network:
+    """A model's network, of the piecewise-linear kind if it can be. None is an unknown size."""
+    return source if isinstance(source, Network) else ReLUNetwork.from_module(source)

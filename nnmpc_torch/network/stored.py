@@ -1,0 +1,50 @@
+"""A chain's own numbers as a trainable module."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from nnmpc_torch.errors import InvalidInputError
+from nnmpc_torch.network.chain import Chain, Layer
+from nnmpc_torch.support import checks
+from nnmpc_torch.support.checks import Numbers
+
+
+class StoredChain(nn.Module):
+    """For layers that mix kinds of neurons, which no `nn.Sequential` can hold."""
+
+    def __init__(self, chain: Chain) -> None:
+        super().__init__()
+        self.linears = nn.ModuleList(
+            linear(layer.weight, layer.bias, f"Layer {index}") for index, layer in enumerate(chain)
+        )
+        self.activations = [layer.activations for layer in chain]
+        widths = chain.widths
+        for index, layer in enumerate(chain):
+            if (layer.weight.shape[1], len(layer.activations.kinds)) != (*widths[index:][:2],):
+                raise InvalidInputError(f"Layer {index} does not fit the layer before it.")
+
+    def folded(self, like: Tensor) -> Chain:
+        parts: Any = zip(self.linears, self.activations, strict=True)
+        return Chain(tuple(Layer(x.weight.to(like), x.bias.to(like), own) for x, own in parts))
+
+    def forward(self, z: Tensor) -> Tensor:
+        return self.folded(z)(z)
+
+
+def linear(weight: Numbers, bias: Numbers, name: str) -> nn.Linear:
+    """A float64 layer from copies of a weight (out, in) and a bias (out,) or None."""
+    weight = checks.to_numpy(weight, name)
+    if weight.ndim != 2 or not weight.size:
+        raise InvalidInputError(f"{name} needs a weight of shape (out, in); got {weight.shape}.")
+    checks.check_finite(weight, name)
+    # On the meta device nothing is drawn from the user's random stream.
+    layer = nn.Linear(weight.shape[1], weight.shape[0], bias=bias is not None, device="meta")
+    layer.weight = nn.Parameter(torch.from_numpy(weight))
+    if bias is not None:
+        bias = checks.as_vector(bias, f"{name}'s bias", len(weight))
+        layer.bias = nn.Parameter(torch.from_numpy(bias))
+    return layer

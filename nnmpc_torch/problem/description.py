@@ -1,0 +1,215 @@
+"""A control problem's numbers.
+
+Each of the N + 1 stages is a vector `y = [previous input, x, u, slacks, f]`. Then
+
+    minimise  Σ (y − reference)ᵀ weight (y − reference) + linear · y
+    with      [previous input, x]⁺ = transition y + offset,    f = network(x, u),
+              [y, −y, rows y] ≤ bound,    u = previous input from stage `held` on.
+
+The previous input is there only if something reads it, and the slacks only with soft limits.
+Exogenous signals move each stage's offset, and the bias of its network's first layer.
+
+It is assembled in NumPy for a controller and in torch for the layer, by the same lines, so the
+layer differentiates the very statement that is solved.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nnmpc_torch.errors import InvalidInputError
+from nnmpc_torch.model import Dynamics, Model
+from nnmpc_torch.problem.structure import Layout, Outline, Structure, structure
+from nnmpc_torch.problem.terms import Conditions, Costs, Sides
+from nnmpc_torch.support.sets import Polytope
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """With d entries in y, and any leading axes for the samples of a batch:
+
+    Attributes:
+        transition: (memory + n, d).
+        weight: (..., N + 1, d, d); or (..., 2, d, d), for all stages but the last, and the last.
+        linear: (..., N + 1, d).
+        bound: (..., N + 1, rows); infinite where a row does not apply.
+    """
+
+    structure: Structure
+    transition: Any
+    weight: Any
+    linear: Any
+    bound: Any
+
+    @property
+    def layout(self) -> Layout:
+        return self.structure.layout
+
+    def row_name(self, stage: int, row: int) -> str:
+        side, name = self.structure.labels[row]
+        limit = float(self.bound[stage, row]) * (1 if side == "upper" else -1)
+        return f"the {side} limit {limit + 0.0:g} of {name}" if side else name
+
+    def reference(self, x: Any, u: Any, f: Any) -> Any:
+        """(..., N + 1, d) from the targets of each stage, (..., N + 1 or 1, size)."""
+        layout = self.layout
+        reference = _zeros(x, *f.shape[:-2], layout.horizon + 1, layout.width)
+        reference[..., layout.x], reference[..., layout.u], reference[..., layout.f] = x, u, f
+        # With u* on both sides, their difference is the plain change of input.
+        reference[..., : layout.memory] = u[..., : layout.memory]
+        reference[..., -1, layout.u.start :] = 0.0
+        return reference
+
+    def cost(self, y: Any, reference: Any) -> Any:
+        """(...,) from stages of shape (..., N + 1, d)."""
+        error = y - reference
+        return (self.weighted(error) * error + self.linear * y).sum((-2, -1))
+
+    def weighted(self, error: Any) -> Any:
+        if self.weight.shape[-3] == error.shape[-2]:
+            return (error[..., None, :] @ self.weight)[..., 0, :]
+        stages, last = self.weight[..., 0, :, :], self.weight[..., 1, :, :]
+        return _join([error[..., :-1, :] @ stages, error[..., -1:, :] @ last], -2)
+
+    def row_values(self, y: Any) -> Any:
+        return _join([y, -y, y @ _like(y, self.structure.rows).T], -1)
+
+
+def describe(
+    plant: Model | Dynamics,
+    horizon: int,
+    costs: Costs,
+    conditions: Conditions,
+    terminal: Polytope | None,
+) -> Problem:
+    """In tensors for a `Model`, and in arrays for its snapshot."""
+    like = costs.Q
+    x = _narrowed(like, plant.x_lower, plant.x_upper, conditions.x_bounds, "x_bounds")
+    u = _narrowed(like, plant.u_lower, plant.u_upper, conditions.u_bounds, "u_bounds")
+    held = conditions.control_horizon or horizon
+    limited = ((x.lower > -np.inf) | (x.upper < np.inf)).reshape(-1, plant.n).any(0)
+    shape = structure(
+        Outline(
+            plant.state_names,
+            plant.input_names,
+            plant.D.shape[1],
+            horizon,
+            held,
+            tuple(limited.tolist()),
+            conditions.rate_bounds is not None,
+            costs.rate is not None,
+            conditions.soft,
+            conditions.constraints,
+            terminal,
+        )
+    )
+    layout = shape.layout
+    transition = _zeros(like, layout.x.stop, layout.width)
+    transition[: layout.memory, layout.u] = _like(like, np.eye(layout.memory, layout.m))
+    for part, matrix in ((layout.x, plant.A), (layout.u, plant.B), (layout.f, plant.D)):
+        transition[layout.x, part] = _like(like, matrix)
+    u = _shared_while_held(u, held)
+    bound = _bound(shape, x, u, conditions.rate_bounds or u)
+    return Problem(shape, transition, _weight(shape, costs), _linear(shape, costs), bound)
+
+
+def _weight(shape: Structure, costs: Costs) -> Any:
+    layout, memory = shape.layout, slice(shape.layout.memory)
+    staged = [part for part in (costs.Q, costs.R, costs.phi, costs.rate) if part is not None]
+    *batch, steps = np.broadcast_shapes(*(part.shape[:-2] for part in (*staged, costs.P)))
+    weight = _zeros(costs.Q, *batch, steps + 1, layout.width, layout.width)
+    weight[..., :-1, layout.x, layout.x], weight[..., -1:, layout.x, layout.x] = costs.Q, costs.P
+    on_inputs = costs.R if costs.rate is None else costs.R + costs.rate
+    weight[..., :-1, layout.u, layout.u] = on_inputs
+    if costs.rate is not None:
+        weight[..., :-1, memory, memory] = costs.rate
+        weight[..., :-1, memory, layout.u] = weight[..., :-1, layout.u, memory] = -costs.rate
+    if costs.phi is not None:
+        weight[..., :-1, layout.f, layout.f] = costs.phi
+    # The last stage's input is a dummy, which a unit weight holds at zero.
+    weight[..., -1, layout.u, layout.u] = _like(weight, np.eye(layout.m))
+    prices = np.diag(shape.slack_prices[layout.slack])
+    weight[..., layout.slack, layout.slack] = _like(weight, prices)
+    return weight
+
+
+def _linear(shape: Structure, costs: Costs) -> Any:
+    layout = shape.layout
+    given = [part.shape[:-2] for part in (costs.x_cost, costs.u_cost) if part is not None]
+    linear = _zeros(costs.Q, *np.broadcast_shapes(*given), layout.horizon + 1, layout.width)
+    linear[...] = _like(linear, shape.slack_prices)
+    if costs.x_cost is not None:
+        linear[..., 1:, layout.x] = costs.x_cost
+    if costs.u_cost is not None:
+        linear[..., :-1, layout.u] = costs.u_cost
+    return linear
+
+
+def _bound(shape: Structure, x: Sides, u: Sides, rate: Sides) -> Any:
+    layout, like = shape.layout, x.lower
+    n, m, count = layout.n, layout.m, layout.n + 2 * layout.m
+    batch = np.broadcast_shapes(*(side.shape[:-2] for side in (*x, *u, *rate)))
+    limits = _zeros(like, *batch, layout.horizon + 1, 2 * count + len(shape.constants))
+    for first, sides in (
+        (0, (x.upper, u.upper, rate.upper)),
+        (count, (-x.lower, -u.lower, -rate.lower)),
+    ):
+        limits[..., 1:, first : first + n] = sides[0]
+        limits[..., :-1, first + n : first + n + m] = sides[1]
+        limits[..., :-1, first + n + m : first + count] = sides[2]
+    limits[..., 2 * count :] = _like(like, shape.constants)
+    space = _space(like)
+    bound = limits[..., space.asarray(shape.sources)]
+    return space.where(space.asarray(shape.applies), bound, np.inf)
+
+
+def _narrowed(like: Any, lower: Any, upper: Any, given: Sides | None, name: str) -> Sides:
+    own = Sides(_like(like, lower)[None], _like(like, upper)[None])
+    if given is None:
+        return own
+    space = _space(like)
+    sides = Sides(space.maximum(own.lower, given.lower), space.minimum(own.upper, given.upper))
+    if (sides.lower > sides.upper).any():
+        raise InvalidInputError(
+            f"{name} lies outside the model's own limits, and can only narrow them. Move it, or "
+            f"widen model.{name}."
+        )
+    return sides
+
+
+def _shared_while_held(u: Sides, held: int) -> Sides:
+    """The last free input must suit every step that it is held for."""
+    if u.lower.shape[-2] <= held:
+        return u
+    space, shared = _space(u.lower), list[Any]()
+    for side, tightest in zip(u, (space.amax, space.amin), strict=True):
+        tail = side[..., held - 1 :, :]
+        tail = space.broadcast_to(tightest(tail, -2)[..., None, :], tail.shape)
+        shared.append(_join([side[..., : held - 1, :], tail], -2))
+    if (shared[0] > shared[1]).any():
+        raise InvalidInputError(
+            f"From step {held - 1} on the input is held, and no one value is within u_bounds at "
+            "all of those steps. Widen them, or lengthen control_horizon."
+        )
+    return Sides(*shared)
+
+
+def _space(value: Any) -> Any:
+    return torch if isinstance(value, Tensor) else np
+
+
+def _like(like: Any, value: Any) -> Any:
+    return torch.as_tensor(value).to(like) if isinstance(like, Tensor) else value
+
+
+def _zeros(like: Any, *shape: int) -> Any:
+    return like.new_zeros(shape) if isinstance(like, Tensor) else np.zeros(shape)
+
+
+def _join(parts: list[Any], axis: int) -> Any:
+    return _space(parts[0]).concatenate(parts, axis)

@@ -1,0 +1,183 @@
+"""The part of a problem that no weight or limit changes: the stage vector, and its rows."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnmpc_torch.support.checks import Array
+from nnmpc_torch.support.sets import Polytope
+
+# A row's kind is one of these, or else the position in y of the slack that softens it.
+HARD, ON_INPUTS = -1, -2
+TERMINAL_SET = "the terminal set"
+_PREDICTED, _APPLIED, _LAST, _ALL = slice(1, None), slice(None, -1), slice(-1, None), slice(None)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each part stands in a stage's vector y. From stage `held` on, the input is held."""
+
+    n: int
+    m: int
+    s: int
+    horizon: int
+    held: int
+    memory: int
+    slacks: int
+
+    @cached_property
+    def x(self) -> slice:
+        return slice(self.memory, self.memory + self.n)
+
+    @cached_property
+    def u(self) -> slice:
+        return slice(self.x.stop, self.x.stop + self.m)
+
+    @cached_property
+    def z(self) -> slice:
+        return slice(self.x.start, self.u.stop)
+
+    @cached_property
+    def slack(self) -> slice:
+        return slice(self.u.stop, self.u.stop + self.slacks)
+
+    @cached_property
+    def f(self) -> slice:
+        return slice(self.slack.stop, self.width)
+
+    @cached_property
+    def width(self) -> int:
+        return self.slack.stop + self.s
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """With d entries in y and r general rows, there are 2 d + r rows: `[y, −y, rows y]`.
+
+    Attributes:
+        rows: (r, d).
+        kinds, labels: for each row. A label is (the side, if it is a limit, and a name).
+        sources: for each row, its column of the limits, which are the upper ones of
+            [x, u, rate], then the negated lower ones, then `constants`.
+        applies: (N + 1, 2 d + r), whether a row holds at a stage.
+        slack_prices: (d,).
+    """
+
+    layout: Layout
+    rows: Array
+    kinds: NDArray[np.int64]
+    labels: tuple[tuple[str, str], ...]
+    sources: NDArray[np.int64]
+    applies: NDArray[np.bool_]
+    constants: Array
+    slack_prices: Array
+
+
+@dataclass(frozen=True)
+class Outline:
+    """All that a `Structure` depends on. `limited` says which states have a limit."""
+
+    state_names: tuple[str, ...]
+    input_names: tuple[str, ...]
+    outputs: int
+    horizon: int
+    held: int
+    limited: tuple[bool, ...]
+    limits_rates: bool
+    weighs_rates: bool
+    soft: tuple[float, ...] | None
+    constraints: Polytope | None
+    terminal: Polytope | None
+
+
+@lru_cache(maxsize=64)
+def structure(outline: Outline) -> Structure:
+    n, m, terminal = len(outline.state_names), len(outline.input_names), outline.terminal
+    extra = outline.constraints or Polytope(np.empty((0, n + m)), np.empty(0))
+    on_states = [not row[n:].any() for row in extra.H]
+    soft = outline.soft or (math.inf,) * n
+    # A row on several states costs as much as the dearest soft limit.
+    shared = max(filter(math.isfinite, soft), default=math.inf)
+    limited = np.flatnonzero(outline.limited).tolist()
+    prices = [soft[i] for i in limited] + [shared] * (sum(on_states) + (terminal is not None))
+    remembers = outline.limits_rates or outline.weighs_rates or outline.held < outline.horizon
+    sizes = n, m, outline.outputs, outline.horizon, outline.held
+    layout = Layout(*sizes, m * remembers, sum(map(math.isfinite, prices)))
+
+    table, axes = _Table(layout, prices), np.eye(layout.width)
+    for i in limited:
+        table.both(axes[layout.x][i], i, _PREDICTED, table.next_slack(), outline.state_names[i])
+    for i, name in enumerate(outline.input_names):
+        own = axes[layout.u][i]
+        table.both(own, n + i, _APPLIED, ON_INPUTS, name)
+        if outline.limits_rates:
+            table.both(own - axes[i], n + m + i, _APPLIED, ON_INPUTS, f"the rate of {name}")
+    for i, (row, bound) in enumerate(zip(extra.H @ axes[layout.z], extra.h, strict=True)):
+        stages, kind = (_PREDICTED, table.next_slack()) if on_states[i] else (_APPLIED, HARD)
+        table.constant(row, bound, stages, kind, f"row {i} of the constraints")
+    if terminal is not None:
+        slack = table.next_slack()
+        for row, bound in zip(terminal.H @ axes[layout.x], terminal.h, strict=True):
+            table.constant(row, bound, _LAST, slack, TERMINAL_SET)
+    for row in axes[layout.slack]:
+        table.constant(-row, 0.0, _ALL, HARD, "a slack")
+    return table.finish()
+
+
+class _Table:
+    """Collects rows. One that bounds a single entry of y takes that entry's own place."""
+
+    def __init__(self, layout: Layout, prices: list[float]) -> None:
+        self._layout, self._prices = layout, iter(prices)
+        self._limits = layout.n + 2 * layout.m
+        self._slack_prices = np.zeros(layout.width)
+        self._slacks = iter(range(layout.slack.start, layout.slack.stop))
+        self._rows: list[Array] = []
+        self._constants: list[float] = []
+        self._entries: dict[int, tuple[int, slice, int, tuple[str, str]]] = {}
+
+    def next_slack(self) -> int:
+        if not math.isfinite(price := next(self._prices)):
+            return HARD
+        slack = next(self._slacks)
+        self._slack_prices[slack] = price
+        return slack
+
+    def both(self, row: Array, source: int, stages: slice, kind: int, name: str) -> None:
+        self._add(row, source, stages, kind, ("upper", name))
+        self._add(-row, self._limits + source, stages, kind, ("lower", name))
+
+    def constant(self, row: Array, bound: float, stages: slice, kind: int, name: str) -> None:
+        self._add(row, 2 * self._limits + len(self._constants), stages, kind, ("", name))
+        self._constants.append(bound)
+
+    def _add(
+        self, row: Array, source: int, stages: slice, kind: int, label: tuple[str, str]
+    ) -> None:
+        row, width = row.copy(), self._layout.width
+        if kind >= 0:
+            row[kind] = -1.0
+        entry = int(np.abs(row).argmax())
+        place = entry + width * int(row[entry] < 0)
+        if np.count_nonzero(row) != 1 or abs(row[entry]) != 1 or place in self._entries:
+            place = 2 * width + len(self._rows)
+            self._rows.append(row)
+        self._entries[place] = source, stages, kind, label
+
+    def finish(self) -> Structure:
+        layout = self._layout
+        count = 2 * layout.width + len(self._rows)
+        kinds, sources, labels = np.full(count, HARD), np.zeros(count, int), [("", "")] * count
+        applies = np.zeros((layout.horizon + 1, count), bool)
+        for place, (source, stages, kind, label) in self._entries.items():
+            sources[place], kinds[place], labels[place] = source, kind, label
+            applies[stages, place] = True
+        rows, constants = np.reshape(self._rows, (-1, layout.width)), np.array(self._constants)
+        return Structure(
+            layout, rows, kinds, tuple(labels), sources, applies, constants, self._slack_prices
+        )

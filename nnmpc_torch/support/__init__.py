@@ -1,0 +1,1 @@
+"""Checks of what users pass, boxes and polytopes, files, and guards on settings."""
