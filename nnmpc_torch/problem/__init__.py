@@ -5,6 +5,13 @@ from nnmpc_torch.problem.structure import HARD, ON_INPUTS, TERMINAL_SET, Layout
 from nnmpc_torch.problem.terms import Conditions, Costs, Sides
 
 __all__ = [
-    *("HARD", "ON_INPUTS", "TERMINAL_SET"),
-    *("Conditions", "Costs", "Layout", "Problem", "Sides", "describe"),
+    "HARD",
+    "ON_INPUTS",
+    "TERMINAL_SET",
+    "Conditions",
+    "Costs",
+    "Layout",
+    "Problem",
+    "Sides",
+    "describe",
 ]

@@ -6,12 +6,14 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.network import Bounds
 from nnmpc_torch.program import MixedSolver
 from nnmpc_torch.solvers.kernels.network import Network
 from nnmpc_torch.solvers.kernels.stages import Stages
-from nnmpc_torch.solvers.solution import Status
+from nnmpc_torch.solvers.solution import Status, StopReason
 from nnmpc_torch.support.checks import Array
 
 
@@ -34,10 +36,10 @@ class Setup:
     @property
     def multiplications(self) -> int:
         """In one pass through the network."""
-        return sum(weight.size for weight, _ in self.dynamics.layers)
+        return sum(int(np.count_nonzero(layer.weight)) + 1 for layer in self.dynamics.chain)
 
     def relative_gap(self, cost: float, lower_bound: float) -> float:
-        return max(cost - lower_bound, 0.0) / max(cost, self.gap_floor)
+        return max(cost - lower_bound, 0.0) / max(abs(cost), self.gap_floor)
 
 
 class Result(NamedTuple):
@@ -47,6 +49,8 @@ class Result(NamedTuple):
     """
 
     status: Status
+    stop_reason: StopReason
+    iterations: int = 0
     plan: Array | None = None
     replayed: Array | None = None
     objective: float | None = None
@@ -55,6 +59,9 @@ class Result(NamedTuple):
     lower_bound: float | None = None
     gap: float | None = None
     nodes: int = 0
+
+
+STOP_REASONS = tuple(StopReason)
 
 
 class Solver(ABC):
@@ -73,3 +80,6 @@ class Solver(ABC):
 
     def set_feedback(self, stages: Stages, K: Array | None) -> None:  # noqa: B027
         """The gain that extends a shifted plan, for the methods that keep one."""
+
+    def adopt(self, stages: Stages, inputs: Array, states: Array) -> None:  # noqa: B027
+        """Take another solver's plan, (N, m) and (N + 1, n), as the last one."""

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from nnmpc_torch.compiled.dense import dot
 from nnmpc_torch.compiled.jit import inlined, inner, kernel
-from nnmpc_torch.compiled.structs import Struct
+from nnmpc_torch.compiled.structs import Struct, variable
 from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.problem import ON_INPUTS, Problem
 from nnmpc_torch.solvers.kernels.network import Network, evaluate
@@ -21,14 +21,20 @@ Index: TypeAlias = int | np.int64
 
 
 class Stages(Struct):
-    """`Problem`, with where x, u, the slacks and f start in y, and each row's typical size."""
+    """`Problem`, with where x, u, the slacks and f start in y, and each row's typical size.
+
+    `offset` and `bias` are each stage's constant in the dynamics and in the network's first layer.
+    `unusual` says that the exogenous signals behind them leave their box.
+    """
 
     x: int
     u: int
     slack: int
     f: int
+    held: int
     transition: Array
     offset: Array
+    bias: Array
     weight: Array
     linear: Array
     reference: Array
@@ -36,43 +42,54 @@ class Stages(Struct):
     bound: Array
     kinds: NDArray[np.int64]
     scale: Array
+    unusual: bool = variable(False)
+
+    def set_signals(self, dynamics: Dynamics, exogenous: Array) -> None:
+        """Take the load of `dynamics`, and the exogenous signals (N, q) or (q,)."""
+        self.offset[:, self.x :] = dynamics.load + exogenous @ dynamics.E.T
+        self.bias[:] = dynamics.first_bias(exogenous)
+        below, above = exogenous < dynamics.exogenous_lower, exogenous > dynamics.exogenous_upper
+        self.unusual = bool(below.any() or above.any())
 
 
 def pack(problem: Problem, dynamics: Dynamics) -> Stages:
-    """With a zero reference, and the first weights of a batch."""
-    layout, rows = problem.layout, to_numpy(problem.rows)
-    return Stages(
+    """One problem in arrays, which it copies, with a zero reference."""
+    layout, shape = problem.layout, problem.structure
+    stages = Stages(
         x=layout.x.start,
         u=layout.u.start,
         slack=layout.slack.start,
         f=layout.f.start,
-        transition=to_numpy(problem.transition),
-        offset=np.r_[np.zeros(layout.memory), dynamics.state_offset],
-        weight=to_numpy(problem.weight.reshape(-1, *problem.weight.shape[-3:])[0]),
-        linear=to_numpy(problem.linear),
+        held=layout.held,
+        transition=problem.transition.copy(),
+        offset=np.zeros((layout.horizon, layout.x.stop)),
+        bias=np.zeros((layout.horizon, dynamics.chain.widths[1])),
+        weight=problem.weight.copy(),
+        linear=problem.linear.copy(),
         reference=np.zeros((layout.horizon + 1, layout.width)),
-        rows=rows,
-        bound=to_numpy(problem.bound),
-        kinds=np.array(problem.kinds, np.int64),
+        rows=shape.rows,
+        bound=problem.bound.copy(),
+        kinds=shape.kinds,
         scale=_row_sizes(problem, dynamics),
     )
+    stages.set_signals(dynamics, dynamics.exogenous)
+    return stages
 
 
 def _row_sizes(problem: Problem, dynamics: Dynamics) -> Array:
-    layout, rows = problem.layout, np.abs(to_numpy(problem.rows))
+    layout, shape = problem.layout, problem.structure
     size = np.zeros(layout.width)
     size[layout.z], size[layout.f] = dynamics.scale, dynamics.network_scale
     size[: layout.memory] = size[layout.u][: layout.memory]
-    general = rows @ size
+    general = np.abs(shape.rows) @ size
     general[general == 0] = 1.0
     # A row's own bound shows when it lives on a much smaller scale than its entries do.
-    level = np.abs(to_numpy(problem.bound)[:, 2 * layout.width :]).min(axis=0)
+    level = np.abs(problem.bound[:, 2 * layout.width :]).min(axis=0)
     general = np.where(level > 0, np.clip(1e3 * level, 1e-4 * general, general), general)
-    for slack, softened in zip(problem.kinds[2 * layout.width :], general, strict=True):
-        if slack >= 0:
-            size[slack] = max(size[slack], softened)
+    slacks = shape.kinds[2 * layout.width :]
+    np.maximum.at(size, slacks[slacks >= 0], general[slacks >= 0])
     size[size == 0] = 1.0
-    return np.r_[size, size, general]
+    return np.concatenate([size, size, general])
 
 
 @inlined
