@@ -73,8 +73,8 @@ class Estimator:
 
 
 def _past_inputs(dynamics: Dynamics) -> np.ndarray:
-    """Which states (n,) only copy an input or another such state, in whatever unit."""
-    rows = np.hstack([dynamics.A, dynamics.B])
+    """Which states (n,) only copy an input, an exogenous signal or such a state, in any unit."""
+    rows = np.hstack([dynamics.A, dynamics.B, dynamics.E])
     copies = (np.count_nonzero(rows, axis=1) == 1) & ~dynamics.D.any(axis=1)
     known = np.arange(rows.shape[1]) >= dynamics.n
     for _ in range(dynamics.n):

@@ -1,20 +1,29 @@
-"""The controller."""
+"""The controller. It keeps these parts in step, each of which reads only those before it:
+
+`Tuning` is what the user chose, and `Basis` what follows from that and the model. `Tracker` holds
+the goal with its targets and designs, and gives each step's `Window`. `Planner` solves it.
+"""
 
 from __future__ import annotations
 
-import math
 import warnings
-from dataclasses import replace
+from collections.abc import Sequence
+from enum import Enum
 from time import perf_counter
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-import torch
 
-from nnmpc_torch.control.goal import Goal, Tracker, Window
-from nnmpc_torch.design.designer import Design, Designer
-from nnmpc_torch.design.limits import Limits
-from nnmpc_torch.design.target import Target, TargetFinder
+from nnmpc_torch.control import storage
+from nnmpc_torch.control.basis import Basis
+from nnmpc_torch.control.goal import Anchors, Goal
+from nnmpc_torch.control.per_step import as_forecast
+from nnmpc_torch.control.planner import Planner
+from nnmpc_torch.control.targets import Targets
+from nnmpc_torch.control.tracker import Tracker, Window
+from nnmpc_torch.control.tuning import Tuning
+from nnmpc_torch.design.designer import Design
+from nnmpc_torch.design.target import Target
 from nnmpc_torch.errors import (
     InfeasibleError,
     InvalidInputError,
@@ -22,36 +31,45 @@ from nnmpc_torch.errors import (
     NNMPCWarning,
     SolverError,
 )
-from nnmpc_torch.model import Model
+from nnmpc_torch.model import Dynamics, Model
 from nnmpc_torch.network import Bounds
-from nnmpc_torch.problem import Conditions, Problem, Weights, describe
-from nnmpc_torch.solvers.base import Solver
-from nnmpc_torch.solvers.diagnosis import broken_first_step, diagnose
-from nnmpc_torch.solvers.methods import SOLVERS, Method
+from nnmpc_torch.problem.terms import check_model
+from nnmpc_torch.solvers.methods import Method
 from nnmpc_torch.solvers.solution import Solution, Status
-from nnmpc_torch.support import checks
 from nnmpc_torch.support.assignment import fixed_settings
-from nnmpc_torch.support.checks import Array, Numbers, as_vector, as_weight, to_numpy
+from nnmpc_torch.support.checks import Array, Numbers, as_vector, check_finite, to_numpy
+from nnmpc_torch.support.files import PathLike, open_versioned, save_versioned
 from nnmpc_torch.support.sets import Box, Polytope
 from nnmpc_torch.support.watch import Watch
 
-# A terminal set needs room, so a target that gives way stays this many typical sizes inside.
-_ROOM_FOR_TERMINAL_SET = 0.02
+_INSTEAD_OF_ASSIGNING = (
+    "Change weights, prices and limits with mpc.update(...), and references with set_reference; "
+    "for the rest, build a new MPC."
+)
+
+
+class _Absent(Enum):
+    """The default of `update`'s arguments, since None clears one."""
+
+    UNCHANGED = "unchanged"
+
+
+_UNCHANGED: Any = _Absent.UNCHANGED
 
 
 @fixed_settings(
-    "Build a new MPC; limits belong to its model, and references to set_reference.",
-    *("x_bounds", "u_bounds", "reference", "schedule", "disturbance"),
+    _INSTEAD_OF_ASSIGNING, *("x_bounds", "u_bounds", "reference", "schedule", "disturbance")
 )
 class MPC:
     """Tracking MPC for a `Model`. It takes lists, arrays or tensors, and returns NumPy.
 
     The model stays live: a change to its weights, matrices or limits takes effect at the next
-    solve. The other arguments are copied. A weight is a scalar, a diagonal or a matrix. One
-    controller serves one loop; give each thread its own.
+    solve. The other arguments are copied, and `update` changes some of them. A weight is a scalar,
+    a diagonal or a matrix. One controller serves one loop; give each thread its own.
 
     Args:
-        Q, R: the weights of the state error (n) and the input error (m). R is positive definite.
+        Q, R: the weights of the state error (n) and the input error (m). R is positive definite,
+            or else `R + rate_weight` is.
         horizon: the number of steps N.
         method: "anytime", "local", "mip", "lr" or "elr".
         P: the terminal weight: "local" (Riccati, on the linearisation at the target), "nominal"
@@ -60,7 +78,7 @@ class MPC:
         phi: the weight (s) of f's error, for "elr".
         bounds: for "mip", "lr" and "elr": "interval", "crown", "lp", "mip", "reachable", or a
             `Bounds`. With soft or absent state limits, they are always "reachable".
-        gap, gap_floor: a plan is optimal within `gap · max(cost, gap_floor)` of the lower bound.
+        gap, gap_floor: a plan is optimal within `gap · max(|cost|, gap_floor)` of the lower bound.
         max_nodes: the budget of "anytime". None picks one from the problem's size.
         time_limit: seconds for each solve.
         solver: "gurobi" or "scip". None is SCIP, unless you have a Gurobi licence of your own.
@@ -68,8 +86,12 @@ class MPC:
         rate_bounds: limits (m,) on `u_k − u_{k−1}`, per step.
         rate_weight: the weight (m) of that change.
         constraints: `H [x, u] ≤ h` at every step.
-        soft: if given, a state limit may be exceeded by e at the cost `soft · (e + e²)`.
+        soft: if given, a state limit may be exceeded by e at the cost `soft · (e + e²)`. It is a
+            number, or one for each state (n,) with inf for a hard limit.
         unreachable: for a reference out of reach, "raise" or go to the "closest".
+        control_horizon: how many inputs are free. The last of them is held to the horizon's end.
+        x_cost, u_cost: prices of either sign, (n,) and (m,), or a row for each step. They add
+            `Σ x_cost · x_k` over k = 1 … N, and `Σ u_cost · u_k` over k = 0 … N − 1.
     """
 
     def __init__(
@@ -93,49 +115,42 @@ class MPC:
         rate_bounds: Box | None = None,
         rate_weight: Numbers = None,
         constraints: Polytope | None = None,
-        soft: float | None = None,
+        soft: Numbers = None,
         unreachable: str = "raise",
+        control_horizon: int | None = None,
+        x_cost: Numbers = None,
+        u_cost: Numbers = None,
     ) -> None:
-        def weight(value: Numbers, name: str, size: int, definite: bool = False) -> torch.Tensor:
-            return as_weight(value, name, size, definite=definite).detach()
-
-        self._conditions = Conditions.checked(model, rate_bounds, constraints, soft).copied()
-        self._model, n, m = model, model.n, model.m
-        self._horizon = checks.check_count(horizon, "horizon")
-        self._method = Method.checked(method, bounds, gap, gap_floor, max_nodes, solver)
-        state_weight, phi = weight(Q, "Q", n), weight(phi, "phi", model.network.out_features)
-        self._weights = Weights(
-            Q=state_weight,
-            R=weight(R, "R", m, definite=True),
-            P=state_weight,  # each design puts in its own
-            phi=phi if method == "elr" else None,
-            rate=None if rate_weight is None else weight(rate_weight, "rate_weight", m),
+        tuning = Tuning.checked(
+            check_model(model),
+            horizon,
+            Method.checked(method, bounds, gap, gap_floor, max_nodes, solver),
+            terminal=terminal,
+            phi=phi,
+            time_limit=time_limit,
+            solver=solver,
+            Rs=Rs,
+            constraints=constraints,
+            soft=soft,
+            control_horizon=control_horizon,
+            unreachable=unreachable,
+            Q=Q,
+            R=R,
+            P=P,
+            rate_bounds=rate_bounds,
+            rate_weight=rate_weight,
+            x_cost=x_cost,
+            u_cost=u_cost,
         )
-        named = isinstance(P, str)
-        self._P = (
-            checks.check_choice(P, "P", ("local", "nominal"))
-            if named
-            else weight(P, "P", n).numpy()
-        )
-        self._Rs = weight(Rs, "Rs", m, definite=True).numpy()
-        self._terminal = checks.check_choice(terminal, "terminal", ("none", "local", "global"))
-        self._settle = (
-            checks.check_choice(unreachable, "unreachable", ("raise", "closest")) != "raise"
-        )
-        self._seconds = math.inf
-        if time_limit is not None:
-            self._seconds = checks.check_positive(time_limit, "time_limit", or_zero=True)
-        self._offsets: dict[str, Any] = {
-            "state_offset": np.zeros(n),
-            "output_offset": np.zeros(model.p),
-        }
+        self._model, self._watch, self._basis = model, Watch(model), Basis.of(model, tuning)
+        self._seconds, self._has_signals = tuning.seconds, model.q > 0
         self._tracker: Tracker | None = None
-        self._window: Window | None = None
-        self._solver: Solver | None = None
-        self._finder: TargetFinder
+        self._planner = Planner()
+        # Where the loop stands. Whatever changes the next problem sets `_window` to None.
+        self._step, self._disturbed = 0, self._basis.dynamics
+        self._forecast: Array | None = None
         self._previous_input: Array | None = None
-        self._step, self._warm, self._current = 0, False, False
-        self._read_model()
+        self._window: Window | None = None
 
     @property
     def model(self) -> Model:
@@ -143,20 +158,20 @@ class MPC:
 
     @property
     def method(self) -> str:
-        return self._method.name
+        return self._basis.tuning.method.name
 
     @property
     def horizon(self) -> int:
-        return self._horizon
+        return self._basis.tuning.horizon
 
     @property
     def terminal(self) -> str:
-        return self._terminal
+        return self._basis.tuning.terminal
 
     @property
     def target(self) -> Target | None:
-        """The present step's target."""
-        return None if self._tracker is None else self._now().target
+        """The present step's target, under the last exogenous signals that were given."""
+        return None if self._tracker is None else self._now().targets[0]
 
     @property
     def K(self) -> Array | None:
@@ -169,6 +184,10 @@ class MPC:
         """The terminal weight (n, n); None while it waits for a target."""
         design = self._design()
         return None if design is None else design.P.copy()
+
+    @P.setter
+    def P(self, _: Any) -> None:
+        raise AttributeError(f"MPC.P cannot be assigned. {_INSTEAD_OF_ASSIGNING}")
 
     @property
     def terminal_set(self) -> Polytope | None:
@@ -188,59 +207,110 @@ class MPC:
     def previous_input(self, u: Numbers) -> None:
         self._previous_input = None if u is None else as_vector(u, "previous_input", self._model.m)
 
-    def set_reference(self, y: Numbers, *, exact: bool = False) -> Target:
+    def set_reference(
+        self, y: Numbers, *, exact: bool = False, exogenous: Numbers = None
+    ) -> Target:
         """Track the output `y` (p,), at the steady state with the least `‖u‖²_Rs`.
 
-        A local search finds it. The mixed-integer one runs if that fails, or with `exact`.
+        A local search finds it. A global one runs if that fails; `exact` asks for the
+        mixed-integer one in any case. On a model with exogenous signals, a reference is refused as
+        out of reach only under the `exogenous` (q,) given here.
         """
-        return self._pursue(Goal(as_vector(y, "The reference", self._model.p)[None], exact=exact))
+        reference = as_vector(y, "The reference", self._model.p)
+        return self._pursue(Goal.of(reference[None], exact=exact), exogenous)
 
-    def set_schedule(self, references: Numbers, *, exact: bool = False) -> Target:
+    def set_schedule(
+        self, references: Numbers, *, exact: bool = False, exogenous: Numbers = None
+    ) -> Target:
         """Track `references` (steps, p), a row for each solve from the next on, with preview.
 
-        The last row is held. Returns the first target.
+        The last row is held. Returns the first target. With a forecast (rows, q) as `exogenous`,
+        each reference is checked at the first step that asks for it.
         """
         rows, p = to_numpy(references, "references"), self._model.p
         rows = rows[:, None] if rows.ndim == 1 and p == 1 else rows
         if rows.ndim != 2 or rows.shape[1] != p or not len(rows):
             raise InvalidInputError(f"references must have shape (steps, {p}); got {rows.shape}.")
-        checks.check_finite(rows, "references")
-        return self._pursue(Goal(rows, exact=exact))
+        check_finite(rows, "references")
+        return self._pursue(Goal.of(rows, exact=exact), exogenous)
 
     def set_target(self, x: Numbers, u: Numbers) -> Target:
         """Steer to the state `x` (n,) and input `u` (m,), which need not be an equilibrium."""
         z = np.r_[
             as_vector(x, "The target x", self._model.n), as_vector(u, "The target u", self._model.m)
         ]
-        return self._pursue(Goal(z[None], stated=True))
+        return self._pursue(Goal.of(z[None], stated=True), None)
 
     def set_disturbance(self, state: Numbers = None, output: Numbers = None) -> None:
         """Predict with `state` (n,) added to each x⁺, and `output` (p,) to y. None is zero.
 
         The target of a reference moves to suit, or to the closest that can then be held.
         """
-        if self._terminal != "none":
+        if self.terminal != "none":
             raise InvalidInputError(
                 'A terminal set holds for one disturbance only. Use terminal="none".'
             )
-        sizes = self._model.n, self._model.p
-        self._offsets = {
-            name: np.zeros(size) if value is None else as_vector(value, f"The {name}", size)
-            for name, value, size in zip(self._offsets, (state, output), sizes, strict=True)
-        }
-        disturbed = self._setup.dynamics.disturbed(**self._offsets)
-        self._finder = replace(self._finder, dynamics=disturbed)
-        if self._tracker is not None:
-            self._tracker.disturb(self._finder.dynamics)
-        self._current = False
+        dynamics = self._basis.dynamics
+        n, p = dynamics.n, len(dynamics.C)
+        load = np.zeros(n) if state is None else as_vector(state, "The state_offset", n)
+        offset = np.zeros(p) if output is None else as_vector(output, "The output_offset", p)
+        self._disturbed, self._window = dynamics.disturbed(load, offset), None
+
+    def update(
+        self,
+        *,
+        Q: Numbers = _UNCHANGED,
+        R: Numbers = _UNCHANGED,
+        P: str | Numbers = _UNCHANGED,
+        rate_weight: Numbers = _UNCHANGED,
+        x_cost: Numbers = _UNCHANGED,
+        u_cost: Numbers = _UNCHANGED,
+        rate_bounds: Box | Sequence[Box] | None = _UNCHANGED,
+        x_bounds: Box | Sequence[Box] | None = _UNCHANGED,
+        u_bounds: Box | Sequence[Box] | None = _UNCHANGED,
+    ) -> None:
+        """Change weights, prices and limits from the next solve on.
+
+        The warm start, the previous input and the place in a schedule stay. None clears a rate
+        weight, a price or a limit. If this raises, nothing has changed.
+
+        All but P may be given per step: N Boxes or a Box of shape (N, size), prices (N, size), and
+        weights (N, size, size) or, unless that is square, diagonals (N, size). The rows of
+        `x_bounds` and `x_cost` are the steps 1 … N, and all others 0 … N − 1. They count from each
+        solve, and do not shift.
+
+        `x_bounds` and `u_bounds` narrow the model's limits for this controller alone. A reference
+        that they exclude gives way to the closest, with a warning.
+        """
+        given = {"Q": Q, "R": R, "P": P, "rate_weight": rate_weight, "rate_bounds": rate_bounds}
+        given |= {"x_cost": x_cost, "u_cost": u_cost, "x_bounds": x_bounds, "u_bounds": u_bounds}
+        changes = {name: value for name, value in given.items() if value is not _UNCHANGED}
+        old, tracker = self._basis, self._tracker
+        tuning = old.tuning.updated(changes)
+        if self._watch.changed():
+            self._read_model(tuning, must_go_on=True)
+            return
+        basis = old.retuned(tuning)
+        if tracker is not None and basis.limits is not old.limits:
+            targets = tracker.targets.rebased(basis, self._disturbed, self._signals(basis))
+            tracker = Tracker(targets, basis.designer, tracker)
+            _warn(targets.compromise, stacklevel=2)
+        elif tracker is not None and basis.designer is not old.designer:
+            tracker = Tracker(tracker.targets, basis.designer)
+        self._basis, self._tracker, self._window = basis, tracker, None
 
     def reset(self) -> None:
         """Forget the last plan and the previous input, and rewind any schedule."""
-        self._current &= self._step == 0
-        self._step, self._warm, self._previous_input = 0, False, None
+        if self._step:
+            self._step, self._window = 0, None
+        self._previous_input = None
+        self._planner.forget()
 
-    def solve(self, x0: Numbers, *, throw: bool = True) -> Solution:
+    def solve(self, x0: Numbers, *, exogenous: Numbers = None, throw: bool = True) -> Solution:
         """Plan from the measured state `x0` (n,), which may lie outside the limits.
+
+        A model with exogenous signals needs `exogenous`: one value (q,) to hold, or a forecast
+        (rows, q) from this step on. Its last row is held, and rows beyond the Nth are ignored.
 
         Without a plan this raises `InfeasibleError` or `SolverError`; with `throw=False` it
         returns the status instead, and only malformed input raises. If the model has changed so
@@ -248,161 +318,156 @@ class MPC:
         """
         started = perf_counter()
         try:
-            return self._solve(x0, throw, started)
+            if self._has_signals or exogenous is not None:
+                self._expect(exogenous)
+            if self._watch.changed():
+                self._read_model(self._basis.tuning, must_go_on=not throw)
+            window = self._window or self._move_window()
+            solution = self._planner.solve(x0, self._previous_input, started, self._seconds)
         except NNMPCError as error:
             if throw or isinstance(error, InvalidInputError):
                 raise
-            warnings.warn(f"No plan was made. {error}", NNMPCWarning, stacklevel=2)
+            _warn(f"No plan was made. {error}", stacklevel=2)
             return Solution(status=Status.FAILED, solve_time=perf_counter() - started)
-
-    def _solve(self, x0: Numbers, throw: bool, started: float) -> Solution:
-        if self._watch.changed():
-            self._read_model(must_go_on=not throw)
-        window = self._window if self._current else self._move_window()
-        warm, self._warm = self._warm, False
-        assert window is not None and self._solver is not None
-        stages, start = window.stages, self._start(window, x0)
-        result = self._solver.solve(stages, start, warm, started + self._seconds)
-        if self._step < self._last_step:
-            self._step, self._current = self._step + 1, False
-        status, plan, replayed, objective, cost, violation, lower_bound, gap, nodes = result
-        if plan is None:
-            if throw:
-                proved = status is Status.INFEASIBLE
-                opening = "No plan meets the constraints" if proved else "No plan was found"
-                cause = diagnose(self._setup, stages, window.problem.names, start)
-                raise (InfeasibleError if proved else SolverError)(f"{opening}. {cause}")
-            elapsed = perf_counter() - started
-            return Solution(status=status, lower_bound=lower_bound, nodes=nodes, solve_time=elapsed)
-        if violation and replayed is not plan and replayed is not None:
-            if broken := broken_first_step(stages, window.problem.names, replayed):
-                message = (
-                    f"On the true network, the first input of this {self.method} plan breaks "
-                    f'{broken}. Use method="anytime" for a plan that holds.'
-                )
-                warnings.warn(message, NNMPCWarning, stacklevel=3)
-        plan = plan.copy()
-        inputs, anchor = plan[:-1, stages.u : stages.slack], window.anchor
-        self._previous_input, self._warm = inputs[0].copy(), True
-        # A frozen dataclass sets its fields one by one, which takes a tenth of a fast solve.
-        solution = object.__new__(Solution)
-        vars(solution).update(
-            status=status,
-            u=inputs[0].copy(),
-            inputs=inputs,
-            states=plan[:, stages.x : stages.u],
-            corrections=None if anchor is None else plan[:-1].dot(window.correcting) - anchor,
-            objective=objective,
-            cost=cost,
-            violation=violation,
-            lower_bound=lower_bound,
-            gap=gap,
-            nodes=nodes,
-            solve_time=perf_counter() - started,
-        )
+        if not window.is_last:
+            self._step, self._window = self._step + 1, None
+        if solution.u is not None:
+            self._previous_input = solution.u.copy()
+        elif throw:
+            cause = self._planner.explain(x0, self._previous_input)
+            if solution.status is Status.INFEASIBLE:
+                raise InfeasibleError(f"No plan meets the constraints. {cause}")
+            raise SolverError(f"No plan was found. {cause}")
         return solution
 
-    def explain(self, x0: Numbers) -> str:
+    def explain(self, x0: Numbers, *, exogenous: Numbers = None) -> str:
         """Name the constraint and the step at fault from `x0`. It takes several solves."""
-        window = self._now()
-        return diagnose(self._setup, window.stages, window.problem.names, self._start(window, x0))
+        self._expect(exogenous)
+        self._now()
+        return self._planner.explain(x0, self._previous_input)
+
+    def save(self, path: PathLike) -> None:
+        """Write the model, tuning, goal and state of the loop to one file, atomically."""
+        save_versioned(path, storage.KIND, storage.FORMAT_VERSION, self._to_content())
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read a file that `save` wrote. The controller has a model of its own, in float64."""
+        with open_versioned(path, storage.KIND, storage.FORMAT_VERSION) as content:
+            return cls._from_content(content)
+
+    def _to_content(self) -> dict[str, Any]:
+        """Plain values and tensors, which another file may embed."""
+        self._refresh()
+        loop = storage.Loop(
+            self._step,
+            self._disturbed.load,
+            self._disturbed.output_offset,
+            self._forecast,
+            self._previous_input,
+            self._planner.last_plan,
+        )
+        targets = None if self._tracker is None else self._tracker.targets
+        return storage.to_content(self._model, self._basis.tuning, targets, loop)
+
+    @classmethod
+    def _from_content(cls, content: dict[str, Any]) -> Self:
+        mpc = cls(**storage.arguments(content))
+        mpc.update(**storage.narrowed_limits(content))
+        basis, loop = mpc._basis, storage.loop(content)
+        mpc._step, mpc._forecast, mpc.previous_input = loop.step, loop.forecast, loop.previous_input
+        mpc._disturbed = basis.dynamics.disturbed(loop.load, loop.output_offset)
+        if (targets := storage.targets(content, basis)) is not None:
+            mpc._tracker = Tracker(targets, basis.designer)
+            mpc._move_window()
+            if loop.last_plan is not None:
+                mpc._planner.resume(*loop.last_plan)
+        return mpc
 
     def __getstate__(self) -> dict[str, Any]:
         # Workspaces hold views of one another, which a copy would cut apart.
-        state = dict(vars(self), _solver=None, _current=False, _warm=False)
+        state = dict(vars(self), _planner=None, _window=None)
         return state | {"_watch": None if self._watch.changed() else True}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _watch=Watch(state["_model"]))
+        vars(self).update(state, _watch=Watch(state["_model"]), _planner=Planner())
         if state["_watch"] is None:
-            self._read_model()
+            self._read_model(self._basis.tuning)
         elif self._tracker is not None:
             self._move_window()
 
-    def _start(self, window: Window, x0: Numbers) -> Array:
-        stages = window.stages
-        n = stages.u - stages.x
-        is_ready = type(x0) is np.ndarray and x0.dtype == np.float64 and x0.shape == (n,)
-        x = x0.copy() if is_ready and math.isfinite(sum(x0.tolist())) else as_vector(x0, "x0", n)
-        if not stages.x:
-            return x
-        if self._previous_input is not None:
-            return np.concatenate([self._previous_input, x])
-        dynamics = self._setup.dynamics
-        if (dynamics.u_lower > 0).any() or (dynamics.u_upper < 0).any():
-            raise InvalidInputError(
-                "Rates are measured from the input before, and zero is outside the input limits. "
-                "Set mpc.previous_input first."
-            )
-        return np.concatenate([np.zeros(stages.x), x])
+    def _expect(self, exogenous: Numbers) -> None:
+        forecast = as_forecast(exogenous, self._basis.dynamics.q, self.horizon)
+        if self._forecast is None or forecast.tobytes() != self._forecast.tobytes():
+            self._forecast, self._window = forecast, None
+
+    def _signals(self, basis: Basis) -> Array:
+        """(N, q): the last forecast, or before any the middle of the signals' box."""
+        if self._forecast is not None:
+            return self._forecast
+        return basis.dynamics.exogenous[None].repeat(self.horizon, axis=0)
 
     def _design(self) -> Design | None:
         if self._tracker is not None:
             return self._now().design
         self._refresh()
-        return self._designer.untargeted()
+        return self._basis.designer.untargeted
 
     def _now(self) -> Window:
         self._refresh()
-        return self._window if self._current and self._window else self._move_window()
-
-    def _refresh(self) -> None:
-        if self._watch.changed():
-            self._read_model()
-
-    def _read_model(self, goal: Goal | None = None, must_go_on: bool = False) -> None:
-        """Redo all that depends on the model. If any of it fails, nothing is kept."""
-        model, watch = self._model, Watch(self._model)
-        dynamics = model.snapshot()
-        setup = self._method.setup(model, dynamics, self._conditions.soft)
-        limits, output = Limits.of(dynamics, self._conditions.constraints), None
-        if self._terminal == "global":
-            if not model.box.is_finite:
-                raise InvalidInputError(
-                    'terminal="global" needs limits on both sides of every state. Use "local".'
-                )
-            output = (setup.bounds or self._method.fixed_bounds(model)).output.numpy()
-        weights = self._weights.Q.numpy(), self._weights.R.numpy(), self._P
-        designer = Designer(dynamics, limits, *weights, self._terminal, output)
-        designer.untargeted()
-        disturbed = dynamics.disturbed(**self._offsets)
-        finder = TargetFinder(disturbed, limits, self._Rs, self._method.mixed, self._settle)
-        goal = goal or (self._tracker.goal if self._tracker else None)
-        try:
-            tracker = None if goal is None else Tracker(goal, finder, designer, self._describe)
-        except NNMPCError as error:
-            if not must_go_on or goal is None:
-                raise
-            room = _ROOM_FOR_TERMINAL_SET * (self._terminal != "none")
-            inside = replace(finder, limits=limits.narrowed(room))
-            tracker = Tracker(goal, inside, designer, self._describe, self._tracker)
-            message = f"{error} {tracker.compromise or 'The loop keeps its reference.'}"
-            warnings.warn(message, NNMPCWarning, stacklevel=4)
-        self._watch, self._setup, self._designer, self._finder = watch, setup, designer, finder
-        self._tracker, self._solver = tracker, None
-        self._current = self._warm = False
-
-    @torch.no_grad()
-    def _describe(self, design: Design) -> Problem:
-        weights = replace(self._weights, P=torch.from_numpy(design.P))
-        return describe(self._model, self._horizon, weights, self._conditions, design.terminal_set)
-
-    def _pursue(self, goal: Goal) -> Target:
-        if self._watch.changed():
-            self._read_model(goal)  # the old goal may be out of the new model's reach
-        else:
-            self._tracker = Tracker(goal, self._finder, self._designer, self._describe)
-        self._step, self._warm = 0, False
-        return self._move_window().target
+        return self._window or self._move_window()
 
     def _move_window(self) -> Window:
         if self._tracker is None:
             raise InvalidInputError("There is no target yet: call set_reference or set_target.")
-        window = self._tracker.window(self._step, self._horizon)
-        shape = window.stages.bound.shape
-        if self._solver is None or self._window is None or self._window.stages.bound.shape != shape:
-            self._solver, self._warm = SOLVERS[self.method](self._setup, window.stages), False
-        self._solver.set_feedback(window.stages, window.design.K)
-        self._window, self._current = window, True
-        self._last_step = len(self._tracker.goal.rows) - 1
+        window = self._tracker.window(self._step, self._disturbed, self._signals(self._basis))
+        self._planner.aim(self._basis, window)
+        self._window = window
         return window
+
+    def _refresh(self) -> None:
+        if self._watch.changed():
+            self._read_model(self._basis.tuning)
+
+    def _read_model(self, tuning: Tuning, must_go_on: bool = False) -> None:
+        """Redo all that depends on the model. If any of it fails, nothing is kept."""
+        watch, basis = Watch(self._model), Basis.of(self._model, tuning)
+        disturbed, tracker = self._disturb(basis), None
+        if self._tracker is not None:
+            forecast = self._signals(basis)
+            tracker, notice = self._tracker.remodelled(basis, disturbed, forecast, must_go_on)
+            _warn(notice, stacklevel=3)
+        self._adopt(watch, basis, disturbed, tracker)
+
+    def _pursue(self, goal: Goal, exogenous: Numbers) -> Target:
+        watch, basis = self._watch, self._basis
+        if watch.changed():  # the old goal may be out of the new model's reach, so it is left out
+            watch, basis = Watch(self._model), Basis.of(self._model, basis.tuning)
+        disturbed, forecast = self._disturb(basis), self._signals(basis)
+        if exogenous is not None:
+            forecast = as_forecast(exogenous, disturbed.q, max(self.horizon, len(goal.order)))
+        strict = exogenous is not None or not disturbed.q
+        anchors = Anchors.found(goal, basis.finder(disturbed, basis.own_limits), forecast, strict)
+        tracker = Tracker(Targets(anchors, basis), basis.designer)
+        _warn(tracker.targets.compromise, stacklevel=3)
+        self._adopt(watch, basis, disturbed, tracker)
+        self._step = 0
+        if exogenous is not None:
+            self._forecast = forecast[: self.horizon]
+        return self._move_window().targets[0]
+
+    def _disturb(self, basis: Basis) -> Dynamics:
+        return basis.dynamics.disturbed(self._disturbed.load, self._disturbed.output_offset)
+
+    def _adopt(
+        self, watch: Watch, basis: Basis, disturbed: Dynamics, tracker: Tracker | None
+    ) -> None:
+        """For another model or goal, where the last plan is no guide."""
+        self._watch, self._basis, self._disturbed = watch, basis, disturbed
+        self._tracker, self._window = tracker, None
+        self._planner.forget()
+
+
+def _warn(message: str | None, stacklevel: int) -> None:
+    if message is not None:
+        warnings.warn(message, NNMPCWarning, stacklevel=stacklevel + 1)

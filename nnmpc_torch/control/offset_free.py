@@ -9,6 +9,7 @@ import numpy as np
 
 from nnmpc_torch.control.estimator import Estimator
 from nnmpc_torch.control.mpc import MPC
+from nnmpc_torch.control.per_step import as_forecast
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.solvers.solution import Solution
 from nnmpc_torch.support.assignment import fixed_settings
@@ -50,7 +51,8 @@ class OffsetFreeMPC:
     ) -> None:
         self.mpc = mpc
         dynamics, n = self._dynamics, self._dynamics.n
-        self._x0, self._has_measured = as_vector(x0, "x0", n), False
+        self._x0 = as_vector(x0, "x0", n)
+        self._last_signals: Array | None = None  # (q,) at the last reading; None before the first
         self._estimator = Estimator(
             dynamics,
             self._x0,
@@ -89,27 +91,30 @@ class OffsetFreeMPC:
     def reset(self) -> None:
         """Start again from `x0`, with no disturbance."""
         self._estimator.restart(self._x0)
-        self._has_measured = False
+        self._last_signals = None
         self.mpc.reset()
         self.mpc.set_disturbance()
 
-    def solve(self, y: Numbers, *, throw: bool = True) -> Solution:
+    def solve(self, y: Numbers, *, exogenous: Numbers = None, throw: bool = True) -> Solution:
         """Plan from the measured output `y` (p,). Call it once for each sample.
 
         NaN, or None, is a missing reading. One far from its prediction is ignored until the next
         confirms it. The estimate takes it that `mpc.previous_input` was applied since the last
-        call.
+        call, under that call's first row of `exogenous`, which is as in `MPC.solve`.
         """
         started = perf_counter()
         y = _readings(y, len(self._dynamics.C))
+        signals = as_forecast(exogenous, self._dynamics.q, self.mpc.horizon)[0]
         if self._watch.changed():
             self._dynamics, self._watch = self.mpc.model.snapshot(), Watch(self.mpc.model)
-        if self._has_measured and (applied := self.mpc.previous_input) is not None:
-            self._estimator.predict(self._dynamics, applied)
+        if self._last_signals is not None and (applied := self.mpc.previous_input) is not None:
+            self._estimator.predict(self._dynamics.at(self._last_signals), applied)
         self._ignored = ~self._estimator.correct(self._dynamics, y)
-        self._has_measured = True
+        self._last_signals = signals
         self.mpc.set_disturbance(*self.disturbance)
-        return replace(self.mpc.solve(self.state, throw=throw), solve_time=perf_counter() - started)
+        given = {"exogenous": exogenous} if len(signals) else {}  # a subclass may not take it
+        solution = self.mpc.solve(self.state, throw=throw, **given)
+        return replace(solution, solve_time=perf_counter() - started)
 
 
 def _readings(given: Numbers, size: int) -> Array:

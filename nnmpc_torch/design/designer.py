@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -40,6 +41,7 @@ class Designer:
         model = self.dynamics
         return lqr(model.A, model.B, self.Q, self.R, model.scale, "(A, B)")
 
+    @cached_property
     def untargeted(self) -> Design | None:
         """The design, if it does not depend on the target; its errors come early either way."""
         kind = self.P if isinstance(self.P, str) else None
@@ -52,15 +54,18 @@ class Designer:
             return Design(self.nominal()[0], self.P, None)
         return Design(None, self.P, None)
 
-    def design(self, target: Target) -> Design:
-        """K is the gain that the terminal set is invariant under, or else the one behind P."""
-        if (fixed := self.untargeted()) is not None:
+    def design(self, target: Target, exogenous: Array) -> Design:
+        """For a target under the signals `exogenous` (q,).
+
+        K is the gain that the terminal set is invariant under, or else the one behind P.
+        """
+        if (fixed := self.untargeted) is not None:
             return fixed
 
         def regulator(kind: str) -> tuple[Array, Array]:
             if kind != "local":
                 return self.nominal()
-            A, B = self.dynamics.linearise(target.x, target.u)
+            A, B = self.dynamics.at(exogenous).linearise(target.x, target.u)
             subject = "The model, linearised at the target,"
             return lqr(A, B, self.Q, self.R, self.dynamics.scale, subject)
 

@@ -44,13 +44,25 @@ def check_invariance(
     u_target: Numbers,
     *,
     time_limit: float | None = None,
+    exogenous: Numbers = None,
 ) -> Invariance:
     """Prove that `u = u* + K (x − x*)` keeps every state of `region` in it, within the limits.
 
     `region` is bounded and in absolute coordinates, and K has shape (m, n). A counter-example has
     been replayed through the network. With neither after `time_limit` seconds, this raises.
+    The network must be piecewise linear. A model with exogenous signals is checked under the one
+    value `exogenous` (q,).
     """
     dynamics = model.snapshot()
+    dynamics.chain.require_piecewise_linear("check_invariance", "Test the set by sampling.")
+    if model.q and exogenous is None:
+        raise InvalidInputError(
+            "A set is invariant for one value of the exogenous signals only: pass exogenous=d."
+        )
+    if exogenous is not None:
+        if not model.q:
+            raise InvalidInputError("This model has no exogenous signals. Leave out exogenous=.")
+        dynamics = dynamics.at(checks.as_vector(exogenous, "exogenous", model.q))
     K = checks.to_numpy(K, "K")
     checks.check_shape(K, "K", (model.m, model.n))
     checks.check_finite(K, "K")
@@ -79,7 +91,7 @@ def check_invariance(
     program.require(H @ e, upper=h)
     f = add_network(program, chain, e, array_bounds(chain, lower, upper), exact=True)
     following = dynamics.A @ (e + x) + dynamics.B @ (K @ e + u) + dynamics.D @ f
-    room = -(region.H @ following) + region.h
+    room = -(region.H @ (following + dynamics.state_offset)) + region.h
     solver = LinearSolver(program)
     for index, allowed in enumerate(_TOLERANCE * np.abs(H) @ (upper - lower)):
         left = max(deadline - time.perf_counter(), 0.0)

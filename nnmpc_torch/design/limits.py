@@ -27,8 +27,14 @@ class Limits:
     scale: Array
 
     @classmethod
-    def of(cls, dynamics: Dynamics, constraints: Polytope | None = None) -> Limits:
-        lower, upper = dynamics.lower, dynamics.upper
+    def of(
+        cls,
+        dynamics: Dynamics,
+        constraints: Polytope | None = None,
+        box: tuple[Array, Array] | None = None,
+    ) -> Limits:
+        """`box` takes the place of the model's own."""
+        lower, upper = box or (dynamics.lower, dynamics.upper)
         H, h = np.vstack([np.eye(len(lower)), -np.eye(len(lower))]), np.r_[upper, -lower]
         names = [
             f"the {side} limit {value:g} of {name}"

@@ -22,6 +22,8 @@ def lqr(A: Array, B: Array, Q: Array, R: Array, scale: Array, subject: str) -> t
 
 
 def _normalised_lqr(A: Array, B: Array, Q: Array, R: Array, subject: str) -> tuple[Array, Array]:
+    if not Q.any() and spectral_radius(A) < 1 - 1e-9:  # exactly, and not the solver's rounding
+        return np.zeros(B.T.shape), np.zeros(A.shape)
     try:
         P = linalg.solve_discrete_are(A, B, Q, R)
         K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nnmpc_torch.design.equilibria import SteadyProblem
+from nnmpc_torch.design.exclusion import search_boxes
 from nnmpc_torch.design.limits import Limits
 from nnmpc_torch.errors import SolverError, UnreachableReferenceError
 from nnmpc_torch.model.dynamics import Dynamics
@@ -19,6 +20,7 @@ from nnmpc_torch.support.checks import Array
 _EXACT_SECONDS = 60.0  # for each mixed-integer search
 _NEAR = 10.0  # where a limit is absent, the first such search reaches this many typical sizes
 _SPARE_GUESSES = 5  # starts of the local search, besides the centre of the box
+_SMOOTH_GUESSES = 24  # the same on a smooth network, once those have failed
 _SAME_OUTPUT = 1e-4  # outputs this many typical sizes apart are alike to an outside solver
 
 
@@ -49,10 +51,18 @@ class TargetFinder:
     solver: MixedSolver
     settle: bool
 
+    def at(self, exogenous: Array) -> TargetFinder:
+        """The same finder under other exogenous signals (q,)."""
+        return replace(self, dynamics=self.dynamics.at(exogenous)) if len(exogenous) else self
+
     def find(self, reference: Array, *, exact: bool = False) -> Target:
+        if exact:
+            self.dynamics.chain.require_piecewise_linear("exact=True", "Leave it out.")
         hold, approach = self._problems(reference)
         z = self._local(hold, reference)
-        if z is None or exact:
+        if z is None and not self.dynamics.chain.is_piecewise_linear:
+            z = self._smooth(hold, approach, reference)
+        elif z is None or exact:
             z, outcome = self._exact(hold, reference, z)
             # A point that holds only to the solver's tolerance is judged by `_closest`.
             if outcome.values is None and (not outcome.infeasible or z is not None):
@@ -77,6 +87,21 @@ class TargetFinder:
         z = self._local(hold, reference) if z is None else z
         z = self._local(approach, reference) if z is None else z
         return None if z is None else Target.at(self.dynamics, z)
+
+    def nearest(self, reference: Array, near: Target) -> Target | None:
+        """As `follow`, but it tries every start before it gives up the reference."""
+        hold, approach = self._problems(reference)
+        starts = np.vstack([np.r_[near.x, near.u], self._guesses(reference)])
+        z = _best(hold, starts)
+        if z is None and (z := _best(approach, starts)) is not None:
+            z = self._cheapest(hold, z)
+        return None if z is None else Target.at(self.dynamics, z)
+
+    def guess(self, reference: Array, near: Target | None) -> Array:
+        """A point [x, u] to steer to where no steady state is known."""
+        if near is not None:
+            return np.r_[near.x, near.u]
+        return np.clip(self._guesses(reference)[0], self.limits.lower, self.limits.upper)
 
     def misses(self, target: Target, reference: Array) -> bool:
         return bool(
@@ -103,28 +128,56 @@ class TargetFinder:
         found = None if z is None else Target.at(self.dynamics, z)
         if not proved and (found is None or self.misses(found, reference)):
             raise _undecided(reference)
+        return self._settle_or_refuse(hold, reference, z, proved=True)
+
+    def _smooth(self, hold: SteadyProblem, approach: SteadyProblem, reference: Array) -> Array:
+        """With no mixed-integer form: more starts, and then a search over boxes."""
+        starts = self._guesses(reference, _SMOOTH_GUESSES)
+        if (z := _best(hold, starts[1 + _SPARE_GUESSES :])) is not None:
+            return z
+        closest = _best(approach, starts)
+        if closest is not None and (z := hold.solve_from(closest)) is not None:
+            return z
+        box = self.limits.finite_box(self.dynamics.centre, starts[0])
+        z, proved = search_boxes(hold, box, starts[0] if closest is None else closest)
+        return self._settle_or_refuse(hold, reference, closest, proved) if z is None else z
+
+    def _settle_or_refuse(
+        self, hold: SteadyProblem, reference: Array, z: Array | None, proved: bool
+    ) -> Array:
+        """`z` is the closest steady state that is known."""
         refusal = f"No steady state within the limits has the output {show(reference)}."
-        if z is None or found is None:
+        if not proved:
+            refusal = (
+                f"A steady state within the limits with the output {show(reference)} was sought, "
+                "and none was found, which does not rule one out."
+            )
+        if z is None:
             raise UnreachableReferenceError(
                 f"{refusal} None was found for any output: widen the limits, or state a target "
                 "with set_target(x, u)."
             )
-        closest = found.y.copy()
         if self.settle:
-            cheaper = replace(hold, reference=closest).solve_from(z)
-            return z if cheaper is None else cheaper
+            return self._cheapest(hold, z)
+        closest = Target.at(self.dynamics, z).y.copy()
         binding = [self.limits.names[row] for row in np.flatnonzero(self.limits.excess(z) > -1e-6)]
         cause = f"{' and '.join(binding)} binds" if binding else "the dynamics allow no nearer one"
+        found = "" if self.dynamics.chain.is_piecewise_linear else " found"
         raise UnreachableReferenceError(
-            f"{refusal} The closest reference is {show(closest)}, where {cause}. Widen the "
+            f"{refusal} The closest reference{found} is {show(closest)}, where {cause}. Widen the "
             'limits, ask for that reference, or pass unreachable="closest".',
             closest,
         )
 
-    def _guesses(self, reference: Array) -> Array:
+    def _cheapest(self, hold: SteadyProblem, z: Array) -> Array:
+        """The steady state near `z` that has its output with the least input."""
+        cheaper = replace(hold, reference=Target.at(self.dynamics, z).y).solve_from(z)
+        return z if cheaper is None else cheaper
+
+    def _guesses(self, reference: Array, spare: int = _SPARE_GUESSES) -> Array:
         """The centre of the box and points around it, each moved to have the reference."""
         model, n = self.dynamics, self.dynamics.n
-        spread = np.random.default_rng(0).uniform(-1, 1, (_SPARE_GUESSES, n + model.m))
+        spread = np.random.default_rng(0).uniform(-1, 1, (spare, n + model.m))
         guesses = model.centre + np.vstack([np.zeros(n + model.m), spread * model.scale])
         error = (reference - model.output_offset - guesses[:, :n] @ model.C.T) / model.output_scale
         inverse = np.linalg.pinv(model.normalised.C / model.output_scale[:, None])
@@ -132,10 +185,7 @@ class TargetFinder:
         return guesses
 
     def _local(self, problem: SteadyProblem, reference: Array) -> Array | None:
-        found = [z for z in map(problem.solve_from, self._guesses(reference)) if z is not None]
-        least = min(map(problem.cost, found), default=0.0)
-        # Among equals, the one from the centre of the box.
-        return next((z for z in found if problem.cost(z) <= least * (1 + 1e-9) + 1e-18), None)
+        return _best(problem, self._guesses(reference))
 
     def _exact(
         self, problem: SteadyProblem, reference: Array, known: Array | None
@@ -176,6 +226,13 @@ class TargetFinder:
         polished = None if outcome.values is None else problem.solve_from(z.at(outcome.values))
         candidates = (point for point in (known, polished) if point is not None)
         return min(candidates, key=problem.cost, default=None), outcome
+
+
+def _best(problem: SteadyProblem, starts: Array) -> Array | None:
+    found = [z for z in map(problem.solve_from, starts) if z is not None]
+    least = min(map(problem.cost, found), default=0.0)
+    # Among equals, the one from the first start.
+    return next((z for z in found if problem.cost(z) <= least * (1 + 1e-9) + 1e-18), None)
 
 
 def _undecided(reference: Array) -> SolverError:

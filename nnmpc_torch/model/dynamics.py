@@ -128,7 +128,7 @@ class Dynamics:
 
     def at(self, exogenous: Array) -> Dynamics:
         """The same model under other exogenous signals (q,)."""
-        return self._moved(exogenous=exogenous)
+        return self._moved(exogenous=exogenous) if self.q else self
 
     def _moved(self, **changes: Any) -> Dynamics:
         """Its sizes stay, so that tolerances do not wander."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import time
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ from nnmpc_torch.support.sets import Box
 
 METHODS = ("interval", "crown", "lp", "mip")
 _FORMAT_VERSION = 2  # version 1 has no `relus`
+_NOTES = ("method", "seconds", "fingerprint")
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,21 +57,27 @@ class Bounds:
 
     def save(self, path: PathLike) -> None:
         """Write the bounds to one versioned file, atomically."""
-        boxes = [
-            [torch.from_numpy(side) for side in box.numpy()]
-            for box in (self.input, *self.layers, self.output)
-        ]
-        notes = {"method": self.method, "seconds": self.seconds, "fingerprint": self.fingerprint}
-        save_versioned(
-            path, "bounds", _FORMAT_VERSION, {"boxes": boxes, "relus": self.relus, **notes}
-        )
+        save_versioned(path, "bounds", _FORMAT_VERSION, to_content(self))
 
     @classmethod
     def load(cls, path: PathLike) -> Bounds:
         with open_versioned(path, "bounds", _FORMAT_VERSION) as content:
-            first, *hidden, last = (Box(*sides) for sides in content["boxes"])
-            notes = {name: content[name] for name in ("method", "seconds", "fingerprint")}
-            return cls(first, tuple(hidden), last, **notes, relus=tuple(content.get("relus", ())))
+            return from_content(content, cls)
+
+
+def to_content(bounds: Bounds) -> dict[str, Any]:
+    """The plain values that a file holds."""
+    boxes = [
+        [torch.from_numpy(side) for side in box.numpy()]
+        for box in (bounds.input, *bounds.layers, bounds.output)
+    ]
+    return {"boxes": boxes, "relus": bounds.relus} | {n: getattr(bounds, n) for n in _NOTES}
+
+
+def from_content(content: dict[str, Any], kind: type[Bounds] = Bounds) -> Bounds:
+    first, *hidden, last = (Box(*sides) for sides in content["boxes"])
+    notes = {name: content[name] for name in _NOTES}
+    return kind(first, tuple(hidden), last, **notes, relus=tuple(content.get("relus", ())))
 
 
 def compute_bounds(

@@ -1,0 +1,172 @@
+"""The solver, the arrays that it reads, and its warm start."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from time import perf_counter
+
+import numpy as np
+
+from nnmpc_torch.control.basis import Basis
+from nnmpc_torch.control.tracker import Window
+from nnmpc_torch.errors import InvalidInputError, NNMPCWarning
+from nnmpc_torch.problem import Layout, Problem
+from nnmpc_torch.solvers.base import Result, Solver
+from nnmpc_torch.solvers.diagnosis import broken_first_step, diagnose
+from nnmpc_torch.solvers.kernels.stages import Stages, pack
+from nnmpc_torch.solvers.methods import SOLVERS
+from nnmpc_torch.solvers.solution import Solution
+from nnmpc_torch.support.checks import Array, Numbers, as_vector
+from nnmpc_torch.support.sets import Polytope
+
+
+class Planner:
+    """Solves the problem that `aim` last stated.
+
+    Its arrays are packed anew only for another basis or terminal set, and its solver is rebuilt
+    only for another model or another shape of problem.
+    """
+
+    _problem: Problem
+    _stages: Stages
+    _correcting: Array  # with a gain K, the corrections are `y correcting − anchor`
+    _anchor: Array | None
+
+    def __init__(self) -> None:
+        self._basis: Basis | None = None
+        self._terminal_set: Polytope | None = None
+        self._solver: Solver | None = None
+        self._last: tuple[Array, Layout] | None = None
+
+    @property
+    def last_plan(self) -> tuple[Array, Array] | None:
+        """The inputs (N, m) and states (N + 1, n) that the next solve starts from, if any."""
+        if self._last is None:
+            return None
+        plan, layout = self._last
+        return plan[:-1, layout.u].copy(), plan[:, layout.x].copy()
+
+    def forget(self) -> None:
+        self._last = None
+
+    def resume(self, inputs: Array, states: Array) -> None:
+        """Start the next solve from this plan of the step before."""
+        assert self._solver is not None
+        layout = self._problem.layout
+        plan = np.zeros((layout.horizon + 1, layout.width))
+        plan[:-1, layout.u], plan[:, layout.x] = inputs, states
+        self._solver.adopt(self._stages, inputs, states)
+        self._last = plan, layout
+
+    def aim(self, basis: Basis, window: Window) -> None:
+        design = window.design
+        if basis is not self._basis or design.terminal_set is not self._terminal_set:
+            self._restate(basis, design.terminal_set)
+        stages, layout = self._stages, self._problem.layout
+        x, u = np.array([t.x for t in window.targets]), np.array([t.u for t in window.targets])
+        f = window.disturbed.whole(np.concatenate([x, u, window.signals], axis=1))
+        stages.reference[:] = self._problem.reference(x, u, f)
+        stages.set_signals(window.disturbed, window.signals[:-1])
+        stages.weight[-1, layout.x, layout.x] = design.P
+        self._anchor = None
+        if design.K is not None:
+            self._correcting[layout.x] = -design.K.T
+            self._anchor = stages.reference[:-1] @ self._correcting
+        if self._solver is None:
+            self._solver = SOLVERS[basis.tuning.method.name](basis.setup, stages)
+            if (plan := self.last_plan) is not None:
+                self.resume(*plan)
+        self._solver.set_feedback(stages, design.K)
+
+    def solve(
+        self, x0: Numbers, previous: Array | None, started: float, seconds: float
+    ) -> Solution:
+        """`started` is a reading of `perf_counter`, from which the solve has `seconds`."""
+        assert self._solver is not None
+        last, self._last = self._last, None
+        layout, start = self._problem.layout, self._start(x0, previous)
+        result = self._solver.solve(self._stages, start, last is not None, started + seconds)
+        plan, anchor = result.plan, self._anchor
+        if plan is None:
+            return _failure(result, started)
+        if result.violation and result.replayed is not plan and result.replayed is not None:
+            self._warn_of_first_step(result.replayed)
+        self._last, plan = (plan, layout), plan.copy()
+        inputs = plan[:-1, layout.u]
+        # A frozen dataclass sets its fields one by one, which takes a tenth of a fast solve.
+        solution = object.__new__(Solution)
+        vars(solution).update(
+            status=result.status,
+            u=inputs[0].copy(),
+            inputs=inputs,
+            states=plan[:, layout.x],
+            corrections=None if anchor is None else plan[:-1].dot(self._correcting) - anchor,
+            objective=result.objective,
+            cost=result.cost,
+            violation=result.violation,
+            lower_bound=result.lower_bound,
+            gap=result.gap,
+            nodes=result.nodes,
+            iterations=result.iterations,
+            stop_reason=result.stop_reason,
+            solve_time=perf_counter() - started,
+        )
+        return solution
+
+    def explain(self, x0: Numbers, previous: Array | None) -> str:
+        assert self._basis is not None
+        return diagnose(self._basis.setup, self._stages, self._problem, self._start(x0, previous))
+
+    def _restate(self, basis: Basis, terminal_set: Polytope | None) -> None:
+        problem = basis.problem_with(terminal_set)
+        stages, layout = pack(problem, basis.dynamics), problem.layout
+        if self._solver is not None and (
+            self._solver.setup is not basis.setup
+            or self._problem.layout != layout
+            or self._problem.bound.shape != problem.bound.shape
+        ):
+            self._solver = None
+        self._basis, self._terminal_set = basis, terminal_set
+        self._problem, self._stages = problem, stages
+        self._correcting = np.eye(layout.width, layout.m, -layout.u.start)
+
+    def _start(self, x0: Numbers, previous: Array | None) -> Array:
+        """[previous input, x], where the first is there only if the stages remember it."""
+        layout = self._problem.layout
+        n = layout.n
+        is_ready = type(x0) is np.ndarray and x0.dtype == np.float64 and x0.shape == (n,)
+        x = x0.copy() if is_ready and math.isfinite(sum(x0.tolist())) else as_vector(x0, "x0", n)
+        if not layout.memory:
+            return x
+        if previous is not None:
+            return np.concatenate([previous, x])
+        assert self._basis is not None
+        dynamics = self._basis.dynamics
+        stand_in = np.clip(0.0, dynamics.u_lower, dynamics.u_upper)
+        if self._basis.tuning.reads_previous_input and stand_in.any():
+            raise InvalidInputError(
+                "Rates are measured from the input before, and zero is outside the input limits. "
+                "Set mpc.previous_input first."
+            )
+        return np.concatenate([stand_in, x])
+
+    def _warn_of_first_step(self, replayed: Array) -> None:
+        assert self._basis is not None
+        if broken := broken_first_step(self._stages, self._problem, replayed):
+            message = (
+                f"On the true network, the first input of this {self._basis.tuning.method.name} "
+                f'plan breaks {broken}. Use method="anytime" for a plan that holds.'
+            )
+            warnings.warn(message, NNMPCWarning, stacklevel=4)
+
+
+def _failure(result: Result, started: float) -> Solution:
+    return Solution(
+        status=result.status,
+        lower_bound=result.lower_bound,
+        nodes=result.nodes,
+        iterations=result.iterations,
+        stop_reason=result.stop_reason,
+        solve_time=perf_counter() - started,
+    )
