@@ -57,6 +57,12 @@ def inlined(function: Function) -> Function:
     return _register(function, inline=True)
 
 
+def view(function: Function) -> Function:
+    """For a line that returns part of an array, which no real call could without the runtime."""
+    mark_compiled(function.__module__)
+    return function if INTERPRETED else cast(Function, numba.njit(inline="always")(function))
+
+
 def lowered(typer: Callable[..., Any]) -> Callable[[Function], Function]:
     """Compile calls by the Numba intrinsic `typer`. The decorated function says what it does."""
 

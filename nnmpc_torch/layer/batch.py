@@ -7,55 +7,62 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from nnmpc_torch.network import Chain
 from nnmpc_torch.problem import Problem
+
+# Each has a leading axis for the samples, of length 1 if they all share it.
+OF_PROBLEM = ("weight", "linear", "bound")
+OF_BATCH = ("start", "reference", "offset", "bias")
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Float64 tensors on the CPU, with their graphs. A leading 1 stands for every sample.
+    """Float64 tensors on the CPU, with their graphs.
 
     Attributes:
-        problem: its weight has shape (samples or 1, 2, d, d).
         start: (samples, memory + n).
         reference: (samples, N + 1, d).
-        layers: the network's (weight, bias) pairs.
-        chords: for `lr` and `elr`, each hidden layer's (slope, intercept) of the line above its
-            ReLUs, (samples or 1, N, width).
+        offset, bias: each stage's constant in the dynamics (samples or 1, N, memory + n), and in
+            the network's first layer (samples or 1, N, width).
+        unusual: (samples or 1,), whether the exogenous signals leave their box.
+        chain: the network on [x, u]. `bias` stands in for its first one.
+        sides: for `lr` and `elr`, each hidden layer's bounds, (samples or 1, 2, N, width).
     """
 
     problem: Problem
     start: Tensor
     reference: Tensor
-    layers: list[tuple[Tensor, Tensor]]
-    chords: list[tuple[Tensor, Tensor]]
+    offset: Tensor
+    bias: Tensor
+    unusual: Tensor
+    chain: Chain
+    sides: tuple[Tensor, ...] = ()
+
+    def sampled(self) -> dict[str, Tensor]:
+        """The tensors that have an axis for the samples, but for `sides`."""
+        own = {name: getattr(self.problem, name) for name in OF_PROBLEM}
+        return own | {name: getattr(self, name) for name in OF_BATCH}
 
     def tensors(self) -> list[Tensor]:
-        problem = self.problem
-        pairs = [part for pair in self.layers + self.chords for part in pair]
-        return [
-            problem.transition,
-            problem.weight,
-            problem.bound,
-            self.start,
-            self.reference,
-            *pairs,
-        ]
+        weights, biases = [x.weight for x in self.chain], [x.bias for x in self.chain.layers[1:]]
+        return [*self.sampled().values(), self.problem.transition, *weights, *biases, *self.sides]
 
     def with_tensors(self, tensors: list[Tensor]) -> Batch:
-        transition, weight, bound, start, reference, *parts = tensors
-        problem = replace(self.problem, transition=transition, weight=weight, bound=bound)
-        pairs = list(zip(parts[::2], parts[1::2], strict=True))
-        return Batch(
-            problem, start, reference, pairs[: len(self.layers)], pairs[len(self.layers) :]
-        )
+        given = iter(tensors)
+        own = {name: next(given) for name in OF_PROBLEM}
+        others = {name: next(given) for name in OF_BATCH}
+        problem = replace(self.problem, **own, transition=next(given))
+        first, *rest = (replace(layer, weight=next(given)) for layer in self.chain)
+        chain = Chain((first, *(replace(layer, bias=next(given)) for layer in rest)))
+        return replace(self, problem=problem, **others, chain=chain, sides=tuple(given))
 
     def select(self, samples: Tensor | slice) -> Batch:
         def pick(tensor: Tensor) -> Tensor:
             return tensor[samples] if len(tensor) == len(self.start) else tensor
 
-        problem = replace(self.problem, weight=pick(self.problem.weight))
-        chords = [(pick(slope), pick(intercept)) for slope, intercept in self.chords]
-        return Batch(problem, pick(self.start), pick(self.reference), self.layers, chords)
+        problem = replace(self.problem, **{n: pick(getattr(self.problem, n)) for n in OF_PROBLEM})
+        others = {name: pick(getattr(self, name)) for name in (*OF_BATCH, "unusual")}
+        return replace(self, problem=problem, **others, sides=tuple(map(pick, self.sides)))
 
     def detached(self, needs_grad: tuple[bool, ...]) -> Batch:
         wanted = zip(self.tensors(), needs_grad, strict=True)

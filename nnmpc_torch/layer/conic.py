@@ -24,6 +24,8 @@ from nnmpc_torch.errors import NNMPCWarning
 from nnmpc_torch.layer import native
 from nnmpc_torch.layer.batch import Batch, gradients
 from nnmpc_torch.layer.sample_solver import SolvedBatch
+from nnmpc_torch.network import Layer
+from nnmpc_torch.network.scalar import THICKNESS
 
 _SOLVE = {"solve_method": "Clarabel", "tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
 _DIFFERENTIATE = {"mode": "dense"}
@@ -38,6 +40,9 @@ class _Shape:
     width: int
     hidden: tuple[int, ...]
     rows: tuple[int, ...]
+    smooth: bool
+    inputs: int
+    held: int
 
 
 def plans(batch: Batch, solved: SolvedBatch, z_scale: Tensor) -> tuple[Tensor, Tensor]:
@@ -68,13 +73,13 @@ def _parameters(batch: Batch, origin: Tensor, scale: Tensor) -> tuple[_Shape, li
     """Affine maps are matrices over [1, variables]. The last result maps each stage's to its y."""
     problem, layout, count = batch.problem, batch.problem.layout, len(origin)
     hidden, own, states = (
-        tuple(len(bias) for _, bias in batch.layers[:-1]),
+        tuple(batch.chain.widths[1:-1]),
         len(scale),
         layout.x.stop,
     )
     size = 1 + own + sum(hidden)
     axes = torch.eye(size, dtype=origin.dtype)
-    one = axes[0]
+    one, smooth = axes[0], not batch.chain.is_piecewise_linear
 
     # The cost is expanded about the origin. That is exact for a quadratic, and sends the weights'
     # gradient through the linear term, so a singular weight needs no factor's derivative.
@@ -82,7 +87,7 @@ def _parameters(batch: Batch, origin: Tensor, scale: Tensor) -> tuple[_Shape, li
     values, vectors = torch.linalg.eigh(problem.weight.detach())
     roots = values.clamp(min=0).sqrt()[..., None] * vectors.mT
     curvature = problem.weight.detach()[:, 0].diagonal(dim1=-2, dim2=-1)[:, :own] * scale**2
-    unit = problem.cost(origin, batch.reference).detach() + curvature[:, layout.u].amin(-1)
+    unit = problem.cost(origin, batch.reference).detach().abs() + curvature[:, layout.u].amin(-1)
     unit = 0.1 * unit[:, None]
 
     parameters = [(batch.start - origin[:, 0, :states]) / scale[:states]]
@@ -91,46 +96,80 @@ def _parameters(batch: Batch, origin: Tensor, scale: Tensor) -> tuple[_Shape, li
         y = origin[:, k, :own, None] * one + scale[:, None] * axes[1 : 1 + own]
         value, known = y[:, layout.z], 1 + own
         if k < layout.horizon:
-            for (weight, bias), (slope, intercept) in zip(batch.layers, batch.chords, strict=False):
-                pre = weight @ value + bias[:, None] * one
-                slope, intercept = slope[:, k, :, None], intercept[:, k, :, None]
-                unstable = intercept > 0
-                height = torch.where(unstable, intercept / (1 - slope), 1.0).detach()
-                # A stable neuron's variable is idle: it sits in the middle of 0 and 1.
-                floor = torch.where(unstable, pre / height, -one)
-                roof = torch.where(unstable, (slope * pre + intercept * one) / height, one)
-                parameters += [
-                    floor[..., :known],
-                    roof[..., :known],
-                    (~unstable)[..., 0].to(y).expand(count, -1),
-                ]
-                value = torch.where(unstable, height * axes[known : known + len(bias)], slope * pre)
-                known += len(bias)
-            weight, bias = batch.layers[-1]
-            y = torch.cat([y, weight @ value + bias[:, None] * one], dim=1)
-            following = problem.transition @ y - origin[:, k + 1, :states, None] * one
+            biases = [batch.bias[:, k], *(layer.bias for layer in batch.chain.layers[1:])]
+            for layer, bias, sides in zip(batch.chain.hidden, biases, batch.sides, strict=False):
+                pre = layer.weight @ value + bias[..., None] * one
+                unknown = axes[known : known + len(layer.bias)]
+                value, lines = _relaxed(layer, pre, *sides[:, :, k].unbind(1), one, unknown, smooth)
+                parameters += [part.expand(count, -1, -1)[..., :known] for part in lines[:-1]]
+                parameters.append(lines[-1].expand(count, -1))
+                known += len(layer.bias)
+            f = batch.chain.layers[-1].weight @ value + biases[-1][..., None] * one
+            y = torch.cat([y, f], dim=1)
+            if k >= layout.held:
+                change = origin[:, k, layout.u] - origin[:, k, : layout.memory]
+                parameters.append(-change / scale[layout.u])
+            following = (
+                problem.transition @ y
+                + (batch.offset[:, k] - origin[:, k + 1, :states])[..., None] * one
+            )
             parameters.append(following / scale[:states, None])
         else:
             y = torch.cat([y, y.new_zeros(count, layout.s, size)], dim=1)
         maps.append(y)
         y = y[..., :known]
-        live = problem.bound[k].isfinite()
+        live = problem.bound[:, k].isfinite().any(dim=0)
         rows.append(int(live.sum()))
         if live.any():
+            bound = problem.bound[:, k, live, None]
             excess = (
-                problem.row_values(y.mT).mT[:, live] - problem.bound[k, live, None] * one[:known]
+                problem.row_values(y.mT).mT[:, live] - bound.nan_to_num(posinf=0.0) * one[:known]
             )
+            excess = excess.where(bound.isfinite(), -one[:known])
             parameters.append(
                 excess / excess.detach().abs().amax(dim=-1, keepdim=True).clamp(min=1e-300)
             )
         step = y - origin[:, k, :, None] * one[:known]
-        parameters.append(roots[:, int(k == layout.horizon)] @ step / unit[..., None].sqrt())
+        parameters.append(
+            roots[:, -1 if k == layout.horizon else min(k, roots.shape[1] - 2)]
+            @ step
+            / unit[..., None].sqrt()
+        )
         parameters.append((slopes[:, k, None] @ step)[:, 0, 1:] / unit)
     return (
-        _Shape(states, own, layout.width, hidden, tuple(rows)),
+        _Shape(states, own, layout.width, hidden, tuple(rows), smooth, layout.m, layout.held),
         parameters,
         torch.stack(maps, dim=1),
     )
+
+
+def _relaxed(
+    layer: Layer,
+    pre: Tensor,
+    lower: Tensor,
+    upper: Tensor,
+    one: Tensor,
+    unknown: Tensor,
+    smooth: bool,
+) -> tuple[Tensor, list[Tensor]]:
+    """The activations; and the lines below and above their variables, then which are idle.
+
+    A variable runs from 0 to 1 over its neuron's range. A linear neuron's sits in the middle.
+    """
+    first, second, chord = layer.activations.envelope(lower, upper)
+    relaxed = (chord.above > chord.below)[..., None]
+    least, most = (end.detach()[..., None] for end in layer.activations.image(lower, upper))
+    height = torch.where(relaxed, most - least + THICKNESS, 1.0)
+
+    def line(slope: Tensor, level: Tensor, idle: Tensor) -> Tensor:
+        placed = slope[..., None] * pre + (level[..., None] - least) * one
+        return torch.where(relaxed, placed / height, idle)
+
+    floors, roofs = ([first, second, chord],) * 2 if smooth else ([second], [chord])
+    lines = [line(band.slope, band.below, -one) for band in floors]
+    lines += [line(band.slope, band.above, one) for band in roofs]
+    value = torch.where(relaxed, least * one + height * unknown, chord.slope[..., None] * pre)
+    return value, [*lines, (~relaxed)[..., 0].to(pre)]
 
 
 # A CvxpyLayer cannot be copied or pickled, so it stays out of the module tree.
@@ -155,13 +194,15 @@ def _layer(shape: _Shape) -> CvxpyLayer:
             known = shape.own
             for width in shape.hidden:
                 hidden, below = stage[known : known + width], stage[:known]
-                constraints += [
-                    hidden >= 0,
-                    hidden >= affine(width, below),
-                    hidden <= affine(width, below),
-                ]
+                lines = 3 if shape.smooth else 1
+                constraints += [hidden >= affine(width, below) for _ in range(lines)]
+                constraints += [hidden <= affine(width, below) for _ in range(lines)]
+                constraints += [] if shape.smooth else [hidden >= 0]
                 squares.append(cp.multiply(parameter(width), hidden - 0.5))
                 known += width
+            if k >= shape.held:
+                change = stage[shape.states :][: shape.inputs] - stage[: shape.inputs]
+                constraints.append(change == parameter(shape.inputs))
             constraints.append(stages[k + 1][: shape.states] == affine(shape.states, stage))
         if shape.rows[k]:
             constraints.append(affine(shape.rows[k], stage) <= 0)

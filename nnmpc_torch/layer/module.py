@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,22 +12,24 @@ from torch import Tensor, nn
 
 from nnmpc_torch.errors import InvalidInputError, NNMPCWarning
 from nnmpc_torch.layer import native
-from nnmpc_torch.layer.batch import Batch
-from nnmpc_torch.layer.chords import stage_chords
+from nnmpc_torch.layer.arguments import Arguments
+from nnmpc_torch.layer.assembly import LIMITS, assemble
+from nnmpc_torch.layer.neuron_bounds import stage_sides
 from nnmpc_torch.layer.sample_solver import SolvedBatch
-from nnmpc_torch.layer.weights import riccati_cost
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import Bounds
-from nnmpc_torch.network.propagation import Pairs
-from nnmpc_torch.problem import Conditions, Weights, describe
+from nnmpc_torch.problem import Conditions, Costs
+from nnmpc_torch.problem.terms import check_model, check_rate_bounds
 from nnmpc_torch.solvers.methods import RELAXED, Method
 from nnmpc_torch.support import checks
 from nnmpc_torch.support.checks import Numbers
 from nnmpc_torch.support.sets import Box, Polytope
 
 _WEIGHTS = ("Q", "R", "P", "phi", "rate_weight")
+_PRICES = ("x_cost", "u_cost")
+_STEPWISE = ("Q", "R", "phi", "rate_weight", "exogenous", *_PRICES, *LIMITS)
 # Only the constructor reads these.
-_FIXED = ("method", "bounds", "gap", "gap_floor", "max_nodes", "rate_bounds", "constraints", "soft")
+_FIXED = ("method", "bounds", "gap", "gap_floor", "max_nodes", "constraints", "soft")
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +58,7 @@ class MPCLayer(nn.Module):
     Args:
         Q, R, P, phi, rate_weight: each may also be an `nn.Parameter`, a `PositiveDefinite`, or a
             stack of matrices (..., size, size) with one for each sample.
+        x_cost, u_cost: each may also be an `nn.Parameter`.
         method: "local", "anytime", "lr" or "elr".
         bounds: "interval", "crown", "reachable", or a `Bounds`, which has no gradient.
         backend: "native", or "cvxpylayers" for "lr" and "elr".
@@ -83,13 +87,17 @@ class MPCLayer(nn.Module):
         rate_bounds: Box | None = None,
         rate_weight: Numbers = None,
         constraints: Polytope | None = None,
-        soft: float | None = None,
+        soft: Numbers = None,
+        control_horizon: int | None = None,
+        x_cost: Numbers = None,
+        u_cost: Numbers = None,
     ) -> None:
         super().__init__()
-        self._conditions = Conditions.checked(model, None, constraints, soft)
-        Conditions.checked(model, rate_bounds, None, None)
-        self.model = model
+        self.model = check_model(model)
         self.horizon = checks.check_count(horizon, "horizon")
+        self._conditions = Conditions.checked(model, horizon, constraints, soft, control_horizon)
+        if rate_bounds is not None:
+            check_rate_bounds(rate_bounds, model.m)
         self.backend = checks.check_choice(backend, "backend", ("native", "cvxpylayers"))
         methods = ("local", "anytime", *RELAXED) if backend == "native" else RELAXED
         checks.check_choice(method, f"The {backend} back end's method", methods)
@@ -102,19 +110,24 @@ class MPCLayer(nn.Module):
             raise InvalidInputError(f"terminal_set must be a Polytope over the {model.n} states.")
         self.terminal_set = terminal_set
         rates = (None, None) if rate_bounds is None else (rate_bounds.lower, rate_bounds.upper)
-        values = (Q, R, P, phi, rate_weight, *rates)
-        for name, value in zip((*_WEIGHTS, "rate_lower", "rate_upper"), values, strict=True):
+        values = (Q, R, P, phi, rate_weight, x_cost, u_cost, *rates)
+        for name, value in zip(
+            (*_WEIGHTS, *_PRICES, "rate_lower", "rate_upper"), values, strict=True
+        ):
             if value is None or isinstance(value, str | nn.Module | nn.Parameter):
                 setattr(self, name, value)
             else:
                 self.register_buffer(name, checks.as_tensor(value, name))
-        self._weights({})
+        own = Arguments(self.horizon, ())
+        self._add_terms(own, {})
+        parts, _ = own.flattened()
+        Costs(None, parts["R"], None, rate=parts.get("rate_weight")).check_inputs_are_weighted()
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if type(self) is MPCLayer and name in (*_FIXED, "x_bounds", "u_bounds"):
+        if type(self) is MPCLayer and name in (*_FIXED, *LIMITS, "control_horizon"):
             raise AttributeError(
-                f"Assigning MPCLayer.{name} would do nothing. Build a new layer; limits belong to "
-                "its model."
+                f"Assigning MPCLayer.{name} would do nothing. Build a new layer, or give limits "
+                "with each call."
             )
         super().__setattr__(name, value)
 
@@ -126,40 +139,49 @@ class MPCLayer(nn.Module):
         *,
         previous_input: Numbers = None,
         preview: bool = False,
-        **weights: Numbers,
+        exogenous: Numbers = None,
+        per_step: Collection[str] = (),
+        **weights: Any,
     ) -> LayerOutput:
         """Plan from `x0` (..., n) to `x_target` (..., n) and `u_target` (..., m).
 
         Leading shapes broadcast. With `preview`, the targets have one row for each stage:
-        (..., N + 1, n) and (..., N + 1, m). `previous_input` (..., m) is zero if absent. Any of
-        Q, R, P, phi and rate_weight given here stands in for the layer's own.
+        (..., N + 1, n) and (..., N + 1, m). `previous_input` (..., m) is zero if absent.
+
+        Any of Q, R, P, phi, rate_weight, x_cost (..., n), u_cost (..., m) and rate_bounds given
+        here stands in for the layer's own, and the Boxes x_bounds and u_bounds narrow the model's.
+        `exogenous` is (..., q). A vector with one axis more than the batch has a row for each step,
+        (..., N, size). So has any argument that `per_step` names, a weight as (..., N, size, size).
         """
         model, like = self.model, checks.as_tensor(x0, "x0")
-        parts, matrices = (
-            self._vectors(like, x_target, u_target, previous_input, preview),
-            self._weights(weights),
+        for name in weights:
+            known = (*_WEIGHTS, *_STEPWISE, "previous_input", "preview", "per_step")
+            checks.check_choice(name, "A keyword of the layer", dict.fromkeys(known))
+        per_step = [per_step] if isinstance(per_step, str) else per_step
+        given = Arguments(
+            self.horizon, [checks.check_choice(n, "per_step", _STEPWISE) for n in per_step]
         )
-        shape = checks.common_batch(
-            **{name: p.shape[:-2] for name, p in (parts | matrices).items()}
-        )
-        finite = torch.ones(shape, dtype=torch.bool)
-        for part in (parts | matrices).values():
-            finite &= part.isfinite().all(dim=(-2, -1))
-
-        def flat(part: Tensor) -> Tensor:
-            return part.expand(*shape, -1, -1)[finite].reshape(-1, *part.shape[-2:])
-
-        parts = {name: flat(part) for name, part in parts.items()}
-        matrices = {name: flat(m) if m.ndim > 2 else m[None] for name, m in matrices.items()}
+        given.add_vector("x0", like, model.n)
+        given.add_vector("x_target", x_target, model.n, self.horizon + 1 if preview else None)
+        given.add_vector("u_target", u_target, model.m, self.horizon + 1 if preview else None)
+        previous = [0.0] * model.m if previous_input is None else previous_input
+        given.add_vector("previous_input", previous, model.m)
+        rank = self._add_terms(given, weights)
+        if (exogenous is None) != (model.q == 0):
+            remedy = "Give them as exogenous=" if model.q else "Leave out exogenous="
+            raise InvalidInputError(f"The model has {model.q} exogenous signals. {remedy}.")
+        if exogenous is not None:
+            given.add_signal("exogenous", exogenous, model.q, rank)
+        shape, (parts, finite) = given.shape, given.flattened()
         sizes = {
             "inputs": (self.horizon, model.m),
             "states": (self.horizon + 1, model.n),
             "objective": (),
         }
-        ok = finite.flatten().clone()
+        ok = finite.clone()
         if finite.any():
-            results, solved = self._solve(parts, matrices)
-            ok[finite.flatten()] = solved
+            results, solved = self._solve(parts)
+            ok[finite] = solved
         else:  # still part of the graph, so that a backward pass goes through
             nothing = sum(
                 p.flatten()[:0].sum() for p in (like, *self.parameters())
@@ -182,78 +204,49 @@ class MPCLayer(nn.Module):
             )
         return LayerOutput(out["inputs"][..., 0, :], **out, ok=ok.reshape(shape).to(like.device))
 
-    def _vectors(
-        self, x0: Tensor, x_target: Numbers, u_target: Numbers, previous: Numbers, preview: bool
-    ) -> dict[str, Tensor]:
-        """Each with an axis for the stages."""
-        n, m = self.model.n, self.model.m
-        given = {"x0": (x0, n), "x_target": (x_target, n), "u_target": (u_target, m)}
-        given["previous_input"] = [0.0] * m if previous is None else previous, m
-        parts = {}
-        for name, (value, size) in given.items():
-            part = checks.as_tensor(value, name).to("cpu", torch.float64)
-            checks.check_last_axis(part, name, size)
-            if preview and name.endswith("target"):
-                checks.check_shape(part, name, (*part.shape[:-2], self.horizon + 1, size))
-                parts[name] = part
-            else:
-                parts[name] = part[..., None, :]
-        return parts
-
-    def _weights(self, given: dict[str, Numbers]) -> dict[str, Tensor]:
-        for name in given:
-            checks.check_choice(
-                name, "A keyword of the layer", (*_WEIGHTS, "previous_input", "preview")
-            )
+    def _add_terms(self, arguments: Arguments, given: dict[str, Any]) -> int:
+        """The weights, prices and limits. Returns the rank of the batch that the weights leave."""
         n, m, s = self.model.n, self.model.m, self.model.network.out_features
-        matrices = {}
+        if isinstance(given.get("P"), str):
+            raise InvalidInputError("A P given with the call must be a weight, not a name.")
         for name, size in zip(_WEIGHTS, (n, m, n, s, m), strict=True):
             value = given.get(name, getattr(self, name))
             if name == "P" and isinstance(value, str):
                 checks.check_choice(value, "P", ("local", "nominal"))
             elif value is not None or name != "rate_weight":
-                value = value() if isinstance(value, nn.Module) else value
-                matrices[name] = checks.as_weight(
-                    value, name, size, definite=name == "R", batched=True
-                )
-        if isinstance(given.get("P"), str):
-            raise InvalidInputError("A P given with the call must be a weight, not a name.")
-        return matrices
-
-    def _solve(
-        self, parts: dict[str, Tensor], matrices: dict[str, Tensor]
-    ) -> tuple[dict[str, Tensor], Tensor]:
-        model, method, soft = self.model, self._method, self._conditions.soft
-        layers = model.network.affine_layers()
-        x, u = parts["x_target"], parts["u_target"]
-        weights = Weights(
-            matrices["Q"],
-            matrices["R"],
-            matrices["P"]
-            if "P" in matrices
-            else self._riccati(layers, x[:, -1], u[:, -1], matrices),
-            matrices["phi"] if method.name == "elr" else None,
-            matrices.get("rate_weight"),
-        )
+                arguments.add_weight(name, value, size)
+        rank = len(arguments.shape)
+        for name, size in zip(_PRICES, (n, m), strict=True):
+            if (value := given.get(name, getattr(self, name))) is not None:
+                arguments.add_signal(name, value, size, rank if name in given else 0)
         rates = None if self.rate_lower is None else Box(self.rate_lower, self.rate_upper)
-        conditions = replace(self._conditions, rate_bounds=rates)
-        problem = describe(model, self.horizon, weights, conditions, self.terminal_set)
-        layout = problem.layout
-        start = torch.cat(
-            [parts["previous_input"][:, 0, : layout.memory], parts["x0"][:, 0]], dim=1
-        )
-        reference = problem.reference(x, u, model.network(torch.cat([x, u], dim=-1)))
-        batch = Batch(problem, start, reference, layers, [])
+        for name, size in zip(LIMITS, (m, n, m), strict=True):
+            if (box := given.get(name, rates if name == "rate_bounds" else None)) is not None:
+                arguments.add_limits(name, box, size, rank)
+        return rank
 
-        tracked = torch.is_grad_enabled() and any(part.requires_grad for part in batch.tensors())
-        setup = method.setup(model, model.snapshot(), soft, thorough=True)
-        solved = SolvedBatch(method.name, setup, batch, tracked)
+    def _solve(self, parts: dict[str, Tensor]) -> tuple[dict[str, Tensor], Tensor]:
+        model, method, whole = self.model, self._method, self.model.network.folded()
+        if method.name != "elr":
+            del parts["phi"]
+        local = isinstance(self.P, str) and self.P == "local"
+        batch = assemble(
+            model, whole, self.horizon, parts, self._conditions, self.terminal_set, local
+        )
+        problem, layout = batch.problem, batch.problem.layout
+        setup = method.setup(model, model.snapshot(), self._conditions.soft, thorough=True)
+        solved = SolvedBatch(method.name, setup, batch)
         # A failed sample may hold numbers that overflow, and zero times those is not zero.
         usable = torch.from_numpy(solved.ok)[:, None]
-        start, reference = start.where(usable, 0.0), reference.where(usable[..., None], 0.0)
-        if method.name in RELAXED and (tracked or self.backend != "native"):
+        start, reference = (
+            batch.start.where(usable, 0.0),
+            batch.reference.where(usable[..., None], 0.0),
+        )
+        if method.name in RELAXED and (torch.is_grad_enabled() or self.backend != "native"):
             bounds = "reachable" if setup.bounds is None else method.bounds
-            batch = replace(batch, chords=stage_chords(model, layers, problem, start, bounds))
+            batch = replace(
+                batch, sides=stage_sides(model, whole, replace(batch, start=start), bounds)
+            )
         if self.backend == "native":
             plans, ok = native.plans(batch, solved)
         else:
@@ -266,17 +259,3 @@ class MPCLayer(nn.Module):
             "states": plans[..., layout.x],
             "objective": objective,
         }, ok
-
-    def _riccati(self, layers: Pairs, x: Tensor, u: Tensor, matrices: dict[str, Tensor]) -> Tensor:
-        model = self.model
-        slopes = torch.cat([model.A.to(x), model.B.to(x)], dim=1)
-        if self.P == "local":
-            value, jacobian = torch.cat([x, u], dim=1), torch.eye(slopes.shape[1], dtype=x.dtype)
-            for weight, bias in layers[:-1]:
-                pre = value @ weight.T + bias
-                on = (pre.detach().sign() + 1) / 2
-                value, jacobian = pre.relu(), on[..., None] * (weight @ jacobian)
-            slopes = slopes + model.D.to(x) @ layers[-1][0] @ jacobian
-        return riccati_cost(
-            slopes[..., : model.n], slopes[..., model.n :], matrices["Q"], matrices["R"]
-        )

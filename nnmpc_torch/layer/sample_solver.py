@@ -3,120 +3,129 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
-from queue import Empty, SimpleQueue
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from nnmpc_torch.layer.batch import Batch
+from nnmpc_torch.layer.batch import OF_PROBLEM, Batch
 from nnmpc_torch.solvers.base import Setup, Solver
-from nnmpc_torch.solvers.kernels import pieces
 from nnmpc_torch.solvers.kernels import stages as packed
-from nnmpc_torch.solvers.kernels.network import neuron_array
+from nnmpc_torch.solvers.kernels.network import for_another_thread
 from nnmpc_torch.solvers.kernels.stages import Stages
-from nnmpc_torch.solvers.local import DescendingSolver
+from nnmpc_torch.solvers.kernels.sweeps import Gradients
 from nnmpc_torch.solvers.methods import SOLVERS
-from nnmpc_torch.solvers.relaxed import RelaxedSolver
 from nnmpc_torch.support.checks import Array, to_numpy
 
-_SAMPLES_PER_THREAD = 8
-ACTIVATION, ABOVE_PRE, BELOW_CHORD, PASSING = range(4)  # entries of `Adjoint.neurons`
-
-
-@dataclass(frozen=True, eq=False)
-class Adjoint:
-    """Each sample's solution of the differentiated optimality conditions.
-
-    An axis of 2 holds the value at the solution, then its adjoint. `rows` (samples, 2, N + 1,
-    rows) is the multipliers. `neurons` (samples, 4, 2, N, layers + 1, widest) is the free part of
-    each activation, the multipliers of its two sloped rows, and whether it passes its input on.
-    """
-
-    found: np.ndarray
-    direction: Array
-    rows: Array
-    neurons: Array
+_SAMPLES_PER_THREAD = 8  # fewer do not repay a thread
 
 
 class SolvedBatch:
     """Solves on construction. `plans` (samples, N + 1, d) is zero where `ok` is false."""
 
-    def __init__(self, method: str, setup: Setup, batch: Batch, for_gradients: bool) -> None:
-        self._method, self._setup, self._problem = method, setup, batch.problem
-        self._weight, self._start = to_numpy(batch.problem.weight), to_numpy(batch.start)
-        self._reference = to_numpy(batch.reference)
+    def __init__(self, method: str, setup: Setup, batch: Batch) -> None:
+        self._method, self._setup = method, setup
+        self._numbers = {name: to_numpy(part) for name, part in batch.sampled().items()}
+        self._start = self._numbers.pop("start")
+        self._unusual = batch.unusual.expand(len(self._start)).tolist()
+        first = {name: self._numbers[name][0] for name in OF_PROBLEM}
+        self._problem = replace(
+            batch.problem, **first, transition=to_numpy(batch.problem.transition)
+        )
         self._workers: list[tuple[Solver, Stages]] = []
-        self._iterates: dict[int, Array] = {}
-        self.plans = np.zeros_like(self._reference)
+        self._memos: list[Any] = [None] * len(self._start)
+        self.plans = np.zeros_like(self._numbers["reference"])
         self.ok = np.zeros(len(self.plans), bool)
 
-        def solve(solver: Solver, stages: Stages, sample: int) -> None:
-            plan = solver.solve(stages, self._start[sample], False, math.inf).plan
-            if plan is not None:
-                self.plans[sample], self.ok[sample] = plan, True
-            if for_gradients and isinstance(solver, RelaxedSolver) and solver.differentiable:
-                self._iterates[sample] = solver.iterate().copy()
+        def solve(_: int, solver: Solver, stages: Stages, sample: int) -> None:
+            start = self._start[sample]
+            if solver.solve(stages, start, False, math.inf).plan is not None:
+                self.plans[sample], self._memos[sample] = solver.conclude(stages, start)
+                self.ok[sample] = True
 
         self._each(range(len(self.plans)), solve)
 
-    def adjoint(self, samples: np.ndarray, gradient: Array) -> Adjoint:
-        """For the loss's `gradient` by the plans of the listed samples."""
-        network, (count, stages, _) = self._setup.network, gradient.shape
-        out = Adjoint(
-            np.zeros(count, bool),
-            np.zeros_like(gradient),
-            np.zeros((count, 2, *self._problem.bound.shape)),
-            neuron_array(network, count, 4, 2, stages - 1),
-        )
-        places = {sample: place for place, sample in enumerate(samples.tolist())}
+    def gradients(self, batch: Batch, upstream: Array) -> tuple[list[Tensor | None], int]:
+        """By those of `batch.tensors()` that require one, and how many samples added none."""
+        samples = np.flatnonzero(self.ok & upstream.any(axis=(1, 2))).tolist()
+        totals = _totals(self._setup, batch, _thread_count(len(samples)))
+        found = np.zeros(len(upstream), bool)
 
-        def differentiate(solver: Solver, stages: Stages, sample: int) -> None:
-            i, own = places[sample], solver.setup.network
-            parts, neurons = (gradient[i], out.direction[i], out.rows[i]), out.neurons[i]
-            if isinstance(solver, DescendingSolver):
-                piece, plan = solver.descent.piece, self.plans[sample]
-                out.found[i] = pieces.differentiate(
-                    own, stages, piece, plan, *parts, neurons[ABOVE_PRE]
-                )
-                neurons[PASSING, 0] = piece.pattern
-            elif isinstance(solver, RelaxedSolver) and sample in self._iterates:
-                ending = self._start[sample], self._iterates[sample]
-                out.found[i] = solver.differentiate(stages, *ending, *parts, neurons)
-                neurons[PASSING, 0] = solver.bounds.lower >= 0
+        def differentiate(worker: int, solver: Solver, stages: Stages, sample: int) -> None:
+            given = self.plans[sample], self._memos[sample], upstream[sample]
+            found[sample] = solver.differentiate(stages, *given, totals[worker], sample)
 
-        self._each(list(places), differentiate)
-        return out
+        self._each(samples, differentiate)
+        return _as_tensors(batch, totals), len(samples) - int(found.sum())
 
     def _each(
-        self, samples: range | list[int], task: Callable[[Solver, Stages, int], None]
+        self, samples: Sequence[int], task: Callable[[int, Solver, Stages, int], None]
     ) -> None:
-        waiting: SimpleQueue[int] = SimpleQueue()
-        for sample in samples:
-            waiting.put(sample)
-
-        def work(solver: Solver, stages: Stages) -> None:
-            while True:
-                try:
-                    sample = waiting.get_nowait()
-                except Empty:
-                    return
-                stages.reference[:] = self._reference[sample]
-                if len(self._weight) > 1:
-                    stages.weight[:] = self._weight[sample]
-                task(solver, stages, sample)
-
-        threads = min(torch.get_num_threads(), -(-len(samples) // _SAMPLES_PER_THREAD))
+        """Each thread has a fixed share, so that sums over samples repeat exactly."""
+        threads = _thread_count(len(samples))
         while len(self._workers) < threads:
-            network = self._setup.network
-            setup = replace(self._setup, network=network.but(scratch=network.scratch.copy()))
+            setup = replace(self._setup, network=for_another_thread(self._setup.network))
             stages = packed.pack(self._problem, setup.dynamics)
+            for name, values in self._numbers.items():
+                getattr(stages, name)[:] = values[0]
             self._workers.append((SOLVERS[self._method](setup, stages), stages))
+
+        def work(worker: int) -> None:
+            solver, stages = self._workers[worker]
+            varied = [(getattr(stages, n), own) for n, own in self._numbers.items() if len(own) > 1]
+            for sample in samples[worker::threads]:
+                for into, values in varied:
+                    into[:] = values[sample]
+                stages.unusual = self._unusual[sample]
+                task(worker, solver, stages, sample)
+
         with ThreadPoolExecutor() as pool:
-            helpers = [pool.submit(work, *worker) for worker in self._workers[1:threads]]
-            if threads:
-                work(*self._workers[0])
+            helpers = [pool.submit(work, worker) for worker in range(1, threads)]
+            work(0)
             for helper in helpers:
                 helper.result()
+
+
+def _thread_count(samples: int) -> int:
+    return max(1, min(torch.get_num_threads(), -(-samples // _SAMPLES_PER_THREAD)))
+
+
+def _totals(setup: Setup, batch: Batch, threads: int) -> list[Gradients]:
+    """One for each thread. They share the arrays in which each sample has a place of its own."""
+    network, horizon = setup.network, batch.problem.layout.horizon
+    layers, widest = network.bias.shape
+    learned = layers * any(x.weight.requires_grad or x.bias.requires_grad for x in batch.chain)
+    sides = max((len(part) for part in batch.sides if part.requires_grad), default=0)
+    shapes = {
+        name: (len(part) * part.requires_grad, *part.shape[1:])
+        for name, part in (batch.sampled() | {"transition": batch.problem.transition}).items()
+    }
+    shapes |= {"layer_weights": (learned, widest, widest), "layer_biases": (learned, widest)}
+    shapes |= {"sides": (sides, 2, horizon, layers + 1, widest)}
+    separate = [name for name in (*batch.sampled(), "sides") if shapes[name][0] > 1]
+    shared = {name: np.zeros(shapes.pop(name)) for name in separate}
+    return [
+        Gradients(**shared, **{name: np.zeros(shape) for name, shape in shapes.items()})
+        for _ in range(threads)
+    ]
+
+
+def _as_tensors(batch: Batch, totals: list[Gradients]) -> list[Tensor | None]:
+    def total(name: str) -> Tensor:
+        first, *others = (getattr(own, name) for own in totals)
+        return torch.from_numpy(sum((own for own in others if own is not first), first))
+
+    found: list[Tensor | None] = [total(name) for name in (*batch.sampled(), "transition")]
+    weights, biases, sides = map(total, ("layer_weights", "layer_biases", "sides"))
+    shapes = list(enumerate(layer.weight.shape for layer in batch.chain))
+    found += [
+        weights[i, :rows, :columns] if len(weights) else None for i, (rows, columns) in shapes
+    ]
+    found += [biases[i, :rows] if len(biases) else None for i, (rows, _) in shapes[1:]]
+    found += [sides[..., i + 1, : part.shape[-1]] for i, part in enumerate(batch.sides)]
+    pairs = zip(found, batch.tensors(), strict=True)
+    return [gradient if tensor.requires_grad else None for gradient, tensor in pairs]

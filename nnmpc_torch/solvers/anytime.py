@@ -12,6 +12,7 @@ from nnmpc_torch.support.checks import Array
 # The default budget, in estimated multiplications: some tens of milliseconds at any size.
 _EFFORT = 2e8
 _MOST_NODES = 3000
+_SMOOTH_NEURON = 200  # what enclosing one counts for
 
 
 class AnytimeSolver(DescendingSolver):
@@ -19,7 +20,7 @@ class AnytimeSolver(DescendingSolver):
         super().__init__(setup, stages)
         budget = default_budget(setup, stages) if setup.max_nodes is None else setup.max_nodes
         self._search = search.allocate(setup.network, stages, setup.gap, setup.gap_floor, budget)
-        example = setup.network, stages, self.descent, self._search, stages.offset, 0, 0.0
+        example = setup.network, stages, self.descent, self._search, stages.offset[0], 0, 0.0
         self._kernel = specialised(search.branch_and_bound, *example)
 
     def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
@@ -35,8 +36,9 @@ def default_budget(setup: Setup, stages: Stages) -> int:
     """Nodes. It depends on the problem's size alone, so runs repeat."""
     horizon, widths = len(stages.bound) - 1, setup.network.widths
     generators = widths[0] + widths[1:-2].sum() / 4
-    enclosure = horizon * setup.multiplications * (10 + generators)
-    width = len(stages.linear)
+    smooth = _SMOOTH_NEURON * setup.network.smooth_neurons
+    enclosure = horizon * (setup.multiplications * (10 + generators) + smooth)
+    width = stages.linear.shape[1]
     variables = horizon * (width - stages.u)
     qp = 10 * variables * (variables**2 + 2 * horizon * width**2)
     return int(min(_EFFORT / (enclosure + qp), _MOST_NODES))

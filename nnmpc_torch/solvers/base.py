@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from nnmpc_torch.network import Bounds
 from nnmpc_torch.program import MixedSolver
 from nnmpc_torch.solvers.kernels.network import Network
 from nnmpc_torch.solvers.kernels.stages import Stages
+from nnmpc_torch.solvers.kernels.sweeps import Gradients
 from nnmpc_torch.solvers.solution import Status, StopReason
 from nnmpc_torch.support.checks import Array
 
@@ -61,9 +62,6 @@ class Result(NamedTuple):
     nodes: int = 0
 
 
-STOP_REASONS = tuple(StopReason)
-
-
 class Solver(ABC):
     """Holds the workspace for problems of one shape. Building it compiles its kernels."""
 
@@ -77,6 +75,16 @@ class Solver(ABC):
         `warm` says that the last solve was the step before. `deadline` is a reading of
         `time.perf_counter`.
         """
+
+    @abstractmethod
+    def conclude(self, stages: Stages, start: Array) -> tuple[Array, Any]:
+        """After a solve with a plan: that plan at its most exact, and a memo for its derivative."""
+
+    @abstractmethod
+    def differentiate(
+        self, stages: Stages, plan: Array, memo: Any, gradient: Array, out: Gradients, sample: int
+    ) -> bool:
+        """Add to `out` for a loss's `gradient` by a concluded plan, or return false."""
 
     def set_feedback(self, stages: Stages, K: Array | None) -> None:  # noqa: B027
         """The gain that extends a shifted plan, for the methods that keep one."""

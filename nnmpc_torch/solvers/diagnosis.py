@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nnmpc_torch.problem import HARD, TERMINAL_SET
+from nnmpc_torch.problem import HARD, TERMINAL_SET, Problem
 from nnmpc_torch.solvers.anytime import AnytimeSolver
 from nnmpc_torch.solvers.base import Setup
 from nnmpc_torch.solvers.kernels.stages import TOLERANCE, Stages
@@ -16,38 +16,40 @@ from nnmpc_torch.support.checks import Array
 _LONGEST_HORIZON = 128
 
 
-def broken_first_step(stages: Stages, names: tuple[str, ...], replayed: Array) -> str | None:
+def broken_first_step(stages: Stages, problem: Problem, replayed: Array) -> str | None:
     """The name of a hard limit that the state after the first input breaks."""
     y = replayed[1]
     excess = np.concatenate([y, -y, stages.rows @ y]) - stages.bound[1]
     for row in np.flatnonzero(excess > 100 * TOLERANCE * stages.scale).tolist():
         general = row - 2 * len(y)
         on_state = general < 0 or not stages.rows[general, stages.u :].any()
-        if on_state and names[row] != TERMINAL_SET:
-            return names[row]
+        if on_state and problem.row_name(1, row) != TERMINAL_SET:
+            return problem.row_name(1, row)
     return None
 
 
-def diagnose(setup: Setup, stages: Stages, names: tuple[str, ...], start: Array) -> str:
+def diagnose(setup: Setup, stages: Stages, problem: Problem, start: Array) -> str:
     """Hard rows are put back in time order, until no plan is found."""
-    width = len(stages.linear)
+    width = stages.linear.shape[1]
+    terminal = np.array([name == TERMINAL_SET for _, name in problem.structure.labels])
     if stages.x:
-        lower, upper = setup.dynamics.u_lower, setup.dynamics.u_upper
+        upper, lower = stages.bound[0, : 2 * width].reshape(2, -1)[:, stages.u : stages.slack]
+        lower = -lower
         previous = start[: stages.x]
-        for row in range(2 * width, len(names)):
+        for row in range(2 * width, len(terminal)):
             rate = stages.rows[row - 2 * width]
             least = rate[stages.u : stages.slack] @ (np.clip(previous, lower, upper) - previous)
             if rate[: stages.x].any() and least > stages.bound[0, row]:
                 return (
-                    f"At step 0, {names[row]} keeps the input from getting back within its "
-                    "limits. Check previous_input."
+                    f"At step 0, {problem.row_name(0, row)} keeps the input from getting back "
+                    "within its limits. Check previous_input."
                 )
     hard = [
         (k, row)
         for k, row in np.argwhere(np.isfinite(stages.bound) & (stages.kinds == HARD)).tolist()
         if not stages.slack <= row - width < stages.f
     ]
-    hard.sort(key=lambda entry: names[entry[1]] == TERMINAL_SET)
+    hard.sort(key=lambda entry: terminal[entry[1]])
     # Any plan will do, so any gap will.
     solver = AnytimeSolver(replace(setup, gap=2.0, max_nodes=None), stages)
 
@@ -63,12 +65,12 @@ def diagnose(setup: Setup, stages: Stages, names: tuple[str, ...], start: Array)
     if count == 0:
         return "The model's prediction is not finite from this state. Check the state's units."
     step, row = hard[count - 1]
-    if names[row] != TERMINAL_SET:
+    if not terminal[row]:
         return (
-            f"At step {step}, {names[row]} cannot be kept. Start further inside the limits, widen "
-            "them, or make the state limits soft with soft=."
+            f"At step {step}, {problem.row_name(step, row)} cannot be kept. Start further inside "
+            "the limits, widen them, or make the state limits soft with soft=."
         )
-    limits = np.where(np.array(names) == TERMINAL_SET, np.inf, stages.bound[-1])
+    limits = np.where(terminal, np.inf, stages.bound[-1])
     advice = _suggest_horizon(setup, stages, limits, start)
     return f"The terminal set is out of reach in {step} steps. {advice}"
 
@@ -80,7 +82,14 @@ def _suggest_horizon(setup: Setup, stages: Stages, limits: Array, start: Array) 
         bound = stages.bound[order]
         # A horizon of 1 has no middle stage: that takes the first's rows and the last's limits.
         bound[1:-1] = np.minimum(bound[1:-1], limits)
-        longer = stages.but(bound=bound, reference=stages.reference[order])
+        weights = np.minimum(order, len(stages.weight) - 2)
+        longer = stages.but(
+            bound=bound,
+            held=stages.held if stages.held < len(stages.bias) else horizon,
+            weight=stages.weight[weights],
+            **{name: getattr(stages, name)[order] for name in ("reference", "linear")},
+            **{name: getattr(stages, name)[order[:-1]] for name in ("offset", "bias")},
+        )
         solver = AnytimeSolver(replace(setup, max_nodes=0), longer)  # no other kernel to compile
         return solver.solve(longer, start, False, np.inf).plan is not None
 

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from nnmpc_torch.model.dynamics import Dynamics
+from nnmpc_torch.network import Chain
 from nnmpc_torch.network.encoding import add_network
 from nnmpc_torch.program import Expression, Program, stack
 from nnmpc_torch.solvers.kernels.stages import TOLERANCE, Stages
@@ -25,7 +28,7 @@ def formulate(
 ) -> tuple[Program, list[Expression]]:
     """The program, whose objective is the cost divided by `unit`, and each stage's y in it."""
     program, plan = Program(), []
-    horizon, width = len(stages.bound) - 1, len(stages.linear)
+    horizon, width = len(stages.bound) - 1, stages.linear.shape[1]
     every_row = np.vstack([np.eye(width), -np.eye(width), stages.rows])
 
     def variables(k: int, begin: int, end: int) -> Expression:
@@ -35,21 +38,22 @@ def formulate(
             return program.variables(lower, upper)
         return program.variables_around(stages.reference[k, begin:end], size, lower, upper)
 
-    state = Expression.of(start)
+    state, (first, *rest) = Expression.of(start), dynamics.chain
     for k in range(horizon + 1):
         slacks = variables(k, stages.slack, stages.f)
         if k < horizon:
             u = variables(k, stages.u, stages.slack)
+            if k >= stages.held:
+                program.require(u - state[: stages.x], 0.0, 0.0)
             sides = [
-                (bounds.lower[k, row, : len(bias)], bounds.upper[k, row, : len(bias)])
-                for row, (_, bias) in enumerate(dynamics.layers, start=1)
+                (bounds.lower[k, row, :size], bounds.upper[k, row, :size])
+                for row, size in enumerate(dynamics.chain.widths[1:], start=1)
             ]
-            z = stack([state[stages.x :], u])
-            y = stack(
-                [state, u, slacks, add_network(program, dynamics.layers, z, sides, exact=exact)]
-            )
+            chain = Chain((replace(first, bias=stages.bias[k]), *rest))
+            f = add_network(program, chain, stack([state[stages.x :], u]), sides, exact=exact)
+            y = stack([state, u, slacks, f])
             state = variables(k + 1, 0, stages.u)
-            program.require(stages.transition @ y + stages.offset - state, 0.0, 0.0)
+            program.require(stages.transition @ y + stages.offset[k] - state, 0.0, 0.0)
         else:
             y = stack([state, np.zeros(dynamics.m), slacks, np.zeros(dynamics.s)])
         plan.append(y)
@@ -58,9 +62,11 @@ def formulate(
         rows[: stages.f] = rows[width : width + stages.f] = False
         limit = stages.bound[k] + TOLERANCE * stages.scale
         program.require(every_row[rows] @ y, upper=limit[rows])
-        root = _square_root(stages.weight[int(k == horizon)] / unit)
+        root = _square_root(
+            stages.weight[-1 if k == horizon else min(k, len(stages.weight) - 2)] / unit
+        )
         program.minimise_squares(root @ (y - stages.reference[k]))
-        program.linear = program.linear + (stages.linear[None] / unit) @ y
+        program.linear = program.linear + (stages.linear[k : k + 1] / unit) @ y
     return program, plan
 
 

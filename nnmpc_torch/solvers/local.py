@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
+from typing import Any
 
 from nnmpc_torch.compiled.jit import specialised
 from nnmpc_torch.solvers.base import Result, Setup, Solver
-from nnmpc_torch.solvers.kernels import descent
+from nnmpc_torch.solvers.kernels import curvature, descent, stops
 from nnmpc_torch.solvers.kernels.stages import Stages
-from nnmpc_torch.solvers.solution import Status
+from nnmpc_torch.solvers.kernels.sweeps import Gradients
+from nnmpc_torch.solvers.solution import Status, StopReason
 from nnmpc_torch.support.checks import Array
 
 # The walk across kinks may take this many multiplications' worth of passes through the network.
 _WALK_EFFORT = 300_000
+_FEWEST_MOVES, _MOST_MOVES, _THOROUGH_MOVES = 4, 200, 5000
 
 
 class DescendingSolver(Solver):
@@ -21,36 +25,66 @@ class DescendingSolver(Solver):
     def __init__(self, setup: Setup, stages: Stages) -> None:
         super().__init__(setup, stages)
         affordable = _WALK_EFFORT // (setup.multiplications * (len(stages.bound) - 1))
-        moves = 5000 if setup.thorough else min(max(affordable, 4), 200)
+        moves = min(max(affordable, _FEWEST_MOVES), _MOST_MOVES)
+        moves = _THOROUGH_MOVES if setup.thorough else moves
         self.descent = descent.allocate(setup.network, stages, moves)
-        self.best = self.descent.plans[descent.BEST]
+        self.best, self._stages = self.descent.best, stages
 
     def set_feedback(self, stages: Stages, K: Array | None) -> None:
         gain = self.descent.feedback[-2, stages.u : stages.slack, stages.x : stages.u]
         gain[:] = 0.0 if K is None else K
 
-    def _certified(self, cost: float, violation: float, bound: float, nodes: int = 0) -> Result:
+    def adopt(self, stages: Stages, inputs: Array, states: Array) -> None:
+        self.best[:, stages.x : stages.u], self.best[:-1, stages.u : stages.slack] = states, inputs
+        self.best[1:, : stages.x] = inputs[:, : stages.x]
+
+    def conclude(self, stages: Stages, start: Array) -> tuple[Array, Any]:
+        if self.setup.network.smooth_neurons:
+            curvature.polish(self.setup.network, stages, self.descent, self._curvature, start)
+        return self.best, None
+
+    def differentiate(
+        self, stages: Stages, plan: Array, memo: Any, gradient: Array, out: Gradients, sample: int
+    ) -> bool:
+        work = self.descent.piece, self._curvature
+        return curvature.differentiate(
+            self.setup.network, stages, *work, plan, gradient, out, sample
+        )
+
+    @cached_property
+    def _curvature(self) -> curvature.Curvature:
+        return curvature.allocate(self.setup.network, self._stages, self.descent.piece)
+
+    def _certified(
+        self, cost: float, violation: float, bound: float, nodes: int, iterations: int, stop: int
+    ) -> Result:
         """The best plan, with what a lower bound proves about it."""
+        reason, proved = stops.REASONS[stop], bound if bound > -math.inf else None
         if cost == math.inf:
             if bound == math.inf:
-                return Result(Status.INFEASIBLE, nodes=nodes)
-            return Result(Status.FAILED, lower_bound=bound, nodes=nodes)
-        gap = self.setup.relative_gap(cost, bound)
-        status = Status.OPTIMAL if gap <= self.setup.gap else Status.FEASIBLE
-        return Result(status, self.best, self.best, cost, cost, violation, bound, gap, nodes)
+                return Result(Status.INFEASIBLE, StopReason.INFEASIBLE, iterations, nodes=nodes)
+            return Result(Status.FAILED, reason, iterations, lower_bound=proved, nodes=nodes)
+        gap, status = self.setup.relative_gap(cost, bound), Status.FEASIBLE
+        if gap <= self.setup.gap:
+            status, reason = Status.OPTIMAL, StopReason.GAP_CLOSED
+        plan = self.best, self.best, cost, cost, violation
+        return Result(
+            status, reason, iterations, *plan, proved, None if proved is None else gap, nodes
+        )
 
 
 class LocalSolver(DescendingSolver):
     def __init__(self, setup: Setup, stages: Stages) -> None:
         super().__init__(setup, stages)
-        example = setup.network, stages, self.descent, stages.offset, 0, 0.0
+        example = setup.network, stages, self.descent, stages.offset[0], 0, 0.0
         self._kernel = specialised(descent.solve_locally, *example)
 
     def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
         origin = descent.SHIFTED if warm else descent.COLD
-        cost, violation = self._kernel(
+        cost, violation, iterations, stop = self._kernel(
             self.setup.network, stages, self.descent, start, origin, deadline
         )
         if cost == math.inf:
-            return Result(Status.FAILED)
-        return Result(Status.FEASIBLE, self.best, self.best, cost, cost, violation)
+            return Result(Status.FAILED, stops.REASONS[stop], iterations)
+        plan = self.best, self.best, cost, cost, violation
+        return Result(Status.FEASIBLE, stops.REASONS[stop], iterations, *plan)

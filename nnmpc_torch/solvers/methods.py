@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 
 from nnmpc_torch.model import Model
@@ -63,10 +64,12 @@ class Method:
             MixedSolver(solver),
         )
 
-    def uses_fixed_bounds(self, dynamics: Dynamics, soft: float | None) -> bool:
+    def uses_fixed_bounds(self, dynamics: Dynamics, soft: tuple[float, ...] | None) -> bool:
         """Bounds for the whole box hold only while every planned state must lie in it."""
         encodes = self.name in (*RELAXED, "mip")
-        return encodes and self.bounds != "reachable" and soft is None and dynamics.is_bounded
+        signals = dynamics.exogenous_upper - dynamics.exogenous_lower
+        covered = soft is None and dynamics.is_bounded and bool(np.isfinite(signals).all())
+        return encodes and self.bounds != "reachable" and covered
 
     def fixed_bounds(self, model: Model) -> Bounds:
         if isinstance(self.bounds, Bounds):
@@ -75,10 +78,17 @@ class Method:
             return model.network.bounds(model.box, self.bounds.replace("reachable", "crown"))
 
     def setup(
-        self, model: Model, dynamics: Dynamics, soft: float | None, thorough: bool = False
+        self,
+        model: Model,
+        dynamics: Dynamics,
+        soft: tuple[float, ...] | None,
+        thorough: bool = False,
     ) -> Setup:
         if isinstance(self.bounds, Bounds):
-            check_current(self.bounds, model.network.affine_layers(), model.box)
+            check_current(self.bounds, model.network.folded(), model.box)
+        if self.name == "mip":
+            remedy = 'Use method="anytime", which proves the optimum too.'
+            dynamics.chain.require_piecewise_linear('method="mip"', remedy)
         bounds = self.fixed_bounds(model) if self.uses_fixed_bounds(dynamics, soft) else None
         budget = self.gap, self.gap_floor, self.max_nodes
         return Setup(dynamics, network.pack(dynamics), bounds, *budget, self.mixed, thorough)

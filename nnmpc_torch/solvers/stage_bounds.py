@@ -16,34 +16,30 @@ class StageBounds:
     def __init__(self, setup: Setup, stages: Stages, lower: Array, upper: Array) -> None:
         self._setup, self.lower, self.upper = setup, lower, upper
         self._enclosure = enclosure.allocate(setup.network, stages)
-        self._lq = riccati.allocate(len(lower), stages.u, len(stages.linear))
+        self._lq = riccati.allocate(stages, stages.linear.shape[1])
         self._scratch = stages.bound.copy()
         self._reach(stages, np.zeros(stages.u), 0)
+        self._fixed, self._moved = np.zeros((2, *lower.shape[1:])), True
         if (bounds := setup.bounds) is not None:
-            for row, box in enumerate((bounds.input, *bounds.layers, bounds.output)):
-                lower[:, row, : box.size], upper[:, row, : box.size] = box.numpy()
-            self._fixed = lower[0].copy(), upper[0].copy()
-            n = setup.dynamics.n
-            self._covered = list(
-                zip(lower[0, 0, :n].tolist(), upper[0, 0, :n].tolist(), strict=True)
-            )
-        self._moved = False
+            for row, box in enumerate((*bounds.layers, bounds.output), start=1):
+                self._fixed[:, row, : box.size] = box.numpy()
+            sides = (side[: setup.dynamics.n].tolist() for side in bounds.input.numpy())
+            self._covered = list(zip(*sides, strict=True))
 
     def update(self, stages: Stages, start: Array) -> int:
         """Returns ENCLOSED, or EMPTY if that alone proves the problem infeasible."""
-        if self._setup.bounds is None:
+        if self._setup.bounds is None or stages.unusual:
             return self._reach(stages, start, len(self.lower))
+        if self._moved:
+            self.lower[:], self.upper[:] = self._fixed
+            self._moved = False
         for value, (low, high) in zip(start[stages.x :].tolist(), self._covered, strict=True):
             if not low <= value <= high:  # the fixed bounds say nothing about this first stage
-                self._moved = True
                 return self._reach(stages, start, 1)
-        if self._moved:
-            self.lower[0], self.upper[0] = self._fixed
-            self._moved = False
         return enclosure.ENCLOSED
 
     def _reach(self, stages: Stages, start: Array, steps: int) -> int:
-        work = self._enclosure
+        work, self._moved = self._enclosure, True
         ending = enclosure.enclose_reachable(
             self._setup.network, stages, work, self._lq, self._scratch, start, steps
         )

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from nnmpc_torch.compiled.clock import expired
 from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot
 from nnmpc_torch.compiled.jit import inlined, inner
-from nnmpc_torch.compiled.structs import Struct
+from nnmpc_torch.compiled.structs import Struct, variable
 from nnmpc_torch.solvers.kernels.riccati import Riccati, condense, expand
 from nnmpc_torch.solvers.kernels.stages import (
     TOLERANCE,
@@ -25,61 +25,92 @@ from nnmpc_torch.solvers.kernels.stages import (
 from nnmpc_torch.support.checks import Array
 
 SOLVED, BEYOND, STALLED = 0, 1, 2  # BEYOND: no solution is as near as the given radius
-ACTIVE, POOLED = 0, 1  # entries of `counts`
-FREE, POINT, SPARE = 0, 1, 2  # entries of `plans`
-V, NORMAL, ORTHOGONAL, ALONG, RATES, MULTIPLIERS, LEVELS, NORMS = range(8)  # entries of `vectors`
-BOUND, SIZE = -2, -1  # the two numbers that end a pooled row
+
 _DEPENDENT = 1e-20  # squared sine of the angle below which a row lies in the active rows' span
+_CANCELLED = 0.01  # with less than this of its squared length left, a normal is projected again
+_LEAST_RATE = 1e-13  # a multiplier that falls more slowly than this blocks no step
+_ROUNDING = 1e-13  # relative, in a sum of levels
+_SPARE_STEPS, _STEPS_PER_VARIABLE = 50, 10  # beyond these the method is cycling
+_STEPS_PER_CLOCK = 16  # how seldom the deadline is looked at
 
 
 class ActiveSet(Struct):
-    """Active row i is `normals[i] · v ≤ levels[i]`, of unit length; `normals = triangle basis`.
+    """The QP `min |v|²` over plans `point = free + T v`, within `bound` and the pooled rows.
 
-    Its id is `stage · rows + row` for a row of `bound`, and `−1 − place` for a pooled row.
-    `pool_tags` holds each pooled row's stage, and two numbers for its owner.
+    Active row i is `normals[i] · v ≤ levels[i]`, which is its own row divided by `norms[i]`, and
+    `normals = triangle basis`. Its id is `stage · rows + row` for a row of `bound`, and
+    `−1 − place` for a pooled row: one that the QP's owner has added to a single stage.
     """
 
     bound: Array
-    plans: Array
-    vectors: Array
+    free: Array
+    point: Array
+    spare: Array
+    v: Array
     normals: Array
+    levels: Array
+    norms: Array
+    multipliers: Array
+    ids: NDArray[np.int64]
     basis: Array
     triangle: Array
-    ids: NDArray[np.int64]
-    counts: NDArray[np.int64]
+    # `project` splits `normal` into `orthogonal`, plus `along · basis` = `rates · normals`.
+    normal: Array
+    orthogonal: Array
+    along: Array
+    rates: Array
     pool: Array
-    pool_tags: NDArray[np.int64]
+    pool_bounds: Array
+    pool_sizes: Array
+    pool_stages: NDArray[np.int64]
+    active: int = variable(0)
+    pooled: int = variable(0)
 
 
 def allocate(stages: Stages, lq: Riccati, pooled: int) -> ActiveSet:
     horizon, states, width = lq.dynamics.shape
-    size = (horizon + 1) * (width - states)
+    size = (horizon + 1) * (width - states) + 1
+    plans = {name: np.zeros_like(stages.reference) for name in ("free", "point", "spare")}
+    vectors = ("v", "levels", "norms", "multipliers", "normal", "orthogonal", "along", "rates")
     return ActiveSet(
-        stages.bound.copy(),
-        np.zeros((3, *stages.reference.shape)),
-        np.zeros((8, size + 1)),
-        np.zeros((size + 1, size + 1)),
-        np.zeros((size + 1, size + 1)),
-        np.zeros((size + 1, size + 1)),
-        np.zeros(size + 1, np.int64),
-        np.zeros(2, np.int64),
-        np.zeros((pooled, len(stages.linear) + 2)),
-        np.zeros((pooled, 3), np.int64),
+        bound=stages.bound.copy(),
+        **plans,
+        **{name: np.zeros(size) for name in vectors},
+        **{name: np.zeros((size, size)) for name in ("normals", "basis", "triangle")},
+        ids=np.zeros(size, np.int64),
+        pool=np.zeros((pooled, stages.linear.shape[1])),
+        pool_bounds=np.zeros(pooled),
+        pool_sizes=np.zeros(pooled),
+        pool_stages=np.zeros(pooled, np.int64),
     )
+
+
+@inlined
+def add_to_pool(qp: ActiveSet, k: int, bound: float, size: float) -> None:
+    """Accept `pool[pooled] · y ≤ bound` at stage k, where `size` is its typical size."""
+    place = qp.pooled
+    qp.pool_stages[place], qp.pool_bounds[place], qp.pool_sizes[place] = k, bound, size
+    qp.pooled = place + 1
 
 
 @inner
 def begin(
-    stages: Stages, lq: Riccati, qp: ActiveSet, start: Array, reference: Array, ridge: float
+    stages: Stages,
+    lq: Riccati,
+    qp: ActiveSet,
+    start: Array,
+    reference: Array,
+    priced: float,
+    ridge: float,
 ) -> float:
     """Go to the unconstrained optimum, and return its cost. `ridge` weights the entries of f."""
-    free, gradient, v = qp.plans[FREE], qp.plans[SPARE], qp.vectors[V]
+    free, gradient, v = qp.free, qp.spare, qp.v
     horizon, states, width = lq.dynamics.shape
     clear(v)
     for j in range(states):
         free[0, j] = start[j]
     expand(lq, v, True, free)
-    cost_gradient(stages, free, reference, stages.f, gradient)
+    cost_gradient(stages, free, reference, priced, stages.f, gradient)
     for k in range(horizon + 1):
         for j in range(stages.f, width):
             gradient[k, j] = ridge * free[k, j]
@@ -88,9 +119,9 @@ def begin(
         v[j] = -v[j]
     expand(lq, v, True, free)
     clear(v)
-    copy(qp.plans[POINT], free)
-    qp.counts[ACTIVE] = qp.counts[POOLED] = 0
-    cost = plan_cost(stages, free, reference, stages.f)
+    copy(qp.point, free)
+    qp.active = qp.pooled = 0
+    cost = plan_cost(stages, free, reference, priced, stages.f)
     for k in range(horizon + 1):
         for j in range(stages.f, width):
             cost += ridge * free[k, j] ** 2
@@ -99,21 +130,21 @@ def begin(
 
 @inlined
 def stage_of(qp: ActiveSet, row_id: int) -> int:
-    return row_id // qp.bound.shape[1] if row_id >= 0 else qp.pool_tags[-1 - row_id, 0]
+    return row_id // qp.bound.shape[1] if row_id >= 0 else qp.pool_stages[-1 - row_id]
 
 
 @inlined
 def multiplier(qp: ActiveSet, place: int) -> float:
     """Of an active row, in the cost's and the row's own units."""
-    return 2.0 * qp.vectors[MULTIPLIERS, place] / qp.vectors[NORMS, place]
+    return 2.0 * qp.multipliers[place] / qp.norms[place]
 
 
 @inner
 def project(qp: ActiveSet) -> float:
-    """Split NORMAL into ORTHOGONAL plus RATES times the active normals; return |ORTHOGONAL|²."""
-    count, size = qp.counts[ACTIVE], qp.vectors.shape[1]
-    rest, along, rates = qp.vectors[ORTHOGONAL], qp.vectors[ALONG], qp.vectors[RATES]
-    copy(rest, qp.vectors[NORMAL])
+    """Split `normal` along the active normals; return the squared length of what is left."""
+    count, size = qp.active, len(qp.v)
+    rest, along, rates = qp.orthogonal, qp.along, qp.rates
+    copy(rest, qp.normal)
     clear(along)
     length = dot(rest, rest, size)
     for _ in range(2):  # a second pass restores what cancellation lost
@@ -122,7 +153,7 @@ def project(qp: ActiveSet) -> float:
             along[i] += share
             add_scaled(rest, -share, qp.basis[i], size)
         before, length = length, dot(rest, rest, size)
-        if length > 0.01 * before:
+        if length > _CANCELLED * before:
             break
     copy(rates, along)
     for i in range(count - 1, -1, -1):
@@ -133,12 +164,12 @@ def project(qp: ActiveSet) -> float:
 
 @inlined
 def _drop(qp: ActiveSet, place: int) -> None:
-    count, size = qp.counts[ACTIVE] - 1, qp.vectors.shape[1]
-    qp.counts[ACTIVE] = count
+    count, size = qp.active - 1, len(qp.v)
+    qp.active = count
     for i in range(place, count):
         qp.ids[i] = qp.ids[i + 1]
-        for entry in range(MULTIPLIERS, NORMS + 1):
-            qp.vectors[entry, i] = qp.vectors[entry, i + 1]
+        qp.multipliers[i], qp.levels[i] = qp.multipliers[i + 1], qp.levels[i + 1]
+        qp.norms[i] = qp.norms[i + 1]
         copy(qp.normals[i], qp.normals[i + 1])
         for j in range(i + 2):
             qp.triangle[i, j] = qp.triangle[i + 1, j]
@@ -160,16 +191,16 @@ def proved_distance(qp: ActiveSet, weights: Array, count: int) -> float:
 
     It reads only the rows themselves, so it holds whatever went wrong in the factors.
     """
-    combined, size = qp.vectors[ORTHOGONAL], qp.vectors.shape[1]
+    combined, size = qp.orthogonal, len(qp.v)
     clear(combined)
     level = rounding = total = 0.0
     for i in range(count):
         weight = max(weights[i], 0.0)
         add_scaled(combined, weight, qp.normals[i], size)
-        level -= weight * qp.vectors[LEVELS, i]
-        rounding += weight * abs(qp.vectors[LEVELS, i])
+        level -= weight * qp.levels[i]
+        rounding += weight * abs(qp.levels[i])
         total += weight
-    level -= 1e-13 * rounding
+    level -= _ROUNDING * rounding
     if not level > 0.0:
         return 0.0
     distance = level / (np.sqrt(dot(combined, combined, size)) + 1e-15 * total)
@@ -178,7 +209,7 @@ def proved_distance(qp: ActiveSet, weights: Array, count: int) -> float:
 
 @inlined
 def _worst_row(stages: Stages, qp: ActiveSet) -> tuple[int, float]:
-    point = qp.plans[POINT]
+    point = qp.point
     found, worst, amount = 0, TOLERANCE, 0.0
     for k in range(len(point)):
         y, bound = point[k], qp.bound[k]
@@ -187,11 +218,11 @@ def _worst_row(stages: Stages, qp: ActiveSet) -> tuple[int, float]:
                 excess = row_value(stages.rows, y, row) - bound[row]
                 if excess > worst * stages.scale[row]:
                     found, worst, amount = k * len(bound) + row, excess / stages.scale[row], excess
-    for place in range(qp.counts[POOLED]):
-        row = qp.pool[place]
-        excess = dot(row, point[qp.pool_tags[place, 0]], point.shape[1]) - row[BOUND]
-        if excess > worst * row[SIZE]:
-            found, worst, amount = -1 - place, excess / row[SIZE], excess
+    for place in range(qp.pooled):
+        y, size = point[qp.pool_stages[place]], qp.pool_sizes[place]
+        excess = dot(qp.pool[place], y, len(y)) - qp.pool_bounds[place]
+        if excess > worst * size:
+            found, worst, amount = -1 - place, excess / size, excess
     return found, amount
 
 
@@ -200,16 +231,16 @@ def solve(
     stages: Stages, lq: Riccati, qp: ActiveSet, radius: float, deadline: float
 ) -> tuple[int, float]:
     """Go on from the present active set. Returns how it ended, and a proved bound on |v|²."""
-    vectors, size = qp.vectors, qp.vectors.shape[1]
-    v, normal, rates, weights = vectors[V], vectors[NORMAL], vectors[RATES], vectors[MULTIPLIERS]
-    free, point, spare = qp.plans[FREE], qp.plans[POINT], qp.plans[SPARE]
+    size = len(qp.v)
+    v, normal, rates, weights = qp.v, qp.normal, qp.rates, qp.multipliers
+    free, point, spare = qp.free, qp.point, qp.spare
     ending = STALLED
-    for iteration in range(50 + 10 * size):
+    for iteration in range(_SPARE_STEPS + _STEPS_PER_VARIABLE * size):
         found, excess = _worst_row(stages, qp)
         if excess == 0.0:
             ending = SOLVED if np.isfinite(dot(v, v, size)) else STALLED
             break
-        if iteration % 16 == 15 and expired(deadline):
+        if (iteration + 1) % _STEPS_PER_CLOCK == 0 and expired(deadline):
             break
         k = stage_of(qp, found)
         clear(spare[k])
@@ -218,7 +249,7 @@ def solve(
             level = qp.bound[k, found % qp.bound.shape[1]]
         else:
             add_scaled(spare[k], 1.0, qp.pool[-1 - found], spare.shape[1])
-            level = qp.pool[-1 - found, BOUND]
+            level = qp.pool_bounds[-1 - found]
         level -= dot(spare[k], free[k], spare.shape[1])
         condense(lq, spare, k, True, normal)
         norm = np.sqrt(dot(normal, normal, size))
@@ -228,13 +259,13 @@ def solve(
             normal[j] /= norm
         excess, pending = excess / norm, 0.0
         while True:
-            count, length = qp.counts[ACTIVE], project(qp)
+            count, length = qp.active, project(qp)
             copy(qp.normals[count], normal)
-            vectors[LEVELS, count] = level / norm
+            qp.levels[count] = level / norm
             step = excess / length if length > _DEPENDENT and count < size - 1 else np.inf
             blocking = -1
             for i in range(count):
-                if rates[i] > 1e-13 and weights[i] < step * rates[i]:
+                if rates[i] > _LEAST_RATE and weights[i] < step * rates[i]:
                     step, blocking = weights[i] / rates[i], i
             if not step < np.inf:  # Farkas's ray
                 for i in range(count):
@@ -242,7 +273,7 @@ def solve(
                 rates[count] = 1.0
                 distance = proved_distance(qp, rates, count + 1)
                 return BEYOND if distance > radius else STALLED, distance
-            add_scaled(v, -step, vectors[ORTHOGONAL], size)
+            add_scaled(v, -step, qp.orthogonal, size)
             add_scaled(weights, -step, rates, count)
             excess, pending = excess - step * length, pending + step
             if blocking < 0:
@@ -250,11 +281,11 @@ def solve(
             _drop(qp, blocking)
         qp.triangle[count, count] = length = np.sqrt(length)
         for j in range(size):
-            qp.basis[count, j] = vectors[ORTHOGONAL, j] / length
+            qp.basis[count, j] = qp.orthogonal[j] / length
         for j in range(count):
-            qp.triangle[count, j] = vectors[ALONG, j]
-        qp.ids[count], weights[count], vectors[NORMS, count] = found, pending, norm
-        qp.counts[ACTIVE] = count + 1
+            qp.triangle[count, j] = qp.along[j]
+        qp.ids[count], weights[count], qp.norms[count] = found, pending, norm
+        qp.active = count + 1
         expand(lq, v, False, point)
         for k in range(len(point)):
             add_scaled(point[k], 1.0, free[k], lq.dynamics.shape[2])
@@ -262,4 +293,4 @@ def solve(
             distance = proved_distance(qp, weights, count + 1)
             if distance > radius:
                 return BEYOND, distance
-    return ending, proved_distance(qp, weights, qp.counts[ACTIVE])
+    return ending, proved_distance(qp, weights, qp.active)

@@ -1,7 +1,7 @@
 """Local descent on the true network.
 
-Line-searched QP steps cross many kinks at once, but can cycle at one. So when they stall, the plan
-walks instead: it takes the exact optimum of its own piece, and steps across the kinks that bind.
+Line-searched Gauss–Newton steps cross many kinks at once, but can cycle at one. So when they stall,
+the plan walks instead: it takes the optimum of its own piece, and steps across the kinks that bind.
 The cost falls at every move, and a plan that no crossing improves is a local optimum.
 """
 
@@ -12,50 +12,74 @@ import numpy as np
 from nnmpc_torch.compiled.clock import expired
 from nnmpc_torch.compiled.dense import copy
 from nnmpc_torch.compiled.jit import inlined, inner, kernel
-from nnmpc_torch.compiled.structs import Struct
+from nnmpc_torch.compiled.structs import Struct, variable
 from nnmpc_torch.problem import HARD
-from nnmpc_torch.solvers.kernels import pieces
-from nnmpc_torch.solvers.kernels.active_set import ACTIVE, FREE, POINT, multiplier
-from nnmpc_torch.solvers.kernels.network import Network, neuron_array
-from nnmpc_torch.solvers.kernels.pieces import KINK, Piece, linearise, solve_piece
-from nnmpc_torch.solvers.kernels.stages import TOLERANCE, Stages, roll_out, violation
+from nnmpc_torch.solvers.kernels import pieces, stops
+from nnmpc_torch.solvers.kernels.active_set import multiplier
+from nnmpc_torch.solvers.kernels.network import FRESH, KEEP_KINKS, Network, Trace, allocate_trace
+from nnmpc_torch.solvers.kernels.pieces import KINK, Piece, find_nearest, linearise, solve_piece
+from nnmpc_torch.solvers.kernels.stages import TOLERANCE, Stages, price_range, roll_out, violation
 from nnmpc_torch.support.checks import Array
 
-BEST, CURRENT, TRIAL, GUIDE = range(4)  # entries of `plans`
-BEST_COST, STATIONARY, COST, EXCESS = range(4)  # entries of `scores`
 COLD, SHIFTED, GIVEN = range(3)  # where the first guess comes from
-_ROUNDING = 1e-13
+_SETTLED, _GAINED, _CRAWLED, _STUCK = range(4)  # how a step ended
+
+# Gains, relative to the size of the cost.
+_ROUNDING = 1e-13  # this is no gain
+_SMOOTH_ENOUGH = 1e-10  # nor is this on a smooth network, where steps converge only linearly
+_WORTH_A_STEP = 1e-5  # a shortened step that gains less has stalled
+_SAME_COST = 1e-8  # a local optimum replaces a plan that tolerances made this much cheaper
+
+_MOST_STEPS = 40  # of Gauss–Newton, in one descent
+_LAST_REPAIRS = 6  # steps back to feasibility after those
+_HALVINGS = 7  # of a step's length
+_SUFFICIENT = 0.1  # of the promised gain, for a step to be taken
+_KEPT_EXCESS = (0.0, 0.3, 0.7, 0.9, 0.98)  # what a repair may leave, in the order tried
+# The merit's penalty on the excess is at least each of these.
+_OVER_MULTIPLIERS, _OF_LAST_PENALTY, _OF_COST = 2.0, 0.5, 1e-3
+_RESTARTS = 12  # guesses to try when no plan is found
 
 
 class Descent(Struct):
-    """BEST is the cheapest plan that has passed the replay; CURRENT is the iterate.
+    """`best` is the cheapest plan that has passed the replay; `current` is the iterate.
 
-    `feedback[-2]` is the terminal feedback, laid out like a Riccati gain. `guesses` holds fixed
-    random inputs between 0 and 1, for restarts.
+    A `guide` is replayed into `trial`, which leaves `trace`. `feedback[-2]` is the terminal
+    feedback, laid out like a Riccati gain. `guesses` holds fixed inputs between 0 and 1, for
+    restarts. `moves` is the longest walk.
     """
 
     piece: Piece
-    plans: Array
-    scores: Array
-    neurons: Array
+    best: Array
+    current: Array
+    guide: Array
+    trial: Array
+    trace: Trace
     feedback: Array
     guesses: Array
     moves: int
+    best_cost: float = variable(np.inf)
+    stationary: bool = variable(False)  # whether `best` is a local optimum
+    cost: float = variable(np.inf)  # of `current`
+    excess: float = variable(np.inf)  # its worst over a hard row, relative to the row's size
+    penalty: float = variable(0.0)
+    floor: float = variable(0.0)  # no plan costs less
+    price_size: float = variable(0.0)
+    iterations: int = variable(0)
+    stop: int = variable(stops.NO_PROGRESS)
 
 
 def allocate(network: Network, stages: Stages, moves: int) -> Descent:
     count, width = stages.reference.shape
-    guesses = np.random.default_rng(0).uniform(size=(12, count, width))
+    guesses = np.random.default_rng(0).uniform(size=(_RESTARTS, count, width))
     guesses[0], guesses[1], guesses[2] = 0.5, 0.0, 1.0
     guesses[3:7] = guesses[3:7, :1].round()
     return Descent(
-        pieces.allocate(network, stages),
-        np.zeros((4, count, width)),
-        np.zeros(4),
-        neuron_array(network, 2, count - 1),
-        np.zeros((count, width, width)),
-        guesses,
-        moves,
+        piece=pieces.allocate(network, stages),
+        **{name: np.zeros((count, width)) for name in ("best", "current", "guide", "trial")},
+        trace=allocate_trace(network, count - 1),
+        feedback=np.zeros((count, width, width)),
+        guesses=guesses,
+        moves=moves,
     )
 
 
@@ -69,162 +93,189 @@ def try_plan(
     gain: Array,
     fed: int,
 ) -> tuple[float, float]:
-    """Replay `guide` into TRIAL, which becomes BEST if it holds and is cheaper."""
-    trial = work.plans[TRIAL]
-    cost, excess = roll_out(
-        network, stages, start, guide, gain, fed, trial, work.neurons[0], work.neurons[1]
-    )
-    if excess <= TOLERANCE and cost < work.scores[BEST_COST]:
-        copy(work.plans[BEST], trial)
-        work.scores[BEST_COST], work.scores[STATIONARY] = cost, 0.0
+    """Replay `guide` into `trial`, which becomes `best` if it holds and is cheaper."""
+    cost, excess = roll_out(network, stages, start, guide, gain, fed, work.trial, work.trace)
+    if excess <= TOLERANCE and cost < work.best_cost:
+        copy(work.best, work.trial)
+        work.best_cost, work.stationary = cost, False
     return cost, excess
 
 
 @inlined
 def accept(work: Descent, cost: float, excess: float) -> None:
-    copy(work.plans[CURRENT], work.plans[TRIAL])
-    work.scores[COST], work.scores[EXCESS] = cost, excess
+    copy(work.current, work.trial)
+    work.cost, work.excess = cost, excess
 
 
 @inlined
+def _size(work: Descent) -> float:
+    """Of the cost. Prices may cancel in it."""
+    return abs(work.cost) + work.price_size
+
+
+@inner
 def _settle(work: Descent) -> None:
-    """CURRENT is a local optimum. It replaces a BEST that only tolerances made cheaper."""
-    cost = work.scores[COST]
-    if work.scores[EXCESS] <= TOLERANCE and cost <= work.scores[BEST_COST] * (1 + 1e-8) + 1e-20:
-        copy(work.plans[BEST], work.plans[CURRENT])
-        work.scores[BEST_COST], work.scores[STATIONARY] = cost, 1.0
+    """`current` is a local optimum."""
+    if work.excess <= TOLERANCE and work.cost <= work.best_cost + _SAME_COST * _size(work) + 1e-20:
+        copy(work.best, work.current)
+        work.best_cost, work.stationary = work.cost, True
+
+
+@inner
+def _is_exact(network: Network, work: Descent) -> bool:
+    """Whether the last replay stayed where the piece equals the network."""
+    changes = float(network.smooth_neurons)
+    for k in range(len(work.trace.slopes)):
+        for row in range(1, len(network.widths) - 1):
+            assumed, met = work.piece.trace.slopes[k, row], work.trace.slopes[k, row]
+            for j in range(network.kinked[row]):
+                changes += abs(assumed[j] - met[j])
+    return changes == 0.0
 
 
 @inlined
-def _stayed_on_piece(network: Network, work: Descent) -> bool:
-    changes = 0.0
-    for k in range(len(work.piece.pattern)):
-        for row in range(1, len(network.widths) - 1):
-            for j in range(network.widths[row]):
-                changes += abs(work.piece.pattern[k, row, j] - work.neurons[1, k, row, j])
-    return changes == 0.0
+def _linearise(network: Network, stages: Stages, work: Descent, plan: Array, keep: int) -> None:
+    work.iterations += 1
+    linearise(network, stages, work.piece, plan, keep)
 
 
 @inner
 def _line_search(
-    network: Network, stages: Stages, work: Descent, start: Array, price: float, promised: float
+    network: Network, stages: Stages, work: Descent, start: Array, penalty: float, promised: float
 ) -> float:
     """Move towards the QP's point; return the step's length, or 0.
 
-    The merit is the cost plus `price` times the excess, or the excess alone if `price` is inf.
+    The merit is the cost plus `penalty` times the excess, or the excess alone if that is inf.
     """
-    current, guide, point = work.plans[CURRENT], work.plans[GUIDE], work.piece.qp.plans[POINT]
-    for halvings in range(7):
-        length = 0.5**halvings
+    current, guide, point = work.current, work.guide, work.piece.qp.point
+    length = 1.0
+    for _ in range(_HALVINGS):
         for k in range(len(guide)):
             for j in range(stages.slack):
                 guide[k, j] = current[k, j] + length * (point[k, j] - current[k, j])
         cost, excess = try_plan(network, stages, work, start, guide, work.piece.lq.gain, 0)
-        gained = work.scores[EXCESS] - excess
-        if price < np.inf:
-            gained = work.scores[COST] - cost + price * gained
-        if gained >= 0.1 * length * promised:
+        gained = work.excess - excess
+        if penalty < np.inf:
+            gained = work.cost - cost + penalty * gained
+        if gained >= _SUFFICIENT * length * promised:
             accept(work, cost, excess)
             return length
+        length *= 0.5
     return 0.0
 
 
-@inlined
-def _restore(
-    network: Network, stages: Stages, work: Descent, start: Array, deadline: float
-) -> bool:
+@inner
+def _step(network: Network, stages: Stages, work: Descent, start: Array, value: float) -> int:
+    """Towards the optimum of the solved QP, which costs `value`."""
+    qp, size, needed = work.piece.qp, _size(work), 0.0
+    no_gain = _SMOOTH_ENOUGH if network.smooth_neurons else _ROUNDING
+    if work.excess <= TOLERANCE and work.cost - value <= no_gain * size:
+        return _SETTLED
+    for place in range(qp.active):
+        row = qp.ids[place] % len(stages.scale)
+        if qp.ids[place] >= 0 and stages.kinds[row] == HARD:
+            needed += multiplier(qp, place) * stages.scale[row]
+    penalty = max(_OVER_MULTIPLIERS * needed, _OF_LAST_PENALTY * work.penalty, _OF_COST * size)
+    work.penalty, before = penalty, work.cost + penalty * work.excess
+    size += penalty * work.excess
+    length = _line_search(network, stages, work, start, penalty, before - value)
+    if length == 1.0 and work.excess <= TOLERANCE and _is_exact(network, work):
+        return _SETTLED
+    if length == 1.0 or before - work.cost - penalty * work.excess > _WORTH_A_STEP * size:
+        return _GAINED
+    return _CRAWLED if length > 0.0 else _STUCK
+
+
+@inner
+def _repair(network: Network, stages: Stages, work: Descent, start: Array, deadline: float) -> bool:
     """Take the shortest step that cuts the worst excess by as much as the piece allows."""
-    excess, current = work.scores[EXCESS], work.plans[CURRENT]
-    for kept in (0.0, 0.3, 0.7, 0.9, 0.98):
-        allowance = kept * excess
-        if (
-            solve_piece(network, stages, work.piece, start, current, allowance, False, deadline)
-            < np.inf
-        ):
-            if _line_search(network, stages, work, start, np.inf, excess - allowance) > 0.0:
+    excess = work.excess
+    for kept in _KEPT_EXCESS:
+        if find_nearest(stages, work.piece, start, work.current, kept * excess, deadline):
+            if _line_search(network, stages, work, start, np.inf, (1.0 - kept) * excess) > 0.0:
                 return True
     return False
 
 
 @inlined
-def _walk(network: Network, stages: Stages, work: Descent, start: Array, deadline: float) -> None:
-    piece, qp = work.piece, work.piece.qp
+def _cross_kinks(network: Network, piece: Piece) -> bool:
+    """Flip the neurons at whose kinks the QP's point lies, if any binds."""
+    binding = False
+    for place in range(piece.qp.active):
+        binding |= piece.qp.ids[place] < 0
+    # Neurons that share a kink must cross together, so all that are on one do.
+    for k in range(len(piece.trace.values) if binding else 0):
+        for row in range(1, len(network.widths) - 1):
+            values, on = piece.trace.values[k, row], piece.trace.slopes[k, row]
+            for j in range(network.kinked[row]):
+                if abs(values[j]) <= 10 * KINK * abs(network.size[row - 1, j]):
+                    on[j] = 1.0 - on[j]
+    return binding
+
+
+@inlined
+def _walk(network: Network, stages: Stages, work: Descent, start: Array, deadline: float) -> int:
+    piece, before = work.piece, np.inf
+    no_gain = _SMOOTH_ENOUGH if network.smooth_neurons else _ROUNDING
     for move in range(work.moves):
         if expired(deadline):
-            return
-        linearise(network, stages, piece, work.plans[CURRENT], move > 0)
-        if (
-            solve_piece(network, stages, piece, start, stages.reference, 0.0, True, deadline)
-            == np.inf
-        ):
-            return
-        cost, excess = try_plan(network, stages, work, start, qp.plans[POINT], piece.lq.gain, 0)
-        if excess > TOLERANCE:
-            return
-        improved = move == 0 or cost < work.scores[COST] * (1 - _ROUNDING)
-        accept(work, cost, excess)
-        binding = False
-        for place in range(qp.counts[ACTIVE]):
-            binding |= qp.ids[place] < 0
-        if not (binding and improved):
+            return stops.TIME_LIMIT
+        _linearise(network, stages, work, work.current, KEEP_KINKS if move > 0 else FRESH)
+        value = solve_piece(network, stages, piece, start, True, deadline)
+        if value == np.inf:
+            return stops.NO_PROGRESS
+        if network.smooth_neurons:  # the piece's optimum takes several steps
+            if _GAINED <= _step(network, stages, work, start, value) <= _CRAWLED:
+                continue
+        else:
+            cost, excess = try_plan(network, stages, work, start, piece.qp.point, piece.lq.gain, 0)
+            if excess > TOLERANCE:
+                return stops.NO_PROGRESS
+            accept(work, cost, excess)
+        if not (work.cost < before - no_gain * _size(work) and _cross_kinks(network, piece)):
             _settle(work)
-            return
-        # Neurons that share a kink must cross together, so all that are on one do.
-        for k in range(len(piece.pattern)):
-            for row in range(1, len(network.widths) - 1):
-                for j in range(network.widths[row]):
-                    if abs(work.neurons[0, k, row, j]) <= 10 * KINK * abs(network.size[row - 1, j]):
-                        piece.pattern[k, row, j] = 1.0 - piece.pattern[k, row, j]
+            return stops.CONVERGED
+        before = work.cost
+    return stops.MAX_ITERATIONS
 
 
 @inner
 def descend(network: Network, stages: Stages, work: Descent, start: Array, deadline: float) -> None:
-    """From CURRENT, which need not be feasible, to a local optimum."""
-    piece, scores, qp = work.piece, work.scores, work.piece.qp
-    price = 0.0
-    for _ in range(40):
-        if not scores[COST] < np.inf or expired(deadline):
+    """From `current`, which need not be feasible, to a local optimum."""
+    work.penalty, work.stop = 0.0, stops.NO_PROGRESS
+    for step in range(_MOST_STEPS + _LAST_REPAIRS):
+        if not work.cost < np.inf or expired(deadline):
             return
-        linearise(network, stages, piece, work.plans[CURRENT], False)
-        value = solve_piece(network, stages, piece, start, stages.reference, 0.0, False, deadline)
-        feasible, length = scores[EXCESS] <= TOLERANCE, 0.0
-        if value < np.inf:
-            needed = 0.0
-            for place in range(qp.counts[ACTIVE]):
-                row = qp.ids[place] % len(stages.scale)
-                needed += multiplier(qp, place) * stages.scale[row] * (stages.kinds[row] == HARD)
-            price = max(2.0 * needed, 0.5 * price, 1e-3 * scores[COST])
-            before = scores[COST] + price * scores[EXCESS]
-            if feasible and scores[COST] - value <= _ROUNDING * value:
-                break
-            length = _line_search(network, stages, work, start, price, before - value)
-            if length == 1.0 and scores[EXCESS] <= TOLERANCE and _stayed_on_piece(network, work):
-                _settle(work)
-                return
-            gained = before - scores[COST] - price * scores[EXCESS]
-            if length == 1.0 or gained > 1e-5 * before:
-                continue
-        if scores[EXCESS] <= TOLERANCE:
+        _linearise(network, stages, work, work.current, FRESH)
+        ending = _STUCK
+        if step < _MOST_STEPS:
+            value = solve_piece(network, stages, work.piece, start, False, deadline)
+            ending = _step(network, stages, work, start, value) if value < np.inf else _STUCK
+        if ending == _SETTLED:
+            _settle(work)
+            return
+        if ending != _GAINED and work.excess <= TOLERANCE:
             break
-        if length == 0.0 and not _restore(network, stages, work, start, deadline):
+        if ending == _STUCK and not _repair(network, stages, work, start, deadline):
             break
-    _walk(network, stages, work, start, deadline)
+    work.stop = _walk(network, stages, work, start, deadline)
 
 
 @inlined
 def _first_guess(stages: Stages, work: Descent, start: Array, origin: int) -> None:
-    guide, best, last = work.plans[GUIDE], work.plans[BEST], len(stages.bound) - 1
+    guide, last = work.guide, len(stages.bias)
     if origin == COLD:
         copy(guide, stages.reference)
     elif origin == SHIFTED:
-        for k in range(last):
-            copy(guide[k], best[k + 1])
+        copy(guide[:last], work.best[1:])
         # The new last input is the terminal feedback's, which keeps a terminal set.
         for j in range(stages.u, stages.slack):
             guide[last - 1, j] = stages.reference[last - 1, j]
             for i in range(stages.u):
                 error = guide[last - 1, i] - stages.reference[last, i]
                 guide[last - 1, j] += work.feedback[last - 1, j, i] * error
+            if stages.held < last:
+                guide[last - 1, j] = guide[last - 2, j]
     for j in range(stages.u):
         guide[0, j] = start[j]
 
@@ -233,34 +284,33 @@ def _first_guess(stages: Stages, work: Descent, start: Array, origin: int) -> No
 def find_plan(
     network: Network, stages: Stages, work: Descent, start: Array, origin: int, deadline: float
 ) -> None:
-    """Leave the best plan that descent finds in BEST; its cost is infinite if there is none."""
-    piece, scores, guide = work.piece, work.scores, work.plans[GUIDE]
-    horizon, point = len(guide) - 1, piece.qp.plans[POINT]
+    """Leave the best plan that descent finds in `best`; its cost is infinite if there is none."""
+    piece, guide, horizon = work.piece, work.guide, len(stages.bias)
     _first_guess(stages, work, start, origin)
-    scores[BEST_COST], scores[STATIONARY] = np.inf, 0.0
+    work.best_cost, work.stationary, work.iterations = np.inf, False, 0
+    cheapest, _, work.price_size = price_range(stages, stages.bound)
+    work.floor = cheapest - TOLERANCE * work.price_size
     # The guess itself is replayed before any clock is read: it is the checked fallback.
     cost, excess = try_plan(network, stages, work, start, guide, work.feedback, horizon - 1)
     accept(work, cost, excess)
     if origin != GIVEN and not (expired(deadline) and excess <= TOLERANCE):
         # An unstable plant leaves an open-loop guess, so linearise on the guess's own states.
-        linearise(network, stages, piece, guide, False)
-        solved = solve_piece(network, stages, piece, start, stages.reference, 0.0, False, deadline)
-        if solved == np.inf:
-            point = piece.qp.plans[FREE]
+        _linearise(network, stages, work, guide, FRESH)
+        solved = solve_piece(network, stages, piece, start, False, deadline) < np.inf
+        point = piece.qp.point if solved else piece.qp.free
         new_cost, new_excess = try_plan(network, stages, work, start, point, piece.lq.gain, 0)
         holds = new_excess <= TOLERANCE
         if origin == COLD or (
             new_cost <= cost if holds and excess <= TOLERANCE else new_excess < excess
         ):
             accept(work, new_cost, new_excess)
-            if holds and solved < np.inf and _stayed_on_piece(network, work):
+            if holds and solved and _is_exact(network, work):
                 _settle(work)
-    if scores[STATIONARY] == 0.0:
+    if not work.stationary:
         descend(network, stages, work, start, deadline)
 
     for attempt in range(-1, len(work.guesses)):
-        found = scores[BEST_COST] < np.inf
-        if expired(deadline) or (found and (attempt >= 0 or origin != COLD)):
+        if expired(deadline) or (work.best_cost < np.inf and (attempt >= 0 or origin != COLD)):
             break
         copy(guide, stages.reference)
         for k in range(horizon if attempt >= 0 else 0):
@@ -270,12 +320,18 @@ def find_plan(
         cost, excess = try_plan(network, stages, work, start, guide, work.feedback, horizon)
         accept(work, cost, excess)
         descend(network, stages, work, start, deadline)
+    if work.stationary:
+        work.stop = stops.CONVERGED
+    elif expired(deadline):
+        work.stop = stops.TIME_LIMIT
+    elif work.stop == stops.CONVERGED:  # to a worse plan than the best, or to none
+        work.stop = stops.NO_PROGRESS
 
 
 @kernel
 def solve_locally(
     network: Network, stages: Stages, work: Descent, start: Array, origin: int, deadline: float
-) -> tuple[float, float]:
-    """(cost, violation) of BEST."""
+) -> tuple[float, float, int, int]:
+    """(cost, violation) of `best`, the iterations, and why it stopped."""
     find_plan(network, stages, work, start, origin, deadline)
-    return work.scores[BEST_COST], violation(stages, work.plans[BEST])
+    return work.best_cost, violation(stages, work.best), work.iterations, work.stop

@@ -9,21 +9,22 @@ from __future__ import annotations
 import numpy as np
 
 from nnmpc_torch.compiled.clock import expired
-from nnmpc_torch.compiled.dense import add_scaled, copy, dot
+from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot, list_nonzero, multiply
 from nnmpc_torch.compiled.jit import inlined, inner, kernel
+from nnmpc_torch.compiled.lanes import LANES, aligned_zeros
 from nnmpc_torch.compiled.structs import Struct
-from nnmpc_torch.solvers.kernels.network import Network, neuron_array, push
+from nnmpc_torch.network.scalar import chord_slope, deviation
+from nnmpc_torch.solvers.kernels.network import Network, bias_of, neuron_array, push
 from nnmpc_torch.solvers.kernels.riccati import Riccati, set_dynamics
 from nnmpc_torch.solvers.kernels.stages import TOLERANCE, Stages
 from nnmpc_torch.support.checks import Array
 
 ENCLOSED, EMPTY, INTERRUPTED = range(3)
-CONSTANT, RADIUS = range(2)  # entries of `band`
-ROUNDING = 1e-13
+ROUNDING = 1e-13  # padding, relative to the terms that are summed
 
 
 class Enclosure(Struct):
-    """At each stage, `f` is within `band[RADIUS]` of `jacobian z + band[CONSTANT]`.
+    """At stage k, f is within `radius[k]` of `jacobian[k] z + constant[k]`: its band.
 
     `lower` and `upper` bound the neurons. `blame[k, j, i]` is the part of output j's radius that
     the width of input i accounts for.
@@ -32,110 +33,150 @@ class Enclosure(Struct):
     lower: Array
     upper: Array
     jacobian: Array
-    band: Array
+    constant: Array
+    radius: Array
     blame: Array
+    # The zonotope in the network: one generator for each input, then one for each relaxed neuron,
+    # with the share that each input has in that neuron's width. Layers use the two sets in turn.
+    centre: Array
     generators: Array
     shares: Array
-    vectors: Array
+    # The box on the layer below, and what one layer needs besides.
+    middle: Array
+    half: Array
+    slope: Array
+    alive: Array
+    spread: Array
+    pushed: Array
+    # The zonotope of the states: its centre first, then its generators.
     zonotope: Array
 
 
 def allocate(network: Network, stages: Stages) -> Enclosure:
-    horizon, widest = len(stages.bound) - 1, network.bias.shape[1]
-    inputs, outputs, neurons = network.widths[0], network.widths[-1], network.widths[:-1].sum()
-    controls = len(stages.linear) - stages.u
+    horizon, widest = len(stages.bias), max(network.bias.shape[1], stages.u)
+    inputs, outputs = network.widths[0], network.widths[-1]
+    generators = int(inputs + network.curved.sum())
+    vectors = ("centre", "middle", "half", "slope", "alive", "spread", "pushed")
     return Enclosure(
-        neuron_array(network, horizon),
-        neuron_array(network, horizon),
-        np.zeros((horizon, outputs, inputs)),
-        np.zeros((2, horizon, outputs)),
-        np.zeros((horizon, outputs, inputs)),
-        np.zeros((neurons, widest)),
-        np.zeros((neurons, inputs)),
-        np.zeros((6, max(widest, stages.u))),
-        np.zeros((1 + horizon * controls, stages.u)),
+        lower=neuron_array(network, horizon),
+        upper=neuron_array(network, horizon),
+        jacobian=np.zeros((horizon, outputs, inputs)),
+        constant=np.zeros((horizon, outputs)),
+        radius=np.zeros((horizon, outputs)),
+        blame=np.zeros((horizon, outputs, inputs)),
+        generators=aligned_zeros(2, generators, widest),
+        shares=np.zeros((generators, inputs)),
+        **{name: aligned_zeros(widest) for name in vectors},
+        zonotope=np.zeros((1 + horizon * (stages.linear.shape[1] - stages.u), stages.u)),
     )
 
 
+@inlined
+def _through_weights(
+    network: Network, work: Enclosure, bias: Array, k: int, layer: int, count: int
+) -> None:
+    """Map the zonotope and the box through a layer; the tighter bounds its pre-activations."""
+    inputs, below, width = network.widths[0], network.widths[layer], network.widths[layer + 1]
+    low, high, spread = work.lower[k, layer + 1], work.upper[k, layer + 1], work.spread
+    source, generators = work.generators[1 - layer % 2], work.generators[layer % 2]
+    for j in range(width):
+        low[j] = high[j] = bias[j]
+        spread[j] = 0.0
+    for i in range(below):
+        if work.half[i] != 0.0 or work.middle[i] != 0.0:
+            column, middle, half = network.transposed[layer, i], work.middle[i], work.half[i]
+            for j in range(width):
+                low[j] += column[j] * middle - abs(column[j]) * half
+                high[j] += column[j] * middle + abs(column[j]) * half
+    push(network, layer, work.centre, work.pushed)
+    if layer > 0 and width >= LANES:
+        listed = network.listed[: list_nonzero(work.alive, below, network.listed)]
+        multiply(source[:count], network.transposed[layer], listed, width, generators)
+    for g in range(count):
+        generator = generators[g]
+        if layer == 0:
+            copy(generator[:width], network.transposed[0, g, :width])
+        elif width < LANES:
+            push(network, layer, source[g], generator)
+        half = 0.5 * (work.upper[k, 0, g] - work.lower[k, 0, g]) if g < inputs else 1.0
+        for j in range(width):
+            spread[j] += half * abs(generator[j])
+    size = network.size[layer]
+    for j in range(width):
+        centre = work.centre[j] = work.pushed[j] + bias[j]
+        padding = ROUNDING * (abs(size[j]) + abs(centre) + spread[j])
+        low[j] = max(low[j], centre - spread[j]) - padding
+        high[j] = min(high[j], centre + spread[j]) + padding
+
+
+@inlined
+def _through_activations(network: Network, work: Enclosure, k: int, row: int, known: int) -> int:
+    """Each neuron becomes its chord, plus a new generator for its error. Returns their number."""
+    lower, upper, generators = work.lower[k], work.upper[k], work.generators[1 - row % 2]
+    inputs, width, count = network.widths[0], network.widths[row], known
+    for j in range(width):
+        low, high = lower[row, j], upper[row, j]
+        slope, below, above = 1.0, 0.0, 0.0
+        if j < network.kinked[row]:
+            slope = 1.0 if low >= 0.0 else 0.0
+            if low < 0.0 < high:
+                slope = high / (high - low)
+                above = -slope * low
+            low, high = max(low, 0.0), max(high, 0.0)
+        elif j < network.curved[row]:
+            kind = network.kinds[row, j]
+            slope = chord_slope(kind, low, high)
+            below, above, _, _ = deviation(kind, slope, low, high)
+            low, high, _, _ = deviation(kind, 0.0, low, high)
+        if above != below:
+            clear(generators[count, :width])
+            generators[count, j] = 0.5 * (above - below)
+            share, total = work.shares[count], 1e-300
+            for i in range(inputs):
+                share[i] = abs(generators[i, j]) * (upper[0, i] - lower[0, i])
+                total += share[i]
+            for i in range(inputs):
+                share[i] /= total
+            count += 1
+        work.slope[j], work.centre[j] = slope, slope * work.centre[j] + 0.5 * (above + below)
+        work.alive[j] = slope != 0.0 or above != below
+        work.middle[j], work.half[j] = 0.5 * (low + high), 0.5 * (high - low)
+    for g in range(known):
+        generator = generators[g]
+        for j in range(width):
+            generator[j] *= work.slope[j]
+    return count
+
+
 @inner
-def _enclose_network(network: Network, work: Enclosure, k: int) -> None:
-    """A zonotope through the layers, cut by interval bounds, on the box in row 0 of stage k."""
-    lower, upper, generators = work.lower[k], work.upper[k], work.generators
-    centre, pushed, spread = work.vectors[0], work.vectors[1], work.vectors[2]
-    middle, half, slope = work.vectors[3], work.vectors[4], work.vectors[5]
+def enclose_network(network: Network, first_bias: Array, work: Enclosure, k: int) -> None:
+    """Stage k's neuron bounds and band, on the box in row 0 of `lower[k]` and `upper[k]`."""
+    lower, upper = work.lower[k, 0], work.upper[k, 0]
     inputs, last = network.widths[0], len(network.widths) - 1
     for i in range(inputs):
-        centre[i] = middle[i] = 0.5 * (lower[0, i] + upper[0, i])
-        half[i] = 0.5 * (upper[0, i] - lower[0, i])
+        work.centre[i] = work.middle[i] = 0.5 * (lower[i] + upper[i])
+        work.half[i] = 0.5 * (upper[i] - lower[i])
     count = inputs
     for layer in range(last):
-        width, low, high = network.widths[layer + 1], lower[layer + 1], upper[layer + 1]
-        bias, size = network.bias[layer], network.size[layer]
-        for j in range(width):
-            low[j] = high[j] = bias[j]
-            spread[j] = 0.0
-        for i in range(network.widths[layer]):
-            if half[i] != 0.0 or middle[i] != 0.0:
-                column, mid, radius = network.transposed[layer, i], middle[i], half[i]
-                for j in range(width):
-                    low[j] += column[j] * mid - abs(column[j]) * radius
-                    high[j] += column[j] * mid + abs(column[j]) * radius
-        push(network, layer, centre, pushed)
-        for j in range(width):
-            centre[j] = pushed[j] + bias[j]
-        for g in range(count):
-            generator = generators[g]
-            if layer > 0:
-                push(network, layer, generator, pushed)
-            source = pushed if layer > 0 else network.transposed[0, g]
-            radius = 0.5 * (upper[0, g] - lower[0, g]) if g < inputs else 1.0
-            for j in range(width):
-                generator[j] = source[j]
-                spread[j] += radius * abs(source[j])
-        for j in range(width):
-            padding = ROUNDING * (abs(size[j]) + abs(centre[j]) + spread[j])
-            low[j] = max(low[j], centre[j] - spread[j]) - padding
-            high[j] = min(high[j], centre[j] + spread[j]) + padding
-        if layer == last - 1:
-            break
-        known = count
-        for j in range(width):
-            slope[j] = 1.0 if low[j] >= 0.0 else 0.0
-            error = 0.0
-            if low[j] < 0.0 < high[j]:
-                slope[j] = high[j] / (high[j] - low[j])
-                error = -0.5 * slope[j] * low[j]
-                for i in range(width):
-                    generators[count, i] = 0.0
-                generators[count, j] = error
-                total = 1e-300
-                for i in range(inputs):
-                    work.shares[count, i] = abs(generators[i, j]) * (upper[0, i] - lower[0, i])
-                    total += work.shares[count, i]
-                for i in range(inputs):
-                    work.shares[count, i] /= total
-                count += 1
-            centre[j] = slope[j] * centre[j] + error
-            half[j] = 0.5 * (max(high[j], 0.0) - max(low[j], 0.0))
-            middle[j] = max(low[j], 0.0) + half[j]
-        for g in range(known):
-            for j in range(width):
-                generators[g, j] *= slope[j]
+        _through_weights(network, work, bias_of(network, first_bias, layer), k, layer, count)
+        if layer < last - 1:
+            count = _through_activations(network, work, k, layer + 1, count)
+    generators = work.generators[1 - last % 2]
     for j in range(network.widths[last]):
-        constant, radius = centre[j], ROUNDING * abs(network.size[last - 1, j])
+        constant, radius = work.centre[j], ROUNDING * abs(network.size[last - 1, j])
         for i in range(inputs):
             work.jacobian[k, j, i], work.blame[k, j, i] = generators[i, j], 0.0
-            constant -= generators[i, j] * 0.5 * (lower[0, i] + upper[0, i])
+            constant -= generators[i, j] * 0.5 * (lower[i] + upper[i])
         for g in range(inputs, count):
             radius += abs(generators[g, j])
             add_scaled(work.blame[k, j], abs(generators[g, j]), work.shares[g], inputs)
-        work.band[CONSTANT, k, j], work.band[RADIUS, k, j] = constant, radius
+        work.constant[k, j], work.radius[k, j] = constant, radius
 
 
 @inlined
 def _cut(stages: Stages, box: Array, i: int, lower: float, upper: float) -> bool:
     """Intersect entry i with [lower, upper]; return whether anything is left."""
-    width = len(stages.linear)
+    width = stages.linear.shape[1]
     low, high = max(lower, -box[width + i]), min(upper, box[i])
     if low > high + TOLERANCE * stages.scale[i]:
         return False
@@ -146,7 +187,7 @@ def _cut(stages: Stages, box: Array, i: int, lower: float, upper: float) -> bool
 @inlined
 def _cut_by_rows(stages: Stages, box: Array) -> bool:
     """Shrink the inputs and states of one stage to what each general row allows."""
-    width = len(stages.linear)
+    width = stages.linear.shape[1]
     for row in range(2 * width, len(box)):
         if box[row] == np.inf or stages.kinds[row] >= 0:
             continue
@@ -181,24 +222,27 @@ def enclose(
 
     `lq` gets the band's dynamics, in which f's place holds its position in the band, −1 to 1.
     """
-    width, states = len(stages.linear), stages.u
-    zonotope, moved = work.zonotope, work.vectors[0]  # its centre first, then its generators
+    width, states = stages.linear.shape[1], stages.u
+    zonotope, moved = work.zonotope, work.pushed
     count = 1
     for i in range(states):
         zonotope[0, i] = bound[0, i] = start[i]
         bound[0, width + i] = -start[i]
     for k in range(steps):
         box, dynamics = bound[k], lq.dynamics[k]
+        for i in range(stages.x if k >= stages.held else 0):
+            if not _cut(stages, box, states + i, -box[width + i], box[i]):
+                return EMPTY
         if use_rows and not _cut_by_rows(stages, box):
             return EMPTY
         for i in range(network.widths[0]):
             work.lower[k, 0, i], work.upper[k, 0, i] = -box[width + stages.x + i], box[stages.x + i]
-        _enclose_network(network, work, k)
-        set_dynamics(stages, lq, k, work.jacobian[k], work.band[CONSTANT, k])
+        enclose_network(network, stages.bias[k], work, k)
+        set_dynamics(stages, lq, k, work.jacobian[k], work.constant[k])
         for j in range(stages.f, width):
             box[j] = box[width + j] = 1.0
             for i in range(states):
-                dynamics[i, j] = stages.transition[i, j] * work.band[RADIUS, k, j - stages.f]
+                dynamics[i, j] = stages.transition[i, j] * work.radius[k, j - stages.f]
         # The states' own zonotope remembers how they are tied, which a box forgets.
         for g in range(count):
             for i in range(states):

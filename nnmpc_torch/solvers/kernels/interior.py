@@ -1,6 +1,8 @@
-"""Mehrotra's interior-point method for the triangle relaxation.
+"""Mehrotra's interior-point method for the linear relaxation.
 
-It works on half the cost, so its multipliers are half the problem's.
+Row i is `excess_i ≤ 0`, with a slack and a multiplier. Each iteration takes a Newton step towards
+`excess + slack = 0` and `slack·dual = target`. It works on half the cost, so its multipliers are
+half the problem's.
 """
 
 from __future__ import annotations
@@ -10,103 +12,148 @@ import numpy as np
 from nnmpc_torch.compiled.clock import expired
 from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot
 from nnmpc_torch.compiled.jit import inlined, inner, kernel
-from nnmpc_torch.compiled.structs import Struct
-from nnmpc_torch.solvers.kernels import newton, triangles
+from nnmpc_torch.compiled.structs import Struct, variable
+from nnmpc_torch.solvers.kernels import envelopes, newton, stops
+from nnmpc_torch.solvers.kernels.envelopes import CHORD, Envelopes, row_count
 from nnmpc_torch.solvers.kernels.network import Network
 from nnmpc_torch.solvers.kernels.newton import Newton
-from nnmpc_torch.solvers.kernels.stages import TOLERANCE, Stages, add_row, cost_gradient, plan_cost
-from nnmpc_torch.solvers.kernels.triangles import (
-    ETA,
-    ETA_GRADIENT,
-    HEIGHT,
-    INTERCEPT,
-    OWN,
-    SIZE,
-    UNSTABLE,
-    Triangles,
-    span,
+from nnmpc_torch.solvers.kernels.stages import (
+    TOLERANCE,
+    Stages,
+    add_row,
+    cost_gradient,
+    is_held,
+    plan_cost,
+    price_range,
 )
 from nnmpc_torch.support.checks import Array
 
-CONVERGED, INFEASIBLE, GAVE_UP = range(3)
-PLAN, GRADIENT, STEP, DEFECT, SOLUTION = range(5)  # entries of `plans`
-# Entries of `rows`. The first three are all that a solution's derivative needs.
-SLACK, DUAL, EXCESS, SCALE, WEIGHT, TARGET, PUSH, ROW_STEP, SLACK_STEP, DUAL_STEP = range(10)
-# A proximal term on the multipliers caps each row's weight, and keeps the factors accurate.
-_PROXIMAL = 1e-10
+# The first point.
+_INSIDE_LIMITS = 0.2  # typical sizes
+_INSIDE_ENVELOPE = 0.6  # of the way from its floor to its roof
+_FIRST_SLACK = 0.1  # at least, in typical sizes
+_FIRST_COST = 0.01  # of the cost's scale, added to the first gap
+# The factors.
+_PROXIMAL = 1e-10  # a term on the multipliers that caps each row's weight
+_FLOOR = 1e-12  # of the cost: the least that moving a neuron by its size counts for
+# The step.
+_LEAST_CENTRING = 0.01  # cubed, of the present gap
+_TRUSTED_STEP = 0.3  # after a shorter prediction, its second-order correction is scaled down
+_LONG_STEP, _LONG_DAMPING, _DAMPING = 0.9, 0.9995, 0.99  # how near the boundary a step goes
+# Stopping.
+_MOST_ITERATIONS = 80
+_NEGLIGIBLE_COST = 1e-8  # of the cost's scale
+_WORTH_PROVING = 1e-8  # the relative gap from which on a bound is worked out
 _ACCEPTABLE = 1e-6  # the largest proved relative gap that counts as solved
-_FLOOR = 1e-12  # of the cost: the least that moving a neuron by its size counts in the factors
+_PROGRESS, _PATIENCE = 0.3, 2  # it ends after so many steps that each leave more of the error
+# Infeasibility is tested for after a short step, or else late.
+_EARLIEST_DOUBT, _SHORT_STEP, _LATEST_DOUBT = 4, 0.7, 13
+_ROUNDING = 1e-16  # relative, in a bound on the cost
+
+
+class Iterate(Struct):
+    """All that a solution's derivative needs. `hidden` is the relaxed neurons' activations."""
+
+    plan: Array
+    slack: Array
+    dual: Array
+    hidden: Array
 
 
 class Interior(Struct):
-    """`kept` is the first entries of `rows`, at the solution."""
+    """`now` is the present iterate, `step` its direction, and `best` the one with the best proof.
 
-    triangles: Triangles
+    `defect` is what each state misses its dynamics by.
+    """
+
+    envelopes: Envelopes
     newton: Newton
-    plans: Array
-    rows: Array
-    kept: Array
+    now: Iterate
+    step: Iterate
+    best: Iterate
+    gradient: Array
+    defect: Array
+    # One entry for each row.
+    excess: Array
+    excess_step: Array
+    scale: Array
+    weight: Array
+    target: Array
+    push: Array
+    cost_scale: float = variable(1.0)
 
 
 def allocate(network: Network, stages: Stages) -> Interior:
-    work = triangles.allocate(network, stages)
-    rows = np.zeros((10, len(work.live) + 3 * len(work.neurons)))
-    plans = np.zeros((5, *stages.reference.shape))
-    return Interior(work, newton.allocate(network, stages), plans, rows, rows[:SCALE].copy())
+    work = envelopes.allocate(network, stages)
+    rows, shape = len(work.live) + work.lines * len(work.neurons), stages.reference.shape
+
+    def iterate() -> Iterate:
+        return Iterate(np.zeros(shape), np.zeros(rows), np.zeros(rows), np.zeros_like(work.eta))
+
+    vectors = ("excess", "excess_step", "scale", "weight", "target", "push")
+    return Interior(
+        envelopes=work,
+        newton=newton.allocate(network, stages, work),
+        now=iterate(),
+        step=iterate(),
+        best=iterate(),
+        gradient=np.zeros(shape),
+        defect=np.zeros(shape),
+        **{name: np.zeros(rows) for name in vectors},
+    )
 
 
-@inlined
+@inner
 def cost_scale(stages: Stages) -> float:
-    """The cost of a typical error in the entry that is weighted most."""
-    largest = 0.0
-    for i in range(stages.slack):
-        weight = max(stages.weight[0, i, i], stages.weight[1, i, i] if i < stages.u else 0.0)
-        largest = max(largest, weight * stages.scale[i] ** 2)
+    """The cost of a typical error in the entry that is weighted or priced most."""
+    largest, last = 0.0, len(stages.weight) - 1
+    for k in range(last + 1):
+        for i in range(stages.u if k == last else stages.slack):
+            largest = max(largest, stages.weight[k, i, i] * stages.scale[i] ** 2)
+    for k in range(len(stages.linear)):
+        for i in range(stages.slack):
+            largest = max(largest, abs(stages.linear[k, i]) * stages.scale[i])
     return largest
 
 
 @inlined
-def set_weights(rows: Array, count: int, proximal: float) -> None:
-    for i in range(count):
-        cap = proximal * rows[SCALE, i] ** 2
-        rows[WEIGHT, i] = rows[DUAL, i] / (rows[SLACK, i] + cap * rows[DUAL, i])
-
-
-@inlined
-def _first_point(
-    network: Network, stages: Stages, work: Interior, start: Array, count: int
-) -> None:
-    plan, rows, numbers = work.plans[PLAN], work.rows, work.triangles.numbers
-    width = plan.shape[1]
+def _first_point(network: Network, stages: Stages, work: Interior, start: Array) -> None:
+    now, lines, count = work.now, work.envelopes, row_count(work.envelopes)
+    plan, width = now.plan, now.plan.shape[1]
     for k in range(len(plan)):
         for j in range(stages.f):
-            margin = 0.2 * stages.scale[j]
+            margin = _INSIDE_LIMITS * stages.scale[j]
             lower, upper = margin - stages.bound[k, width + j], stages.bound[k, j] - margin
             plan[k, j] = min(max(stages.reference[k, j], lower), upper)
-    add_scaled(plan[0], -1.0, plan[0], stages.u)
-    add_scaled(plan[0], 1.0, start, stages.u)
-    for q in range(work.triangles.counts[UNSTABLE]):
-        numbers[ETA, q] = 0.6 * min(numbers[INTERCEPT, q], numbers[SIZE, q])
-    triangles.forward(network, stages, work.triangles, plan, 1.0, rows[EXCESS])
-    cost = plan_cost(stages, plan, stages.reference, width)
-    product = (cost + 0.01 * cost_scale(stages)) / count
+        for j in range(stages.x if is_held(stages, k) else 0):
+            plan[k, stages.u + j] = plan[k, j]
+    copy(plan[0, : stages.u], start)
+    for q in range(lines.relaxed):
+        floor = lines.floors[q]
+        lines.eta[q] = floor + _INSIDE_ENVELOPE * min(lines.levels[CHORD, q] - floor, lines.size[q])
+    envelopes.forward(network, stages, lines, plan, 1.0, work.excess)
+    copy(now.hidden[: lines.relaxed], lines.hidden[: lines.relaxed])
+    size = (
+        plan_cost(stages, plan, stages.reference, 0.0, width) + price_range(stages, stages.bound)[2]
+    )
+    product = (size + _FIRST_COST * work.cost_scale) / count
     for i in range(count):
-        rows[SLACK, i] = max(abs(rows[EXCESS, i]), 0.1 * rows[SCALE, i])
-        rows[DUAL, i] = product / rows[SLACK, i]
+        now.slack[i] = max(abs(work.excess[i]), _FIRST_SLACK * work.scale[i])
+        now.dual[i] = product / now.slack[i]
 
 
 @inlined
-def _infeasibility(stages: Stages, work: Interior, count: int) -> float:
-    """Fill DEFECT, and return the worst relative excess of a row or of the dynamics."""
-    plan, defect, worst = work.plans[PLAN], work.plans[DEFECT], 0.0
+def _infeasibility(stages: Stages, work: Interior) -> float:
+    """Fill `defect`, and return the worst relative excess of a row or of the dynamics."""
+    plan, worst = work.now.plan, 0.0
     for k in range(len(plan) - 1):
         for i in range(stages.u):
-            following = stages.offset[i] + dot(stages.transition[i], plan[k], plan.shape[1])
-            defect[k, i] = following - plan[k + 1, i]
-            worst = max(worst, abs(defect[k, i]) / stages.scale[i])
+            following = stages.offset[k, i] + dot(stages.transition[i], plan[k], plan.shape[1])
+            work.defect[k, i] = following - plan[k + 1, i]
+            worst = max(worst, abs(work.defect[k, i]) / stages.scale[i])
     broken = 0.0
-    for i in range(count):
-        broken += max(work.rows[EXCESS, i] / work.rows[SCALE, i] - TOLERANCE, 0.0)
+    for i in range(row_count(work.envelopes)):
+        broken += max(work.excess[i] / work.scale[i] - TOLERANCE, 0.0)
     return worst + broken
 
 
@@ -116,133 +163,153 @@ def _dual_bound(network: Network, stages: Stages, work: Interior, with_cost: boo
 
     With the cost, this bounds the optimum. Without, a positive value proves infeasibility.
     """
-    tri, plan, gradient, rows = work.triangles, work.plans[PLAN], work.plans[GRADIENT], work.rows
-    own, unstable, width, last = tri.counts[OWN], tri.counts[UNSTABLE], plan.shape[1], len(plan) - 1
-    duals, total, size = rows[PUSH], 0.0, 0.0
-    copy(duals, rows[DUAL])
+    lines, plan, gradient, duals = work.envelopes, work.now.plan, work.gradient, work.push
+    count, width, last = row_count(lines), plan.shape[1], len(plan) - 1
+    total = size = 0.0
+    copy(duals[:count], work.now.dual[:count])
     clear(gradient)
     if with_cost:
-        cost_gradient(stages, plan, stages.reference, width, gradient)
-        total = 0.5 * plan_cost(stages, plan, stages.reference, width)
-    for i in range(own):
-        row = np.int64(tri.live[i, 1])
+        cost_gradient(stages, plan, stages.reference, 1.0, width, gradient)
+        total = 0.5 * plan_cost(stages, plan, stages.reference, 1.0, width)
+    for i in range(lines.own):
+        row = np.int64(lines.live[i, 1])
         if not with_cost and (stages.kinds[row] >= 0 or stages.slack <= row - width < stages.f):
             duals[i] = 0.0  # a soft row can always be met
-        add_row(stages.rows, row, duals[i], gradient[tri.live[i, 0]])
-    for i in range(own + 3 * unstable):
-        total += duals[i] * rows[EXCESS, i]
-        size += duals[i] * (abs(rows[EXCESS, i]) + rows[SCALE, i])
+        add_row(stages.rows, row, duals[i], gradient[lines.live[i, 0]])
+    for i in range(count):
+        total += duals[i] * work.excess[i]
+        size += duals[i] * (abs(work.excess[i]) + work.scale[i])
+    envelopes.zero_slopes(network, lines)
+    envelopes.weigh_lines(lines, duals)
     for k in range(last, -1, -1):
         here = gradient[k]
         if k < last:
             for i in range(stages.u):
                 add_scaled(here, gradient[k + 1, i], stages.transition[i], width)
-                total += gradient[k + 1, i] * work.plans[DEFECT, k, i]
-            for layer in range(1, len(network.widths) - 1):
-                for q in span(tri, k, layer):
-                    tri.slope[k, layer, tri.neurons[q]] = 0.0
-            triangles.backward(network, tri, k, here[stages.f :], duals, here[stages.x :])
+                total += gradient[k + 1, i] * work.defect[k, i]
+            envelopes.backward(network, lines, k, here[stages.f :], here[stages.x :])
             for j in range(stages.u, stages.slack):
-                side = -stages.bound[k, width + j] if here[j] > 0.0 else stages.bound[k, j]
-                total += here[j] * (side - plan[k, j])
+                if is_held(stages, k):
+                    here[j - stages.u] += here[j]
+                    total += here[j] * (plan[k, j - stages.u] - plan[k, j])
+                else:
+                    side = -stages.bound[k, width + j] if here[j] > 0.0 else stages.bound[k, j]
+                    total += here[j] * (side - plan[k, j])
         for j in range(stages.slack, stages.f if with_cost else 0):
             total -= 0.5 * here[j] ** 2 / stages.weight[0, j, j]
-    for q in range(unstable):
-        slope = tri.numbers[ETA_GRADIENT, q]
-        total += slope * ((0.0 if slope > 0.0 else tri.numbers[HEIGHT, q]) + rows[EXCESS, own + q])
-    return 2.0 * (total - (1e-16 if with_cost else TOLERANCE) * size)
+    for q in range(lines.relaxed):
+        slope = lines.eta_gradient[q]
+        total += slope * ((lines.least[q] if slope > 0.0 else lines.most[q]) - work.now.hidden[q])
+    return 2.0 * (total - (_ROUNDING if with_cost else TOLERANCE) * size)
 
 
 @inner
-def _direction(network: Network, stages: Stages, work: Interior, count: int) -> float:
-    """Newton's step towards slack·dual = TARGET; returns how far it can go."""
-    rows, plans = work.rows, work.plans
-    slack, dual, push, row_step = rows[SLACK], rows[DUAL], rows[PUSH], rows[ROW_STEP]
-    slack_step, dual_step, weight, target = (
-        rows[SLACK_STEP],
-        rows[DUAL_STEP],
-        rows[WEIGHT],
-        rows[TARGET],
-    )
+def _direction(network: Network, stages: Stages, work: Interior) -> float:
+    """Newton's step towards slack·dual = `target`; returns how far it can go."""
+    slack, dual, step, push = work.now.slack, work.now.dual, work.step, work.push
+    count = row_count(work.envelopes)
     for i in range(count):
-        dual_step[i] = weight[i] * (rows[EXCESS, i] + target[i] / dual[i])
+        step.dual[i] = work.weight[i] * (work.excess[i] + work.target[i] / dual[i])
     for i in range(count):
-        push[i] = dual[i] + dual_step[i]
+        push[i] = dual[i] + step.dual[i]
     newton.solve(
         network,
         stages,
-        work.triangles,
+        work.envelopes,
         work.newton,
-        plans[GRADIENT],
+        work.gradient,
         push,
-        plans[DEFECT],
-        plans[STEP],
-        row_step,
+        work.defect,
+        step.plan,
+        work.excess_step,
     )
     for i in range(count):
-        dual_step[i] += weight[i] * row_step[i]
+        step.dual[i] += work.weight[i] * work.excess_step[i]
     for i in range(count):
-        slack_step[i] = (target[i] - slack[i] * dual_step[i]) / dual[i] - slack[i]
+        step.slack[i] = (work.target[i] - slack[i] * step.dual[i]) / dual[i] - slack[i]
     for i in range(count):
-        push[i] = min(slack_step[i] / slack[i], dual_step[i] / dual[i])
-    fastest = -1e-9
+        push[i] = min(step.slack[i] / slack[i], step.dual[i] / dual[i])
+    fastest = -TOLERANCE
     for i in range(count):
         fastest = push[i] if push[i] < fastest else fastest
     return -1.0 / fastest
 
 
+@inlined
+def _advance(network: Network, stages: Stages, work: Interior, size: float, gap: float) -> float:
+    """One predictor and corrector, for a cost of this size. Returns the step's length."""
+    now, step, lines, count = work.now, work.step, work.envelopes, row_count(work.envelopes)
+    width, proximal = now.plan.shape[1], _PROXIMAL / max(work.cost_scale, size)
+    cost_gradient(stages, now.plan, stages.reference, 1.0, width, work.gradient)
+    for i in range(count):
+        work.weight[i] = now.dual[i] / (now.slack[i] + proximal * work.scale[i] ** 2 * now.dual[i])
+    newton.factor(network, stages, lines, work.newton, work.weight, _FLOOR * size)
+    clear(work.target[:count])
+    length, reached = min(1.0, _direction(network, stages, work)), 0.0
+    for i in range(count):
+        reached += (now.slack[i] + length * step.slack[i]) * (now.dual[i] + length * step.dual[i])
+    centre = gap / count * max(min(reached / gap, 1.0), _LEAST_CENTRING) ** 3
+    trust = 1.0 if length > _TRUSTED_STEP else length
+    for i in range(count):
+        work.target[i] = centre - trust * step.slack[i] * step.dual[i]
+    damping = _LONG_DAMPING if length > _LONG_STEP else _DAMPING
+    length = min(1.0, damping * _direction(network, stages, work))
+    add_scaled(now.slack, length, step.slack, count)
+    add_scaled(now.dual, length, step.dual, count)
+    add_scaled(now.hidden, length, lines.hidden, lines.relaxed)
+    add_scaled(work.excess, length, work.excess_step, count)
+    for k in range(len(now.plan)):
+        add_scaled(now.plan[k], length, step.plan[k], width)
+    return length
+
+
+@inlined
+def _keep(work: Interior) -> None:
+    now, best, count, relaxed = (
+        work.now,
+        work.best,
+        row_count(work.envelopes),
+        work.envelopes.relaxed,
+    )
+    copy(best.plan, now.plan)
+    copy(best.slack[:count], now.slack[:count])
+    copy(best.dual[:count], now.dual[:count])
+    copy(best.hidden[:relaxed], now.hidden[:relaxed])
+
+
 @kernel
 def solve_relaxation(
     network: Network, stages: Stages, work: Interior, start: Array, accuracy: float, deadline: float
-) -> tuple[int, float, float]:
-    """(ending, objective, a proved lower bound). The plan is in SOLUTION."""
-    rows, plans = work.rows, work.plans
-    plan, slack, dual = plans[PLAN], rows[SLACK], rows[DUAL]
-    slack_step, dual_step, target = rows[SLACK_STEP], rows[DUAL_STEP], rows[TARGET]
-    count = triangles.index_rows(network, stages, work.triangles, rows[SCALE])
-    _first_point(network, stages, work, start, count)
+) -> tuple[int, int, float, float]:
+    """(why it stopped, iterations, objective, a proved lower bound). The solution is `best`."""
+    now, count = work.now, envelopes.index_rows(network, stages, work.envelopes, work.scale)
+    work.cost_scale = cost_scale(stages)
+    _first_point(network, stages, work, start)
     clear(work.newton.price)
-    scale, width = cost_scale(stages), plan.shape[1]
-    length, best_error, best_cost, best_bound, fruitless = 1.0, np.inf, np.inf, 0.0, 0
-    for iteration in range(80):
-        cost = plan_cost(stages, plan, stages.reference, width)
-        infeasibility, gap = _infeasibility(stages, work, count), dot(slack, dual, count)
+    floor, _, price_size = price_range(stages, stages.bound)
+    best_error, best_cost, best_bound = np.inf, np.inf, floor - TOLERANCE * price_size
+    length, fruitless, stop, iteration = 1.0, 0, stops.MAX_ITERATIONS, 0
+    for iteration in range(_MOST_ITERATIONS):
+        cost = plan_cost(stages, now.plan, stages.reference, 1.0, now.plan.shape[1])
+        infeasibility, gap = _infeasibility(stages, work), dot(now.slack, now.dual, count)
         if not np.isfinite(cost + gap + infeasibility) or expired(deadline):
+            stop = stops.TIME_LIMIT if expired(deadline) else stops.NO_PROGRESS
             break
-        size, fruitless = abs(cost) + 1e-8 * scale, fruitless + (best_error <= _ACCEPTABLE)
-        if infeasibility <= TOLERANCE and 2.0 * gap <= 1e-8 * size:
+        size = abs(cost) + price_size + _NEGLIGIBLE_COST * work.cost_scale
+        fruitless += best_error <= _ACCEPTABLE
+        if infeasibility <= TOLERANCE and 2.0 * gap <= _WORTH_PROVING * size:
             # Rounding can spoil the last digits, so the iterate with the best proof is kept.
-            bound = _dual_bound(network, stages, work, True)
-            error = max(cost - max(bound, 0.0), 2.0 * gap) / size
+            bound = max(_dual_bound(network, stages, work, True), floor - TOLERANCE * price_size)
+            error = max(cost - bound, 2.0 * gap) / size
             if error < best_error:
-                fruitless *= error > 0.3 * best_error
+                fruitless *= error > _PROGRESS * best_error
                 best_error, best_cost, best_bound = error, cost, bound
-                copy(plans[SOLUTION], plan)
-                for which in range(SCALE):
-                    copy(work.kept[which, :count], rows[which, :count])
-        elif infeasibility > TOLERANCE and iteration > 3 and (length < 0.7 or iteration > 12):
-            if _dual_bound(network, stages, work, False) > 0.0:
-                return INFEASIBLE, np.inf, np.inf
-        if best_error <= accuracy or fruitless >= 2:
+                _keep(work)
+        elif infeasibility > TOLERANCE and iteration >= _EARLIEST_DOUBT:
+            in_doubt = length < _SHORT_STEP or iteration >= _LATEST_DOUBT
+            if in_doubt and _dual_bound(network, stages, work, False) > 0.0:
+                return stops.INFEASIBLE, iteration, np.inf, np.inf
+        if best_error <= accuracy or fruitless >= _PATIENCE:
             break
-
-        cost_gradient(stages, plan, stages.reference, width, plans[GRADIENT])
-        set_weights(rows, count, _PROXIMAL / max(scale, cost))
-        newton.factor(network, stages, work.triangles, work.newton, rows[WEIGHT], _FLOOR * size)
-        clear(target)
-        length = min(1.0, _direction(network, stages, work, count))
-        reached = 0.0
-        for i in range(count):
-            reached += (slack[i] + length * slack_step[i]) * (dual[i] + length * dual_step[i])
-        centre = gap / count * max(min(reached / gap, 1.0), 0.01) ** 3
-        trust = 1.0 if length > 0.3 else length
-        for i in range(count):
-            target[i] = centre - trust * slack_step[i] * dual_step[i]
-        damping = 0.9995 if length > 0.9 else 0.99
-        length = min(1.0, damping * _direction(network, stages, work, count))
-        add_scaled(slack, length, slack_step, count)
-        add_scaled(dual, length, dual_step, count)
-        add_scaled(rows[EXCESS], length, rows[ROW_STEP], count)
-        for k in range(len(plan)):
-            add_scaled(plan[k], length, plans[STEP, k], width)
-    return CONVERGED if best_error <= _ACCEPTABLE else GAVE_UP, best_cost, best_bound
+        length = _advance(network, stages, work, size, gap)
+    return stops.CONVERGED if best_error <= _ACCEPTABLE else stop, iteration, best_cost, best_bound

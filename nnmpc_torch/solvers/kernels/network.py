@@ -1,4 +1,4 @@
-"""The network's values, and linear maps pulled back through it.
+"""The network's values and its Jacobian, and linear maps through its layers.
 
 Arrays over neurons have shape (layers + 1, widest): row 0 is the input, each middle row a hidden
 layer, and the last row the output.
@@ -9,107 +9,187 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from nnmpc_torch.compiled.dense import add_scaled, dot
-from nnmpc_torch.compiled.jit import inlined, inner
+from nnmpc_torch.compiled.dense import combine, copy, dot, list_nonzero, multiply
+from nnmpc_torch.compiled.jit import inlined, inner, view
+from nnmpc_torch.compiled.lanes import LANES, aligned_zeros
 from nnmpc_torch.compiled.structs import Struct
-from nnmpc_torch.model.dynamics import Dynamics
+from nnmpc_torch.model import Dynamics
+from nnmpc_torch.network.scalar import derivatives
 from nnmpc_torch.support.checks import Array
+
+# What `evaluate` takes from the trace instead of working it out.
+FRESH = 0  # nothing
+KEEP_KINKS = 1  # which ReLUs are on
+AFFINE = 2  # every neuron's line: this is one linear piece, extended
 
 
 class Network(Struct):
-    """Zero-padded layers. Entry `i` of each array makes row `i + 1` of the neurons."""
+    """Zero-padded layers. Entry i of `weight`, `bias` and `size` makes row i + 1 of the neurons.
+
+    In row r, the neurons before `kinked[r]` are ReLUs, those from there to `curved[r]` are smooth,
+    and the rest pass their input on. Each stage has its own first bias, in `Stages`.
+    """
 
     widths: NDArray[np.int64]
+    kinked: NDArray[np.int64]
+    curved: NDArray[np.int64]
+    kinds: NDArray[np.int64]
+    smooth_neurons: int
     weight: Array
     transposed: Array
     bias: Array
     # A pre-activation's typical size. Its sign settles a tie at the kink, and is opposite for
     # the mirrored neurons of a leaky ReLU.
     size: Array
-    scratch: Array
+    # Scratch space, so each thread needs a network of its own.
+    post: Array
+    carried: Array
+    jacobian: Array
+    listed: NDArray[np.uint32]
+
+
+class Trace(Struct):
+    """Each stage's pre-activations, and the line `slope·pre + intercept` of each neuron there.
+
+    Only a smooth neuron has an intercept.
+    """
+
+    values: Array
+    slopes: Array
+    intercepts: Array
 
 
 def pack(dynamics: Dynamics) -> Network:
-    layers = dynamics.layers
-    widths = np.array([dynamics.n + dynamics.m, *(len(bias) for _, bias in layers)], np.int64)
-    widest = int(widths.max())
-    weights = np.zeros((len(layers), widest, widest))
-    biases, sizes = np.zeros((2, len(layers), widest))
-    size = dynamics.scale
-    for i, (weight, bias) in enumerate(layers):
-        rows, columns = weight.shape
-        size = np.sqrt(weight**2 @ size**2) + np.abs(bias) + 1e-300
-        leading = weight[np.arange(rows), np.abs(weight).argmax(axis=1)]
-        weights[i, :rows, :columns], biases[i, :rows] = weight, bias
-        sizes[i, :rows] = np.copysign(size, leading)
-    transposed = np.ascontiguousarray(weights.transpose(0, 2, 1))
-    return Network(widths, weights, transposed, biases, sizes, np.zeros((2, widest)))
+    chain = dynamics.chain
+    widths = np.array(chain.widths, np.int64)
+    # An odd number of cache lines in a row keeps the rows from competing for the same few.
+    widest = (-(-int(widths.max()) // LANES) | 1) * LANES
+    weights, transposed = aligned_zeros(2, len(chain), widest, widest)
+    biases, sizes = aligned_zeros(2, len(chain), widest)
+    kinds = np.zeros((len(widths), widest), np.int64)
+    for i, (layer, size) in enumerate(zip(chain, dynamics.neuron_scales, strict=True)):
+        rows, columns = layer.weight.shape
+        leading = layer.weight[np.arange(rows), np.abs(layer.weight).argmax(axis=1)]
+        weights[i, :rows, :columns], biases[i, :rows] = layer.weight, layer.bias
+        transposed[i, :columns, :rows] = layer.weight.T
+        sizes[i, :rows] = np.copysign(size + 1e-300, leading)
+        kinds[i + 1, :rows] = layer.activations.kinds
+    kinked = np.array([0, *(layer.activations.kinked for layer in chain)], np.int64)
+    curved = np.array([0, *(layer.activations.curved.stop for layer in chain)], np.int64)
+    return Network(
+        widths=widths,
+        kinked=kinked,
+        curved=curved,
+        kinds=kinds,
+        smooth_neurons=int((curved - kinked).sum()),
+        weight=weights,
+        transposed=transposed,
+        bias=biases,
+        size=sizes,
+        post=aligned_zeros(widest),
+        carried=aligned_zeros(chain.widths[-1], widest),
+        jacobian=aligned_zeros(chain.widths[-1], widest),
+        listed=np.zeros(widest + 1, np.uint32),
+    )
+
+
+def for_another_thread(network: Network) -> Network:
+    names = ("post", "carried", "jacobian")
+    scratch = {name: aligned_zeros(*getattr(network, name).shape) for name in names}
+    return network.but(**scratch, listed=network.listed.copy())
 
 
 def neuron_array(network: Network, *leading: int) -> Array:
-    return np.zeros((*leading, len(network.widths), network.bias.shape[1]))
+    return aligned_zeros(*leading, len(network.widths), network.bias.shape[1])
+
+
+def allocate_trace(network: Network, horizon: int) -> Trace:
+    values, slopes, intercepts = neuron_array(network, 3, horizon)
+    slopes[:] = np.arange(slopes.shape[-1]) >= network.curved[:, None]
+    return Trace(values, slopes, intercepts)
 
 
 @inner
 def _product(
-    matrix: Array, transposed: Array, rows: int, columns: int, x: Array, out: Array
+    network: Network,
+    matrix: Array,
+    transposed: Array,
+    rows: int,
+    columns: int,
+    x: Array,
+    out: Array,
 ) -> None:
     # Run along the long side; down columns, a neuron that is off costs nothing.
-    if rows < 8 <= columns:
+    if rows < LANES <= columns:
         for i in range(rows):
             out[i] = dot(matrix[i], x, columns)
-        return
-    for i in range(rows):
-        out[i] = 0.0
-    for j in range(columns):
-        if x[j] != 0.0:
-            add_scaled(out, x[j], transposed[j], rows)
+    else:
+        count = list_nonzero(x, columns, network.listed)
+        combine(x, transposed, network.listed[:count], rows, out)
 
 
 @inlined
 def push(network: Network, layer: int, x: Array, out: Array) -> None:
     """out = W x."""
     rows, columns = network.widths[layer + 1], network.widths[layer]
-    _product(network.weight[layer], network.transposed[layer], rows, columns, x, out)
+    _product(network, network.weight[layer], network.transposed[layer], rows, columns, x, out)
 
 
 @inlined
 def pull(network: Network, layer: int, x: Array, out: Array) -> None:
     """out = Wᵀ x."""
     rows, columns = network.widths[layer], network.widths[layer + 1]
-    _product(network.transposed[layer], network.weight[layer], rows, columns, x, out)
+    _product(network, network.transposed[layer], network.weight[layer], rows, columns, x, out)
+
+
+@view
+def bias_of(network: Network, first_bias: Array, layer: int) -> Array:
+    return first_bias if layer == 0 else network.bias[layer]
 
 
 @inner
-def evaluate(network: Network, z: Array, values: Array, pattern: Array, frozen: bool) -> None:
-    """Fill `values` with the pre-activations at `z`, and `pattern` with 1 where a neuron is on.
+def evaluate(
+    network: Network, first_bias: Array, z: Array, trace: Trace, k: int, keep: int
+) -> None:
+    """Fill stage k of the trace at `z`."""
+    post = network.post
+    for j in range(network.widths[0]):
+        post[j] = z[j]
+    for row in range(1, len(network.widths)):
+        pre, slope = trace.values[k, row], trace.slopes[k, row]
+        bias, size = bias_of(network, first_bias, row - 1), network.size[row - 1]
+        push(network, row - 1, post, pre)
+        for j in range(network.widths[row]):
+            pre[j] += bias[j]
+        for j in range(network.kinked[row] if keep == FRESH else 0):
+            slope[j] = 1.0 if (size[j] if pre[j] == 0.0 else pre[j]) > 0.0 else 0.0
+        for j in range(network.widths[row]):
+            post[j] = pre[j] * slope[j]
+        for j in range(network.kinked[row], network.curved[row]):
+            if keep == AFFINE:
+                post[j] += trace.intercepts[k, row, j]
+            else:
+                post[j], slope[j], _ = derivatives(network.kinds[row, j], pre[j])
+                trace.intercepts[k, row, j] = post[j] - slope[j] * pre[j]
 
-    If `frozen`, `pattern` is read instead: this is then one linear piece, extended.
+
+@inner
+def differentiate(network: Network, slopes: Array, row: int, first: int, count: int) -> None:
+    """Put the gradients by the input of `count` pre-activations of a row into `network.jacobian`.
+
+    They are those from neuron `first` on, where the neurons below have these slopes.
     """
-    post = network.scratch[0]
-    for j in range(network.widths[0]):
-        values[0, j] = post[j] = z[j]
-    for layer in range(len(network.widths) - 1):
-        pre, on, width = values[layer + 1], pattern[layer + 1], network.widths[layer + 1]
-        push(network, layer, post, pre)
-        add_scaled(pre, 1.0, network.bias[layer], width)
-        if not frozen:
-            size = network.size[layer]
-            for j in range(width):
-                on[j] = 1.0 if (size[j] if pre[j] == 0.0 else pre[j]) > 0.0 else 0.0
-        for j in range(width):
-            post[j] = pre[j] * on[j]
-
-
-@inner
-def neuron_gradient(network: Network, pattern: Array, row: int, neuron: int, out: Array) -> None:
-    """The gradient by the input of one pre-activation, on the linear piece `pattern`."""
-    carried, pulled = network.scratch[0], network.scratch[1]
-    for j in range(network.widths[row - 1]):
-        pulled[j] = network.weight[row - 1, neuron, j]
+    found, carried = network.weight[row - 1, first : first + count], network.carried[:count]
+    if row == 1:
+        copy(network.jacobian[:count], found)
     for below in range(row - 1, 0, -1):
-        for j in range(network.widths[below]):
-            carried[j] = pulled[j] * pattern[below, j]
-        pull(network, below - 1, carried, pulled)
-    for j in range(network.widths[0]):
-        out[j] = pulled[j]
+        slope, width = slopes[below], network.widths[below]
+        for i in range(count):
+            for j in range(width):
+                carried[i, j] = found[i, j] * slope[j]
+        found = network.jacobian[:count]
+        if count == 1:
+            pull(network, below - 1, carried[0], found[0])
+        else:
+            listed = network.listed[: list_nonzero(slope, width, network.listed)]
+            multiply(carried, network.weight[below - 1], listed, network.widths[below - 1], found)

@@ -1,4 +1,4 @@
-"""Solve `(H + Gᵀ diag(weights) G) step = −gradient` for the triangle relaxation.
+"""Solve `(H + Gᵀ diag(weights) G) step = −gradient` for the linear relaxation.
 
 Each stage's neurons are eliminated first. What is left of them is `f = J z + S w + c` at the cost
 |w|², so the Riccati recursion sees a problem as small as the plant.
@@ -8,26 +8,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnmpc_torch.compiled.dense import add_scaled, clear, dot, dots
+from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot, dots
 from nnmpc_torch.compiled.jit import inlined, inner
 from nnmpc_torch.compiled.structs import Struct
-from nnmpc_torch.solvers.kernels import riccati, triangles
+from nnmpc_torch.solvers.kernels import envelopes, riccati
+from nnmpc_torch.solvers.kernels.envelopes import Envelopes, of_line, span
 from nnmpc_torch.solvers.kernels.network import Network, push
 from nnmpc_torch.solvers.kernels.riccati import Riccati
-from nnmpc_torch.solvers.kernels.stages import Stages, add_row
-from nnmpc_torch.solvers.kernels.triangles import (
-    CHORD,
-    CURVATURE,
-    ETA,
-    ETA_GRADIENT,
-    OWN,
-    SIZE,
-    STIFFNESS,
-    UNSTABLE,
-    Triangles,
-    span,
-)
+from nnmpc_torch.solvers.kernels.stages import Stages, add_row, weight_at
 from nnmpc_torch.support.checks import Array
+
+_LEAST_PIVOT = 1e-15  # relative to its diagonal entry; a smaller one is rounding
 
 
 class Newton(Struct):
@@ -45,62 +36,78 @@ class Newton(Struct):
     lift: Array
     sensitivity: Array
     packed: Array
-    plans: Array
+    on_y: Array
+    on_riccati: Array
     v: Array
     price: Array
+    stiffness: Array
+    root_curvature: Array
+    band_weights: Array
 
 
-def allocate(network: Network, stages: Stages) -> Newton:
+def allocate(network: Network, stages: Stages, work: Envelopes) -> Newton:
     (count, width), widths = stages.reference.shape, network.widths
-    size = int(widths[-1] + widths[0] + widths[1:-2].sum())
+    size = int(widths[-1] + widths[0] + network.curved[1:-2].sum())
     return Newton(
-        riccati.allocate(count - 1, stages.u, width),
-        np.zeros((count - 1, size, size)),
-        np.zeros((count, size)),
-        np.zeros((count, width, width)),
-        np.zeros((count, int(widths[-1]), width)),
-        np.zeros((size + 1, network.bias.shape[1])),
-        np.zeros((size + 1, network.bias.shape[1])),
-        np.zeros((2, count, width)),
-        np.zeros(count * (width - stages.u)),
-        np.zeros((count, int(widths[-1]))),
+        lq=riccati.allocate(stages, width),
+        reduced=np.zeros((count - 1, size, size)),
+        eliminated=np.zeros((count, size)),
+        hessian=np.zeros((count, width, width)),
+        lift=np.zeros((count, int(widths[-1]), width)),
+        sensitivity=np.zeros((size + 1, network.bias.shape[1])),
+        packed=np.zeros((size + 1, network.bias.shape[1])),
+        on_y=np.zeros((count, width)),
+        on_riccati=np.zeros((count, width)),
+        v=np.zeros(count * (width - stages.u)),
+        price=np.zeros((count, int(widths[-1]))),
+        stiffness=np.zeros_like(work.eta),
+        root_curvature=np.zeros_like(work.eta),
+        band_weights=np.zeros_like(work.slopes),
     )
 
 
 @inlined
-def _inner_count(network: Network, work: Triangles, k: int) -> int:
+def _inner_count(network: Network, work: Envelopes, k: int) -> int:
     last_hidden = len(network.widths) - 2
     return work.first[k, last_hidden] - work.first[k, 1] if last_hidden > 0 else 0
 
 
 @inlined
-def _decouple(network: Network, work: Triangles, weights: Array, floor: float) -> None:
-    """Pick each slope so that the neuron's three rows weigh `stiffness·η² + curvature·pre²`."""
-    own, unstable, numbers = work.counts[OWN], work.counts[UNSTABLE], work.numbers
-    off, on, below = weights[own:], weights[own + unstable :], weights[own + 2 * unstable :]
-    for q in range(unstable):
-        chord, total = numbers[CHORD, q], off[q] + on[q] + below[q]
-        numbers[STIFFNESS, q] = total + floor / numbers[SIZE, q] ** 2
+def _decouple(
+    network: Network, work: Envelopes, newton: Newton, weights: Array, floor: float
+) -> None:
+    """Pick each slope so that the neuron's rows weigh `stiffness·η² + curvature·pre²`."""
+    summed, slopes = newton.band_weights, work.slopes
+    for line in range(work.lines):
+        own, into = of_line(work, weights, line), summed[line % 3]
+        for q in range(work.relaxed):
+            into[q] = own[q] + (into[q] if line >= 3 else 0.0)
+    for q in range(work.relaxed):
+        first, second, third = summed[0, q], summed[1, q], summed[2, q]
+        a, b, c, total = slopes[0, q], slopes[1, q], slopes[2, q], first + second + third
+        newton.stiffness[q] = total + floor / work.size[q] ** 2
         # As a sum of squares, it loses nothing when one weight dwarfs the others.
-        pairs = off[q] * on[q] + below[q] * (off[q] * chord**2 + on[q] * (1.0 - chord) ** 2)
-        numbers[CURVATURE, q] = np.sqrt(pairs / total)
-        numbers[ETA, q] = (on[q] + chord * below[q]) / total
+        pairs = first * second * (a - b) ** 2 + third * (
+            first * (a - c) ** 2 + second * (b - c) ** 2
+        )
+        newton.root_curvature[q] = np.sqrt(pairs / total)
+        work.eta[q] = (first * a + second * b + third * c) / total
     for k in range(len(work.first)):
         for layer in range(1, len(network.widths) - 1):
             for q in span(work, k, layer):
-                work.slope[k, layer, work.neurons[q]] = numbers[ETA, q]
+                work.slope[k, layer, work.neurons[q]] = work.eta[q]
 
 
 @inner
-def _eliminate_neurons(network: Network, work: Triangles, newton: Newton, k: int) -> None:
+def _eliminate_neurons(network: Network, work: Envelopes, newton: Newton, k: int) -> None:
     """Leave Jᵀ and the curvature in z in the z rows of `reduced[k]`, and S in `lift[k]`."""
     last, inputs = len(network.widths) - 1, network.widths[0]
-    outputs, numbers = network.widths[last], work.numbers
+    outputs = network.widths[last]
     matrix, sensitivity, packed = newton.reduced[k], newton.sensitivity, newton.packed
     head = outputs + inputs
     size, pushed, diagonal = (
         head + _inner_count(network, work, k),
-        work.scratch[0],
+        work.post,
         newton.eliminated[k],
     )
     for i in range(size):
@@ -121,7 +128,7 @@ def _eliminate_neurons(network: Network, work: Triangles, newton: Newton, k: int
                 add_scaled(matrix[e], 1.0, source, outputs)
                 continue
             begin = work.first[k, layer]
-            listed, root, into = work.neurons[begin:], numbers[CURVATURE, begin:], packed[e]
+            listed, root, into = work.neurons[begin:], newton.root_curvature[begin:], packed[e]
             for q in range(work.first[k, layer + 1] - begin):
                 into[q] = source[listed[q]] * root[q]
             for j in range(width):
@@ -134,7 +141,7 @@ def _eliminate_neurons(network: Network, work: Triangles, newton: Newton, k: int
         fresh = known
         if layer < last - 1:
             for q in span(work, k, layer):
-                matrix[known, known] = numbers[STIFFNESS, q]
+                matrix[known, known] = newton.stiffness[q]
                 known += 1
     for p in range(head, size):
         diagonal[p] = matrix[p, p]
@@ -152,10 +159,10 @@ def _eliminate_neurons(network: Network, work: Triangles, newton: Newton, k: int
         for q in span(work, k, last - 1):
             column = network.transposed[last - 1, work.neurons[q]]
             if outputs == 1:
-                squares += column[0] ** 2 / numbers[STIFFNESS, q]
+                squares += column[0] ** 2 / newton.stiffness[q]
                 continue
             for a in range(outputs):
-                pushed[a] = column[a] / np.sqrt(numbers[STIFFNESS, q])
+                pushed[a] = column[a] / np.sqrt(newton.stiffness[q])
             _absorb(root, pushed)
         clear(pushed)
         pushed[0] = np.sqrt(squares)
@@ -185,7 +192,7 @@ def _eliminate(matrix: Array, diagonal: Array, head: int, size: int) -> None:
         bottom = top - 4 if top - 4 >= head else top - 1
         for p in range(top - 1, bottom - 1, -1):
             pivot = matrix[p]
-            inverse = pivot[p] = 1.0 / np.sqrt(max(pivot[p], 1e-15 * diagonal[p]))
+            inverse = pivot[p] = 1.0 / np.sqrt(max(pivot[p], _LEAST_PIVOT * diagonal[p]))
             for j in range(p):
                 pivot[j] *= inverse
             for i in range(bottom if top - bottom == 4 else 0, p):
@@ -210,7 +217,7 @@ def _lifted(stages: Stages, lift: Array, row: Array, j: int) -> float:
 
 @inner
 def factor(
-    network: Network, stages: Stages, work: Triangles, newton: Newton, weights: Array, floor: float
+    network: Network, stages: Stages, work: Envelopes, newton: Newton, weights: Array, floor: float
 ) -> None:
     """`floor` is added to the cost of moving any neuron by its size.
 
@@ -218,13 +225,11 @@ def factor(
     """
     lq, hessian = newton.lq, newton.hessian
     horizon, states, width = lq.dynamics.shape
-    inputs, outputs, half = network.widths[0], width - stages.f, lq.scratch[0]
-    _decouple(network, work, weights, floor)
+    inputs, outputs, half = network.widths[0], width - stages.f, lq.matrix
+    _decouple(network, work, newton, weights, floor)
     for k in range(horizon + 1):
-        for i in range(width):
-            for j in range(width):
-                hessian[k, i, j] = stages.weight[int(k == horizon), i, j]
-    for place in range(work.counts[OWN]):
+        copy(hessian[k], weight_at(stages, k))
+    for place in range(work.own):
         k, row = work.live[place, 0], np.int64(work.live[place, 1])
         if row < 2 * width:
             entry = row if row < width else row - width
@@ -262,7 +267,7 @@ def factor(
 def solve(
     network: Network,
     stages: Stages,
-    work: Triangles,
+    work: Envelopes,
     newton: Newton,
     gradient: Array,
     row_gradient: Array,
@@ -274,14 +279,13 @@ def solve(
 
     The step also makes up `defect`, by which each state misses its dynamics.
     """
-    lq, numbers, last = newton.lq, work.numbers, len(network.widths) - 1
+    lq, last = newton.lq, len(network.widths) - 1
     horizon, states, width = lq.dynamics.shape
     inputs, outputs = network.widths[0], width - stages.f
-    head, on_y, reduced = outputs + inputs, newton.plans[0], newton.plans[1]
-    for k in range(horizon + 1):
-        for j in range(width):
-            on_y[k, j] = gradient[k, j]
-    for place in range(work.counts[OWN]):
+    head, on_y, reduced = outputs + inputs, newton.on_y, newton.on_riccati
+    copy(on_y, gradient)
+    envelopes.weigh_lines(work, row_gradient)
+    for place in range(work.own):
         row = np.int64(work.live[place, 1])
         add_row(stages.rows, row, row_gradient[place], on_y[work.live[place, 0]])
     for k in range(horizon):
@@ -292,17 +296,17 @@ def solve(
         )
         for j in range(head):
             vector[j] = 0.0
-        triangles.backward(network, work, k, newton.price[k], row_gradient, vector[outputs:])
+        envelopes.backward(network, work, k, newton.price[k], vector[outputs:])
         add_scaled(on_y[k, stages.f :], -1.0, newton.price[k], outputs)
         for e in range(count):
-            vector[head + e] = numbers[ETA_GRADIENT, work.first[k, 1] + e]
+            vector[head + e] = work.eta_gradient[work.first[k, 1] + e]
         for p in range(head + count - 1, head - 1, -1):
             vector[p] *= matrix[p, p]
             add_scaled(vector, -vector[p], matrix[p], p)
         for a in range(outputs if last > 1 else 0):
             total, weight = 0.0, network.weight[last - 1, a]
             for q in span(work, k, last - 1):
-                total += weight[work.neurons[q]] * numbers[ETA_GRADIENT, q] / numbers[STIFFNESS, q]
+                total += weight[work.neurons[q]] * work.eta_gradient[q] / newton.stiffness[q]
             vector[a] -= total
         add_scaled(on_y[k, stages.x :], 1.0, vector[outputs:], inputs)
         for i in range(width):
@@ -332,14 +336,14 @@ def solve(
             vector[outputs + i] = step[k, stages.x + i]
         for p in range(head, head + _inner_count(network, work, k)):
             vector[p] = -matrix[p, p] * (vector[p] + dot(matrix[p], vector, p))
-            numbers[ETA, work.first[k, 1] + p - head] = vector[p]
+            work.eta[work.first[k, 1] + p - head] = vector[p]
         if last > 1:
             for a in range(outputs):
                 weight = network.weight[last - 1, a]
                 for q in span(work, k, last - 1):
-                    numbers[ETA_GRADIENT, q] += weight[work.neurons[q]] * vector[a]
+                    work.eta_gradient[q] += weight[work.neurons[q]] * vector[a]
             for q in span(work, k, last - 1):
-                numbers[ETA, q] = -numbers[ETA_GRADIENT, q] / numbers[STIFFNESS, q]
+                work.eta[q] = -work.eta_gradient[q] / newton.stiffness[q]
     for j in range(stages.f, width):
         step[horizon, j] = 0.0
-    triangles.forward(network, stages, work, step, 0.0, row_step)
+    envelopes.forward(network, stages, work, step, 0.0, row_step)

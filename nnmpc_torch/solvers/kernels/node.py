@@ -8,30 +8,33 @@ from nnmpc_torch.compiled.clock import expired
 from nnmpc_torch.compiled.dense import add_scaled, clear, dot
 from nnmpc_torch.compiled.jit import inlined, inner
 from nnmpc_torch.compiled.structs import Struct
+from nnmpc_torch.network.scalar import chord_slope, deviation
 from nnmpc_torch.solvers.kernels import active_set, enclosure, riccati
-from nnmpc_torch.solvers.kernels.active_set import (
-    ACTIVE,
-    ALONG,
-    BEYOND,
-    BOUND,
-    MULTIPLIERS,
-    NORMAL,
-    POINT,
-    POOLED,
-    RATES,
-    SIZE,
-    SOLVED,
-    SPARE,
-    STALLED,
-    ActiveSet,
+from nnmpc_torch.solvers.kernels.active_set import BEYOND, SOLVED, STALLED, ActiveSet
+from nnmpc_torch.solvers.kernels.enclosure import ROUNDING, Enclosure
+from nnmpc_torch.solvers.kernels.network import (
+    FRESH,
+    Network,
+    Trace,
+    allocate_trace,
+    bias_of,
+    evaluate,
+    pull,
 )
-from nnmpc_torch.solvers.kernels.enclosure import CONSTANT, RADIUS, ROUNDING, Enclosure
-from nnmpc_torch.solvers.kernels.network import Network, evaluate, neuron_array, pull
 from nnmpc_torch.solvers.kernels.riccati import Riccati
-from nnmpc_torch.solvers.kernels.stages import TOLERANCE, Stages, add_row
+from nnmpc_torch.solvers.kernels.stages import TOLERANCE, Stages, add_row, price_range, weight_at
 from nnmpc_torch.support.checks import Array
 
-_CUT_ROUNDS = 6
+_CUT_ROUNDS = 6  # of cuts at one node
+_WORTH_CUTTING = 0.02  # of the gap: a round of cuts must promise this much
+_RIDGE = 0.05  # of the tolerance: what making the QP strictly convex may cost the bound
+_RIDGE_GROWTH, _RIDGE_TRIES = 100.0, 12  # while the factors are inaccurate
+_ACCURATE = 1e-9  # the least ratio of a pivot to its diagonal
+_CEILING_MARGIN = 0.01  # for rounding, relative to the ceiling's terms
+_SHRINK_STEPS = 3  # towards the best t for one side of the box
+_SHRINK_MARGIN = 1.001  # on a side's reach, for rounding
+_UNPUSHED = 0.3  # the weight of a band's width where no multiplier pushes on it
+_UNINFORMED = 1e-9  # the same where the QP was not solved
 
 
 class Node(Struct):
@@ -42,30 +45,29 @@ class Node(Struct):
     qp: ActiveSet
     force: Array
     score: Array
-    neurons: Array
+    trace: Trace
 
 
 def allocate(network: Network, stages: Stages) -> Node:
     count, width = stages.reference.shape
-    lq = riccati.allocate(count - 1, stages.u, width)
+    lq = riccati.allocate(stages, width)
     qp = active_set.allocate(stages, lq, pooled=_CUT_ROUNDS * count)
     work = enclosure.allocate(network, stages)
     return Node(
-        work, lq, qp, np.zeros((count, width)), np.zeros((count, width)), neuron_array(network, 2)
+        work, lq, qp, np.zeros((count, width)), np.zeros((count, width)), allocate_trace(network, 1)
     )
 
 
 @inlined
-def cost_ceiling(stages: Stages, bound: Array) -> float:
-    """No plan in the box costs more, so a lower bound above this proves that it holds none."""
-    width, total = len(stages.linear), 0.0
+def _cost_range(stages: Stages, bound: Array) -> tuple[float, float]:
+    """(floor, ceiling) of any plan in the box. A lower bound above that proves it holds none."""
+    width, total = stages.linear.shape[1], 0.0
     for k in range(len(bound)):
-        last = int(k == len(bound) - 1)
-        root = 0.0
-        for i in range(stages.u if last else stages.slack):
+        weight, root = weight_at(stages, k), 0.0
+        for i in range(stages.u if k == len(bound) - 1 else stages.slack):
             centre = stages.reference[k, i]
             far = max(abs(bound[k, i] - centre), abs(bound[k, width + i] + centre))
-            root += np.sqrt(abs(stages.weight[last, i, i])) * far
+            root += np.sqrt(abs(weight[i, i])) * far
         total += root**2
         for row in range(2 * width, bound.shape[1]):
             slack = stages.kinds[row]
@@ -74,15 +76,30 @@ def cost_ceiling(stages: Stages, bound: Array) -> float:
                 for i in range(stages.x, stages.u):
                     far = max(abs(bound[k, i]), abs(bound[k, width + i]))
                     most += abs(stages.rows[row - 2 * width, i]) * far
-                total += stages.weight[last, slack, slack] * most**2 + stages.linear[slack] * most
-    return 1.01 * total + 1e-9
+                total += weight[slack, slack] * most**2 + stages.linear[k, slack] * most
+    cheapest, dearest, size = price_range(stages, bound)
+    margin = _CEILING_MARGIN * (total + abs(dearest) + size) + TOLERANCE
+    return cheapest - TOLERANCE * size, total + dearest + margin
+
+
+@inner
+def _touching_line(
+    kind: int, x: float, tangent: float, low: float, high: float, above: bool
+) -> tuple[float, float]:
+    """(slope, level) of a line on one side of a smooth neuron: the closer at x of two."""
+    chord = chord_slope(kind, low, high)
+    by_chord, by_tangent = deviation(kind, chord, low, high), deviation(kind, tangent, low, high)
+    first, second = (by_chord[1], by_tangent[1]) if above else (by_chord[0], by_tangent[0])
+    if (chord * x + first < tangent * x + second) == above:
+        return chord, first
+    return tangent, second
 
 
 @inlined
 def _gather_force(stages: Stages, node: Node) -> None:
     qp = node.qp
     clear(node.force)
-    for place in range(qp.counts[ACTIVE]):
+    for place in range(qp.active):
         found, weight = qp.ids[place], active_set.multiplier(qp, place)
         force = node.force[active_set.stage_of(qp, found)]
         if found >= 0:
@@ -93,43 +110,47 @@ def _gather_force(stages: Stages, node: Node) -> None:
 
 @inlined
 def _cut(network: Network, stages: Stages, node: Node, k: int, worthwhile: float) -> bool:
-    """Bound f in the direction that the QP pushes it, by triangles that touch at the QP's point.
+    """Bound f in the direction that the QP pushes it, by lines that touch at the QP's point.
 
     The band lets every neuron err in both directions and every output on its own; this does not.
     """
-    qp, work, point = node.qp, node.enclosure, node.qp.plans[POINT, k]
+    qp, work, point = node.qp, node.enclosure, node.qp.point[k]
     last, inputs = len(network.widths) - 1, network.widths[0]
-    row = qp.pool[qp.counts[POOLED]]
-    carried, pulled, on = work.vectors[0], work.vectors[1], node.neurons[1]
+    row = qp.pool[qp.pooled]
+    carried, pulled, on = work.centre, work.pushed, node.trace.slopes[0]
     clear(row)
     level = size = 0.0
     for j in range(network.widths[last]):
         row[stages.f + j] = node.force[k, stages.f + j]
-        carried[j] = row[stages.f + j] / work.band[RADIUS, k, j]
+        carried[j] = row[stages.f + j] / work.radius[k, j]
         add_scaled(row[stages.x :], carried[j], work.jacobian[k, j], inputs)
-        level += carried[j] * (network.bias[last - 1, j] - work.band[CONSTANT, k, j])
+        level += carried[j] * (bias_of(network, stages.bias[k], last - 1)[j] - work.constant[k, j])
         level += ROUNDING * abs(carried[j] * network.size[last - 1, j])
         size += abs(row[stages.f + j])
     if size <= worthwhile:
         return False
-    evaluate(network, point[stages.x :], node.neurons[0], on, False)
+    evaluate(network, stages.bias[k], point[stages.x :], node.trace, 0, FRESH)
     for layer in range(last - 1, 0, -1):
         pull(network, layer, carried, pulled)
+        bias = bias_of(network, stages.bias[k], layer - 1)
         for j in range(network.widths[layer]):
             low, high = work.lower[k, layer, j], work.upper[k, layer, j]
-            slope = 1.0 if low >= 0.0 else 0.0
-            if low < 0.0 < high:
-                slope = high / (high - low) if pulled[j] > 0.0 else on[layer, j]
-                level -= max(pulled[j], 0.0) * slope * low
+            slope, intercept = 1.0, 0.0
+            if j < network.kinked[layer]:
+                slope = 1.0 if low >= 0.0 else 0.0
+                if low < 0.0 < high:
+                    slope = high / (high - low) if pulled[j] > 0.0 else on[layer, j]
+                    intercept = -slope * low if pulled[j] > 0.0 else 0.0
+            elif j < network.curved[layer]:
+                at = network.kinds[layer, j], node.trace.values[0, layer, j], on[layer, j]
+                slope, intercept = _touching_line(at[0], at[1], at[2], low, high, pulled[j] > 0.0)
             carried[j] = pulled[j] * slope
-            level += carried[j] * network.bias[layer - 1, j]
+            level += carried[j] * bias[j] + pulled[j] * intercept
     pull(network, 0, carried, pulled)
     add_scaled(row[stages.x :], -1.0, pulled, inputs)
     if not dot(row, point, len(point)) - level > worthwhile:
         return False
-    row[BOUND], row[SIZE] = level, size
-    qp.pool_tags[qp.counts[POOLED], 0] = k
-    qp.counts[POOLED] += 1
+    active_set.add_to_pool(qp, k, level, size)
     return True
 
 
@@ -151,20 +172,21 @@ def relax(
     horizon, _, width = lq.dynamics.shape
     # Adding ridge·(w² − 1) ≤ 0 makes the QP strictly convex, whatever Q and D are.
     count = horizon * (width - stages.f)
-    ridge, factored = 0.05 * tolerance / count, False
+    ridge, factored = _RIDGE * tolerance / count, False
     riccati.set_hessians(stages, lq)
-    for _ in range(12):
+    for _ in range(_RIDGE_TRIES):
         for k in range(horizon + 1):
             for j in range(stages.f, width):
                 lq.hessian[k, j, j] = ridge
-        factored = riccati.factor(lq) > 1e-9
+        factored = riccati.factor(lq) > _ACCURATE
         if factored:
             break
-        ridge *= 100.0
-    base = active_set.begin(stages, lq, qp, start, stages.reference, ridge) - ridge * count
+        ridge *= _RIDGE_GROWTH
+    base = active_set.begin(stages, lq, qp, start, stages.reference, 1.0, ridge) - ridge * count
+    floor, ceiling = _cost_range(stages, qp.bound)
     if not (factored and np.isfinite(base)):
-        return STALLED, 0.0
-    ceiling, proved, ending = cost_ceiling(stages, qp.bound), 0.0, STALLED
+        return STALLED, floor
+    proved, ending = floor, STALLED
     for cuts in range(_CUT_ROUNDS + 1):
         ending, distance = active_set.solve(stages, lq, qp, min(cutoff, ceiling) - base, deadline)
         proved = max(proved, base + distance)
@@ -175,7 +197,7 @@ def relax(
         _gather_force(stages, node)
         if cuts == _CUT_ROUNDS or proved >= cutoff - tolerance or expired(deadline):
             break
-        worthwhile = 0.02 * min(cutoff - proved, proved) / horizon
+        worthwhile = _WORTH_CUTTING * min(cutoff - proved, proved - floor) / horizon
         added = False
         for k in range(horizon):
             added |= _cut(network, stages, node, k, worthwhile)
@@ -191,9 +213,9 @@ def shrink(stages: Stages, node: Node, room: float, deadline: float) -> None:
     With δ the step from the optimum, those have `|δ|² − λᵀMδ ≤ room` and `Mδ ≤ 0` on the active
     rows M. So for any t > 0 and π ≥ 0, `a·δ ≤ t·room + |a + Mᵀ(tλ − π)|² / 4t`.
     """
-    qp, width = node.qp, len(stages.linear)
-    count, size, spare = qp.counts[ACTIVE], qp.vectors.shape[1], qp.plans[SPARE]
-    normal, rates, left = qp.vectors[NORMAL], qp.vectors[RATES], qp.vectors[ALONG]
+    qp, width = node.qp, stages.linear.shape[1]
+    count, size, spare = qp.active, len(qp.v), qp.spare
+    normal, rates, left = qp.normal, qp.rates, qp.along
     for k in range(len(spare) - 1):
         if expired(deadline):
             return
@@ -207,16 +229,16 @@ def shrink(stages: Stages, node: Node, room: float, deadline: float) -> None:
                 sign, place = 1.0 - 2.0 * side, i + side * width
                 reach = length * np.sqrt(room)
                 t = 0.5 * length / np.sqrt(room)
-                for _ in range(3 if length > 0.0 else 0):
+                for _ in range(_SHRINK_STEPS if length > 0.0 else 0):
                     clear(left)
                     for a in range(count):
-                        excess = sign * rates[a] + 2.0 * t * qp.vectors[MULTIPLIERS, a]
+                        excess = sign * rates[a] + 2.0 * t * qp.multipliers[a]
                         if excess < 0.0:
                             add_scaled(left, excess, qp.triangle[a], a + 1)
                     squared = free + dot(left, left, count)
                     reach = min(reach, t * room + squared / (4.0 * t))
                     t = 0.5 * (0.5 * t + 0.5 * np.sqrt(squared / room))
-                edge = sign * qp.plans[POINT, k, i] + 1.001 * reach + TOLERANCE * stages.scale[i]
+                edge = sign * qp.point[k, i] + _SHRINK_MARGIN * reach + TOLERANCE * stages.scale[i]
                 if edge < qp.bound[k, place]:
                     qp.bound[k, place] = edge
 
@@ -245,12 +267,14 @@ def choose_split(stages: Stages, node: Node, informed: bool) -> tuple[int, int, 
         for j in range(stages.f, width):
             worth = 0.0
             for i in range(states):
-                worth += 1e-9 * abs(lq.dynamics[k, i, j]) / stages.scale[i]
+                worth += _UNINFORMED * abs(lq.dynamics[k, i, j]) / stages.scale[i]
             if informed and worth > 0.0:
-                worth += abs(node.force[k, j]) + 0.3 / lq.gain[k, j, j] ** 2
-            worth = (worth + score[k, j]) / work.band[RADIUS, k, j - stages.f]
+                worth += abs(node.force[k, j]) + _UNPUSHED / lq.gain[k, j, j] ** 2
+            worth = (worth + score[k, j]) / work.radius[k, j - stages.f]
             blame = work.blame[k, j - stages.f]
             add_scaled(score[k, stages.x :], worth, blame, len(blame))
+        for i in range(stages.x if k >= stages.held else 0):  # split it where it is chosen
+            score[k, i], score[k, states + i] = score[k, i] + score[k, states + i], 0.0
         for j in range(stages.x, stages.slack):
             wide = bound[k, j] + bound[k, width + j] > 10 * TOLERANCE * stages.scale[j]
             if wide and score[k, j] > best:

@@ -12,27 +12,44 @@ import numpy as np
 from nnmpc_torch.compiled.dense import dot
 from nnmpc_torch.compiled.jit import inlined, inner
 from nnmpc_torch.compiled.structs import Struct
-from nnmpc_torch.solvers.kernels.stages import Stages
+from nnmpc_torch.solvers.kernels.stages import Stages, weight_at
 from nnmpc_torch.support.checks import Array
+
+_LEAST_PIVOT = 1e-15  # relative to its diagonal entry; a smaller one is rounding
 
 
 class Riccati(Struct):
-    """`state⁺ = dynamics[k] y + offset[k]`, and `y = gain[k] [state, v_k]`."""
+    """`state⁺ = dynamics[k] y + offset[k]`, and `y = gain[k] [state, v_k]`.
 
+    From stage `held` on, the first `inputs` controls repeat the first states, and their v is idle.
+    """
+
+    held: int
+    inputs: int
     dynamics: Array
     offset: Array
     hessian: Array
     gain: Array
-    scratch: Array
+    matrix: Array
+    product: Array
+    here: Array
+    costate: Array
 
 
-def allocate(horizon: int, states: int, width: int) -> Riccati:
+def allocate(stages: Stages, width: int) -> Riccati:
+    """Over the first `width` entries of each stage."""
+    horizon, states = stages.offset.shape
     return Riccati(
-        np.zeros((horizon, states, width)),
-        np.zeros((horizon, states)),
-        np.zeros((horizon + 1, width, width)),
-        np.zeros((horizon + 1, width, width)),
-        np.zeros((3, width, width)),
+        held=stages.held,
+        inputs=stages.slack - stages.u,
+        dynamics=np.zeros((horizon, states, width)),
+        offset=np.zeros((horizon, states)),
+        hessian=np.zeros((horizon + 1, width, width)),
+        gain=np.zeros((horizon + 1, width, width)),
+        matrix=np.zeros((width, width)),
+        product=np.zeros((width, width)),
+        here=np.zeros(width),
+        costate=np.zeros(width),
     )
 
 
@@ -42,7 +59,7 @@ def set_dynamics(stages: Stages, lq: Riccati, k: int, jacobian: Array, constant:
     outputs = stages.transition.shape[1] - stages.f
     for i in range(stages.u):
         into = stages.transition[i, stages.f :]
-        lq.offset[k, i] = stages.offset[i] + dot(into, constant, outputs)
+        lq.offset[k, i] = stages.offset[k, i] + dot(into, constant, outputs)
         for j in range(stages.f):
             lq.dynamics[k, i, j] = stages.transition[i, j]
         for j in range(stages.slack - stages.x):
@@ -53,16 +70,17 @@ def set_dynamics(stages: Stages, lq: Riccati, k: int, jacobian: Array, constant:
 @inlined
 def set_hessians(stages: Stages, lq: Riccati) -> None:
     for k in range(len(lq.hessian)):
+        weight = weight_at(stages, k)
         for i in range(lq.hessian.shape[1]):
             for j in range(lq.hessian.shape[1]):
-                lq.hessian[k, i, j] = stages.weight[int(k == len(lq.hessian) - 1), i, j]
+                lq.hessian[k, i, j] = weight[i, j]
 
 
 @inner
 def factor(lq: Riccati) -> float:
     """Fill `gain`. Returns the smallest ratio of a pivot to its diagonal: the digits left."""
     horizon, states, width = lq.dynamics.shape
-    matrix, product, diagonal = lq.scratch[0], lq.scratch[1], lq.scratch[2, 0]
+    matrix, product, diagonal = lq.matrix, lq.product, lq.here
     accuracy = 1.0
     for k in range(horizon, -1, -1):
         carried = states if k < horizon else 0
@@ -79,10 +97,11 @@ def factor(lq: Riccati) -> float:
                     total += lq.dynamics[k, a, i] * product[a, j]
                 matrix[i, j] = total
             diagonal[i] = matrix[i, i]
-        for p in range(width - 1, states - 1, -1):
+        free = states + (lq.inputs if lq.held <= k < horizon else 0)
+        for p in range(width - 1, free - 1, -1):
             ratio = matrix[p, p] / diagonal[p]
             accuracy = min(accuracy, ratio) if ratio > 0.0 else 0.0
-            inverse = 1.0 / np.sqrt(max(matrix[p, p], 1e-15 * diagonal[p]))
+            inverse = 1.0 / np.sqrt(max(matrix[p, p], _LEAST_PIVOT * diagonal[p]))
             matrix[p, p] = inverse
             for j in range(p):
                 matrix[p, j] *= inverse
@@ -92,7 +111,13 @@ def factor(lq: Riccati) -> float:
         gain = lq.gain[k]
         for p in range(states):
             gain[p, p] = 1.0
-        for p in range(states, width):
+        for p in range(free - 1, states - 1, -1):  # a held input's cost is its predecessor's
+            before = p - states
+            gain[p, before] = 1.0
+            matrix[before, before] += matrix[p, before] + matrix[p, p]
+            for j in range(p):
+                matrix[max(before, j), min(before, j)] += matrix[p, j]
+        for p in range(free, width):
             for j in range(p):
                 total = matrix[p, j] if j < states else 0.0
                 for a in range(max(j, states), p):
@@ -131,7 +156,7 @@ def condense(lq: Riccati, gradient: Array, last: int, alone: bool, v: Array) -> 
     """v = Tᵀ gradient, which is zero after stage `last` and, if `alone`, before it too."""
     horizon, states, width = lq.dynamics.shape
     controls = width - states
-    here, costate = lq.scratch[0, 0], lq.scratch[1, 0]
+    here, costate = lq.here, lq.costate
     for j in range((last + 1) * controls, (horizon + 1) * controls):
         v[j] = 0.0
     for k in range(last, -1, -1):

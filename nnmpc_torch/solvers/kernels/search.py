@@ -10,16 +10,9 @@ from nnmpc_torch.compiled.dense import copy
 from nnmpc_torch.compiled.jit import inlined, kernel
 from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.solvers.kernels import node as nodes
-from nnmpc_torch.solvers.kernels.active_set import BEYOND, POINT, SOLVED
-from nnmpc_torch.solvers.kernels.descent import (
-    BEST,
-    BEST_COST,
-    Descent,
-    accept,
-    descend,
-    find_plan,
-    try_plan,
-)
+from nnmpc_torch.solvers.kernels import stops
+from nnmpc_torch.solvers.kernels.active_set import BEYOND, SOLVED
+from nnmpc_torch.solvers.kernels.descent import Descent, accept, descend, find_plan, try_plan
 from nnmpc_torch.solvers.kernels.enclosure import EMPTY, INTERRUPTED, enclose
 from nnmpc_torch.solvers.kernels.network import Network
 from nnmpc_torch.solvers.kernels.node import Node
@@ -29,6 +22,9 @@ from nnmpc_torch.support.checks import Array
 MEMORY_CAP = 128 * 2**20  # bytes of open nodes; a search that fills them stops with its true gap
 # A node is solved again, not split, while shrinking leaves less than this of the side to split.
 _WORTH_SHRINKING = 0.9
+_LEAN = 0.25  # how far a split moves from the middle towards the QP's point
+_FIRST_RESTART = 16  # from this node on, descent restarts at each power of two
+_INSIDE_GAP = 0.999  # of the gap that was asked for, so that rounding cannot leave it open
 
 
 class Search(Struct):
@@ -104,7 +100,7 @@ def _pop(search: Search, count: int) -> int:
 
 @inlined
 def _tolerance(search: Search, best: float) -> float:
-    return 0.999 * search.gap * max(best if best < np.inf else 0.0, search.gap_floor)
+    return _INSIDE_GAP * search.gap * max(abs(best) if best < np.inf else 0.0, search.gap_floor)
 
 
 @kernel
@@ -116,20 +112,20 @@ def branch_and_bound(
     start: Array,
     origin: int,
     deadline: float,
-) -> tuple[float, float, float, int]:
-    """(cost, violation) of the best plan, a lower bound on the optimum, and the nodes solved.
+) -> tuple[float, float, float, int, int, int]:
+    """(cost, violation) of the best plan, a lower bound, nodes, iterations, and why it stopped.
 
     The bound is infinite only if every node was proved empty.
     """
     find_plan(network, stages, descent, start, origin, deadline)
-    node, scores, width = search.node, descent.scores, len(stages.linear)
+    node, width = search.node, stages.linear.shape[1]
     bound, horizon = node.qp.bound, len(stages.bound) - 1
     copy(bound, stages.bound)
-    count, solved = _push(search, 0, 0.0), 0
+    count, solved = _push(search, 0, descent.floor), 0
     closed = np.inf  # the least bound of any node that was set aside
     while count > 0 and solved < search.max_nodes and count < len(search.order):
-        lowest, tolerance = search.bounds[search.order[0]], _tolerance(search, scores[BEST_COST])
-        if lowest >= scores[BEST_COST] - tolerance or expired(deadline):
+        lowest, tolerance = search.bounds[search.order[0]], _tolerance(search, descent.best_cost)
+        if lowest >= descent.best_cost - tolerance or expired(deadline):
             break
         count, solved = _pop(search, count), solved + 1
         state = enclose(
@@ -141,19 +137,19 @@ def branch_and_bound(
             closed = min(closed, lowest)
             break
         ending, own = nodes.relax(
-            network, stages, node, start, scores[BEST_COST], tolerance, deadline
+            network, stages, node, start, descent.best_cost, tolerance, deadline
         )
         lowest = max(lowest, own)
-        if ending == SOLVED and lowest < scores[BEST_COST] - tolerance:
-            before = scores[BEST_COST]
-            cost, excess = try_plan(
-                network, stages, descent, start, node.qp.plans[POINT], node.lq.gain, 0
-            )
+        if ending == SOLVED and lowest < descent.best_cost - tolerance:
+            before = descent.best_cost
+            cost, excess = try_plan(network, stages, descent, start, node.qp.point, node.lq.gain, 0)
             # Now and then descend from a plan that is no better yet: it may lie in another basin.
-            if scores[BEST_COST] < before or (solved >= 16 and solved & (solved - 1) == 0):
+            if descent.best_cost < before or (
+                solved >= _FIRST_RESTART and solved & (solved - 1) == 0
+            ):
                 accept(descent, cost, excess)
                 descend(network, stages, descent, start, deadline)
-        best = scores[BEST_COST]
+        best = descent.best_cost
         if ending == BEYOND or lowest >= best - _tolerance(search, best):
             closed = min(closed, lowest)
             continue
@@ -170,13 +166,25 @@ def branch_and_bound(
                 continue
         upper, middle = bound[k, i], 0.5 * (bound[k, i] - bound[k, width + i])
         if ending == SOLVED:  # lean towards the QP's point, where the children must be tight
-            point = min(max(node.qp.plans[POINT, k, i], -bound[k, width + i]), upper)
-            middle += 0.25 * (point - middle)
+            point = min(max(node.qp.point[k, i], -bound[k, width + i]), upper)
+            middle += _LEAN * (point - middle)
         bound[k, i] = middle
         count = _push(search, count, lowest)
         bound[k, i], bound[k, width + i] = upper, -middle
         count = _push(search, count, lowest)
     if count > 0:
         closed = min(closed, search.bounds[search.order[0]])
-    best = scores[BEST_COST]
-    return best, violation(stages, descent.plans[BEST]), min(closed, best), solved
+    best = descent.best_cost
+    stop = stops.TIME_LIMIT if expired(deadline) else stops.NO_PROGRESS
+    if count > 0 and solved >= search.max_nodes:
+        stop = stops.MAX_NODES
+    elif count >= len(search.order):
+        stop = stops.MEMORY_LIMIT
+    return (
+        best,
+        violation(stages, descent.best),
+        min(closed, best),
+        solved,
+        descent.iterations,
+        stop,
+    )

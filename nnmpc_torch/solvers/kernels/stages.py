@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnmpc_torch.compiled.dense import dot
-from nnmpc_torch.compiled.jit import inlined, inner, kernel
+from nnmpc_torch.compiled.jit import inlined, inner, kernel, view
 from nnmpc_torch.compiled.structs import Struct, variable
 from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.problem import ON_INPUTS, Problem
-from nnmpc_torch.solvers.kernels.network import Network, evaluate
-from nnmpc_torch.support.checks import Array, to_numpy
+from nnmpc_torch.solvers.kernels.network import FRESH, Network, Trace, evaluate
+from nnmpc_torch.support.checks import Array
 
 # A row holds if it is exceeded by no more than this times its typical size.
 TOLERANCE = 1e-9
@@ -113,32 +113,63 @@ def add_row(rows: Array, row: Index, factor: float, out: Array) -> None:
             out[j] += factor * rows[row - 2 * width, j]
 
 
+@view
+def weight_at(stages: Stages, k: int) -> Array:
+    last = len(stages.weight) - 1
+    return stages.weight[last if k == len(stages.bias) else min(k, last - 1)]
+
+
+@inlined
+def is_held(stages: Stages, k: int) -> bool:
+    return stages.held <= k < len(stages.bias)
+
+
 @inner
-def plan_cost(stages: Stages, plan: Array, reference: Array, width: int) -> float:
-    """The cost of the first `width` entries of each stage."""
-    total = 0.0
+def plan_cost(stages: Stages, plan: Array, reference: Array, priced: float, width: int) -> float:
+    """The cost of the first `width` entries of each stage, with `priced` times its linear part."""
+    squares = linear = 0.0
     for k in range(len(plan)):
-        weight = stages.weight[int(k == len(plan) - 1)]
+        weight = weight_at(stages, k)
         for i in range(width):
             weighted = 0.0
             for j in range(width):
                 weighted += weight[i, j] * (plan[k, j] - reference[k, j])
-            total += weighted * (plan[k, i] - reference[k, i]) + stages.linear[i] * plan[k, i]
-    return total
+            squares += weighted * (plan[k, i] - reference[k, i])
+            linear += stages.linear[k, i] * plan[k, i]
+    return (0.0 if squares < 0.0 else squares) + priced * linear
 
 
 @inner
-def cost_gradient(stages: Stages, plan: Array, reference: Array, width: int, out: Array) -> None:
+def cost_gradient(
+    stages: Stages, plan: Array, reference: Array, priced: float, width: int, out: Array
+) -> None:
     """Half the gradient of `plan_cost`."""
     for k in range(len(plan)):
-        weight = stages.weight[int(k == len(plan) - 1)]
+        weight = weight_at(stages, k)
         for i in range(width):
-            total = 0.5 * stages.linear[i]
+            total = 0.5 * priced * stages.linear[k, i]
             for j in range(width):
                 total += weight[i, j] * (plan[k, j] - reference[k, j])
             out[k, i] = total
         for i in range(width, out.shape[1]):
             out[k, i] = 0.0
+
+
+@inner
+def price_range(stages: Stages, bound: Array) -> tuple[float, float, float]:
+    """What prices on states and inputs add to the cost in a box: (least, most, typical size).
+
+    The rest of the cost is never negative, so the least is a lower bound on all of it.
+    """
+    width, least, most, size = stages.linear.shape[1], 0.0, 0.0, 0.0
+    for k in range(len(bound)):
+        for i in range(stages.x, stages.slack):
+            price = stages.linear[k, i]
+            if price != 0.0:
+                low, high = -price * bound[k, width + i], price * bound[k, i]
+                least, most = least + min(low, high), most + max(low, high)
+                size += abs(price) * (stages.scale[i] + abs(stages.reference[k, i]))
+    return least, most, size
 
 
 @inlined
@@ -163,8 +194,7 @@ def roll_out(
     gain: Array,
     first_fed: int,
     plan: Array,
-    values: Array,
-    pattern: Array,
+    trace: Trace,
 ) -> tuple[float, float]:
     """Run the true network on the guide's inputs, clipped to their limits.
 
@@ -180,16 +210,17 @@ def roll_out(
             y[j] = 0.0
         if k < last:
             for j in range(stages.u, stages.slack):
-                y[j] = guide[k, j]
-                if k >= first_fed:
+                y[j] = guide[k, j] if k < stages.held else y[j - stages.u]
+                if first_fed <= k < stages.held:
                     for i in range(stages.u):
                         y[j] += gain[k, j, i] * (y[i] - guide[k, i])
-            _clip_inputs(stages, k, y)
-            evaluate(network, y[stages.x :], values[k], pattern[k], False)
+            if k < stages.held:
+                _clip_inputs(stages, k, y)
+            evaluate(network, stages.bias[k], y[stages.x :], trace, k, FRESH)
             for j in range(len(y) - stages.f):
-                y[stages.f + j] = values[k, len(network.widths) - 1, j]
+                y[stages.f + j] = trace.values[k, len(network.widths) - 1, j]
             for j in range(stages.u):
-                plan[k + 1, j] = stages.offset[j] + dot(stages.transition[j], y, len(y))
+                plan[k + 1, j] = stages.offset[k, j] + dot(stages.transition[j], y, len(y))
         for row in range(len(stages.kinds)):
             if stages.bound[k, row] < np.inf:
                 excess = row_value(stages.rows, y, row) - stages.bound[k, row]
@@ -197,8 +228,8 @@ def roll_out(
                     y[stages.kinds[row]] += max(excess, 0.0)
                 else:
                     worst = max(worst, excess / stages.scale[row])
-    cost = plan_cost(stages, plan, stages.reference, stages.f)
-    return (max(cost, 0.0), worst) if np.isfinite(cost) else (np.inf, np.inf)
+    cost = plan_cost(stages, plan, stages.reference, 1.0, stages.f)
+    return (cost, worst) if np.isfinite(cost) else (np.inf, np.inf)
 
 
 @inner
@@ -216,10 +247,8 @@ def violation(stages: Stages, plan: Array) -> float:
 
 @kernel
 def replay(
-    network: Network, stages: Stages, start: Array, guide: Array, plan: Array, neurons: Array
+    network: Network, stages: Stages, start: Array, guide: Array, plan: Array, trace: Trace
 ) -> tuple[float, float, bool]:
-    """Open loop: (cost, violation, whether the plan holds). `neurons` is two scratch arrays."""
-    cost, worst = roll_out(
-        network, stages, start, guide, neurons[0], len(plan), plan, neurons[0], neurons[1]
-    )
+    """Open loop: (cost, violation, whether the plan holds)."""
+    cost, worst = roll_out(network, stages, start, guide, trace.values, len(plan), plan, trace)
     return cost, violation(stages, plan) if cost < np.inf else np.inf, worst <= TOLERANCE

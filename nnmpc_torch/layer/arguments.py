@@ -1,0 +1,105 @@
+"""A call's arguments, brought to one form: (samples or 1, steps or 1, ...), in float64."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import torch
+from torch import Tensor, nn
+
+from nnmpc_torch.errors import InvalidInputError
+from nnmpc_torch.support import checks
+from nnmpc_torch.support.checks import Numbers
+from nnmpc_torch.support.sets import Box
+
+
+class Arguments:
+    """Collects them, and then flattens the batch. `per_step` names those with an axis of steps."""
+
+    def __init__(self, horizon: int, per_step: Collection[str]) -> None:
+        self._horizon, self._per_step = horizon, per_step
+        self._parts: dict[str, Tensor] = {}
+        self._shapes: dict[str, tuple[int, ...]] = {}
+        self._limits: set[str] = set()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the batch."""
+        return checks.common_batch(**self._shapes)
+
+    def add_vector(self, name: str, value: Numbers, size: int, steps: int | None = None) -> None:
+        """(..., size), or (..., steps, size)."""
+        part = _vector(value, name, size)
+        if steps is not None:
+            checks.check_shape(part, name, (*part.shape[:-2], steps, size))
+        self._add(name, part if steps else part[..., None, :], 1)
+
+    def add_weight(self, name: str, value: Numbers, size: int) -> None:
+        weight = checks.as_weight(
+            value() if isinstance(value, nn.Module) else value, name, size, batched=True
+        )
+        if name in self._per_step:
+            checks.check_shape(weight, name, (*weight.shape[:-3], self._horizon, size, size))
+        self._add(name, weight if name in self._per_step else weight[..., None, :, :], 2)
+
+    def add_signal(
+        self, name: str, value: Numbers, size: int, rank: int, part_of: str | None = None
+    ) -> None:
+        """A vector that has an axis of steps if it is named so, or has more axes than the batch.
+
+        Only a forecast may have other than N rows: its last is held.
+        """
+        part = _vector(value, part_of or name, size)
+        if part.ndim == 1 or not (part.ndim > rank + 1 or (part_of or name) in self._per_step):
+            try:
+                checks.common_batch(batch=self.shape, own=part.shape[:-1])
+            except InvalidInputError:
+                raise InvalidInputError(
+                    f"{part_of or name} has shape {tuple(part.shape)}, and the batch {self.shape}. "
+                    f"For one row a step, give it the batch's axes too, as in (1, {self._horizon}, "
+                    f"{size}), or name it in per_step."
+                ) from None
+            part = part[..., None, :]
+        elif name == "exogenous" and part.shape[-2]:
+            part = part[..., torch.arange(self._horizon + 1).clamp(max=part.shape[-2] - 1), :]
+        elif part.shape[-2] != 1:
+            checks.check_shape(part, part_of or name, (*part.shape[:-2], self._horizon, size))
+        self._add(name, part, 1)
+
+    def add_limits(self, name: str, box: object, size: int, rank: int) -> None:
+        """As `name.lower` and `name.upper`."""
+        if isinstance(box, list | tuple) and box and all(isinstance(one, Box) for one in box):
+            sides = zip(*((one.lower, one.upper) for one in box), strict=True)
+            box, rank = Box(*(torch.stack(torch.broadcast_tensors(*s), dim=-2) for s in sides)), 0
+        if not isinstance(box, Box):
+            raise InvalidInputError(f"{name} must be a Box, or a list with one for each step.")
+        for side in ("lower", "upper"):
+            self._limits.add(f"{name}.{side}")
+            self.add_signal(f"{name}.{side}", getattr(box, side), size, rank, name)
+
+    def flattened(self) -> tuple[dict[str, Tensor], Tensor]:
+        """The samples that hold only finite numbers, and which (samples,) those are."""
+        shape = self.shape
+        finite = torch.ones(shape, dtype=torch.bool)
+        for name, part in self._parts.items():
+            if name not in self._limits:
+                finite &= part.isfinite().flatten(len(self._shapes[name])).all(dim=-1)
+        kept, flat = None if finite.all() else finite.flatten(), {}
+        for name, part in self._parts.items():
+            own = part.shape[len(self._shapes[name]) :]
+            if name == "x0" or part.numel() > own.numel():
+                part = part.expand(*shape, *own).reshape(-1, *own)
+                flat[name] = part if kept is None else part[kept]
+            else:
+                flat[name] = part.reshape(1, *own)
+        return flat, finite.flatten()
+
+    def _add(self, name: str, part: Tensor, axes: int) -> None:
+        self._parts[name], self._shapes[name] = part, tuple(part.shape[: -1 - axes])
+
+
+def _vector(value: Numbers, name: str, size: int) -> Tensor:
+    part = checks.as_tensor(value, name).to("cpu", torch.float64)
+    part = part.reshape(1) if part.ndim == 0 and size == 1 and name.endswith("cost") else part
+    checks.check_last_axis(part, name, size)
+    return part
