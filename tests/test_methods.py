@@ -56,10 +56,11 @@ def test_exact_methods_match_the_reference_cases(name, how):
     mpc = case_controller(CASES[name], "mip" if options else how, **options)
     for point in CASES[name]["points"]:
         with skip_beyond_the_gurobi_licence():
-            solution = mpc.solve(point["x0"], throw=False)
-        if point["exact_cost"] is None:
-            assert solution.status == "infeasible"
-            continue
+            if point["exact_cost"] is None:
+                with pytest.raises(nm.InfeasibleError):
+                    mpc.solve(point["x0"])
+                continue
+            solution = mpc.solve(point["x0"])
         assert solution.status == "optimal" and solution.gap <= 1e-4
         assert solution.cost == pytest.approx(point["exact_cost"], rel=1e-4)
         assert solution.lower_bound <= point["exact_cost"] * (1 + 2e-5)

@@ -56,7 +56,7 @@ def workers(run):
 
 def test_sigterm_ends_a_whole_sweep_and_the_same_command_resumes(tmp_path):
     command = f"{TRAIN} train.epochs=40"
-    with in_training(f"{command} -m seed=0,1 hydra.sweep.dir=sweep", tmp_path) as run:
+    with in_training(f"{command} seed=0,1 hydra.sweep.dir=sweep -m", tmp_path) as run:
         run.terminate()
         assert "SIGTERM stopped the training" in last_words(run)
     assert "SIGTERM" in metrics(tmp_path / "sweep/0")["error"]
@@ -84,7 +84,7 @@ def test_a_stopped_pipeline_resumes_to_the_same_result(tmp_path):
         run.terminate()
         assert f"resume={tmp_path}/stopped/last.ckpt" in last_words(run)
     assert not (tmp_path / "stopped/model.pt").exists()
-    shell(f"{command} -m resume=null,stopped/last.ckpt hydra.sweep.dir=sweep", tmp_path)
+    shell(f"{command} resume=null,stopped/last.ckpt hydra.sweep.dir=sweep -m", tmp_path)
     whole, resumed = (metrics(tmp_path / "sweep" / job) for job in "01")
     assert resumed == pytest.approx(whole, rel=1e-9)
     assert "Cannot resume" in shell(f"{command} resume=start.pt", tmp_path, succeeds=False).stderr

@@ -49,7 +49,7 @@ def check_standard(node: onnx.NodeProto, opsets: Mapping[str, int]) -> None:
         raise ValueError("it is not a known operator")
     defined = onnx.defs.get_schema(node.op_type, opsets[domain], domain).attributes
     for entry in node.attribute:
-        if entry.name not in defined or entry.type != int(defined[entry.name].type):
+        if entry.name not in defined or entry.type != defined[entry.name].type.value:
             raise ValueError(f"its attribute {entry.name!r} is not understood")
 
 
