@@ -26,6 +26,7 @@ from numba.extending import (
 )
 
 from nnmpc_torch.compiled.jit import mark_compiled
+from nnmpc_torch.compiled.lanes import aligned_zeros
 
 _WORD = ir.IntType(64)
 _SCALARS = {bool: types.boolean, int: types.int64, float: types.float64}
@@ -48,10 +49,14 @@ class _Variable:
         vars(struct)[self._view][self.place] = value
 
 
-def variable(initial: Scalar, *, init: bool = False) -> Scalar:
+def variable(*, default: Scalar) -> Scalar:
     """A number in a struct that kernels and Python may both assign. It is no argument."""
-    assert not init  # only there to tell type checkers so
-    return cast(Scalar, _Variable(initial))
+    return cast(Scalar, _Variable(default))
+
+
+def zeros(shape: int | tuple[int, ...], *names: str) -> dict[str, Any]:
+    """Arguments for a struct: an array of this shape under each name."""
+    return {name: aligned_zeros(*np.atleast_1d(shape)) for name in names}
 
 
 @dataclass_transform(eq_default=False, field_specifiers=(variable,))

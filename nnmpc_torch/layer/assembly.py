@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -42,7 +43,7 @@ def assemble(
         if local:
             slopes = slopes + model.D.to(x0) @ whole.jacobian(steady[:, -1])[..., :size]
         costs = replace(costs, P=_terminal_weight(slopes, costs)[:, None])
-    limits = {
+    limits: dict[str, Any] = {
         name: Sides(parts[f"{name}.lower"], parts[f"{name}.upper"])
         for name in LIMITS
         if f"{name}.lower" in parts

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -49,19 +50,21 @@ class Batch:
 
     def with_tensors(self, tensors: list[Tensor]) -> Batch:
         given = iter(tensors)
-        own = {name: next(given) for name in OF_PROBLEM}
-        others = {name: next(given) for name in OF_BATCH}
+        own: dict[str, Any] = {name: next(given) for name in OF_PROBLEM}
+        others: dict[str, Any] = {name: next(given) for name in OF_BATCH}
         problem = replace(self.problem, **own, transition=next(given))
         first, *rest = (replace(layer, weight=next(given)) for layer in self.chain)
         chain = Chain((first, *(replace(layer, bias=next(given)) for layer in rest)))
         return replace(self, problem=problem, **others, chain=chain, sides=tuple(given))
 
     def select(self, samples: Tensor | slice) -> Batch:
-        def pick(tensor: Tensor) -> Tensor:
+        def pick(tensor: Tensor) -> Any:
             return tensor[samples] if len(tensor) == len(self.start) else tensor
 
         problem = replace(self.problem, **{n: pick(getattr(self.problem, n)) for n in OF_PROBLEM})
-        others = {name: pick(getattr(self, name)) for name in (*OF_BATCH, "unusual")}
+        others: dict[str, Any] = {
+            name: pick(getattr(self, name)) for name in (*OF_BATCH, "unusual")
+        }
         return replace(self, problem=problem, **others, sides=tuple(map(pick, self.sides)))
 
     def detached(self, needs_grad: tuple[bool, ...]) -> Batch:

@@ -100,7 +100,7 @@ def _parameters(batch: Batch, origin: Tensor, scale: Tensor) -> tuple[_Shape, li
             for layer, bias, sides in zip(batch.chain.hidden, biases, batch.sides, strict=False):
                 pre = layer.weight @ value + bias[..., None] * one
                 unknown = axes[known : known + len(layer.bias)]
-                value, lines = _relaxed(layer, pre, *sides[:, :, k].unbind(1), one, unknown, smooth)
+                value, lines = _relaxed(layer, pre, sides[:, :, k], one, unknown, smooth)
                 parameters += [part.expand(count, -1, -1)[..., :known] for part in lines[:-1]]
                 parameters.append(lines[-1].expand(count, -1))
                 known += len(layer.bias)
@@ -146,8 +146,7 @@ def _parameters(batch: Batch, origin: Tensor, scale: Tensor) -> tuple[_Shape, li
 def _relaxed(
     layer: Layer,
     pre: Tensor,
-    lower: Tensor,
-    upper: Tensor,
+    sides: Tensor,
     one: Tensor,
     unknown: Tensor,
     smooth: bool,
@@ -156,6 +155,7 @@ def _relaxed(
 
     A variable runs from 0 to 1 over its neuron's range. A linear neuron's sits in the middle.
     """
+    lower, upper = sides.unbind(1)
     first, second, chord = layer.activations.envelope(lower, upper)
     relaxed = (chord.above > chord.below)[..., None]
     least, most = (end.detach()[..., None] for end in layer.activations.image(lower, upper))

@@ -173,8 +173,8 @@ class Activations:
     def _deviation(self, slope: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
         """The range of `σ(x) − slope·x`. An extreme moves only if it lies at an end."""
         out = np.empty((4, lower.numel()))
-        given = (to_numpy(part).ravel() for part in (slope, lower, upper))
-        scalar.tabulate_deviations(self.kinds, *given, out)
+        slopes, lows, highs = (to_numpy(part).ravel() for part in (slope, lower, upper))
+        scalar.tabulate_deviations(self.kinds, slopes, lows, highs, out)
         least, most, *places = torch.from_numpy(out).reshape(4, *lower.shape)
         if not (slope.requires_grad or lower.requires_grad or upper.requires_grad):
             return least, most

@@ -90,7 +90,7 @@ def _activate(
     kinked, axes = activations.kinds == Kind.RELU, np.eye(len(lower))
     unstable = kinked & (lower < 0) & (upper > 0)
     passing = (kinked & (lower >= 0)) | (activations.kinds == Kind.IDENTITY)
-    post, rows = np.diag(passing.astype(float)) @ pre, []
+    post, rows = np.diag(passing.astype(float)) @ pre, list[Any]()
     if unstable.any():
         select = axes[unstable]
         hidden, rows = _relu_rows(modeller, select @ pre, lower[unstable], upper[unstable], exact)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from nnmpc_torch.compiled.clock import expired
 from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot
 from nnmpc_torch.compiled.jit import inlined, inner
-from nnmpc_torch.compiled.structs import Struct, variable
+from nnmpc_torch.compiled.structs import Struct, variable, zeros
 from nnmpc_torch.solvers.kernels.riccati import Riccati, condense, expand
 from nnmpc_torch.solvers.kernels.stages import (
     TOLERANCE,
@@ -63,20 +63,19 @@ class ActiveSet(Struct):
     pool_bounds: Array
     pool_sizes: Array
     pool_stages: NDArray[np.int64]
-    active: int = variable(0)
-    pooled: int = variable(0)
+    active: int = variable(default=0)
+    pooled: int = variable(default=0)
 
 
 def allocate(stages: Stages, lq: Riccati, pooled: int) -> ActiveSet:
     horizon, states, width = lq.dynamics.shape
     size = (horizon + 1) * (width - states) + 1
-    plans = {name: np.zeros_like(stages.reference) for name in ("free", "point", "spare")}
     vectors = ("v", "levels", "norms", "multipliers", "normal", "orthogonal", "along", "rates")
     return ActiveSet(
         bound=stages.bound.copy(),
-        **plans,
-        **{name: np.zeros(size) for name in vectors},
-        **{name: np.zeros((size, size)) for name in ("normals", "basis", "triangle")},
+        **zeros(stages.reference.shape, "free", "point", "spare"),
+        **zeros(size, *vectors),
+        **zeros((size, size), "normals", "basis", "triangle"),
         ids=np.zeros(size, np.int64),
         pool=np.zeros((pooled, stages.linear.shape[1])),
         pool_bounds=np.zeros(pooled),

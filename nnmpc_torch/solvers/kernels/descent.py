@@ -12,7 +12,7 @@ import numpy as np
 from nnmpc_torch.compiled.clock import expired
 from nnmpc_torch.compiled.dense import copy
 from nnmpc_torch.compiled.jit import inlined, inner, kernel
-from nnmpc_torch.compiled.structs import Struct, variable
+from nnmpc_torch.compiled.structs import Struct, variable, zeros
 from nnmpc_torch.problem import HARD
 from nnmpc_torch.solvers.kernels import pieces, stops
 from nnmpc_torch.solvers.kernels.active_set import multiplier
@@ -57,15 +57,17 @@ class Descent(Struct):
     feedback: Array
     guesses: Array
     moves: int
-    best_cost: float = variable(np.inf)
-    stationary: bool = variable(False)  # whether `best` is a local optimum
-    cost: float = variable(np.inf)  # of `current`
-    excess: float = variable(np.inf)  # its worst over a hard row, relative to the row's size
-    penalty: float = variable(0.0)
-    floor: float = variable(0.0)  # no plan costs less
-    price_size: float = variable(0.0)
-    iterations: int = variable(0)
-    stop: int = variable(stops.NO_PROGRESS)
+    best_cost: float = variable(default=np.inf)
+    stationary: bool = variable(default=False)  # whether `best` is a local optimum
+    cost: float = variable(default=np.inf)  # of `current`
+    excess: float = variable(
+        default=np.inf
+    )  # its worst over a hard row, relative to the row's size
+    penalty: float = variable(default=0.0)
+    floor: float = variable(default=0.0)  # no plan costs less
+    price_size: float = variable(default=0.0)
+    iterations: int = variable(default=0)
+    stop: int = variable(default=stops.NO_PROGRESS)
 
 
 def allocate(network: Network, stages: Stages, moves: int) -> Descent:
@@ -75,7 +77,7 @@ def allocate(network: Network, stages: Stages, moves: int) -> Descent:
     guesses[3:7] = guesses[3:7, :1].round()
     return Descent(
         piece=pieces.allocate(network, stages),
-        **{name: np.zeros((count, width)) for name in ("best", "current", "guide", "trial")},
+        **zeros((count, width), "best", "current", "guide", "trial"),
         trace=allocate_trace(network, count - 1),
         feedback=np.zeros((count, width, width)),
         guesses=guesses,

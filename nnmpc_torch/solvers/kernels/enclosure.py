@@ -12,7 +12,7 @@ from nnmpc_torch.compiled.clock import expired
 from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot, list_nonzero, multiply
 from nnmpc_torch.compiled.jit import inlined, inner, kernel
 from nnmpc_torch.compiled.lanes import LANES, aligned_zeros
-from nnmpc_torch.compiled.structs import Struct
+from nnmpc_torch.compiled.structs import Struct, zeros
 from nnmpc_torch.network.scalar import chord_slope, deviation
 from nnmpc_torch.solvers.kernels.network import Network, bias_of, neuron_array, push
 from nnmpc_torch.solvers.kernels.riccati import Riccati, set_dynamics
@@ -66,7 +66,7 @@ def allocate(network: Network, stages: Stages) -> Enclosure:
         blame=np.zeros((horizon, outputs, inputs)),
         generators=aligned_zeros(2, generators, widest),
         shares=np.zeros((generators, inputs)),
-        **{name: aligned_zeros(widest) for name in vectors},
+        **zeros(widest, *vectors),
         zonotope=np.zeros((1 + horizon * (stages.linear.shape[1] - stages.u), stages.u)),
     )
 

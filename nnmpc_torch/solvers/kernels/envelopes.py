@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from nnmpc_torch.compiled.dense import add_scaled
 from nnmpc_torch.compiled.jit import inlined, inner, view
-from nnmpc_torch.compiled.structs import Struct, variable
+from nnmpc_torch.compiled.structs import Struct, variable, zeros
 from nnmpc_torch.network.scalar import THICKNESS, chord_slope, derivatives, deviation
 from nnmpc_torch.solvers.kernels.network import Network, bias_of, neuron_array, pull, push
 from nnmpc_torch.solvers.kernels.stages import Stages, row_value
@@ -62,8 +62,8 @@ class Envelopes(Struct):
     pre_gradient: Array
     pre: Array
     post: Array
-    own: int = variable(0)
-    relaxed: int = variable(0)
+    own: int = variable(default=0)
+    relaxed: int = variable(default=0)
 
 
 def allocate(network: Network, stages: Stages) -> Envelopes:
@@ -89,7 +89,7 @@ def allocate(network: Network, stages: Stages) -> Envelopes:
     )
     return Envelopes(
         lines=lines,
-        **{name: neuron_array(network, horizon) for name in ("lower", "upper", "slope")},
+        **zeros((horizon, *typical.shape), "lower", "upper", "slope"),
         typical=typical,
         first=np.zeros((horizon, len(network.widths)), np.int64),
         neurons=np.zeros(most, np.uint32),
@@ -97,7 +97,7 @@ def allocate(network: Network, stages: Stages) -> Envelopes:
         slopes=np.zeros((3, most)),
         levels=np.zeros((lines, most)),
         touches=np.zeros((lines, most)),
-        **{name: np.zeros(most) for name in vectors},
+        **zeros(most, *vectors),
         pre=np.zeros(widest),
         post=np.zeros(widest),
     )

@@ -12,7 +12,7 @@ import numpy as np
 from nnmpc_torch.compiled.clock import expired
 from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot
 from nnmpc_torch.compiled.jit import inlined, inner, kernel
-from nnmpc_torch.compiled.structs import Struct, variable
+from nnmpc_torch.compiled.structs import Struct, variable, zeros
 from nnmpc_torch.solvers.kernels import envelopes, newton, stops
 from nnmpc_torch.solvers.kernels.envelopes import CHORD, Envelopes, row_count
 from nnmpc_torch.solvers.kernels.network import Network
@@ -80,7 +80,7 @@ class Interior(Struct):
     weight: Array
     target: Array
     push: Array
-    cost_scale: float = variable(1.0)
+    cost_scale: float = variable(default=1.0)
 
 
 def allocate(network: Network, stages: Stages) -> Interior:
@@ -99,7 +99,7 @@ def allocate(network: Network, stages: Stages) -> Interior:
         best=iterate(),
         gradient=np.zeros(shape),
         defect=np.zeros(shape),
-        **{name: np.zeros(rows) for name in vectors},
+        **zeros(rows, *vectors),
     )
 
 

@@ -42,7 +42,7 @@ class Stages(Struct):
     bound: Array
     kinds: NDArray[np.int64]
     scale: Array
-    unusual: bool = variable(False)
+    unusual: bool = variable(default=False)
 
     def set_signals(self, dynamics: Dynamics, exogenous: Array) -> None:
         """Take the load of `dynamics`, and the exogenous signals (N, q) or (q,)."""
