@@ -75,7 +75,7 @@ def test_an_import_equals_its_source_and_shares_its_parameters(make, dtype):
         (lambda: nn.Sequential(nn.Conv1d(1, 1, 3)), "Conv1d"),
         (lambda: nn.Sequential(nn.Linear(3, 3), nn.LayerNorm(3)), "LayerNorm"),
         (lambda: Custom(lambda layer, z: torch.sigmoid(layer(z))), "sigmoid"),
-        (lambda: Custom(lambda layer, z: z + layer(z)), "skip connection"),
+        (lambda: Custom(lambda layer, z: z * layer(z)), r"mul.*product of two values"),
         (lambda: Custom(lambda layer, z: 1 / layer(z)), "truediv"),
         (lambda: Custom(lambda layer, z: layer(z) if z.sum() > 0 else z), "cannot be traced"),
     ],
@@ -123,11 +123,18 @@ def test_onnx_as_pytorch_exports_it(make, dynamo, batch, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["cersyve_robot_dog_f", "arch_single_pendulum", "arch_tora", "omlt_keras_131_relu"]
+    "name",
+    [
+        "cersyve_robot_dog_f",
+        "arch_single_pendulum",
+        "arch_tora",
+        "omlt_keras_131_relu",
+        "arch_nav_tanh_output",
+    ],
 )
 def test_real_onnx_files_match_onnxruntime(name, outside_data):
     path = outside_data / "networks" / f"{name}.onnx"
-    network = nm.ReLUNetwork.load(path)
+    network = (nm.Network if "tanh" in name else nm.ReLUNetwork).load(path)
     session = onnxruntime.InferenceSession(onnx.load(path).SerializeToString())
     (entry,) = session.get_inputs()
     shape = [size if isinstance(size, int) else 1 for size in entry.shape]
@@ -136,8 +143,8 @@ def test_real_onnx_files_match_onnxruntime(name, outside_data):
         np.testing.assert_allclose(network(z).detach(), expected, atol=1e-5, rtol=0)
 
 
-def test_real_files_tanh_is_refused_and_the_unicycle_loads(outside_data):
-    with pytest.raises(nm.UnsupportedLayerError, match="Tanh"):
+def test_real_files_tanh_is_no_relu_network_and_the_unicycle_loads(outside_data):
+    with pytest.raises(nm.UnsupportedLayerError, match=r"Tanh.*nm\.Network"):
         nm.ReLUNetwork.load(outside_data / "networks/arch_nav_tanh_output.onnx")
     network = nm.ReLUNetwork.load(outside_data / "networks/unicycle-FC2-50.pth")
     np.testing.assert_allclose(network([0.1] * 6)[:2].detach(), [0.4378648, 0.22953224], atol=1e-6)

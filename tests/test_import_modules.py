@@ -86,12 +86,10 @@ def test_weights_on_the_left(function):
     torch.testing.assert_close(nm.ReLUNetwork.from_module(module)(z), expected)
 
 
-def test_a_transpose_that_reorders_the_values_is_refused():
-    layer = nn.Linear(4, 2)
-    module = Columns(lambda f, z: f.layer(z.view(-1, 2, 2).mT.flatten(1)))
-    module.layer = layer
-    with pytest.raises(nm.UnsupportedLayerError, match="differs from its source"):
-        nm.ReLUNetwork.from_module(module)
+def test_a_transpose_may_reorder_the_values():
+    module, z = Columns(lambda f, z: f.layer(z.view(-1, 2, 2).mT.flatten(1))), torch.randn(9, 4)
+    module.layer = nn.Linear(4, 2)
+    torch.testing.assert_close(nm.ReLUNetwork.from_module(module)(z), module(z))
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32, torch.float64])

@@ -167,6 +167,11 @@ def test_any_other_convolution_is_refused_by_its_attribute(load, name, value):
         (node("Dropout", ["z", "", "on"], ["y"]), 17, "training mode"),
         (node("Cast", ["z"], ["y"], to=TensorProto.INT32), 17, "not a float"),
         (node("PRelu", ["B", "z"], ["y"]), 17, "place of a constant"),
+        (node("Mul", ["z", "z"], ["y"]), 17, r"Mul.*product of two"),
+        (node("Div", ["B", "z"], ["y"]), 17, r"Div.*divides"),
+        (node("Erf", ["z"], ["y"]), 17, "Erf"),
+        (node("Softmax", ["z"], ["y"]), 17, "Softmax"),
+        (node("Sigmoid", ["z"], ["y"]), 17, r"Sigmoid.*nm\.Network"),
     ],
 )
 def test_what_is_not_understood_is_refused(load, odd, opset, cause):
@@ -183,8 +188,8 @@ def test_the_check_sees_a_misread_column_of_any_size(load, kind, column, monkeyp
     monkeypatch.setattr(
         Folder,
         "linear",
-        lambda self, w, *b: linear(
-            self, w * error if isinstance(w, np.ndarray) and len(w) == 3 else w, *b
+        lambda self, value, w, *b: linear(
+            self, value, w * error if isinstance(w, np.ndarray) and len(w) == 3 else w, *b
         ),
     )
     with pytest.raises(nm.UnsupportedLayerError, match="differs from its source"):

@@ -1,94 +1,174 @@
-"""Rewrite a chain of affine maps and piecewise-linear activations as plain ReLU layers."""
+"""Fold a feed-forward graph of affine maps and activations into one `Chain`.
+
+A neuron's depth is its layer in the chain, and the inputs have depth 0. Each value in the graph is
+kept as an affine map of neurons of one depth. Where values of different depths meet, the shallower
+is carried down on identity neurons. Everything here is differentiable in the constants.
+"""
 
 from __future__ import annotations
 
-import math
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from nnmpc_torch.errors import UnsupportedLayerError
+from nnmpc_torch.network.activations import Activations, Kind
+from nnmpc_torch.network.chain import Chain, Layer
+
+
+class SmoothLayerError(UnsupportedLayerError):
+    """A smooth activation, in a network that must be piecewise linear."""
+
+
+@dataclass(eq=False, slots=True)
+class Neurons:
+    """Those of one activation in the graph. The inputs have no pre-activation."""
+
+    kind: Kind
+    width: int
+    pre: Value | None
+    serial: int
+
+
+@dataclass(eq=False, slots=True)
+class Value:
+    """The vector `Σ weight @ neurons + bias`. Without a bias it is its neurons, as they are."""
+
+    depth: int
+    width: int
+    terms: dict[Neurons, Any]
+    bias: Tensor | None = None
+
 
 class Folder:
-    """Takes a chain's operations in order. All of it is differentiable.
+    """Takes a graph's operations in order, from `input` on.
 
-    Each affine operation is merged into the pending map, and each activation closes a layer.
+    Stored bounds hold a digest of the folded weights, so on a plain chain the order of the
+    arithmetic must never change.
     """
 
-    def __init__(self, inputs: int, dtype: torch.dtype, device: torch.device | str = "cpu") -> None:
-        self.width = inputs
-        self._like = torch.empty(0, dtype=dtype, device=device)
-        self._layers: list[tuple[Tensor, Tensor]] = []
-        self._pending: tuple[Tensor, Tensor] | None = None  # None is the identity
+    def __init__(self, inputs: int, like: Tensor, *, smooth: bool = True) -> None:
+        self.like, self._smooth, self._count = like, smooth, 0
+        self._carriers: dict[Neurons | Value, Value] = {}
+        self.input = self._neurons(Kind.IDENTITY, inputs, None)
 
-    def linear(self, weight: Any, bias: Any = None) -> None:
-        weight = self._tensor(weight)
-        if weight.ndim != 2 or weight.shape[1] != self.width:
-            raise ValueError(f"its weight has shape {tuple(weight.shape)} for {self.width} inputs")
-        self.width = len(weight)
-        bias = self._vector(0.0 if bias is None else bias)
-        if self._pending is not None:
-            weight, bias = weight @ self._pending[0], weight @ self._pending[1] + bias
-        self._pending = weight, bias
+    def linear(self, value: Value, weight: Any, bias: Any = None) -> Value:
+        weight = self.tensor(weight)
+        if weight.ndim != 2 or weight.shape[1] != value.width:
+            raise ValueError(f"its weight has shape {tuple(weight.shape)} for {value.width} inputs")
+        width = weight.shape[0]
+        bias = self.vector(0.0 if bias is None else bias, width)
+        if value.bias is None:
+            return Value(value.depth, width, dict.fromkeys(value.terms, weight), bias)
+        terms = {neurons: weight @ own for neurons, own in value.terms.items()}
+        return Value(value.depth, width, terms, weight @ value.bias + bias)
 
-    def scale(self, factor: Any = 1.0, shift: Any = 0.0, divisor: Any = 1.0) -> None:
-        """`z · factor / divisor + shift`, entry by entry."""
-        factor = self._vector(factor) / self._vector(divisor)
-        weight, bias = self._current()
-        self._pending = factor[:, None] * weight, factor * bias + self._vector(shift)
+    def scale(self, value: Value, factor: Any = 1.0, shift: Any = 0.0, divisor: Any = 1.0) -> Value:
+        """`value · factor / divisor + shift`, entry by entry."""
+        width, (terms, bias) = value.width, self._spelled_out(value)
+        factor = self.vector(factor, width) / self.vector(divisor, width)
+        terms = {neurons: factor[:, None] * own for neurons, own in terms.items()}
+        return Value(value.depth, width, terms, factor * bias + self.vector(shift, width))
 
-    def normalise(self, mean: Any, variance: Any, epsilon: float, gain: Any, shift: Any) -> None:
-        self.scale(shift=-self._vector(mean))
-        spread = (self._vector(variance) + epsilon).sqrt()
-        self.scale(1.0 if gain is None else gain, 0.0 if shift is None else shift, spread)
+    def select(self, value: Value, entries: list[int]) -> Value:
+        terms, bias = self._spelled_out(value)
+        terms = {neurons: own[entries] for neurons, own in terms.items()}
+        return Value(value.depth, len(entries), terms, bias[entries])
 
-    def relu(self) -> None:
-        self._layers.append(self._current())
-        self._pending = None
+    def add(self, first: Value, second: Value) -> Value:
+        if first.width != second.width:
+            raise ValueError(f"it adds {first.width} values to {second.width}")
+        depth = max(first.depth, second.depth)
+        terms, bias = self._spelled_out(self._lowered(first, depth))
+        others, other_bias = self._spelled_out(self._lowered(second, depth))
+        shared = {
+            neurons: own + others[neurons] for neurons, own in terms.items() if neurons in others
+        }
+        return Value(depth, first.width, terms | others | shared, bias + other_bias)
 
-    def leaky_relu(self, slope: Any) -> None:
-        """relu(z) − slope · relu(−z)."""
-        weight, bias = self._current()
-        self._difference((weight, bias), (-weight, -bias), self._vector(slope), 0.0)
+    def concatenate(self, *values: Value) -> Value:
+        if len(values) == 1:
+            return values[0]
+        depth = max(value.depth for value in values)
+        parts = [self._spelled_out(self._lowered(value, depth)) for value in values]
+        terms = {
+            neurons: torch.cat(
+                [
+                    own[neurons] if neurons in own else bias.new_zeros(len(bias), neurons.width)
+                    for own, bias in parts
+                ]
+            )
+            for neurons in dict.fromkeys(neurons for own, _ in parts for neurons in own)
+        }
+        bias = torch.cat([bias for _, bias in parts])
+        return Value(depth, len(bias), terms, bias)
 
-    def clip(self, low: Any, high: Any) -> None:
-        """low + relu(z − low) − relu(z − high). A limit is a number, or None."""
-        low = -math.inf if low is None else float(low)
-        high = math.inf if high is None else float(high)
-        if math.isfinite(low) and math.isfinite(high):
-            weight, bias = self._current()
-            low = min(low, high)
-            self._difference((weight, bias - low), (weight, bias - high), self._vector(1.0), low)
-        elif math.isfinite(low) or math.isfinite(high):
-            sign, limit = (1.0, low) if math.isfinite(low) else (-1.0, high)
-            self.scale(sign, -sign * limit)
-            self.relu()
-            self.scale(sign, limit)
+    def activate(self, value: Value, kind: Kind) -> Value:
+        if not self._smooth and Kind.RELU < kind < Kind.IDENTITY:
+            raise SmoothLayerError(Activations.uniform(kind, 1).smooth_names[0])
+        return self._neurons(kind, value.width, value)
 
-    def finish(self) -> list[tuple[Tensor, Tensor]]:
-        return [*self._layers, self._current()]
+    def finish(self, output: Value) -> Chain:
+        """The layers that lead to `output`. Neurons that it does not read are left out."""
+        layers, runs = [], {Kind.IDENTITY: output.width}
+        value: Value | None = output
+        while value is not None:
+            terms, bias = self._spelled_out(value)
+            read = sorted(terms, key=lambda neurons: (neurons.kind, neurons.serial))
+            blocks = [terms[neurons] for neurons in read]
+            weight = blocks[0] if len(blocks) == 1 else torch.cat(blocks, dim=1)
+            layers.append(Layer(weight, bias, Activations(tuple(runs.items()))))
+            runs = {}
+            for neurons in read:
+                runs[neurons.kind] = runs.get(neurons.kind, 0) + neurons.width
+            before = [neurons.pre for neurons in read if neurons.pre is not None]
+            value = self.concatenate(*before) if before else None
+        return Chain(tuple(reversed(layers)))
 
-    def _difference(
-        self,
-        first: tuple[Tensor, Tensor],
-        second: tuple[Tensor, Tensor],
-        gain: Tensor,
-        shift: float,
-    ) -> None:
-        self._layers.append((torch.cat([first[0], second[0]]), torch.cat([first[1], second[1]])))
-        identity = torch.diag(self._vector(1.0))
-        self._pending = torch.cat([identity, -torch.diag(gain)], dim=1), self._vector(shift)
+    def tensor(self, constant: Any) -> Tensor:
+        if isinstance(constant, Tensor):
+            return constant.to(self.like)
+        return self.like.new_tensor(constant)
 
-    def _current(self) -> tuple[Tensor, Tensor]:
-        return self._pending or (torch.diag(self._vector(1.0)), self._vector(0.0))
+    def vector(self, constant: Any, width: int) -> Tensor:
+        vector = self.tensor(constant)
+        if vector.shape == (width,):
+            return vector
+        if vector.numel() not in (1, width):
+            raise ValueError(f"it has {vector.numel()} constants for {width} values")
+        return vector.reshape(-1).expand(width)
 
-    def _tensor(self, value: Any) -> Tensor:
-        if isinstance(value, Tensor):
-            return value.to(self._like)
-        return self._like.new_tensor(value)
+    def _neurons(self, kind: Kind, width: int, pre: Value | None) -> Value:
+        self._count += 1
+        depth = 0 if pre is None else pre.depth + 1
+        return Value(depth, width, {Neurons(kind, width, pre, self._count): None})
 
-    def _vector(self, value: Any) -> Tensor:
-        vector = self._tensor(value).reshape(-1)
-        if len(vector) not in (1, self.width):
-            raise ValueError(f"it has {len(vector)} constants for {self.width} values")
-        return vector.expand(self.width)
+    def _spelled_out(self, value: Value) -> tuple[dict[Neurons, Tensor], Tensor]:
+        if value.bias is not None:
+            return value.terms, value.bias
+        identity = torch.diag(self.like.new_ones(value.width))
+        return dict.fromkeys(value.terms, identity), self.like.new_zeros(value.width)
+
+    def _lowered(self, value: Value, depth: int) -> Value:
+        while value.depth < depth:
+            if value not in self._carriers:
+                self._carriers[value] = self._carry(value)
+            value = self._carriers[value]
+        return value
+
+    def _carry(self, value: Value) -> Value:
+        """One layer down, on the fewest new neurons: as itself, or as the neurons that it reads."""
+        missing = [neurons for neurons in value.terms if neurons not in self._carriers]
+        if value.width < sum(neurons.width for neurons in missing):
+            return self.activate(value, Kind.IDENTITY)
+        for neurons in missing:
+            alone = Value(value.depth, neurons.width, {neurons: None})
+            self._carriers[neurons] = self.activate(alone, Kind.IDENTITY)
+        terms = {
+            carrier: own
+            for neurons, own in value.terms.items()
+            for carrier in self._carriers[neurons].terms
+        }
+        return Value(value.depth + 1, value.width, terms, value.bias)

@@ -4,59 +4,78 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from nnmpc_torch.errors import InvalidInputError
-from nnmpc_torch.network import tracing
+from nnmpc_torch.network import scikit
 from nnmpc_torch.network.activations import Activations, Kind
 from nnmpc_torch.network.agreement import check_agreement, run_module
 from nnmpc_torch.network.bounds import Bounds, check_current, compute_bounds
 from nnmpc_torch.network.chain import Chain, Layer
 from nnmpc_torch.network.encoding import Encoding
+from nnmpc_torch.network.folding import SmoothLayerError
+from nnmpc_torch.network.graph import smooth_refusal
 from nnmpc_torch.network.propagation import crown_bounds
 from nnmpc_torch.network.state_dict import read_state_dict
-from nnmpc_torch.network.stored import StoredChain, linear
+from nnmpc_torch.network.stored import Foldable, StoredChain, linear
+from nnmpc_torch.network.torch_import import read_module, sizes_in_model
 from nnmpc_torch.support import checks
 from nnmpc_torch.support.checks import Numbers
 from nnmpc_torch.support.files import PathLike, existing_file, load_tensors
 from nnmpc_torch.support.sets import Box
 
 
-class Network(nn.Module):
+class Network(Foldable):
     """A feed-forward graph of affine maps, sums, concatenations and activations.
 
     It keeps its source module and folds that on every use, so parameters stay shared and
     trainable. BatchNorm, Dropout and spectral norms always act as in evaluation, and the source
-    is never changed.
+    is never changed. The arguments are those of `from_module`, for an `nn.Module`.
     """
 
-    def __init__(self, source: nn.Module) -> None:
+    _takes_smooth: ClassVar[bool] = True
+
+    def __init__(self, source: nn.Module, *, inputs: int | Sequence[int] | None = None) -> None:
         super().__init__()
         if not isinstance(source, nn.Module):
             raise InvalidInputError(
-                f"Expected an nn.Module; got {type(source).__name__}. For a file use "
-                "ReLUNetwork.load, and for a state dict ReLUNetwork.from_state_dict."
+                f"Expected an nn.Module; got {type(source).__name__}. For a file use Network.load "
+                "or ReLUNetwork.load, for a state dict from_state_dict, and for a scikit-learn "
+                "regressor from_module."
             )
         self.source = nn.Sequential(source) if isinstance(source, nn.Linear) else source
-        if not isinstance(source, StoredChain):
-            self._steps, self._inputs = tracing.trace(self.source)
-        self.in_features, *_, self.out_features = self.folded().widths
+        if isinstance(source, Foldable):
+            self.in_features, *_, self.out_features = self.folded().widths
+            self._check_inputs(inputs)
+            return
+        reading = read_module(self.source, _sizes(inputs))
+        self._graph = reading.graph
+        self.in_features, self.out_features = reading.graph.inputs, reading.graph.outputs
+        check_agreement(
+            self.folded(),
+            lambda points: run_module(source, points, reading.arguments, self.out_features),
+            type(source).__name__,
+            has_formulas=reading.graph.has_formulas,
+        )
 
     @classmethod
-    def from_module(cls, module: nn.Module) -> Self:
-        """Import a module that traces to a chain of supported layers, sharing its parameters."""
-        if isinstance(module, cls):
-            return module
-        network = cls(module)
-        check_agreement(
-            [(layer.weight, layer.bias) for layer in network.folded()],
-            lambda points: run_module(module, points, network.out_features),
-            type(module).__name__,
-        )
-        return network
+    def from_module(cls, module: Any, *, inputs: int | Sequence[int] | None = None) -> Self:
+        """Import a module, sharing its parameters, or copy a fitted scikit-learn regressor.
+
+        `inputs` is (n, m) for a module with `forward(x, u)`, and (n, m, q) for `forward(x, u, d)`;
+        the network's own input is always the one vector [x, u, d]. For a module of one tensor it
+        is that tensor's width, by default the smallest that runs. The import is checked
+        numerically against its source.
+        """
+        if not isinstance(module, nn.Module) and scikit.is_estimator(module):
+            module = cls.from_chain(scikit.read_estimator(module, smooth=cls._takes_smooth))
+        if not isinstance(module, cls):
+            return cls(module) if inputs is None else cls(module, inputs=inputs)
+        module._check_inputs(inputs)
+        return module
 
     @classmethod
     def from_weights(cls, weights: Sequence[Numbers], biases: Sequence[Numbers]) -> Self:
@@ -90,7 +109,7 @@ class Network(nn.Module):
             return cls.from_state_dict(load_tensors(file))
         from nnmpc_torch.network.onnx_import import read_onnx
 
-        return cls.from_weights(*zip(*read_onnx(file), strict=True))
+        return cls.from_chain(read_onnx(file, smooth=cls._takes_smooth))
 
     def forward(self, z: Numbers) -> Tensor:
         """(..., in_features) to (..., out_features), in the dtype of `z`."""
@@ -101,9 +120,13 @@ class Network(nn.Module):
     def folded(self, like: Tensor | None = None) -> Chain:
         """With its graph; by default in float64 on the CPU. Not part of the public interface."""
         like = torch.empty(0, dtype=torch.float64, device="cpu") if like is None else like
-        if isinstance(self.source, StoredChain):
-            return self.source.folded(like)
-        return Chain.of_relus(tracing.fold(self.source, self._steps, self._inputs, like))
+        if not isinstance(self.source, Foldable):
+            return self._graph.fold(self.source, like, smooth=self._takes_smooth)
+        chain = self.source.folded(like)
+        for index, layer in enumerate(() if self._takes_smooth else chain):
+            if names := layer.activations.smooth_names:
+                raise smooth_refusal(f"layer {index}", names[0])
+        return chain
 
     @property
     def is_piecewise_linear(self) -> bool:
@@ -174,15 +197,56 @@ class Network(nn.Module):
             layers[index + 1] = replace(following, weight=following.weight[:, keep])
         return self.from_chain(Chain(tuple(layers)))
 
+    def _check_inputs(self, inputs: int | Sequence[int] | None) -> None:
+        if (sizes := _sizes(inputs)) and sum(sizes) != self.in_features:
+            raise InvalidInputError(
+                f"This network takes {self.in_features} inputs, which inputs={inputs} does not "
+                "add up to."
+            )
+
 
 class ReLUNetwork(Network):
     """A `Network` that is piecewise linear. It refuses a smooth activation."""
 
+    _takes_smooth = False
+
     def affine_layers(self) -> list[tuple[Tensor, Tensor]]:
-        """Each folded layer's (weight, bias), in float64 on the CPU, with their graph."""
-        return [(layer.weight, layer.bias) for layer in self.folded()]
+        """(weight, bias) pairs with a ReLU between each two, in float64 on the CPU, with graphs.
+
+        A value that skips a layer crosses it as relu(x) − relu(−x). The second halves come last,
+        after the neurons that `layers` and `bounds` count.
+        """
+        pairs, carried = [], 0
+        chain = self.folded()
+        for layer in chain:
+            weight, bias = layer.weight, layer.bias
+            if carried:
+                weight = torch.cat([weight, -weight[:, -carried:]], dim=1)
+            carried = 0 if layer is chain.layers[-1] else len(bias) - layer.activations.kinked
+            if carried:
+                weight, bias = (torch.cat([part, -part[-carried:]]) for part in (weight, bias))
+            pairs.append((weight, bias))
+        return pairs
 
 
 def as_network(source: Any, n: int | None, m: int | None, q: int) -> Network:
     """A model's network, of the piecewise-linear kind if it can be. None is an unknown size."""
-    return source if isinstance(source, Network) else ReLUNetwork.from_module(source)
+    if isinstance(source, Network):
+        return source
+    is_traced = isinstance(source, nn.Module) and not isinstance(source, Foldable | nn.Linear)
+    inputs = sizes_in_model(source, n, m, q) if is_traced and m is not None else None
+    try:
+        return ReLUNetwork.from_module(source, inputs=inputs)
+    except SmoothLayerError:
+        return Network.from_module(source, inputs=inputs)
+
+
+def _sizes(inputs: Any) -> tuple[int, ...] | None:
+    if inputs is None:
+        return None
+    sizes = list(inputs) if isinstance(inputs, list | tuple) else [inputs]
+    if len(sizes) == 3 and sizes[2] == 0:  # a model's q
+        sizes.pop()
+    if not sizes:
+        raise InvalidInputError("inputs must be a width, or sizes such as (n, m); got none.")
+    return tuple(checks.check_count(size, "Each size in inputs") for size in sizes)

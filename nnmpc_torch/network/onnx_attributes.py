@@ -8,23 +8,45 @@ from typing import Any
 import onnx
 
 _ANY = None
-RESHAPES = ("Flatten", "Reshape", "Squeeze", "Unsqueeze", "Transpose")
+# The operators that only move elements about, with their attributes.
+REARRANGING = {
+    **dict.fromkeys(("Identity", "Expand", "Tile", "SequenceAt", "SequenceConstruct"), ()),
+    **dict.fromkeys(("Flatten", "Gather", "GatherElements", "Concat"), ("axis",)),
+    **dict.fromkeys(("Squeeze", "Unsqueeze"), ("axes",)),
+    "Reshape": ("allowzero",),
+    "Transpose": ("perm",),
+    "Slice": ("axes", "starts", "ends"),
+    "Split": ("axis", "split", "num_outputs"),
+    "SplitToSequence": ("axis", "keepdims"),
+    "ConcatFromSequence": ("axis", "new_axis"),
+    "GatherND": ("batch_dims",),
+}
+# These may only be parts of an activation that is written out.
+FRAGMENTS = ("Erf", "Pow", "Exp", "Log", "Greater", "Less", "Where")
+_PLAIN = (
+    *("MatMul", "Relu", "PRelu", "Max", "Min", "Neg", "Abs", "Sum", "Mean"),
+    *("Tanh", "Sigmoid", "Softplus", "Sin", "Cos", *FRAGMENTS),
+)
 # For each operator that may act on the data, its attributes and the values that they may take.
 _UNDERSTOOD: dict[str, dict[str, tuple[Any, ...] | None]] = {
-    **{kind: {} for kind in ("MatMul", "Relu", "PRelu", "Max", "Min", "Neg", "Identity")},
+    **{kind: {} for kind in _PLAIN},
+    **{kind: dict.fromkeys(names, _ANY) for kind, names in REARRANGING.items()},
     **{kind: {"broadcast": _ANY} for kind in ("Add", "Sub", "Mul", "Div")},
-    "Flatten": {"axis": _ANY},
-    "Reshape": {"allowzero": _ANY},
-    "Squeeze": {"axes": _ANY},
-    "Unsqueeze": {"axes": _ANY},
-    "Transpose": {"perm": _ANY},
+    **{kind: {"alpha": _ANY} for kind in ("LeakyRelu", "Elu", "Celu", "Swish")},
+    **{
+        kind: {"axes": _ANY, "keepdims": _ANY, "noop_with_empty_axes": _ANY}
+        for kind in ("ReduceSum", "ReduceMean")
+    },
+    "Selu": {"alpha": _ANY, "gamma": _ANY},
+    "HardSigmoid": {"alpha": _ANY, "beta": _ANY},
+    "Gelu": {"approximate": (b"none", b"tanh")},
+    "ScatterND": {"reduction": (b"none",)},
     "Gemm": dict.fromkeys(("alpha", "beta", "transA", "transB", "broadcast"), _ANY),
     "Conv": {
         "auto_pad": (b"NOTSET", b"VALID", b"SAME_UPPER", b"SAME_LOWER"),
         "group": (1,),
         **dict.fromkeys(("dilations", "kernel_shape", "pads", "strides"), _ANY),
     },
-    "LeakyRelu": {"alpha": _ANY},
     "Clip": {"min": _ANY, "max": _ANY},
     "BatchNormalization": {
         "epsilon": _ANY,
@@ -47,7 +69,7 @@ def check_standard(node: onnx.NodeProto, opsets: Mapping[str, int]) -> None:
         raise ValueError(f"its domain {domain!r} is not a standard one that the file declares")
     if not onnx.defs.has(node.op_type, opsets[domain], domain):
         raise ValueError("it is not a known operator")
-    defined = onnx.defs.get_schema(node.op_type, opsets[domain], domain).attributes
+    defined: Any = onnx.defs.get_schema(node.op_type, opsets[domain], domain).attributes
     for entry in node.attribute:
         if entry.name not in defined or entry.type != defined[entry.name].type.value:
             raise ValueError(f"its attribute {entry.name!r} is not understood")
@@ -56,7 +78,7 @@ def check_standard(node: onnx.NodeProto, opsets: Mapping[str, int]) -> None:
 def read_attributes(node: onnx.NodeProto) -> dict[str, Any]:
     """The attributes of a standard node that acts on the data."""
     if node.op_type not in _UNDERSTOOD:
-        raise ValueError("it is not piecewise linear, or not a known operator")
+        raise ValueError("it is not a known operator")
     options = {entry.name: onnx.helper.get_attribute_value(entry) for entry in node.attribute}
     for name, value in options.items():
         allowed = _UNDERSTOOD[node.op_type].get(name, ())

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -30,6 +30,12 @@ class InFloat64(TorchFunctionMode):
         return _widened((Tensor.double if func in _CASTS else func)(*args, **kwargs))
 
 
+def precision_for(values: Iterable[Any]) -> AbstractContextManager[Any]:
+    """Constants that are computed from float32 alone stay float32: stored bounds rely on that."""
+    dtypes = {x.dtype for x in values if isinstance(x, Tensor) and x.is_floating_point()}
+    return nullcontext() if dtypes == {torch.float32} else InFloat64()
+
+
 def _widened(value: Any) -> Any:
     if isinstance(value, Tensor) and value.dtype in _NARROW:
         return (value.cpu() if value.is_mps else value).double()  # MPS has no float64
@@ -45,7 +51,7 @@ def with_plain_weights(layer: nn.Module) -> nn.Module:
         raise ValueError("it has a hook that may rewrite its weights; remove the hook")
     # In training mode, merely reading a spectral norm's weight advances its buffers.
     twin: Any = _twin(layer)
-    with InFloat64():
+    with precision_for(layer.parameters()):
         for hook in hooks:
             hook(twin, ())
         if parametrize.is_parametrized(twin):

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from nnmpc_torch.errors import FileFormatError, UnsupportedLayerError
 
-_REMEDY = "Load it into its own module, and pass that to ReLUNetwork.from_module."
+_REMEDY = "Load it into its own module, and pass that to from_module."
 
 
 def read_state_dict(state: Any) -> tuple[list[Tensor], list[Tensor | None]]:

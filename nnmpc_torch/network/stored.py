@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
@@ -13,7 +14,18 @@ from nnmpc_torch.support import checks
 from nnmpc_torch.support.checks import Numbers
 
 
-class StoredChain(nn.Module):
+class Foldable(nn.Module, ABC):
+    """A module that gives its own chain, and so is never traced."""
+
+    in_features: int
+    out_features: int
+
+    @abstractmethod
+    def folded(self, like: Tensor) -> Chain:
+        """With its graph, in the dtype and on the device of `like`."""
+
+
+class StoredChain(Foldable):
     """For layers that mix kinds of neurons, which no `nn.Sequential` can hold."""
 
     def __init__(self, chain: Chain) -> None:
@@ -23,6 +35,7 @@ class StoredChain(nn.Module):
         )
         self.activations = [layer.activations for layer in chain]
         widths = chain.widths
+        self.in_features, self.out_features = widths[0], widths[-1]
         for index, layer in enumerate(chain):
             if (layer.weight.shape[1], len(layer.activations.kinds)) != (*widths[index:][:2],):
                 raise InvalidInputError(f"Layer {index} does not fit the layer before it.")

@@ -1,79 +1,151 @@
-"""The PyTorch modules and functions that fold into ReLU layers, and how each does."""
+"""The PyTorch modules and functions that can be imported, and how each folds."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from torch import nn
 
-from nnmpc_torch.network.folding import Folder
+from nnmpc_torch.network import operations
+from nnmpc_torch.network.activations import Kind
+from nnmpc_torch.network.folding import Folder, Value
 from nnmpc_torch.network.reading import with_plain_weights
+from nnmpc_torch.network.stored import Foldable
 
-SUPPORTED = (
-    "Supported are Linear, ReLU, LeakyReLU, PReLU, ReLU6, Hardtanh, BatchNorm, Dropout, Flatten "
-    "and scaling by constants, in one chain. Retrain with those"
-)
+UNKNOWN = "it is not a known layer or function"
 
 
-def _nothing(*_: Any, **__: Any) -> None:
-    """Reshaping or transposing a vector, a cast, or dropout outside training changes no value."""
+def _activate(folder: Folder, input: Value, kind: Kind) -> Value:
+    return folder.activate(input, kind)
 
 
-def _batch_norm(folder: Folder, layer: nn.BatchNorm1d) -> None:
-    if layer.running_mean is None:
-        raise ValueError("it keeps no running statistics")
-    folder.normalise(layer.running_mean, layer.running_var, layer.eps, layer.weight, layer.bias)
+def _hardtanh(folder: Folder, input: Value, min_val: float = -1.0, max_val: float = 1.0) -> Value:
+    return operations.clip(folder, input, min_val, max_val)
 
 
-MODULES: dict[type, Callable[[Folder, Any], None]] = {
-    nn.Linear: lambda folder, layer: folder.linear(layer.weight, layer.bias),
-    nn.ReLU: lambda folder, _: folder.relu(),
-    nn.LeakyReLU: lambda folder, layer: folder.leaky_relu(layer.negative_slope),
-    nn.PReLU: lambda folder, layer: folder.leaky_relu(layer.weight),
-    nn.Hardtanh: lambda folder, layer: folder.clip(layer.min_val, layer.max_val),  # and ReLU6
-    nn.BatchNorm1d: _batch_norm,
-    **dict.fromkeys((nn.Identity, nn.Flatten, nn.Dropout, nn.Dropout1d, nn.AlphaDropout), _nothing),
+def _clamp_max(folder: Folder, input: Value, max: Any) -> Value:
+    return operations.clip(folder, input, None, max)
+
+
+def _reversed_subtract(folder: Folder, input: Any, other: Any, alpha: float = 1) -> Value:
+    return operations.subtract(folder, other, input, alpha)
+
+
+def _same(folder: Folder, input: Value) -> Value:
+    return input
+
+
+def _named(names: str, operation: Callable[..., Value]) -> dict[str, Callable[..., Value]]:
+    return dict.fromkeys(names.split(), operation)
+
+
+# Functions and methods that act entry by entry. Each takes the folder, then PyTorch's arguments.
+ENTRYWISE: dict[str, Callable[..., Value]] = {
+    **{
+        kind.name.lower(): partial(_activate, kind=kind)
+        for kind in (Kind.RELU, Kind.TANH, Kind.SIGMOID, Kind.SILU, Kind.SIN, Kind.COS)
+    },
+    "special_expit": partial(_activate, kind=Kind.SIGMOID),
+    "softplus": operations.softplus,
+    "log_sigmoid": operations.log_sigmoid,
+    "elu": operations.elu,
+    "celu": operations.celu,
+    "selu": operations.selu,
+    "gelu": operations.gelu,
+    "leaky_relu": operations.leaky_relu,
+    "relu6": partial(_hardtanh, min_val=0.0, max_val=6.0),
+    "hardtanh": _hardtanh,
+    "hardsigmoid": operations.hard_sigmoid,
+    "clamp_max": _clamp_max,
+    "add": operations.add,
+    "rsub": _reversed_subtract,
+    **_named("clamp clip clamp_min", operations.clip),
+    **_named("abs absolute", operations.absolute),
+    **_named("maximum max fmax", operations.maximum),
+    **_named("minimum min fmin", operations.minimum),
+    **_named("sub subtract", operations.subtract),
+    **_named("mul multiply", operations.multiply),
+    **_named("div divide truediv true_divide", operations.divide),
+    **_named("neg negative", operations.negate),
+    **_named("erf exp log log1p pow square gt lt ge le where", operations.fragment),
 }
-
-# By function or method name. Each takes the arguments that follow the chain's own tensor, under
-# PyTorch's names; a leading "r" marks the chain's tensor as the right-hand operand.
-FUNCTIONS: dict[str, Callable[..., None]] = {
-    "linear": Folder.linear,
-    "matmul": lambda folder, other: folder.linear(other.reshape(len(other), -1).T),
-    "rmatmul": lambda folder, other: folder.linear(other[None] if other.ndim == 1 else other),
-    "relu": lambda folder, inplace=False: folder.relu(),
-    "relu6": lambda folder, inplace=False: folder.clip(0, 6),
-    "leaky_relu": lambda folder, negative_slope=0.01, inplace=False: folder.leaky_relu(
-        negative_slope
-    ),
-    "prelu": lambda folder, weight: folder.leaky_relu(weight),
-    "hardtanh": lambda folder, min_val=-1, max_val=1, inplace=False: folder.clip(min_val, max_val),
-    "clamp": lambda folder, min=None, max=None: folder.clip(min, max),
-    "clamp_min": lambda folder, min: folder.clip(min, None),
-    "clamp_max": lambda folder, max: folder.clip(None, max),
-    "add": lambda folder, other: folder.scale(shift=other),
-    "sub": lambda folder, other: folder.scale(shift=-other),
-    "rsub": lambda folder, other: folder.scale(-1.0, other),
-    "mul": lambda folder, other: folder.scale(other),
-    "div": lambda folder, other: folder.scale(divisor=other),
-    "neg": lambda folder: folder.scale(-1.0),
-    **dict.fromkeys(
-        ("flatten", "view", "reshape", "squeeze", "unsqueeze", "contiguous", "clone", "dropout"),
-        _nothing,
-    ),
-    **dict.fromkeys(("T", "mT", "t", "transpose", "permute"), _nothing),
-    **dict.fromkeys(("half", "bfloat16", "float", "double", "to"), _nothing),
+# These only move elements about.
+REARRANGING = {
+    *("flatten", "unflatten", "ravel", "view", "reshape", "squeeze", "unsqueeze", "contiguous"),
+    *("clone", "T", "mT", "t", "transpose", "swapaxes", "permute", "movedim", "moveaxis"),
+    *("getitem", "narrow", "select", "index_select", "gather", "split", "split_with_sizes"),
+    *("tensor_split", "hsplit", "chunk", "unbind", "flip", "roll", "expand", "broadcast_to"),
+    *("repeat", "tile", "repeat_interleave", "atleast_1d", "atleast_2d"),
 }
-_SYNONYMS = {"radd": "add", "rmul": "mul", "truediv": "div", "clip": "clamp", "mm": "matmul"}
-_SYNONYMS |= {"rmm": "rmatmul", "rmv": "rmatmul"}
-FUNCTIONS |= {name: FUNCTIONS[known] for name, known in _SYNONYMS.items()}
-# For each product, the axis of its constant that runs over the inputs.
-INPUT_AXES = {"linear": -1, "matmul": 0, "mm": 0, "rmatmul": -1, "rmm": -1, "rmv": -1}
+JOINING = {"cat", "concat", "concatenate", "stack", "hstack", "vstack", "column_stack"}
+# A cast, or dropout outside training, changes no value.
+UNCHANGING = {
+    "half",
+    "bfloat16",
+    "float",
+    "double",
+    "to",
+    "type",
+    "type_as",
+    "cpu",
+    "dropout",
+    "pos",
+}
+# These read the shape or the type of their first argument, and none of its values.
+DESCRIBING = {"shape", "ndim", "dtype", "device", "size", "dim", "ndimension", "numel"}
+IMITATING = {
+    "zeros_like",
+    "ones_like",
+    "full_like",
+    "new_zeros",
+    "new_ones",
+    "new_full",
+    "new_tensor",
+}
+# The same for their second argument.
+MATCHING = {"to", "type_as", "view_as", "reshape_as", "expand_as"}
+
+# Modules that act entry by entry: the function, and the attributes that are its arguments.
+_ENTRYWISE_MODULES: dict[type, tuple[Callable[..., Value], tuple[str, ...]]] = {
+    nn.ReLU: (ENTRYWISE["relu"], ()),
+    nn.Tanh: (ENTRYWISE["tanh"], ()),
+    nn.Sigmoid: (ENTRYWISE["sigmoid"], ()),
+    nn.SiLU: (ENTRYWISE["silu"], ()),
+    nn.LeakyReLU: (operations.leaky_relu, ("negative_slope",)),
+    nn.PReLU: (operations.leaky_relu, ("weight",)),
+    nn.Hardtanh: (operations.clip, ("min_val", "max_val")),  # and ReLU6
+    nn.Hardsigmoid: (operations.hard_sigmoid, ()),
+    nn.Softplus: (operations.softplus, ("beta", "threshold")),
+    nn.LogSigmoid: (operations.log_sigmoid, ()),
+    nn.ELU: (operations.elu, ("alpha",)),
+    nn.CELU: (operations.celu, ("alpha",)),
+    nn.SELU: (operations.selu, ()),
+    nn.GELU: (operations.gelu, ("approximate",)),
+    nn.BatchNorm1d: (
+        operations.normalise,
+        ("weight", "bias", "running_mean", "running_var", "eps"),
+    ),
+    **dict.fromkeys((nn.Identity, nn.Dropout, nn.Dropout1d, nn.AlphaDropout), (_same, ())),
+}
+ENTRYWISE_MODULES = tuple(_ENTRYWISE_MODULES)
 
 
-def fold_module(folder: Folder, layer: nn.Module) -> None:
-    for kind, fold in MODULES.items():
+def fold_module(folder: Folder, value: Value, layer: nn.Module, channels: Any = None) -> Value:
+    """`channels` gives each entry's channel, for a layer that has a constant for each channel."""
+    if isinstance(layer, nn.Linear):
+        layer = with_plain_weights(layer)
+        return folder.linear(value, layer.weight, layer.bias)
+    for kind, (operation, names) in _ENTRYWISE_MODULES.items():
         if isinstance(layer, kind):
-            return fold(folder, with_plain_weights(layer))
-    raise ValueError("it is not piecewise linear, or not a known layer")
+            layer = with_plain_weights(layer)
+            if isinstance(layer, nn.BatchNorm1d) and layer.running_mean is None:
+                raise ValueError("it keeps no running statistics")
+            settings = [getattr(layer, name) for name in names]
+            if channels is not None:
+                settings = [x[channels.ravel()] if hasattr(x, "shape") else x for x in settings]
+            return operation(folder, value, *settings)
+    if isinstance(layer, Foldable):
+        return operations.chain(folder, value, layer.folded(folder.like))
+    raise ValueError(UNKNOWN)

@@ -9,7 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-_SETTINGS = ("negative_slope", "min_val", "max_val", "eps")
+# The attributes of torch's layers that are read at each fold.
+_SETTINGS = (
+    *("negative_slope", "min_val", "max_val", "eps"),
+    *("alpha", "beta", "threshold", "approximate"),
+)
 
 
 class Watch:
