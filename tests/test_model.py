@@ -1,3 +1,4 @@
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -6,7 +7,9 @@ import torch
 
 import nnmpc_torch as nm
 from nnmpc_torch.plants import CSTR, Pendulum, QuadrupleTank, Unicycle
+from tests.networks import ACTIVATIONS, SHAPES, random_module
 from tests.problems import pendulum_model, random_network
+from tests.test_import_graphs import Parts, ThreeArguments, TwoArguments
 
 STORED = Path(__file__).with_name("stored")
 
@@ -33,6 +36,45 @@ def test_a_saved_model_comes_back_whole(tmp_path):
     loaded, z = nm.Model.load(tmp_path / "new" / "model.pt"), np.array([0.3, -2.0, 1.0])
     assert torch.equal(loaded(z[:2], z[2:]), model(z[:2], z[2:]))
     np.testing.assert_array_equal(loaded.box.numpy(), model.box.numpy())
+
+
+@pytest.mark.parametrize(
+    ("activation", "shape"), list(zip(ACTIVATIONS, SHAPES[::-1] * 2, strict=True))
+)
+@pytest.mark.parametrize("q", [0, 2])
+def test_every_kind_of_network_is_saved_whole(activation, shape, q, tmp_path):
+    rng = np.random.default_rng(0)
+    module = random_module(rng, 3 + q, 1, activation, shape)
+    signals = (
+        {"E": rng.normal(size=(2, q)), "exogenous_bounds": nm.Box([0, 1], [2, 3])} if q else {}
+    )
+    model = pendulum_model(network=module, **signals)
+    model.save(tmp_path / "model.pt")
+    loaded, z = nm.Model.load(tmp_path / "model.pt"), torch.tensor(rng.normal(size=(9, 3 + q)))
+    expected = z @ torch.cat([model.A, model.B, model.E], dim=1).T + module(z) @ model.D.T
+    torch.testing.assert_close(loaded(*z.split([2, 1, q], dim=1)[: 2 + bool(q)]), expected)
+    kind = nm.ReLUNetwork if activation == "relu" else nm.Network
+    assert type(loaded.network) is type(model.network) is kind
+    assert (
+        loaded.network.bounds(loaded.box).fingerprint == model.network.bounds(model.box).fingerprint
+    )
+    np.testing.assert_array_equal(loaded.box.numpy(), model.box.numpy())
+    assert torch.equal(pickle.loads(pickle.dumps(loaded)).network(z), loaded.network(z))
+
+
+@pytest.mark.parametrize("x_bounds", [None, nm.Box([-1, -1], [1, 1])])
+def test_a_model_gives_its_sizes_to_the_module(x_bounds):
+    x, u, d = torch.tensor(np.random.default_rng(0).normal(size=(5, 4))).split([2, 1, 1], dim=1)
+    limits = {"x_bounds": x_bounds, "u_bounds": nm.Box(-1, 1)}
+    two, three = TwoArguments(), ThreeArguments(4, "tanh")
+    sliced = Parts(lambda f, z: f.c(f.d(z[:, :2]).relu()) + z[:, -1:])
+    torch.testing.assert_close(nm.Model.from_network(two, **limits)(x, u), two(x, u))
+    whole = nm.Model.from_network(sliced, **limits)
+    torch.testing.assert_close(whole(x, u), sliced(torch.cat([x, u], dim=1)))
+    limits["exogenous_bounds"] = nm.Box(0, 1)
+    torch.testing.assert_close(nm.Model.from_network(three, **limits)(x, u, d), three(x, u, d))
+    model = nm.Model(np.eye(2), [[0], [0]], np.eye(2), network=two, E=[[1], [1]], **limits)
+    torch.testing.assert_close(model(x, u, d), x + d + two(x, u))
 
 
 def test_a_failed_save_loses_nothing(tmp_path, monkeypatch):
