@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
+from nnmpc_torch.errors import InvalidInputError
+from nnmpc_torch.plants.outlook import Outlook
 from nnmpc_torch.support.checks import Numbers, as_tensor, to_numpy
 from nnmpc_torch.support.sets import Box
 
@@ -16,6 +18,9 @@ class Plant(ABC):
 
     A subclass gives `step` and the two boxes. If it leaves out A and B, training fits them; D and
     C default to the identity. `sample_time` is in seconds.
+
+    A plant with `exogenous_bounds` (q,) is driven by signals d as well. It defines `step(x, u, d)`
+    and is called as `plant(x, u, d)`. Training fits E (n, q) if it is left out.
     """
 
     x_bounds: Box
@@ -28,14 +33,27 @@ class Plant(ABC):
     state_names: Sequence[str] | None = None
     input_names: Sequence[str] | None = None
     output_names: Sequence[str] | None = None
+    exogenous_bounds: Box | None = None
+    exogenous_names: Sequence[str] | None = None
+    E: Numbers = None
 
     @abstractmethod
     def step(self, x: Tensor, u: Tensor) -> Tensor:
         """The next state (..., n) from x (..., n) and u (..., m), in torch."""
 
-    def __call__(self, x: Numbers, u: Numbers) -> Numbers:
+    def outlook(self, steps: int) -> Outlook:
+        """The signals, limits and prices that the commands use for `steps` steps from 0."""
+        return Outlook()
+
+    def __call__(self, x: Numbers, u: Numbers, d: Numbers = None) -> Numbers:
+        if (d is None) != (self.exogenous_bounds is None):
+            form = (
+                "has exogenous signals: pass d" if d is None else "has no exogenous_bounds: omit d"
+            )
+            raise InvalidInputError(f"{type(self).__name__} {form}.")
         state = as_tensor(x, "x")
-        following = self.step(state, as_tensor(u, "u").to(state))
+        driving = {"u": u} if d is None else {"u": u, "d": d}
+        following = self.step(state, *(as_tensor(v, name).to(state) for name, v in driving.items()))
         return following if isinstance(x, Tensor) else to_numpy(following)
 
 

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from tqdm.auto import trange
 
 from nnmpc_torch.control.mpc import MPC
 from nnmpc_torch.control.offset_free import OffsetFreeMPC
+from nnmpc_torch.errors import InvalidInputError
+from nnmpc_torch.plants.outlook import held_rows
 from nnmpc_torch.solvers.solution import Solution
 from nnmpc_torch.support.checks import Array, Numbers, as_vector, check_count, to_numpy
 
@@ -19,12 +21,14 @@ class Run:
     """`states` (T + 1, n), `outputs` (T + 1, p) and `inputs` (T, m) of the T steps that were taken.
 
     `solutions` has one entry for each solve: one more than T if the last of them failed.
+    `exogenous` (T, q) is the signals that the plant got, if it has any.
     """
 
     states: Array
     outputs: Array
     inputs: Array
     solutions: tuple[Solution, ...]
+    exogenous: Array | None = field(default=None, kw_only=True)
 
     @property
     def completed(self) -> bool:
@@ -38,29 +42,74 @@ class Run:
 
 def simulate(
     mpc: MPC | OffsetFreeMPC,
-    plant: Callable[[Array, Array], Numbers],
+    plant: Callable[..., Numbers],
     x0: Numbers,
     steps: int = 100,
     *,
     measure: Callable[[Array], Numbers] | None = None,
     throw: bool = True,
     progress: bool = False,
+    exogenous: Numbers = None,
+    forecast: bool | Callable[[int], Numbers] = True,
+    before_step: Callable[[int], object] | None = None,
 ) -> Run:
     """Close the loop around `plant`, any callable (x, u) → x⁺, which is given NumPy vectors.
 
-    `measure` maps the true state to what the controller sees: by default the state itself, or
-    `C x` for an `OffsetFreeMPC`. With `throw=False`, a failed solve ends the run early.
+    Args:
+        measure: maps the true state to what the controller sees: by default the state itself, or
+            `C x` for an `OffsetFreeMPC`.
+        throw: if false, a failed solve ends the run early.
+        exogenous: the true signals, (q,) or (T, q) with the last row held. The plant is then
+            called as (x, u, d).
+        forecast: what the controller is told of them. True is the true rows from now on, and
+            False is the present row, held. A callable maps the step to a forecast (rows, q) that
+            starts at that step.
+        before_step: called with the step before each solve, for instance to call `mpc.update`.
     """
     model = mpc.mpc.model if isinstance(mpc, OffsetFreeMPC) else mpc.model
-    C = to_numpy(model.C)
+    C, steps = to_numpy(model.C), check_count(steps, "steps")
     measure = measure or (C.dot if isinstance(mpc, OffsetFreeMPC) else np.copy)
+    signals = _checked_signals(exogenous, forecast, model.q, steps)
     states, inputs, solutions = [as_vector(x0, "x0", model.n)], [], []
-    for step in trange(check_count(steps, "steps"), desc="Closed loop", disable=not progress):
-        solutions.append(mpc.solve(measure(states[-1].copy()), throw=throw))
+    for step in trange(steps, desc="Closed loop", disable=not progress):
+        if before_step is not None:
+            before_step(step)
+        told = {} if signals is None else {"exogenous": _told(signals, forecast, step)}
+        solutions.append(mpc.solve(measure(states[-1].copy()), throw=throw, **told))
         if (u := solutions[-1].u) is None:
             break
         inputs.append(u)
-        following = plant(states[-1].copy(), u.copy())
+        present = [] if signals is None else [signals[step].copy()]
+        following = plant(states[-1].copy(), u.copy(), *present)
         states.append(as_vector(following, f"The plant's state after step {step}", model.n))
     trajectory = np.array(states)
-    return Run(trajectory, trajectory @ C.T, np.reshape(inputs, (-1, model.m)), tuple(solutions))
+    return Run(
+        trajectory,
+        trajectory @ C.T,
+        np.reshape(inputs, (-1, model.m)),
+        tuple(solutions),
+        exogenous=None if signals is None else signals[: len(inputs)],
+    )
+
+
+def _checked_signals(exogenous: Numbers, forecast: object, q: int, steps: int) -> Array | None:
+    if not isinstance(forecast, bool) and not callable(forecast):
+        raise InvalidInputError(
+            "forecast must be True, False, or a function from the step to the rows from then on."
+        )
+    if q and exogenous is None:
+        raise InvalidInputError(
+            f"The model has {q} exogenous signals: pass exogenous, of shape ({q},) or (steps, {q})."
+        )
+    if not q and (exogenous is not None or callable(forecast)):
+        raise InvalidInputError(
+            "The model has no exogenous signals. Give it exogenous_bounds, or leave out exogenous "
+            "and forecast."
+        )
+    return held_rows(exogenous, "exogenous", q, steps) if q else None
+
+
+def _told(signals: Array, forecast: bool | Callable[[int], Numbers], step: int) -> Numbers:
+    if not callable(forecast):
+        return signals[step:] if forecast else signals[step]
+    return held_rows(forecast(step), f"The forecast at step {step}", signals.shape[1], 1)
