@@ -129,7 +129,7 @@ class _Dynamics(torch.nn.Module):
 
     def grad_input(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         model = self.model
-        (first, bias), (last, _) = model.network.affine_layers()
+        (first, bias), (last, _) = ((x.weight, x.bias) for x in model.network.layers)
         on = (torch.cat([x, u], dim=-1) @ first.T + bias > 0).to(x)
         slopes = model.D @ (last * on[:, None]) @ first
         return model.A + slopes[..., :2], model.B + slopes[..., 2:]

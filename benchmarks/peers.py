@@ -61,8 +61,10 @@ class Ipopt:
         x0, plan = kind.sym("x0", model.n), kind.sym("plan", model.m + model.n, horizon)
         u, x = plan[: model.m, :], casadi.horzcat(x0, plan[model.m :, :])
         value = casadi.vertcat(x[:, :-1], u)
-        for index, (weight, bias) in enumerate(model.layers):
-            value = casadi.DM(weight) @ (casadi.fmax(value, 0) if index else value) + bias
+        for index, layer in enumerate(model.chain):
+            value = (
+                casadi.DM(layer.weight) @ (casadi.fmax(value, 0) if index else value) + layer.bias
+            )
         A, B, D = (casadi.sparsify(casadi.DM(m)) for m in (model.A, model.B, model.D))
         defects = casadi.vec(A @ x[:, :-1] + B @ u + D @ value - x[:, 1:])
         cost = casadi.bilin(mpc.P, x[:, -1] - target.x)
@@ -111,7 +113,7 @@ class Sampling:
         def single(value: Any) -> torch.Tensor:
             return torch.tensor(value, dtype=torch.float32)
 
-        layers = [(single(weight), single(bias)) for weight, bias in model.layers]
+        layers = [(single(layer.weight), single(layer.bias)) for layer in model.chain]
         AB, D, P = single(np.hstack([model.A, model.B]).T), single(model.D.T), single(mpc.P)
         x_target, u_target, weights, limit = map(
             single, (target.x, target.u, np.diag(Q), model.x_upper)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 import lightning
@@ -13,11 +14,12 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
 from nnmpc_torch.errors import InvalidInputError
+from nnmpc_torch.learning.architecture import ACTIVATIONS, Perceptron, ResidualNetwork
 from nnmpc_torch.learning.saturation import saturated
 from nnmpc_torch.learning.scaling import ScaledNetwork
 from nnmpc_torch.learning.task import Task, Windows
 from nnmpc_torch.model import Model
-from nnmpc_torch.network import ReLUNetwork
+from nnmpc_torch.network import Chain, Network, ReLUNetwork
 from nnmpc_torch.support import checks
 
 
@@ -35,6 +37,8 @@ class Recipe:
     instability_penalty: float = 0.0
     width_penalty: float = 0.0
     devices: int = 1
+    activation: str = field(default="relu", kw_only=True)
+    residual: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if not isinstance(self.hidden, list | tuple) or not self.hidden:
@@ -43,6 +47,7 @@ class Recipe:
             )
         for width in self.hidden:
             checks.check_count(width, "Each entry of network.hidden")
+        checks.check_choice(self.activation, "network.activation", ACTIVATIONS)
         checks.check_count(self.seed, "seed", 0)
         for name in ("epochs", "batches", "batch_size", "devices"):
             checks.check_count(getattr(self, name), f"train.{name}")
@@ -58,19 +63,18 @@ class Fit(lightning.LightningModule):
     def __init__(self, task: Task, recipe: Recipe) -> None:
         super().__init__()
         self.recipe, self.history = recipe, list[dict[str, float]]()
-        self.scaled = ScaledNetwork(task, recipe.hidden, recipe.seed)
+        widths = [task.linear.shape[1], *recipe.hidden, task.D.shape[1]]
+        build = ResidualNetwork if recipe.residual else Perceptron
+        core = build(widths, ACTIVATIONS[recipe.activation], recipe.seed)
+        self.scaled = ScaledNetwork(task, core)
         self.model = Model(
-            task.A,
-            task.B,
-            task.D,
-            network=self.scaled,
-            **task.description,
+            task.A, task.B, task.D, network=self.scaled, E=task.E, **task.description
         )
         self._importance = torch.tensor(1 / task.error_scale)
         self._losses: list[float] = []
         self._task = task
         # A least-squares fit is biased for long predictions, and this corrects it.
-        shape = task.D.shape[1], sum(task.B.shape)
+        shape = widths[-1], widths[0]
         self.correction = nn.Parameter(torch.zeros(shape, dtype=torch.float64), task.from_log)
         self._clip = None
         if task.saturation is not None:
@@ -80,17 +84,19 @@ class Fit(lightning.LightningModule):
     @torch.no_grad()
     def finished(self) -> Model:
         """The trained model, with the correction in A and B and any saturation in the network."""
-        linear, layers = self._linear_and_layers()
-        n, task = self.model.n, self._task
-        network = ReLUNetwork.from_weights(*zip(*layers, strict=True))
-        described: dict[str, Any] = task.description | {
-            "scaling": dict(self.scaled.named_buffers())
-        }
-        model = Model(linear[:, :n], linear[:, n:], task.D, network=network, **described)
+        linear, chain = self._linear_and_chain()
+        n, m, task, chain = self.model.n, self.model.m, self._task, chain.numpy()
         if task.saturation is not None:
-            z, _ = task.train.transitions()
-            model.network = saturated(model, *task.saturation, (z.min(axis=0), z.max(axis=0)))
-        return model
+            chain = saturated(chain, linear[: task.D.shape[1]].numpy(), *task.saturation)
+        return Model(
+            linear[:, :n],
+            linear[:, n : n + m],
+            task.D,
+            network=(ReLUNetwork if chain.is_piecewise_linear else Network).from_chain(chain),
+            E=None if task.E is None else linear[:, n + m :],
+            scaling=dict(self.scaled.named_buffers()),
+            **task.description,
+        )
 
     def training_step(self, batch: tuple[Tensor, Tensor]) -> Tensor:
         loss, recipe = self._loss(*batch), self.recipe
@@ -132,24 +138,25 @@ class Fit(lightning.LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.history = checkpoint["history"]
 
-    def _linear_and_layers(self) -> tuple[Tensor, list[tuple[Tensor, Tensor]]]:
-        """[A, B] and the network, in the user's units."""
+    def _linear_and_chain(self) -> tuple[Tensor, Chain]:
+        """[A, B, E] and the network, in the user's units."""
         model, scaled = self.model, self.scaled
-        *hidden, (weight, bias) = model.network.affine_layers()
+        *hidden, last = scaled.folded()
         slope = scaled.output_std[:, None] * self.correction @ scaled.mixing / scaled.input_std
-        linear = torch.cat([model.A, model.B], dim=1) + model.D @ slope
-        return linear, [*hidden, (weight, bias - slope @ scaled.input_mean)]
+        linear = torch.cat([model.A, model.B, model.E], dim=1) + model.D @ slope
+        return linear, Chain((*hidden, replace(last, bias=last.bias - slope @ scaled.input_mean)))
 
     def _loss(self, states: Tensor, inputs: Tensor) -> Tensor:
-        linear, ((first, bias), *rest) = self._linear_and_layers()
+        linear, chain = self._linear_and_chain()
+        first, bias = chain.layers[0].weight, chain.layers[0].bias
         n, x, predicted = self.model.n, states[0], []
         # All that depends on the inputs alone is done for the whole window at once.
         driven, pushed = inputs @ linear[:, n:].T, inputs @ first[:, n:].T + bias
         on_state, A, D = first[:, :n].T, linear[:, :n].T, self.model.D.T
         for drive, push in zip(driven, pushed, strict=True):
             f = torch.addmm(push, x, on_state)
-            for layer in rest:
-                f = nn.functional.linear(f.relu(), *layer)
+            for before, layer in pairwise(chain):
+                f = layer.affine(before.activations(f))
             x = torch.addmm(torch.addmm(drive, x, A), f, D)
             x = x if self._clip is None else x.clamp(self._clip[0], self._clip[1])
             predicted.append(x)

@@ -13,6 +13,7 @@ from nnmpc_torch.learning.saturation import find_levels
 from nnmpc_torch.learning.task import Task, Windows, affine_fit
 from nnmpc_torch.model import Model
 from nnmpc_torch.model.dynamics import Dynamics
+from nnmpc_torch.network import Chain, Layer
 from nnmpc_torch.support.checks import Array, check_count
 from nnmpc_torch.support.sets import Box, check_box
 
@@ -142,9 +143,8 @@ def log_task(
 def free_run(model: Model, task: Task, lags: Lags, tests: Sequence[Experiment]) -> FreeRun:
     """Each test starts from its first measured state, and then sees only its inputs."""
     full = model.snapshot()
-    linear = replace(
-        full, A=task.A, B=task.B, layers=((np.zeros((full.s, full.n + full.m)), task.offset),)
-    )
+    constant = Layer.uniform(np.zeros((full.s, full.n + full.m)), task.offset)
+    linear = replace(full, A=task.A, B=task.B, whole=Chain((constant,)))
     usable = check_long_enough(tests, lags, "test")
     return FreeRun(
         np.vstack([test.outputs[lags.first + 1 :] for test in usable]),

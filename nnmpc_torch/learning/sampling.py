@@ -21,10 +21,13 @@ _DESCRIBED = (
     "input_names",
     "output_names",
 )
+_EXOGENOUS = ("exogenous_bounds", "exogenous_names")
 
 
 def description(plant: Plant) -> dict[str, Any]:
-    return {name: getattr(plant, name) for name in _DESCRIBED}
+    """The arguments of `Model` beyond A, B, D, E and the network."""
+    names = _DESCRIBED + (() if plant.exogenous_bounds is None else _EXOGENOUS)
+    return {name: getattr(plant, name) for name in names}
 
 
 def plant_task(plant: Plant, samples: int, seed: int) -> Task:
@@ -33,39 +36,51 @@ def plant_task(plant: Plant, samples: int, seed: int) -> Task:
     train = _draw(plant, check_count(samples, "data.samples", 100), rng)
     z, following = train.transitions()
     n = following.shape[1]
-    if plant.A is None or plant.B is None:
-        slopes, _ = affine_fit(z, following)
-        A, B = slopes[:, :n], slopes[:, n:]
-    else:
-        A, B = to_numpy(plant.A, "A"), to_numpy(plant.B, "B")
+    A, B, E = _linear_part(plant, z, following)
     D = np.eye(n) if plant.D is None else to_numpy(plant.D, "D")
-    for name, matrix, columns in (("A", A, n), ("B", B, z.shape[1] - n), ("D", D, D.shape[-1])):
-        check_shape(matrix, f"The plant's {name}", (n, columns))
-    unexplained = following - z @ np.hstack([A, B]).T
+    check_shape(D, "The plant's D", (n, D.shape[-1]))
+    unexplained = following - z @ np.hstack([A, B, E]).T
     spread = np.maximum(unexplained.std(axis=0), 1e-6 * following.std(axis=0) + 1e-300)
     offset = np.linalg.pinv(D) @ unexplained.mean(axis=0)
     scale = np.where(D.any(axis=1), spread, np.inf)
-    return Task(A, B, D, offset, scale, train, _draw(plant, 2000, rng), description(plant))
+    windows = train, _draw(plant, 2000, rng)
+    return Task(A, B, D, offset, scale, *windows, description(plant), E=E if E.size else None)
 
 
 def one_step_errors(model: Model, plant: Plant, seed: int) -> Array:
     """The model's errors (count, n) on fresh transitions."""
     z, following = _draw(plant, 2000, np.random.default_rng([seed, 1])).transitions()
-    return model(z[:, : model.n], z[:, model.n :]).numpy() - following
+    return model(*np.hsplit(z, [model.n, model.n + model.m])).numpy() - following
+
+
+def _linear_part(plant: Plant, z: Array, following: Array) -> list[Array]:
+    """[A, B, E]: those that the plant states, and the others by least squares."""
+    n, m = following.shape[1], plant.u_bounds.size
+    q = z.shape[1] - n - m
+    stated = {} if plant.A is None or plant.B is None else {"A": plant.A, "B": plant.B}
+    if q and plant.E is not None:
+        stated["E"] = plant.E
+    columns = dict(zip("ABE", np.split(np.arange(n + m + q), [n, n + m]), strict=True))
+    linear, unknown = np.zeros((n, n + m + q)), np.ones(n + m + q, bool)
+    for name, given in stated.items():
+        matrix = to_numpy(given, name)
+        check_shape(matrix, f"The plant's {name}", (n, len(columns[name])))
+        linear[:, columns[name]], unknown[columns[name]] = matrix, False
+    if unknown.any():
+        # Stated columns take part, so that what they leave over is not put down to the others.
+        linear[:, unknown] = affine_fit(z, following)[0][:, unknown]
+    return np.hsplit(linear, [n, n + m])
 
 
 def _draw(plant: Plant, count: int, rng: np.random.Generator) -> Windows:
-    x, u = (
-        rng.uniform(
-            *check_box(box, name, getattr(box, "size", 0), finite=True).numpy(), (count, box.size)
-        )
-        for name, box in (
-            ("The plant's x_bounds", plant.x_bounds),
-            ("The plant's u_bounds", plant.u_bounds),
-        )
-    )
-    following = to_numpy(plant(x, u))
+    boxes = {"x_bounds": plant.x_bounds, "u_bounds": plant.u_bounds}
+    if plant.exogenous_bounds is not None:
+        boxes["exogenous_bounds"] = plant.exogenous_bounds
+    for name, box in boxes.items():
+        check_box(box, f"The plant's {name}", getattr(box, "size", 0), finite=True)
+    x, *driving = (rng.uniform(*box.numpy(), (count, box.size)) for box in boxes.values())
+    following = to_numpy(plant(x, *driving))
     check_shape(following, "The plant's next state", x.shape)
     check_finite(following, "The plant's next state")
     states = np.stack([x, following], axis=1).reshape(2 * count, -1)
-    return Windows(states, u.repeat(2, axis=0), 2 * np.arange(count), 1)
+    return Windows(states, np.hstack(driving).repeat(2, axis=0), 2 * np.arange(count), 1)

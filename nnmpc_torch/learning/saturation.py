@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnmpc_torch.model import Model
-from nnmpc_torch.network import ReLUNetwork
-from nnmpc_torch.network.bypass import plus_linear
-from nnmpc_torch.network.propagation import array_bounds
+from nnmpc_torch.network import Chain, Layer
+from nnmpc_torch.network.activations import Activations, Kind
 from nnmpc_torch.support.checks import Array
 
 
@@ -29,27 +27,19 @@ def _ceiling(parts: list[Array]) -> float:
     return float(top) if values[-1] == top and sticks else np.inf
 
 
-def saturated(model: Model, lower: Array, upper: Array, box: tuple[Array, Array]) -> ReLUNetwork:
-    """The network that makes the model clip its first states, where D is their identity.
+def saturated(chain: Chain, linear: Array, lower: Array, upper: Array) -> Chain:
+    """The network that makes a model clip its first s states, where D is their identity.
 
-    With g the unclipped state, it is `f − relu(g − upper) + relu(lower − g)`. The linear part and f
-    cross the layers on neurons that are lifted to be on in ten times the box.
+    `linear` (s, inputs) is those states' rows of [A, B, E]. With g the unclipped state, the result
+    is `f − relu(g − upper) + relu(lower − g)`.
     """
-    plant, s = model.snapshot(), len(lower)
-    linear, identity = np.hstack([plant.A, plant.B])[:s], np.eye(s)
-    reach = 5 * (box[1] - box[0])
-    wide = box[0] - reach, box[1] + reach
-    linear_lift = -array_bounds([(linear, np.zeros(s))], *wide)[-1][0]
-    f_lift = -array_bounds(plant.layers, *wide)[-1][0]
-    *hidden, (state, state_bias) = plus_linear(plant.layers, linear, linear_lift)
-    last, last_bias = plant.layers[-1]
+    *hidden, g = chain.plus_linear(linear)
+    f, identity = chain.layers[-1], np.eye(len(lower))
     low, high = np.isfinite(lower), np.isfinite(upper)
-    layers = [
-        *hidden,
-        (
-            np.vstack([np.hstack([last, 0 * identity]), state[high], -state[low]]),
-            np.r_[last_bias + f_lift, (state_bias - upper)[high], (lower - state_bias)[low]],
-        ),
-        (np.hstack([identity, -identity[:, high], identity[:, low]]), -f_lift),
-    ]
-    return ReLUNetwork.from_weights(*zip(*layers, strict=True))
+    excesses = Layer(
+        np.vstack([g.weight[high], -g.weight[low], np.c_[f.weight, 0 * identity]]),
+        np.r_[(g.bias - upper)[high], (lower - g.bias)[low], f.bias],
+        Activations(((Kind.RELU, int(high.sum() + low.sum())), (Kind.IDENTITY, len(lower)))),
+    )
+    total = np.c_[-identity[:, high], identity[:, low], identity]
+    return Chain((*hidden, excesses, Layer.uniform(total, np.zeros(len(lower)))))

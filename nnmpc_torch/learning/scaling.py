@@ -2,33 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from itertools import pairwise
-
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from nnmpc_torch.learning.architecture import Perceptron, ResidualNetwork
 from nnmpc_torch.learning.task import Task
-from nnmpc_torch.network import ReLUNetwork
+from nnmpc_torch.network import Chain, Layer, Network
 from nnmpc_torch.support.checks import Array
 
 # Added to each principal variance, so that directions that hold only noise stay small.
 _VARIANCE_FLOOR = 1e-3
 
 
-class ScaledNetwork(nn.Module):
-    """f in the user's units. `mixing` (n + m, n + m) takes standardised inputs to the core's."""
+class ScaledNetwork(Network):
+    """f in the user's units. The square matrix `mixing` takes standardised inputs to the core's."""
 
     input_mean: Tensor
     input_std: Tensor
     output_mean: Tensor
     output_std: Tensor
 
-    def __init__(self, task: Task, hidden: Sequence[int], seed: int) -> None:
-        super().__init__()
+    def __init__(self, task: Task, core: Perceptron | ResidualNetwork) -> None:
+        nn.Module.__init__(self)  # there is no source to trace, since the core folds itself
+        self.in_features, *_, self.out_features = core.folded().widths
         z, following = task.train.transitions()
-        f = (following - z @ np.hstack([task.A, task.B]).T) @ np.linalg.pinv(task.D).T
+        f = (following - z @ task.linear.T) @ np.linalg.pinv(task.D).T
         mean, spread = z.mean(axis=0), np.where(z.std(axis=0) > 0, z.std(axis=0), 1)
         self.register_buffer("input_mean", torch.tensor(mean))
         self.register_buffer("input_std", torch.tensor(spread))
@@ -36,16 +35,16 @@ class ScaledNetwork(nn.Module):
         self.register_buffer("output_std", torch.tensor(f.std(axis=0) + 1e-12))
         mixing = _whitening((z - mean) / spread) if task.from_log else np.eye(len(mean))
         self.mixing = nn.Parameter(torch.tensor(mixing), requires_grad=False)
-        rng = np.random.default_rng(seed)
-        shapes = [(b, a) for a, b in pairwise([len(mean), *hidden, len(task.offset)])]
-        weights = [rng.uniform(-1, 1, shape) / np.sqrt(shape[1]) for shape in shapes]
-        biases = [rng.uniform(-1, 1, rows) / np.sqrt(columns) for rows, columns in shapes]
-        weights[-1][:] = biases[-1][:] = 0.0  # training starts from the linear model
-        self.core = ReLUNetwork.from_weights(weights, biases).source
+        self.core = core
 
-    def forward(self, z: Tensor) -> Tensor:
-        scaled = nn.functional.linear((z - self.input_mean) / self.input_std, self.mixing)
-        return self.core(scaled) * self.output_std + self.output_mean
+    def folded(self, like: Tensor | None = None) -> Chain:
+        factor = 1 / self.input_std
+        whitening = self.mixing * factor, self.mixing @ (-factor * self.input_mean)
+        *hidden, last = self.core.folded().after(*whitening)
+        spread = self.output_std
+        output = Layer.uniform(spread[:, None] * last.weight, spread * last.bias + self.output_mean)
+        chain = Chain((*hidden, output))
+        return chain if like is None else chain.mapped(lambda part: part.to(like))
 
 
 def _whitening(standardised: Array) -> Array:

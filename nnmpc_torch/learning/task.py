@@ -15,7 +15,10 @@ from nnmpc_torch.support.checks import Array
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """Window i starts in `states[starts[i]]` and runs `length` steps on the inputs from there."""
+    """Window i starts in `states[starts[i]]` and runs `length` steps on the inputs from there.
+
+    Any exogenous signals are the last columns of `inputs`.
+    """
 
     states: Array
     inputs: Array
@@ -23,12 +26,12 @@ class Windows:
     length: int
 
     def take(self, which: np.ndarray) -> tuple[Tensor, Tensor]:
-        """States (length + 1, windows, n) and inputs (length, windows, m)."""
+        """States (length + 1, windows, n) and inputs (length, windows, m + q)."""
         rows = self.starts[which] + np.arange(self.length + 1)[:, None]
         return torch.from_numpy(self.states[rows]), torch.from_numpy(self.inputs[rows[:-1]])
 
     def transitions(self) -> tuple[Array, Array]:
-        """The first step of each window, as ([x, u], x⁺)."""
+        """The first step of each window, as ([x, u, d], x⁺)."""
         starts = self.starts
         return np.hstack([self.states[starts], self.inputs[starts]]), self.states[starts + 1]
 
@@ -39,7 +42,8 @@ class Task:
 
     `error_scale` (n,) is the size of each state's error in the loss; infinity leaves it out.
     `description` holds the other arguments of `Model`. With `from_log`, A and B are only a first
-    guess. `saturation` is the levels (s,) at which the first states are clipped.
+    guess. `saturation` is the levels (s,) at which the first states are clipped. `E` (n, q) is
+    there only with exogenous signals.
     """
 
     A: Array
@@ -52,6 +56,12 @@ class Task:
     description: dict[str, Any]
     from_log: bool = False
     saturation: tuple[Array, Array] | None = None
+    E: Array | None = None
+
+    @property
+    def linear(self) -> Array:
+        """[A, B, E]."""
+        return np.hstack([self.A, self.B] + ([] if self.E is None else [self.E]))
 
     def digest(self, options: object) -> str:
         """Equal for equal data and options, so that a finished network can be found again."""
@@ -59,7 +69,7 @@ class Task:
             repr((options, self.train.length, self.description, self.saturation)).encode()
         )
         train = self.train
-        for part in (self.A, self.B, self.D, train.states, train.inputs, train.starts):
+        for part in (self.linear, self.D, train.states, train.inputs, train.starts):
             digest.update(np.ascontiguousarray(part).tobytes())
         return digest.hexdigest()[:24]
 

@@ -24,7 +24,7 @@ from nnmpc_torch.learning.task import Task
 from nnmpc_torch.model import Model
 
 # Raise it when a change to training makes cached networks out of date.
-_CACHE_VERSION = 1
+_CACHE_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False)
