@@ -1,14 +1,22 @@
 """Run commands as a user does, and read what they leave."""
 
+import io
 import json
+import logging
 import os
 import shlex
 import struct
 import subprocess
 import sys
+import warnings
+from contextlib import chdir, redirect_stdout
 from pathlib import Path
+from unittest.mock import patch
 
+import torch
 from wandb.proto.wandb_internal_pb2 import Record
+
+from nnmpc_torch.app import cli
 
 ROOT = Path(__file__).resolve().parents[1]
 QUICK = "network.hidden=[12] train.epochs=4 evaluate.map=0"
@@ -36,11 +44,36 @@ def shell(command, folder, succeeds=True):
     return done
 
 
-def nnmpc(arguments, folder):
-    """The run's metrics. Its files are in `folder / "run"`."""
-    done = shell(shlex.join(["nnmpc", *shlex.split(arguments), "hydra.run.dir=run"]), folder)
-    assert len(done.stdout) < 2000  # a summary, with no progress bar in it
+def nnmpc(arguments, folder, own_process=False):
+    """The run's metrics. Its files are in `folder / "run"`.
+
+    It runs in this process unless told otherwise, since a new one spends seconds on imports.
+    """
+    words = ["nnmpc", *shlex.split(arguments), "hydra.run.dir=run"]
+    printed = shell(shlex.join(words), folder).stdout if own_process else _main(words, folder)
+    assert len(printed) < 2000  # a summary, with no progress bar in it
     return metrics(folder / "run")
+
+
+def _main(words, folder):
+    root, threads = logging.getLogger(), torch.get_num_threads()
+    with (
+        chdir(folder),
+        patch.multiple(sys, argv=words, path=list(sys.path)),
+        patch.multiple(root, handlers=[], level=root.level),  # Hydra installs its own
+        patch.dict(os.environ, environment(folder)),
+        redirect_stdout(io.StringIO()) as printed,
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("default")  # as in a user's process
+        torch.set_num_threads(1)
+        try:
+            cli.main()
+        finally:
+            torch.set_num_threads(threads)
+            for handler in root.handlers:
+                handler.close()
+    return printed.getvalue()
 
 
 def metrics(folder):

@@ -9,6 +9,7 @@ from unittest.mock import Mock
 
 import numpy as np
 import pytest
+import torch
 import yaml
 
 import nnmpc_torch as nm
@@ -25,7 +26,7 @@ def folder(tmp_path):
 
 
 def test_the_default_run_tracks_and_tells_wandb_everything(folder):
-    found = nnmpc("run", folder)
+    found = nnmpc("run", folder, own_process=True)
     assert found["tracking_error_percent"] < 1 and found["max_violation"] == 0
     assert 0 < found["converged_fraction"] < 1 and found["test_rmse"] < 0.01
     with (folder / "run/trajectory.csv").open() as file:
@@ -45,10 +46,27 @@ def test_the_default_run_tracks_and_tells_wandb_everything(folder):
 
 
 def test_stored_bounds_serve_evaluate_until_the_weights_change(folder):
-    shell("nnmpc tighten model.path=pendulum.pt tighten.method=mip hydra.run.dir=tight", folder)
+    nnmpc("tighten model.path=pendulum.pt tighten.method=mip", folder)
+    (folder / "run").rename(folder / "tight")
     stored = "bounds.path=tight/bounds.pt mpc.method=elr evaluate.against=model evaluate.map=2"
     assert nnmpc(f"evaluate model.path=pendulum.pt {stored}", folder)["final_error"] < 1e-6
-    assert "stale" in shell(f"nnmpc run {QUICK} {stored}", folder, succeeds=False).stderr
+    with pytest.raises(SystemExit, match="stale"):
+        nnmpc(f"run {QUICK} {stored}", folder)
+
+
+@pytest.mark.parametrize("network", ["network.activation=tanh", "network.residual=true"])
+def test_other_networks_track_on_the_true_pendulum(network, folder):
+    found = nnmpc(f"run {QUICK} {network} train.epochs=8 wandb.mode=disabled", folder)
+    assert found["tracking_error_percent"] < 1 and found["max_violation"] == 0
+    if "tanh" in network:
+        with pytest.raises(SystemExit, match=r'Tanh\. Use "lp"'):
+            nnmpc("tighten model.path=run/model.pt tighten.method=mip wandb.mode=disabled", folder)
+
+
+def test_a_state_dict_is_not_misread_as_relus(folder):
+    torch.save(pendulum_model().network.source.state_dict(), folder / "weights.pt")
+    with pytest.raises(SystemExit, match="reads as a ReLU network"):
+        nnmpc("run network.path=weights.pt network.activation=tanh wandb.mode=disabled", folder)
 
 
 def test_a_network_that_others_trained_drives_the_unicycle(folder, outside_data):
@@ -190,7 +208,7 @@ def test_a_sweep_survives_a_failed_job_and_shares_its_network(launcher, folder):
 
 
 def test_training_under_ddp(folder):
-    assert nnmpc(f"train {QUICK} train.devices=2", folder)["test_rmse"] < 0.03
+    assert nnmpc(f"train {QUICK} train.devices=2", folder, own_process=True)["test_rmse"] < 0.03
     assert logged_keys(wandb_records(folder / "run")).count("train_loss") == 4
 
 
@@ -231,6 +249,10 @@ EVALUATE = "evaluate model.path=pendulum.pt wandb.mode=disabled"
         ("evaluate", "needs model.path"),
         ("train data=log", "data.path"),
         ("train wandb.mode=disabled network.hidden=[0]", "network.hidden"),
+        ("train wandb.mode=disabled network.activation=tahn", "Did you mean 'tanh'"),
+        ("train wandb.mode=disabled network.residual=2", "true or false"),
+        (f"{EVALUATE} evaluate.exogenous=[1]", "takes no exogenous signals"),
+        (f"{EVALUATE} evaluate.margin=0.1", "this run has none"),
         ("train wandb.mode=disabled plant.mass=-1", "mass must be"),
         ("train wandb.mode=disabled plant._target_=no.Such", "Cannot make the plant"),
         ("tighten wandb.mode=disabled model.path=absent.pt", "no file at absent.pt"),

@@ -10,6 +10,13 @@ import yaml
 
 from nnmpc_torch.errors import InvalidInputError
 
+# A user's file that replaces a whole group may be older than these keys, so it may lack them.
+_OPTIONAL = {
+    "network": ("activation", "residual"),
+    "mpc": ("control_horizon", "x_cost", "u_cost"),
+    "evaluate": ("exogenous", "forecast", "margin"),
+}
+
 
 def packaged_folder() -> Path:
     """A checkout's own `conf/` if this is one, and else the copy inside the wheel."""
@@ -18,8 +25,15 @@ def packaged_folder() -> Path:
 
 
 def check_keys(config: dict[str, Any]) -> None:
-    """Hydra refuses a misspelled override, but merges a misspelled key from a file silently."""
-    _check_level(config, known_keys(), "")
+    """Hydra refuses a misspelled override, but merges a misspelled key from a file silently.
+
+    Optional keys that are absent get their defaults.
+    """
+    known = known_keys()
+    for group, keys in _OPTIONAL.items():
+        if isinstance(config.get(group), dict):
+            config[group] |= {key: known[group][key] for key in keys if key not in config[group]}
+    _check_level(config, known, "")
 
 
 def known_keys() -> dict[str, Any]:

@@ -32,12 +32,18 @@ def evaluate(config: Config, record: Record, model: Model, bounds: Bounds | None
     _draw(record, scenario, run)
     if not run.completed:
         error = InfeasibleError if run.solutions[-1].status is Status.INFEASIBLE else SolverError
-        raise error(
-            f"The loop has no plan at sample {len(run.inputs)}. {scenario.mpc.explain(last_seen)}"
-        )
-    # The batched loops have no estimator, so they would not show an offset-free controller.
-    if side and model.n > 1 and model.x_bounds.is_finite and not config["evaluate"]["offset_free"]:
+        step = len(run.inputs)
+        raise error(f"The loop has no plan at sample {step}. {scenario.explain(step, last_seen)}")
+    if side and _has_map(scenario):
         _map_starts(record, scenario, side)
+
+
+def _has_map(scenario: Scenario) -> bool:
+    """Its loops have no estimator and no timetable, and prices move a loop off its target."""
+    model, options = scenario.mpc.model, scenario.options
+    priced = options["x_cost"] is not None or options["u_cost"] is not None
+    plain = scenario.timetable.is_empty and not priced and not scenario.evaluation["offset_free"]
+    return plain and scenario.tracks and model.n > 1 and model.x_bounds.is_finite
 
 
 def _write_steps(record: Record, scenario: Scenario, run: Run) -> None:
@@ -54,24 +60,30 @@ def _write_steps(record: Record, scenario: Scenario, run: Run) -> None:
         "time",
         *(f"{kind}{i}: {name}" for kind, names in groups.items() for i, name in enumerate(names)),
     ]
-    columns += ["status", "cost", "gap", "solve_ms"]
-    rows = []
-    for step, time in enumerate(plots.time_axis(model, len(run.states))[0].tolist()):
+    columns += ["status", "cost", "gap", "solve_ms", "iterations", "stop_reason"]
+    rows, signals = [], scenario.timetable.exogenous
+    for step in range(len(run.states)):
         row = [
             step,
-            time,
+            step * (model.sample_time or 1.0),
             *np.r_[run.states[step], run.outputs[step], scenario.references[step]].tolist(),
         ]
         row += run.inputs[step].tolist() if step < len(run.inputs) else [None] * model.m
         for solution in run.solutions[step : step + 1]:
             row += [str(solution.status), solution.cost, solution.gap, 1e3 * solution.solve_time]
-        rows.append(row + [None] * (len(columns) - len(row)))
+            row += [solution.iterations, str(solution.stop_reason)]
+        row += [None] * (len(columns) - len(row))
+        rows.append(row if signals is None else row + signals[step].tolist())
+    columns += [f"d{i}: {name}" for i, name in enumerate(model.exogenous_names)]
     record.csv("trajectory", columns, rows)
 
 
 def _measure(record: Record, scenario: Scenario, run: Run) -> None:
     model, options, metrics = scenario.mpc.model, scenario.options, record.metrics
-    if run.completed:
+    timetable = scenario.timetable
+    if run.completed and timetable.prices:
+        metrics["bill"] = timetable.bill(run)
+    if run.completed and scenario.tracks:
         errors = np.linalg.norm(run.outputs - scenario.references, axis=1)
         if size := float(np.linalg.norm(scenario.references[-1])):
             metrics["tracking_error_percent"] = float(
@@ -93,6 +105,9 @@ def _measure(record: Record, scenario: Scenario, run: Run) -> None:
             np.c_[x, run.inputs] @ rows.H.T - rows.h for x in (run.states[:-1], run.states[1:])
         )
         excesses.append(np.where(on_states, following, now))
+    if timetable.limits:
+        metrics["band_violation"] = timetable.violation(run)
+        excesses.append(np.array(metrics["band_violation"]))
     metrics["max_violation"] = max(float(excess.max(initial=0.0)) for excess in excesses)
     metrics["solve_ms_median"] = float(1e3 * np.median(run.solve_times))
     metrics["solve_ms_max"] = float(1e3 * run.solve_times.max())
@@ -103,14 +118,17 @@ def _measure(record: Record, scenario: Scenario, run: Run) -> None:
 def _draw(record: Record, scenario: Scenario, run: Run) -> None:
     mpc, model = scenario.mpc, scenario.mpc.model
     axis = plots.time_axis(model, len(run.states))
-    wanted = "reference", scenario.references
+    wanted = ("reference", scenario.references) if scenario.tracks else None
     figure = plots.signals(*axis, model.output_names, {"output": run.outputs}, wanted=wanted)
+    caption = "Tracking" if scenario.tracks else "Control"
     record.figure(
-        "tracking", f"Tracking by {mpc.method}, on the {scenario.evaluation['against']}", figure
+        "tracking", f"{caption} by {mpc.method}, on the {scenario.evaluation['against']}", figure
     )
     held = {"input": np.vstack([run.inputs, run.inputs[-1:]])}
-    figure = plots.signals(*axis, model.input_names, held, limits=model.u_bounds.numpy(), held=True)
+    limits, band = model.u_bounds.numpy(), scenario.timetable.limits.get("u_bounds")
+    figure = plots.signals(*axis, model.input_names, held, limits=limits, band=band, held=True)
     record.figure("inputs", "Inputs and their limits", figure)
+    _draw_timetable(record, scenario, run)
     budget = ("sample time", 1e3 * model.sample_time) if model.sample_time else None
     figure = plots.logarithmic(*axis, "ms", {"whole call": 1e3 * run.solve_times}, budget)
     record.figure("solve_time", "Solve time", figure)
@@ -128,6 +146,30 @@ def _draw(record: Record, scenario: Scenario, run: Run) -> None:
             "The terminal set",
             plots.phase_plane(model, run.states, region, mpc.target.x),
         )
+
+
+def _draw_timetable(record: Record, scenario: Scenario, run: Run) -> None:
+    model, timetable, count = scenario.mpc.model, scenario.timetable, len(run.states)
+    axis = plots.time_axis(model, count)
+    if (band := timetable.limits.get("x_bounds")) is not None:
+        figure = plots.signals(*axis, model.state_names, {"state": run.states}, band=band)
+        record.figure("band", "States and their band", figure)
+    if timetable.exogenous is not None:
+        curves = {"true value": timetable.exogenous[:count]}
+        told = "forecast exactly" if scenario.evaluation["forecast"] else "not forecast"
+        figure = plots.signals(*axis, model.exogenous_names, curves, held=True)
+        record.figure("exogenous", f"Exogenous signals, {told}", figure)
+    names = {"x_cost": model.state_names, "u_cost": model.input_names}
+    priced = [
+        (f"price of\n{name}", column[:count])
+        for key, prices in timetable.prices.items()
+        for name, column in zip(names[key], prices.T, strict=True)
+        if column.any()
+    ]
+    if priced:
+        labels, columns = zip(*priced, strict=True)
+        figure = plots.signals(*axis, labels, {"price": np.transpose(columns)}, held=True)
+        record.figure("prices", "Prices of one unit for one step", figure)
 
 
 @torch.no_grad()

@@ -13,9 +13,10 @@ from nnmpc_torch.app.record import Record
 from nnmpc_torch.app.settings import Config, as_list
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.learning import identification, sampling
+from nnmpc_torch.learning.architecture import ACTIVATIONS
 from nnmpc_torch.learning.logs import Experiment, Format, read_experiment
 from nnmpc_torch.model import Model
-from nnmpc_torch.network import ReLUNetwork
+from nnmpc_torch.network import Network
 from nnmpc_torch.support.checks import Array, check_choice, check_positive
 
 if TYPE_CHECKING:
@@ -39,12 +40,24 @@ def obtain_model(config: Config, record: Record) -> Model:
             config, record, sampling.plant_task(plant, config["data"]["samples"], config["seed"])
         )
     else:
-        model = _around(ReLUNetwork.load(str(network)), plant, config["network"]["predicts"])
+        model = _around(_load_network(config["network"]), plant, config["network"]["predicts"])
     record.metrics["test_rmse"] = _rmse(sampling.one_step_errors(model, plant, config["seed"]))
     return model
 
 
-def _around(network: ReLUNetwork, plant: Any, predicts: str) -> Model:
+def _load_network(options: Config) -> Network:
+    network = Network.load(str(options["path"]))
+    activation = check_choice(options["activation"], "network.activation", ACTIVATIONS)
+    # A state dict names no activation, so a smooth network's would be misread without a word.
+    if activation != "relu" and network.is_piecewise_linear:
+        raise InvalidInputError(
+            f"network.activation is {activation}, but {options['path']} reads as a ReLU network. "
+            "Set network.activation=relu if it is one, and else export it to ONNX."
+        )
+    return network
+
+
+def _around(network: Network, plant: Any, predicts: str) -> Model:
     described = sampling.description(plant)
     if check_choice(predicts, "network.predicts", ("residual", "next", "increment")) != "residual":
         return Model.from_network(network, predicts=predicts, **described)
@@ -54,7 +67,8 @@ def _around(network: ReLUNetwork, plant: Any, predicts: str) -> Model:
             "network.predicts=next or network.predicts=increment."
         )
     D = np.eye(len(plant.A)) if plant.D is None else plant.D
-    return Model(plant.A, plant.B, D, network=network, **described)
+    E = None if plant.exogenous_bounds is None else plant.E
+    return Model(plant.A, plant.B, D, network=network, E=E, **described)
 
 
 def _train(config: Config, record: Record, task: Task) -> Model:
@@ -63,7 +77,9 @@ def _train(config: Config, record: Record, task: Task) -> Model:
 
     options = dict(config["train"])
     cache = Path(str(options.pop("cache"))).expanduser()
-    recipe = Recipe(config["network"]["hidden"], config["seed"], **options)
+    network = config["network"]
+    options["residual"] = settings.flag(network["residual"], "network.residual")
+    recipe = Recipe(network["hidden"], config["seed"], activation=network["activation"], **options)
     trained = train(task, recipe, cache, progress=True, on_epoch=record.log)
     if trained.reused:
         record.note(f"This network was trained before, and is reused from {cache}.")
@@ -74,7 +90,7 @@ def _train(config: Config, record: Record, task: Task) -> Model:
     record.figure("losses", "Training", plots.logarithmic(epochs, "epoch", "scaled loss", curves))
     model = trained.model
     # A log's model also runs freely outside its box, where a neuron that is dead inside may live.
-    if settings.flag(config["network"]["prune"], "network.prune") and model.lags is None:
+    if settings.flag(network["prune"], "network.prune") and model.lags is None:
         model.network = model.network.pruned(model.network.bounds(model.box))
     return model
 

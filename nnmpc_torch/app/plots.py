@@ -14,7 +14,9 @@ from nnmpc_torch.support.checks import Array
 from nnmpc_torch.support.sets import Polytope
 
 _LIMIT: dict[str, Any] = {"color": "tab:red", "linestyle": ":", "linewidth": 1.2}
+_BAND: dict[str, Any] = {"color": "tab:red", "linewidth": 1}
 _WANTED: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
+_SLOW = 600.0  # seconds; from this sample time on, time is drawn in hours
 
 
 def signals(
@@ -25,9 +27,13 @@ def signals(
     *,
     wanted: tuple[str, Array] | None = None,
     limits: tuple[Array, Array] | None = None,
+    band: tuple[Array, Array] | None = None,
     held: bool = False,
 ) -> Figure:
-    """One panel for each column. `held` draws each value until the next sample."""
+    """One panel for each column. `held` draws each value until the next sample.
+
+    `limits` has one value for each column, and `band` has a row for each time.
+    """
     figure, panels = _panels(names, unit)
     for i, panel in enumerate(panels):
         for label, values in curves.items():
@@ -39,7 +45,10 @@ def signals(
             )
         for side, label in zip(limits or (), ("limits", ""), strict=False):
             panel.axhline(side[i], label=label, **_LIMIT)
-    panels[0].legend(ncols=4, fontsize="small")
+        for side, label in zip(band or (), ("band", ""), strict=False):
+            style = "steps-post" if held else "steps-mid"
+            panel.plot(time, side[: len(time), i], drawstyle=style, label=label, **_BAND)
+    panels[0].legend(ncols=4, fontsize="small", loc="lower right", bbox_to_anchor=(1, 1))
     return figure
 
 
@@ -104,6 +113,8 @@ def _plane(model: Model) -> tuple[Figure, Any]:
 
 
 def time_axis(model: Model, count: int) -> tuple[Array, str]:
-    return np.arange(count, dtype=np.float64) * (
-        model.sample_time or 1.0
-    ), "time (s)" if model.sample_time else "step"
+    steps = np.arange(count, dtype=np.float64)
+    if not model.sample_time:
+        return steps, "step"
+    seconds = steps * model.sample_time
+    return (seconds / 3600, "time (h)") if model.sample_time >= _SLOW else (seconds, "time (s)")

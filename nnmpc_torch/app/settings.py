@@ -8,12 +8,12 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 import torch
 from hydra.errors import InstantiationException
-from hydra.utils import instantiate
+from hydra.utils import get_object, instantiate
 from torch import Tensor
 
 from nnmpc_torch.errors import InvalidInputError
-from nnmpc_torch.plants import Plant
-from nnmpc_torch.support.checks import to_numpy
+from nnmpc_torch.plants import Outlook, Plant
+from nnmpc_torch.support.checks import Array, as_vector, check_finite, to_numpy
 from nnmpc_torch.support.sets import Box, Polytope
 
 Config: TypeAlias = dict[str, Any]
@@ -53,6 +53,39 @@ def as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
+def each(value: Any, name: str, size: int) -> Array:
+    """(size,), from one number for all entries or from one for each."""
+    return as_vector(value if isinstance(value, list) else [value] * size, name, size)
+
+
+def schedule(given: Any, name: str, size: int, steps: int) -> Array:
+    """(steps, size), from one vector or from [[step, vector], …], each held until the next.
+
+    The brackets round a row's vector may be left out.
+    """
+    if isinstance(given, list) and all(isinstance(row, list) for row in given):
+        given = [[value for part in row for value in as_list(part)] for row in given]
+    rows = np.atleast_1d(to_numpy(given, name))
+    if rows.ndim == 1:
+        return np.tile(as_vector(rows, name, size), (steps, 1))
+    if rows.shape[1:] != (size + 1,) or rows[0, 0] != 0 or not (np.diff(rows[:, 0]) > 0).all():
+        raise InvalidInputError(
+            f"The rows of {name} are a step and {size} values, with the steps rising from 0, "
+            f"such as {[[0, *[0.3] * size], [30, *[0.6] * size]]}."
+        )
+    check_finite(rows[:, 1:], name)
+    return rows[np.searchsorted(rows[:, 0], np.arange(steps), side="right") - 1, 1:]
+
+
+def plant_has_outlook(config: Config) -> bool:
+    """Found without making the plant, which a run against the model may be unable to do."""
+    try:
+        kind = get_object(config["plant"]["_target_"])
+    except (ImportError, KeyError, TypeError, ValueError):
+        return False
+    return getattr(kind, "outlook", Plant.outlook) is not Plant.outlook
+
+
 def make_plant(config: Config, changes: Any = None) -> Plant:
     options = config["plant"]
     if not isinstance(options, dict) or "_target_" not in options:
@@ -83,9 +116,12 @@ class _OneAtATime(Plant):
         for name in Plant.__annotations__:
             setattr(self, name, getattr(plant, name, None))
 
-    def step(self, x: Tensor, u: Tensor) -> Tensor:
-        pairs = zip(*(to_numpy(part).reshape(-1, part.shape[-1]) for part in (x, u)), strict=True)
-        following = np.array([to_numpy(self._plant(*pair)) for pair in pairs])
+    def outlook(self, steps: int) -> Outlook:
+        return getattr(self._plant, "outlook", super().outlook)(steps)
+
+    def step(self, x: Tensor, u: Tensor, *d: Tensor) -> Tensor:
+        parts = (to_numpy(part).reshape(-1, part.shape[-1]) for part in (x, u, *d))
+        following = np.array([to_numpy(self._plant(*one)) for one in zip(*parts, strict=True)])
         if following.size != x.numel():
             raise InvalidInputError(f"The plant must return {x.shape[-1]} states.")
         return torch.from_numpy(following).reshape(x.shape).to(x)
