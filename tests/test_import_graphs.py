@@ -224,7 +224,7 @@ def test_onnx_of_each_way_to_write_it(name, tmp_path):
 def sampler(f, z):
     first, second = f.a(z).unbind(1)[:2]
     parts = [unit(f.a(z)) for unit in (*f.units, functional.silu, functional.gelu)]
-    tail = torch.stack([first, second], 1) + z[:, f.chosen] + split(f, z)
+    tail = torch.stack([first, second], 1) + z[:, f.chosen] + split(f, z) + assigned(f, z)[:, 1:]
     return f.c(torch.stack(parts).mean(0)) + tail
 
 
@@ -343,6 +343,7 @@ def test_what_is_no_such_graph_is_refused_by_name(function, cause):
         (TwoArguments(), None, nm.UnsupportedLayerError, r"inputs=\(n, m\)"),
         (ThreeArguments(), (2, 1), nm.UnsupportedLayerError, "takes 3 tensors"),
         (TwoArguments(), (2, 2), nm.UnsupportedLayerError, r"f\.0 \(Linear\).*takes 3 values"),
+        (nn.Sequential(nn.LazyLinear(2)), None, nm.UnsupportedLayerError, "lazy layer"),
         (TwoArguments(), (2, -1), nm.InvalidInputError, "whole number"),
         (nm.Network(nn.Linear(3, 1)), (2, 2), nm.InvalidInputError, "takes 3 inputs"),
     ],
@@ -350,6 +351,11 @@ def test_what_is_no_such_graph_is_refused_by_name(function, cause):
 def test_wrong_sizes_are_refused(module, inputs, error, cause):
     with pytest.raises(error, match=cause):
         nm.Network.from_module(module, inputs=inputs)
+
+
+def test_weights_whose_squares_overflow_still_pass_the_check():
+    network = nm.ReLUNetwork.from_weights([[[1e170, 1]], [[1e-170]]], [[0], [0]])
+    assert network([2.0, 0.0]).item() == pytest.approx(2)
 
 
 def test_changed_indices_are_not_passed_over():

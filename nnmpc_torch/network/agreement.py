@@ -39,7 +39,7 @@ def check_agreement(
     theirs = source(points)
     allowed = _rounding(chain, points, _TOLERANCE[torch.float32 if has_formulas else theirs.dtype])
     difference = (ours - theirs.to(ours)).abs()
-    wrong = ~(difference <= allowed)
+    wrong = ~(difference <= allowed) & (difference != 0)  # `allowed` itself may overflow
     usable = theirs.isfinite().all(dim=1).cpu()
     if has_formulas and 2 * usable.sum() > len(points):
         wrong &= usable[:, None]

@@ -41,6 +41,7 @@ _UNDERSTOOD: dict[str, dict[str, tuple[Any, ...] | None]] = {
     "HardSigmoid": {"alpha": _ANY, "beta": _ANY},
     "Gelu": {"approximate": (b"none", b"tanh")},
     "ScatterND": {"reduction": (b"none",)},
+    "ScatterElements": {"axis": _ANY, "reduction": (b"none",)},
     "Gemm": dict.fromkeys(("alpha", "beta", "transA", "transB", "broadcast"), _ANY),
     "Conv": {
         "auto_pad": (b"NOTSET", b"VALID", b"SAME_UPPER", b"SAME_LOWER"),

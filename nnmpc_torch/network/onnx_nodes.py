@@ -50,9 +50,15 @@ _BINARY: dict[str, Callable[..., Value]] = {
     "Max": operations.maximum,
     "Min": operations.minimum,
 }
+_ASSIGNING = ("ScatterND", "ScatterElements")
 _JOINING = ("Concat", "SequenceConstruct")
 # The inputs that may be data, where it is not the first alone or all of them.
-_DATA_INPUTS = {"ScatterND": (0, 2), "Clip": (0, 1, 2), "Gemm": (0, 1, 2), "MatMul": (0, 1)}
+_DATA_INPUTS: dict[str, tuple[int, ...]] = {
+    **dict.fromkeys(_ASSIGNING, (0, 2)),
+    "Clip": (0, 1, 2),
+    "Gemm": (0, 1, 2),
+    "MatMul": (0, 1),
+}
 
 
 class NodeReader:
@@ -85,7 +91,7 @@ class NodeReader:
         anywhere = kind in (*_BINARY, *_JOINING, *FRAGMENTS)
         if not anywhere and not set(data) <= set(_DATA_INPUTS.get(kind, [0])):
             raise ValueError("it takes the data in the place of a constant")
-        if kind in REARRANGING or kind == "ScatterND":
+        if kind in REARRANGING or kind in _ASSIGNING:
             self.values.update(zip(node.output, self._rearrange(node, inputs), strict=True))
         elif kind == "BatchNormalization" and any(node.output[1:]):
             raise ValueError(_TRAINING)

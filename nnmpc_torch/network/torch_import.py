@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import accumulate, count
 from typing import NoReturn
 
-from torch import nn
+from torch import jit, nn
 
 from nnmpc_torch.errors import UnsupportedLayerError
 from nnmpc_torch.network.graph import Graph, refusal
@@ -61,6 +61,11 @@ def sizes_in_model(source: nn.Module, n: int | None, m: int, q: int) -> tuple[in
         options = [(states, *rest) for states in counts]
         if found := search.first(options, lambda read, sizes: read.graph.outputs == sizes[0]):
             return found.graph.outputs, *rest
+    if search.least_arguments > 1:
+        raise UnsupportedLayerError(
+            f"For no number of states does {type(source).__name__} take {m} inputs and give one "
+            "value per state. Check u_bounds, or give x_bounds to learn which layer does not fit."
+        )
     return None
 
 
@@ -69,6 +74,12 @@ class _Search:
         self._source = source
         self._furthest: MisfitError | None = None
         tensors = [*source.parameters(), *source.buffers()]
+        if any(isinstance(part, jit.ScriptModule) for part in source.modules()):
+            raise UnsupportedLayerError(
+                "A TorchScript module cannot be traced. Pass the original, or export it to ONNX."
+            )
+        if any(map(nn.parameter.is_lazy, tensors)):
+            raise UnsupportedLayerError("A lazy layer has no weights yet. Call the module once.")
         self._lengths = {length for tensor in tensors for length in tensor.shape}
         self.widths = sorted({*range(1, _WIDEST_SEARCH + 1), *self._lengths} - {0})
         matrices = (tensor.shape[::-1] for tensor in tensors if tensor.ndim == 2)
