@@ -21,6 +21,7 @@ _EXACT_SECONDS = 60.0  # for each mixed-integer search
 _NEAR = 10.0  # where a limit is absent, the first such search reaches this many typical sizes
 _SPARE_GUESSES = 5  # starts of the local search, besides the centre of the box
 _SMOOTH_GUESSES = 24  # the same on a smooth network, once those have failed
+_AT_THE_EDGE = 1e-7  # there, an output this many typical sizes short still holds the reference
 _SAME_OUTPUT = 1e-4  # outputs this many typical sizes apart are alike to an outside solver
 
 
@@ -136,8 +137,12 @@ class TargetFinder:
         if (z := _best(hold, starts[1 + _SPARE_GUESSES :])) is not None:
             return z
         closest = _best(approach, starts)
-        if closest is not None and (z := hold.solve_from(closest)) is not None:
-            return z
+        if closest is not None:
+            if (z := hold.solve_from(closest)) is not None:
+                return z
+            # Newton's method stalls at the very edge of what can be held, where `closest` lies.
+            if approach.cost(closest) <= _AT_THE_EDGE**2:
+                return closest
         box = self.limits.finite_box(self.dynamics.centre, starts[0])
         z, proved = search_boxes(hold, box, starts[0] if closest is None else closest)
         return self._settle_or_refuse(hold, reference, closest, proved) if z is None else z
