@@ -11,7 +11,7 @@ from tests.networks import random_module
 
 
 class Featured:
-    """`options` are the constructor's, and `updates` those of `update`, with a row for each step."""
+    """`options` are the constructor's, and `updates` those of `update`, one row a step."""
 
     def __init__(self, seed, activation, shape, inputs=2, horizon=3, within_box=False):
         rng = np.random.default_rng(seed)

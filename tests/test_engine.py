@@ -155,7 +155,7 @@ def test_the_layer_matches_finite_differences(activation, shape):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_the_layer_solves_the_controllers_problem(seed):
-    case = Featured(seed, ACTIVATIONS[seed % 4], SHAPES[seed % len(SHAPES)], horizon=3)
+    case = Featured(seed, *EVERY_NETWORK[4 * seed], horizon=3)
     for method in ("anytime", "lr", "elr"):
         solution, (layer, arguments) = case.solve(method), case.layer(method)
         with warnings.catch_warnings(action="ignore", category=nm.NNMPCWarning):
