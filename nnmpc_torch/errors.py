@@ -22,7 +22,7 @@ class MissingFileError(NNMPCError, FileNotFoundError):
 
 
 class UnsupportedLayerError(NNMPCError, ValueError):
-    """A network holds a layer that ReLU layers cannot represent exactly."""
+    """A network holds a layer that cannot be imported, or that a method cannot take."""
 
 
 class StaleBoundsError(NNMPCError, ValueError):

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 
-from nnmpc_torch import MPC, Box, Model, MPCLayer, ReLUNetwork
+from nnmpc_torch import MPC, Box, Model, MPCLayer, Network
+from nnmpc_torch.network import Chain, Layer
+from nnmpc_torch.network.scalar import Kind
 
 
 def main() -> None:
-    network = ReLUNetwork.from_weights([[[1.0, 1.0]], [[0.1]]], [[0.1], [0.0]])
-    model = Model([[0.5]], [[1.0]], [[1.0]], network=network, u_bounds=Box(-1, 1))
+    # A smooth network needs every kernel that a piecewise-linear one does, and some more.
+    hidden = Layer.uniform(np.ones((1, 2)), np.zeros(1), Kind.TANH)
+    network = Network.from_chain(Chain((hidden, Layer.uniform(np.full((1, 1), 0.1), np.zeros(1)))))
+    limits = Box(-1, 1)
+    model = Model([[0.5]], [[1.0]], [[1.0]], network=network, x_bounds=limits, u_bounds=limits)
     MPC(model, 1.0, 1.0, 1).set_target(0.0, 0.0)
     for method in ("local", "lr"):
-        x0 = torch.ones(1, requires_grad=True)
-        MPCLayer(model, Q=1.0, R=1.0, P=1.0, horizon=1, method=method)(
-            x0, [0.0], [0.0]
-        ).u.backward()
+        layer = MPCLayer(model, Q=1.0, R=1.0, P=1.0, horizon=1, method=method)
+        layer(torch.ones(1, requires_grad=True), [0.0], [0.0]).u.backward()
 
 
 if __name__ == "__main__":

@@ -37,14 +37,12 @@ def resolve(name):
 
 
 def keeps(function, released):
-    """Whether `released` stands in order and kind, beside nothing but optional keywords."""
-    names = {name for name, _ in released}
-    rest = [
-        [p.name, p.kind.name]
-        for p in inspect.signature(function).parameters.values()
-        if p.name in names or p.kind is not Parameter.KEYWORD_ONLY or p.default is Parameter.empty
-    ]
-    return rest == released
+    """Whether `released` stands in order and kind, beside nothing that a call must give."""
+    names, found = {name for name, _ in released}, inspect.signature(function).parameters.values()
+    positional = [p.name for p in found if p.kind is Parameter.POSITIONAL_OR_KEYWORD]
+    kept = [[p.name, p.kind.name] for p in found if p.name in names or p.default is Parameter.empty]
+    shifted = positional != sorted(positional, key=lambda name: name not in names)
+    return kept == released and not shifted
 
 
 def test_a_release_is_stored():
@@ -57,13 +55,14 @@ def test_a_release_is_stored():
         (lambda a, b, *, c=0: 0, True),
         (lambda a, b, *, new=0, c=0: 0, True),
         (lambda a, b, *, c=0, new: 0, False),
-        (lambda a, b, new=0, *, c=0: 0, False),
+        (lambda a, b, new=0, *, c=0: 0, True),
+        (lambda a, new=0, b=0, *, c=0: 0, False),
         (lambda b, a, *, c=0: 0, False),
         (lambda a, *, b, c=0: 0, False),
         (lambda a, b: 0, False),
     ],
 )
-def test_only_an_optional_keyword_may_be_added(function, kept):
+def test_only_an_optional_argument_may_be_added(function, kept):
     either = "POSITIONAL_OR_KEYWORD"
     assert keeps(function, [["a", either], ["b", either], ["c", "KEYWORD_ONLY"]]) == kept
 

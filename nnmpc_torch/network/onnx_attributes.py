@@ -72,7 +72,8 @@ def check_standard(node: onnx.NodeProto, opsets: Mapping[str, int]) -> None:
         raise ValueError("it is not a known operator")
     defined: Any = onnx.defs.get_schema(node.op_type, opsets[domain], domain).attributes
     for entry in node.attribute:
-        if entry.name not in defined or entry.type != defined[entry.name].type.value:
+        kind: Any = defined[entry.name].type if entry.name in defined else None
+        if kind is None or entry.type != int(kind):
             raise ValueError(f"its attribute {entry.name!r} is not understood")
 
 
