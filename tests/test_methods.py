@@ -253,7 +253,9 @@ def test_gurobi_gives_way_to_scip_with_one_log_line(monkeypatch, caplog, capfd):
 def test_clarabel_takes_over_when_the_interior_point_method_gives_up(monkeypatch):
     case = CASES["pendulum-50-N3"]
     mpc, point = case_controller(case, "elr"), case["points"][0]
-    monkeypatch.setattr(interior, "solve_relaxation", lambda *_: (stops.NO_PROGRESS, 0, np.inf, 0.0))
+    monkeypatch.setattr(
+        interior, "solve_relaxation", lambda *_: (stops.NO_PROGRESS, 0, np.inf, 0.0)
+    )
     assert mpc.solve(point["x0"]).objective == pytest.approx(point["elr"]["objective"], rel=1e-6)
 
 
@@ -269,7 +271,9 @@ def test_a_search_that_fills_its_memory_stops_with_a_true_gap(monkeypatch):
 def test_no_proof_rests_on_the_fallback_solvers_word(monkeypatch, lie):
     case = CASES["pendulum-50-N3"]
     mpc, point = case_controller(case, "lr"), case["points"][0]
-    monkeypatch.setattr(interior, "solve_relaxation", lambda *_: (stops.NO_PROGRESS, 0, np.inf, 0.0))
+    monkeypatch.setattr(
+        interior, "solve_relaxation", lambda *_: (stops.NO_PROGRESS, 0, np.inf, 0.0)
+    )
     honest = mpc.solve(point["x0"])
     assert honest.lower_bound == pytest.approx(point["lr"]["objective"], rel=1e-4)
 
