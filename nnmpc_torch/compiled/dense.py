@@ -9,20 +9,30 @@ import numpy as np
 from numba.core import cgutils
 from numpy.typing import NDArray
 
-from nnmpc_torch.compiled.jit import inlined, inner, lowered
-from nnmpc_torch.compiled.lanes import LANES, load, plus_scaled, store, zero
+from nnmpc_torch.compiled.arrays import data_and_count
+from nnmpc_torch.compiled.jit import inlined, inner, lowered, vectorised
+from nnmpc_torch.compiled.lanes import LANES, load, load_part, store, store_part, total, zero
 from nnmpc_torch.support.checks import Array
 
 
 @inlined
 def dot(first: Array, second: Array, count: int) -> float:
-    total = 0.0
+    found = 0.0
     for i in range(count):
-        total += first[i] * second[i]
-    return total
+        found += first[i] * second[i]
+    return found
 
 
-@inner
+@inlined
+def wide_dot(first: Array, second: Array, count: int) -> float:
+    """For more than a few entries."""
+    lanes = zero()
+    for i in range(0, count, LANES):
+        lanes += load_part(first, i, count) * load_part(second, i, count)
+    return total(lanes)
+
+
+@vectorised
 def dots(vector: Array, matrix: Array, rows: int, count: int, factor: float, out: Array) -> None:
     """out += factor · matrix vector, four rows at a time."""
     for block in range(rows // 4):
@@ -47,31 +57,58 @@ def add_scaled(target: Array, factor: float, source: Array, count: int) -> None:
         target[i] += factor * source[i]
 
 
-@inner
+@inlined
+def add_padded(target: Array, factor: float, source: Array, count: int) -> None:
+    """`add_scaled` for rows that are padded to whole lanes, the source with zeros."""
+    for i in range(0, count, LANES):
+        store(target, i, load(target, i) + factor * load(source, i))
+
+
+@inlined
+def copy_part(target: Array, source: Array, count: int) -> None:
+    for i in range(0, count, LANES):
+        store_part(target, i, count, load_part(source, i, count))
+
+
+@inlined
+def weighted_rows(weights: Array, matrix: Array, count: int, start: int) -> Array:
+    """The lanes from `start` on of `weights · matrix[:count]`, whose rows are padded."""
+    lanes = zero()
+    for i in range(count):
+        lanes += weights[i] * load(matrix[i], start)
+    return lanes
+
+
+@inlined
 def list_nonzero(x: Array, count: int, listed: NDArray[np.uint32]) -> int:
     """Fill `listed` with where x is not zero, and return how many such places there are."""
-    found = np.uint64(0)
+    found = 0
     for j in range(count):  # without a branch, which could not be predicted
         listed[found] = j
-        found += np.uint64(x[j] != 0.0)
-    return int(np.int64(found))
+        found += x[j] != 0.0
+    return found
 
 
-@inner
+@inlined
 def combine(x: Array, right: Array, listed: NDArray[np.uint32], columns: int, out: Array) -> None:
-    """out = x right, summed over the `listed` rows of `right` alone."""
-    for j in range(0, columns, 4 * LANES):
-        a = b = c = d = zero()
+    """out = x right, summed over the `listed` rows of `right` alone. Rows are padded."""
+    start = 0
+    while start + 3 * LANES < columns:
+        a, b, c, d = zero(), zero(), zero(), zero()
         for i in listed:
-            factor, row = x[i], right[i]
-            a = plus_scaled(a, factor, load(row, j, columns))
-            b = plus_scaled(b, factor, load(row, j + LANES, columns))
-            c = plus_scaled(c, factor, load(row, j + 2 * LANES, columns))
-            d = plus_scaled(d, factor, load(row, j + 3 * LANES, columns))
-        store(out, j, columns, a)
-        store(out, j + LANES, columns, b)
-        store(out, j + 2 * LANES, columns, c)
-        store(out, j + 3 * LANES, columns, d)
+            factor, row = x[i], right[i, start:]
+            a, b = a + factor * load(row, 0), b + factor * load(row, LANES)
+            c, d = c + factor * load(row, 2 * LANES), d + factor * load(row, 3 * LANES)
+        store(out, start, a)
+        store(out, start + LANES, b)
+        store(out, start + 2 * LANES, c)
+        store(out, start + 3 * LANES, d)
+        start += 4 * LANES
+    for j in range(start, columns, LANES):
+        a = zero()
+        for i in listed:
+            a += x[i] * load(right[i], j)
+        store(out, j, a)
 
 
 @inner
@@ -81,36 +118,40 @@ def multiply(
     """`combine` for every row of `left`, three at a time."""
     last = len(left) - 1
     for j in range(0, columns, 2 * LANES):
+        beside = j + LANES if j + LANES < columns else j
         for first in range(0, last + 1, 3):
             second, third = min(first + 1, last), min(first + 2, last)
             x, y, z = left[first], left[second], left[third]
-            a = b = c = d = e = f = zero()
+            a, b, c, d, e, f = zero(), zero(), zero(), zero(), zero(), zero()
             for i in listed:
-                near, far = load(right[i], j, columns), load(right[i], j + LANES, columns)
-                a, b = plus_scaled(a, x[i], near), plus_scaled(b, x[i], far)
-                c, d = plus_scaled(c, y[i], near), plus_scaled(d, y[i], far)
-                e, f = plus_scaled(e, z[i], near), plus_scaled(f, z[i], far)
-            store(out[first], j, columns, a)
-            store(out[first], j + LANES, columns, b)
-            store(out[second], j, columns, c)
-            store(out[second], j + LANES, columns, d)
-            store(out[third], j, columns, e)
-            store(out[third], j + LANES, columns, f)
+                near, far = load(right[i], j), load(right[i], beside)
+                a, b = a + x[i] * near, b + x[i] * far
+                c, d = c + y[i] * near, d + y[i] * far
+                e, f = e + z[i] * near, f + z[i] * far
+            store(out[first], j, a)
+            store(out[first], beside, b)
+            store(out[second], j, c)
+            store(out[second], beside, d)
+            store(out[third], j, e)
+            store(out[third], beside, f)
+
+
+def _bytes(array: Any) -> int:
+    return int(array.dtype.bitwidth) // 8
 
 
 def _clear(_typing: Any, target: Any) -> Any:
-    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
-        array = context.make_array(target)(context, builder, arguments[0])
-        cgutils.memset(builder, array.data, builder.mul(array.nitems, array.itemsize), 0)
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
+        data, count = data_and_count(builder, arguments[0])
+        cgutils.memset(builder, data, builder.mul(count, count.type(_bytes(target))), 0)
 
     return (numba.void(target), generate) if target.layout == "C" else None
 
 
 def _copy(_typing: Any, target: Any, source: Any) -> Any:
-    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
-        into = context.make_array(target)(context, builder, arguments[0])
-        given = context.make_array(source)(context, builder, arguments[1])
-        cgutils.raw_memmove(builder, into.data, given.data, given.nitems, given.itemsize)
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
+        (into, _), (given, count) = (data_and_count(builder, array) for array in arguments)
+        cgutils.raw_memmove(builder, into, given, count, _bytes(source))
 
     return (numba.void(target, source), generate) if target.layout == source.layout == "C" else None
 

@@ -5,9 +5,11 @@ With `NUMBA_DISABLE_JIT=1` they run as plain Python instead, so a debugger can s
 
 from __future__ import annotations
 
+import gc
 import hashlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, wraps
 from pathlib import Path
 from types import ModuleType
@@ -18,6 +20,7 @@ import numpy as np
 from numba.core import types
 from numba.extending import intrinsic, lower_builtin, type_callable
 
+from nnmpc_torch.compiled.arrays import densified
 from nnmpc_torch.compiled.private import translate
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -25,7 +28,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 INTERPRETED = bool(cast(Any, numba.config).DISABLE_JIT)
 # Sums may be reordered so that they vectorise. NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz"}
-_COMPILED_MODULES = {__name__, translate.__module__}
+_COMPILED_MODULES = {__name__, translate.__module__, densified.__module__}
 
 
 def kernel(function: Function) -> Function:
@@ -37,7 +40,21 @@ def kernel(function: Function) -> Function:
     function.__qualname__ += f"_{digest(function.__module__)[:10]}"
     # Reference counts would cost more than the arithmetic, hence no runtime.
     options: Any = {"nogil": True, "no_cfunc_wrapper": True, "_nrt": False, "error_model": "numpy"}
-    return cast(Function, numba.njit(cache=True, fastmath=_FAST_MATH, **options)(function))
+    dispatcher: Any = numba.njit(cache=True, fastmath=_FAST_MATH, **options)(function)
+    dispatcher.compile = _without_collections()(dispatcher.compile)
+    return cast(Function, dispatcher)
+
+
+@contextmanager
+def _without_collections() -> Iterator[None]:
+    """The compiler makes millions of objects, and each collection would visit all of torch's."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def specialised(function: Function, *example: Any) -> Function:
@@ -48,13 +65,18 @@ def specialised(function: Function, *example: Any) -> Function:
 
 
 def inner(function: Function) -> Function:
-    """For a function that only kernels call."""
-    return _register(function, inline=False)
+    """For a function that only kernels call. Its loops stay plain, which suits short ones."""
+    return _register(function, ("noinline", "optsize"))
+
+
+def vectorised(function: Function) -> Function:
+    """As `inner`, for a function whose loops run over neurons, or over all of a QP's variables."""
+    return _register(function, ("noinline",))
 
 
 def inlined(function: Function) -> Function:
     """For a few lines on the hottest path, or a function with one caller."""
-    return _register(function, inline=True)
+    return _register(function, ("alwaysinline",))
 
 
 def view(function: Function) -> Function:
@@ -97,7 +119,7 @@ def digest(name: str) -> str:
     return hashlib.sha256(source + " ".join(parts).encode()).hexdigest()
 
 
-def _register(function: Function, inline: bool) -> Function:
+def _register(function: Function, attributes: tuple[str, ...]) -> Function:
     """Translate `function` when a kernel calls it, and leave optimising it to that kernel.
 
     With `numba.njit` it would be optimised again in every caller above it, and once more for
@@ -110,7 +132,7 @@ def _register(function: Function, inline: bool) -> Function:
 
     @cache
     def translated_for(arguments: tuple[Any, ...]) -> Any:
-        return translate(function, arguments, inline, _FAST_MATH)
+        return translate(function, arguments, attributes, _FAST_MATH)
 
     # Numba looks the function up in its module, before the decorator has put it there.
     setattr(sys.modules[function.__module__], function.__name__, function)
@@ -119,7 +141,7 @@ def _register(function: Function, inline: bool) -> Function:
     def infer(_context: Any) -> Callable[..., Any]:
         @wraps(function)  # Numba matches a call's arguments against this signature
         def signature(*arguments: Any) -> Any:
-            return translated_for(tuple(map(types.unliteral, arguments))).signature
+            return translated_for(tuple(densified(types.unliteral(a)) for a in arguments)).signature
 
         return signature
 

@@ -1,26 +1,36 @@
 """Eight floats at once, in vector registers.
 
-A compiler vectorises a loop along one array well enough, but does not keep a block of a matrix
-product in registers. These few operations let `dense.py` do that by hand.
+A compiler vectorises one long loop well enough, but its set-up costs more than a short loop does,
+and it does not keep a block of a matrix product in registers. So the hottest loops work on lanes.
+Those take `+`, `−`, `*` and `abs`, with each other or with a float, just as NumPy arrays do.
 """
 
 from __future__ import annotations
 
 import math
+import operator
+from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import models, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
+from nnmpc_torch.compiled.arrays import data_and_count
 from nnmpc_torch.compiled.jit import lowered
 from nnmpc_torch.support.checks import Array
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX, _WORD = ir.IntType(32), ir.IntType(64)
+
+
+def padded(count: int) -> int:
+    """Rounded up to whole lanes."""
+    return -(-int(count) // LANES) * LANES
 
 
 def aligned_zeros(*shape: int) -> Array:
@@ -56,42 +66,74 @@ def _call(builder: Any, name: str, returned: Any, *arguments: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
-def _window(context: Any, builder: Any, row: Any, arguments: Any) -> tuple[Any, Any, Any]:
+def _address(builder: Any, row: Any, start: Any) -> Any:
+    place = builder.gep(data_and_count(builder, row)[0], [start])
+    return builder.bitcast(place, _VECTOR.as_pointer())
+
+
+def _window(builder: Any, row: Any, start: Any, end: Any) -> tuple[Any, Any, Any]:
     """(address, alignment, mask) of `row[start:end]`."""
-    data = context.make_array(row)(context, builder, arguments[0]).data
-    left = _spread(builder, builder.sub(arguments[2], arguments[1]))
+    left = _spread(builder, builder.sub(end, start))
     mask = builder.icmp_signed("<", ir.Constant(left.type, list(range(LANES))), left)
-    address = builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
-    return address, _INDEX(8), mask
+    return _address(builder, row, start), _INDEX(8), mask
 
 
-def _zero(_typing: Any) -> Any:
-    return _LANES(), lambda *_: ir.Constant(_VECTOR, None)
+def _instruction(returned: Any, *kinds: Any) -> Callable[[Callable[..., Any]], Any]:
+    """A typer for `lowered`, from what emits the code. None among the kinds is any array."""
+
+    def typer_for(emit: Callable[..., Any]) -> Any:
+        def typer(_typing: Any, *given: Any) -> Any:
+            if any(
+                kind is None and own.layout != "C" for kind, own in zip(kinds, given, strict=True)
+            ):
+                return None
+            signature = returned(*(kind or own for kind, own in zip(kinds, given, strict=True)))
+            return signature, lambda _context, builder, _signature, values: emit(builder, *values)
+
+        # Numba matches a call's arguments against this signature.
+        return wraps(emit)(typer)
+
+    return typer_for
 
 
-def _load(_typing: Any, row: Any, _start: Any, _end: Any) -> Any:
-    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        window = _window(context, builder, row, arguments)
-        return _call(builder, "llvm.masked.load.v8f64.p0", _VECTOR, *window, _VECTOR(None))
-
-    return (_LANES(row, numba.int64, numba.int64), generate) if row.layout == "C" else None
+@_instruction(_LANES)
+def _zero(_builder: Any) -> Any:
+    return _VECTOR(None)
 
 
-def _store(_typing: Any, row: Any, _start: Any, _end: Any, _value: Any) -> Any:
-    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
-        window = _window(context, builder, row, arguments)
-        _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), arguments[3], *window)
-
-    signature = numba.void(row, numba.int64, numba.int64, _LANES)
-    return (signature, generate) if row.layout == "C" else None
+@_instruction(_LANES, None, numba.int64)
+def _load(builder: Any, row: Any, start: Any) -> Any:
+    return builder.load(_address(builder, row, start), align=8)
 
 
-def _plus_scaled(_typing: Any, _total: Any, _factor: Any, _value: Any) -> Any:
-    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        total, factor, value = arguments
-        return _call(builder, "llvm.fmuladd.v8f64", _VECTOR, _spread(builder, factor), value, total)
+@_instruction(numba.void, None, numba.int64, _LANES)
+def _store(builder: Any, row: Any, start: Any, value: Any) -> None:
+    builder.store(value, _address(builder, row, start), align=8)
 
-    return _LANES(_LANES, numba.float64, _LANES), generate
+
+@_instruction(_LANES, None, numba.int64, numba.int64)
+def _load_part(builder: Any, row: Any, start: Any, end: Any) -> Any:
+    window = _window(builder, row, start, end)
+    return _call(builder, "llvm.masked.load.v8f64.p0", _VECTOR, *window, _VECTOR(None))
+
+
+@_instruction(numba.void, None, numba.int64, numba.int64, _LANES)
+def _store_part(builder: Any, row: Any, start: Any, end: Any, value: Any) -> None:
+    window = _window(builder, row, start, end)
+    _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), value, *window)
+
+
+@_instruction(numba.float64, _LANES)
+def _total(builder: Any, value: Any) -> Any:
+    for half in (4, 2, 1):
+        order = ir.Constant(ir.VectorType(_INDEX, LANES), [i ^ half for i in range(LANES)])
+        value = builder.fadd(value, builder.shuffle_vector(value, value, order))
+    return builder.extract_element(value, _INDEX(0))
+
+
+@_instruction(_LANES, _LANES, _LANES, _LANES, _LANES)
+def _where_above(builder: Any, first: Any, second: Any, then: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", first, second), then, otherwise)
 
 
 @lowered(_zero)
@@ -100,19 +142,74 @@ def zero() -> Array:
 
 
 @lowered(_load)
-def load(row: Array, start: int, end: int) -> Array:
+def load(row: Array, start: int) -> Array:
+    """From a row that is padded to whole lanes."""
+    return row[start : start + LANES].reshape(LANES).copy()
+
+
+@lowered(_store)
+def store(row: Array, start: int, value: Array) -> None:
+    """Into a row that is padded to whole lanes."""
+    row[start : start + LANES] = value
+
+
+@lowered(_load_part)
+def load_part(row: Array, start: int, end: int) -> Array:
     """The lanes from `start` on, with zeros from `end` on."""
     part = row[start : min(start + LANES, end)]
     return np.r_[part, np.zeros(LANES - len(part))]
 
 
-@lowered(_store)
-def store(row: Array, start: int, end: int, value: Array) -> None:
+@lowered(_store_part)
+def store_part(row: Array, start: int, end: int, value: Array) -> None:
     """Write the lanes from `start` on, as far as `end`."""
     part = row[start : min(start + LANES, end)]
     part[:] = value[: len(part)]
 
 
-@lowered(_plus_scaled)
-def plus_scaled(total: Array, factor: float, value: Array) -> Array:
-    return total + factor * value
+@lowered(_total)
+def total(value: Array) -> float:
+    return float(value.sum())
+
+
+@lowered(_where_above)
+def where_above(first: Array, second: Array, then: Array, otherwise: Array) -> Array:
+    return np.where(first > second, then, otherwise)
+
+
+def _define(operations: tuple[Any, ...], instruction: str) -> None:
+    def emit(_context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        both = [
+            value if kind == _LANES else _spread(builder, value)
+            for kind, value in zip(signature.args, values, strict=True)
+        ]
+        return getattr(builder, instruction)(*both, flags=("contract",))
+
+    def infer(_context: Any) -> Callable[..., Any]:
+        return lambda a, b: (
+            _LANES if _LANES in (a, b) and {a, b} <= {_LANES, types.float64} else None
+        )
+
+    for operation in operations:
+        type_callable(operation)(infer)
+        for kinds in (
+            (_LanesType, _LanesType),
+            (types.Float, _LanesType),
+            (_LanesType, types.Float),
+        ):
+            lower_builtin(operation, *kinds)(emit)
+
+
+_define((operator.add, operator.iadd), "fadd")
+_define((operator.sub, operator.isub), "fsub")
+_define((operator.mul, operator.imul), "fmul")
+
+
+@type_callable(abs)
+def _infer_abs(_context: Any) -> Callable[..., Any]:
+    return lambda value: _LANES if value == _LANES else None
+
+
+@lower_builtin(abs, _LanesType)
+def _abs(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+    return _call(builder, "llvm.fabs.v8f64", _VECTOR, *values)

@@ -23,7 +23,10 @@ except ImportError as error:
 
 
 def translate(
-    function: Callable[..., Any], arguments: tuple[Any, ...], inline: bool, fast_math: set[str]
+    function: Callable[..., Any],
+    arguments: tuple[Any, ...],
+    attributes: tuple[str, ...],
+    fast_math: set[str],
 ) -> Any:
     """`function` as LLVM code for these argument types, neither optimised nor compiled."""
     context, flags = cpu_target.target_context, Flags()
@@ -33,7 +36,6 @@ def translate(
         no_compile=True,
         no_cpython_wrapper=True,
         no_cfunc_wrapper=True,
-        forceinline=inline,
         fastmath=fast_math,
         error_model="numpy",
     )
@@ -43,7 +45,10 @@ def translate(
         _finalize_final_module=lambda: _override(library, _finalized=True),
     )
     typing = cpu_target.typing_context
-    return compile_extra(typing, context, function, arguments, None, flags, {}, library)
+    found = compile_extra(typing, context, function, arguments, None, flags, {}, library)
+    for attribute in attributes:
+        library.get_function(found.fndesc.llvm_func_name).add_function_attribute(attribute)
+    return found
 
 
 def _override(owner: object, **attributes: Any) -> None:

@@ -25,6 +25,7 @@ from numba.extending import (
     unbox,
 )
 
+from nnmpc_torch.compiled.arrays import Dense, assemble
 from nnmpc_torch.compiled.jit import mark_compiled
 from nnmpc_torch.compiled.lanes import aligned_zeros
 
@@ -135,7 +136,7 @@ class _StructType(types.Type):
         """Its type, where its words start in the table, and whether it is a variable."""
         kind, place, varies = next(entry[1:] for entry in self._members if entry[0] == name)
         if isinstance(kind, tuple):
-            kind = types.Array(numba.from_dtype(np.dtype(kind[0])), kind[1], "C")
+            kind = Dense(numba.from_dtype(np.dtype(kind[0])), kind[1])
         return kind, place, varies
 
 
@@ -168,16 +169,8 @@ def _load_member(context: Any, builder: Any, struct: _StructType, pointer: Any, 
         return builder.inttoptr(word(0), context.get_value_type(kind))
     if not isinstance(kind, types.Array):
         return builder.bitcast(word(0), context.get_value_type(kind))
-    array = context.make_array(kind)(context, builder)
-    shape = [word(1 + axis) for axis in range(kind.ndim)]
-    strides = [_WORD(kind.dtype.bitwidth // 8)]
-    for length in reversed(shape[1:]):
-        strides.insert(0, builder.mul(strides[0], length))
-    data = builder.inttoptr(word(0), array.data.type)
-    context.populate_array(
-        array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
-    )
-    return array._getvalue()
+    data = builder.inttoptr(word(0), context.get_data_type(kind.dtype).as_pointer())
+    return assemble(context, builder, kind, data, [word(1 + axis) for axis in range(kind.ndim)])
 
 
 @lower_setattr_generic(_StructType)

@@ -71,7 +71,7 @@ class SolvedBatch:
             setup = replace(self._setup, network=for_another_thread(self._setup.network))
             stages = packed.pack(self._problem, setup.dynamics)
             for name, values in self._numbers.items():
-                getattr(stages, name)[:] = values[0]
+                getattr(stages, name)[..., : values.shape[-1]] = values[0]
             self._workers.append((SOLVERS[self._method](setup, stages), stages))
 
         def work(worker: int) -> None:
@@ -79,7 +79,7 @@ class SolvedBatch:
             varied = [(getattr(stages, n), own) for n, own in self._numbers.items() if len(own) > 1]
             for sample in samples[worker::threads]:
                 for into, values in varied:
-                    into[:] = values[sample]
+                    into[..., : values.shape[-1]] = values[sample]
                 stages.unusual = self._unusual[sample]
                 task(worker, solver, stages, sample)
 

@@ -49,7 +49,7 @@ def formulate(
                 (bounds.lower[k, row, :size], bounds.upper[k, row, :size])
                 for row, size in enumerate(dynamics.chain.widths[1:], start=1)
             ]
-            chain = Chain((replace(first, bias=stages.bias[k]), *rest))
+            chain = Chain((replace(first, bias=stages.bias[k, : len(first.bias)]), *rest))
             f = add_network(program, chain, stack([state[stages.x :], u]), sides, exact=exact)
             y = stack([state, u, slacks, f])
             state = variables(k + 1, 0, stages.u)

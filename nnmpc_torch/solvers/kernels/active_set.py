@@ -10,8 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnmpc_torch.compiled.clock import expired
-from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot
+from nnmpc_torch.compiled.dense import (
+    add_padded,
+    add_scaled,
+    clear,
+    copy,
+    dot,
+    weighted_rows,
+    wide_dot,
+)
 from nnmpc_torch.compiled.jit import inlined, inner
+from nnmpc_torch.compiled.lanes import LANES, load, padded, store
 from nnmpc_torch.compiled.structs import Struct, variable, zeros
 from nnmpc_torch.solvers.kernels.riccati import Riccati, condense, expand
 from nnmpc_torch.solvers.kernels.stages import (
@@ -20,7 +29,6 @@ from nnmpc_torch.solvers.kernels.stages import (
     add_row,
     cost_gradient,
     plan_cost,
-    row_value,
 )
 from nnmpc_torch.support.checks import Array
 
@@ -42,6 +50,7 @@ class ActiveSet(Struct):
     `−1 − place` for a pooled row: one that the QP's owner has added to a single stage.
     """
 
+    variables: int
     bound: Array
     free: Array
     point: Array
@@ -69,9 +78,11 @@ class ActiveSet(Struct):
 
 def allocate(stages: Stages, lq: Riccati, pooled: int) -> ActiveSet:
     horizon, states, width = lq.dynamics.shape
-    size = (horizon + 1) * (width - states) + 1
+    variables = (horizon + 1) * (width - states)
+    size = padded(variables + 1)
     vectors = ("v", "levels", "norms", "multipliers", "normal", "orthogonal", "along", "rates")
     return ActiveSet(
+        variables=variables,
         bound=stages.bound.copy(),
         **zeros(stages.reference.shape, "free", "point", "spare"),
         **zeros(size, *vectors),
@@ -145,13 +156,14 @@ def project(qp: ActiveSet) -> float:
     rest, along, rates = qp.orthogonal, qp.along, qp.rates
     copy(rest, qp.normal)
     clear(along)
-    length = dot(rest, rest, size)
+    length = wide_dot(rest, rest, size)
     for _ in range(2):  # a second pass restores what cancellation lost
         for i in range(count):
-            share = dot(qp.basis[i], rest, size)
-            along[i] += share
-            add_scaled(rest, -share, qp.basis[i], size)
-        before, length = length, dot(rest, rest, size)
+            rates[i] = wide_dot(qp.basis[i], rest, size)
+            along[i] += rates[i]
+        for j in range(0, size, LANES):
+            store(rest, j, load(rest, j) - weighted_rows(rates, qp.basis, count, j))
+        before, length = length, wide_dot(rest, rest, size)
         if length > _CANCELLED * before:
             break
     copy(rates, along)
@@ -179,9 +191,10 @@ def _drop(qp: ActiveSet, place: int) -> None:
             a, b = qp.triangle[j, i], qp.triangle[j, i + 1]
             qp.triangle[j, i], qp.triangle[j, i + 1] = cosine * a + sine * b, cosine * b - sine * a
         first, second = qp.basis[i], qp.basis[i + 1]
-        for j in range(size):
-            a, b = first[j], second[j]
-            first[j], second[j] = cosine * a + sine * b, cosine * b - sine * a
+        for j in range(0, size, LANES):
+            near, far = load(first, j), load(second, j)
+            store(first, j, cosine * near + sine * far)
+            store(second, j, cosine * far - sine * near)
 
 
 @inner
@@ -195,14 +208,14 @@ def proved_distance(qp: ActiveSet, weights: Array, count: int) -> float:
     level = rounding = total = 0.0
     for i in range(count):
         weight = max(weights[i], 0.0)
-        add_scaled(combined, weight, qp.normals[i], size)
+        add_padded(combined, weight, qp.normals[i], size)
         level -= weight * qp.levels[i]
         rounding += weight * abs(qp.levels[i])
         total += weight
     level -= _ROUNDING * rounding
     if not level > 0.0:
         return 0.0
-    distance = level / (np.sqrt(dot(combined, combined, size)) + 1e-15 * total)
+    distance = level / (np.sqrt(wide_dot(combined, combined, size)) + 1e-15 * total)
     return distance**2 if distance > 0.0 else 0.0
 
 
@@ -211,10 +224,16 @@ def _worst_row(stages: Stages, qp: ActiveSet) -> tuple[int, float]:
     point = qp.point
     found, worst, amount = 0, TOLERANCE, 0.0
     for k in range(len(point)):
-        y, bound = point[k], qp.bound[k]
-        for row in range(len(bound)):
+        y, bound, width = point[k], qp.bound[k], point.shape[1]
+        for j in range(width):
+            above, below = y[j] - bound[j], -y[j] - bound[width + j]
+            excess = max(above, below)
+            if excess > worst * stages.scale[j]:
+                row = j if above > below else width + j
+                found, worst, amount = k * len(bound) + row, excess / stages.scale[j], excess
+        for row in range(2 * width, len(bound)):
             if bound[row] < np.inf:
-                excess = row_value(stages.rows, y, row) - bound[row]
+                excess = wide_dot(stages.rows[row - 2 * width], y, width) - bound[row]
                 if excess > worst * stages.scale[row]:
                     found, worst, amount = k * len(bound) + row, excess / stages.scale[row], excess
     for place in range(qp.pooled):
@@ -237,7 +256,7 @@ def solve(
     for iteration in range(_SPARE_STEPS + _STEPS_PER_VARIABLE * size):
         found, excess = _worst_row(stages, qp)
         if excess == 0.0:
-            ending = SOLVED if np.isfinite(dot(v, v, size)) else STALLED
+            ending = SOLVED if np.isfinite(wide_dot(v, v, size)) else STALLED
             break
         if (iteration + 1) % _STEPS_PER_CLOCK == 0 and expired(deadline):
             break
@@ -251,17 +270,17 @@ def solve(
             level = qp.pool_bounds[-1 - found]
         level -= dot(spare[k], free[k], spare.shape[1])
         condense(lq, spare, k, True, normal)
-        norm = np.sqrt(dot(normal, normal, size))
+        norm = np.sqrt(wide_dot(normal, normal, size))
         if norm == 0.0:  # no input reaches this row
             return BEYOND, np.inf
-        for j in range(size):
-            normal[j] /= norm
+        for j in range(0, size, LANES):
+            store(normal, j, load(normal, j) * (1.0 / norm))
         excess, pending = excess / norm, 0.0
         while True:
             count, length = qp.active, project(qp)
             copy(qp.normals[count], normal)
             qp.levels[count] = level / norm
-            step = excess / length if length > _DEPENDENT and count < size - 1 else np.inf
+            step = excess / length if length > _DEPENDENT and count < qp.variables else np.inf
             blocking = -1
             for i in range(count):
                 if rates[i] > _LEAST_RATE and weights[i] < step * rates[i]:
@@ -272,15 +291,15 @@ def solve(
                 rates[count] = 1.0
                 distance = proved_distance(qp, rates, count + 1)
                 return BEYOND if distance > radius else STALLED, distance
-            add_scaled(v, -step, qp.orthogonal, size)
+            add_padded(v, -step, qp.orthogonal, size)
             add_scaled(weights, -step, rates, count)
             excess, pending = excess - step * length, pending + step
             if blocking < 0:
                 break
             _drop(qp, blocking)
         qp.triangle[count, count] = length = np.sqrt(length)
-        for j in range(size):
-            qp.basis[count, j] = qp.orthogonal[j] / length
+        for j in range(0, size, LANES):
+            store(qp.basis[count], j, load(qp.orthogonal, j) * (1.0 / length))
         for j in range(count):
             qp.triangle[count, j] = qp.along[j]
         qp.ids[count], weights[count], qp.norms[count] = found, pending, norm
@@ -288,7 +307,7 @@ def solve(
         expand(lq, v, False, point)
         for k in range(len(point)):
             add_scaled(point[k], 1.0, free[k], lq.dynamics.shape[2])
-        if dot(v, v, size) > radius:
+        if wide_dot(v, v, size) > radius:
             distance = proved_distance(qp, weights, count + 1)
             if distance > radius:
                 return BEYOND, distance

@@ -12,6 +12,7 @@ import numpy as np
 from nnmpc_torch.compiled.clock import expired
 from nnmpc_torch.compiled.dense import copy
 from nnmpc_torch.compiled.jit import inlined, inner, kernel
+from nnmpc_torch.compiled.lanes import LANES, load, total, zero
 from nnmpc_torch.compiled.structs import Struct, variable, zeros
 from nnmpc_torch.problem import HARD
 from nnmpc_torch.solvers.kernels import pieces, stops
@@ -126,13 +127,13 @@ def _settle(work: Descent) -> None:
 @inner
 def _is_exact(network: Network, work: Descent) -> bool:
     """Whether the last replay stayed where the piece equals the network."""
-    changes = float(network.smooth_neurons)
+    changes = zero()
     for k in range(len(work.trace.slopes)):
         for row in range(1, len(network.widths) - 1):
             assumed, met = work.piece.trace.slopes[k, row], work.trace.slopes[k, row]
-            for j in range(network.kinked[row]):
-                changes += abs(assumed[j] - met[j])
-    return changes == 0.0
+            for j in range(0, network.kinked[row], LANES):
+                changes += abs(load(assumed, j) - load(met, j))
+    return network.smooth_neurons == 0 and total(changes) == 0.0
 
 
 @inlined

@@ -9,9 +9,16 @@ from __future__ import annotations
 import numpy as np
 
 from nnmpc_torch.compiled.clock import expired
-from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot, list_nonzero, multiply
+from nnmpc_torch.compiled.dense import (
+    add_scaled,
+    copy,
+    dot,
+    list_nonzero,
+    multiply,
+    wide_dot,
+)
 from nnmpc_torch.compiled.jit import inlined, inner, kernel
-from nnmpc_torch.compiled.lanes import LANES, aligned_zeros
+from nnmpc_torch.compiled.lanes import LANES, aligned_zeros, load, store, where_above, zero
 from nnmpc_torch.compiled.structs import Struct, zeros
 from nnmpc_torch.network.scalar import chord_slope, deviation
 from nnmpc_torch.solvers.kernels.network import Network, bias_of, neuron_array, push
@@ -46,7 +53,6 @@ class Enclosure(Struct):
     half: Array
     slope: Array
     alive: Array
-    spread: Array
     pushed: Array
     # The zonotope of the states: its centre first, then its generators.
     zonotope: Array
@@ -56,7 +62,7 @@ def allocate(network: Network, stages: Stages) -> Enclosure:
     horizon, widest = len(stages.bias), max(network.bias.shape[1], stages.u)
     inputs, outputs = network.widths[0], network.widths[-1]
     generators = int(inputs + network.curved.sum())
-    vectors = ("centre", "middle", "half", "slope", "alive", "spread", "pushed")
+    vectors = ("centre", "middle", "half", "slope", "alive", "pushed")
     return Enclosure(
         lower=neuron_array(network, horizon),
         upper=neuron_array(network, horizon),
@@ -64,7 +70,7 @@ def allocate(network: Network, stages: Stages) -> Enclosure:
         constant=np.zeros((horizon, outputs)),
         radius=np.zeros((horizon, outputs)),
         blame=np.zeros((horizon, outputs, inputs)),
-        generators=aligned_zeros(2, generators, widest),
+        generators=aligned_zeros(2, generators, network.bias.shape[1]),
         shares=np.zeros((generators, inputs)),
         **zeros(widest, *vectors),
         zonotope=np.zeros((1 + horizon * (stages.linear.shape[1] - stages.u), stages.u)),
@@ -77,36 +83,32 @@ def _through_weights(
 ) -> None:
     """Map the zonotope and the box through a layer; the tighter bounds its pre-activations."""
     inputs, below, width = network.widths[0], network.widths[layer], network.widths[layer + 1]
-    low, high, spread = work.lower[k, layer + 1], work.upper[k, layer + 1], work.spread
+    low, high = work.lower[k, layer + 1], work.upper[k, layer + 1]
     source, generators = work.generators[1 - layer % 2], work.generators[layer % 2]
-    for j in range(width):
-        low[j] = high[j] = bias[j]
-        spread[j] = 0.0
-    for i in range(below):
-        if work.half[i] != 0.0 or work.middle[i] != 0.0:
-            column, middle, half = network.transposed[layer, i], work.middle[i], work.half[i]
-            for j in range(width):
-                low[j] += column[j] * middle - abs(column[j]) * half
-                high[j] += column[j] * middle + abs(column[j]) * half
     push(network, layer, work.centre, work.pushed)
-    if layer > 0 and width >= LANES:
-        listed = network.listed[: list_nonzero(work.alive, below, network.listed)]
+    listed = network.listed[: list_nonzero(work.alive, below, network.listed)]
+    if layer == 0:
+        copy(generators[:count], network.transposed[0, :count])
+    elif width >= LANES:
         multiply(source[:count], network.transposed[layer], listed, width, generators)
-    for g in range(count):
-        generator = generators[g]
-        if layer == 0:
-            copy(generator[:width], network.transposed[0, g, :width])
-        elif width < LANES:
-            push(network, layer, source[g], generator)
-        half = 0.5 * (work.upper[k, 0, g] - work.lower[k, 0, g]) if g < inputs else 1.0
-        for j in range(width):
-            spread[j] += half * abs(generator[j])
-    size = network.size[layer]
-    for j in range(width):
-        centre = work.centre[j] = work.pushed[j] + bias[j]
-        padding = ROUNDING * (abs(size[j]) + abs(centre) + spread[j])
-        low[j] = max(low[j], centre - spread[j]) - padding
-        high[j] = min(high[j], centre + spread[j]) + padding
+    else:
+        for g in range(count):
+            for j in range(width):
+                generators[g, j] = wide_dot(source[g], network.weight[layer, j], below)
+    for j in range(0, width, LANES):
+        middle, half, spread = load(bias, j), zero(), zero()
+        for i in listed:
+            column = load(network.transposed[layer, i], j)
+            middle, half = middle + work.middle[i] * column, half + work.half[i] * abs(column)
+        for g in range(count):
+            reach = 0.5 * (work.upper[k, 0, g] - work.lower[k, 0, g]) if g < inputs else 1.0
+            spread += reach * abs(load(generators[g], j))
+        centre = load(work.pushed, j) + load(bias, j)
+        padding = ROUNDING * (abs(load(network.size[layer], j)) + abs(centre) + spread)
+        least, most = middle - half, middle + half
+        store(work.centre, j, centre)
+        store(low, j, where_above(centre - spread, least, centre - spread, least) - padding)
+        store(high, j, where_above(most, centre + spread, centre + spread, most) + padding)
 
 
 @inlined
@@ -129,22 +131,24 @@ def _through_activations(network: Network, work: Enclosure, k: int, row: int, kn
             below, above, _, _ = deviation(kind, slope, low, high)
             low, high, _, _ = deviation(kind, 0.0, low, high)
         if above != below:
-            clear(generators[count, :width])
+            for i in range(0, width, LANES):
+                store(generators[count], i, zero())
             generators[count, j] = 0.5 * (above - below)
             share, total = work.shares[count], 1e-300
             for i in range(inputs):
                 share[i] = abs(generators[i, j]) * (upper[0, i] - lower[0, i])
                 total += share[i]
+            total = 1.0 / total
             for i in range(inputs):
-                share[i] /= total
+                share[i] *= total
             count += 1
         work.slope[j], work.centre[j] = slope, slope * work.centre[j] + 0.5 * (above + below)
-        work.alive[j] = slope != 0.0 or above != below
+        work.alive[j] = slope != 0.0 or above != below or low != 0.0 or high != 0.0
         work.middle[j], work.half[j] = 0.5 * (low + high), 0.5 * (high - low)
     for g in range(known):
         generator = generators[g]
-        for j in range(width):
-            generator[j] *= work.slope[j]
+        for j in range(0, width, LANES):
+            store(generator, j, load(generator, j) * load(work.slope, j))
     return count
 
 
@@ -155,7 +159,7 @@ def enclose_network(network: Network, first_bias: Array, work: Enclosure, k: int
     inputs, last = network.widths[0], len(network.widths) - 1
     for i in range(inputs):
         work.centre[i] = work.middle[i] = 0.5 * (lower[i] + upper[i])
-        work.half[i] = 0.5 * (upper[i] - lower[i])
+        work.half[i], work.alive[i] = 0.5 * (upper[i] - lower[i]), 1.0
     count = inputs
     for layer in range(last):
         _through_weights(network, work, bias_of(network, first_bias, layer), k, layer, count)
@@ -173,7 +177,7 @@ def enclose_network(network: Network, first_bias: Array, work: Enclosure, k: int
         work.constant[k, j], work.radius[k, j] = constant, radius
 
 
-@inlined
+@inner
 def _cut(stages: Stages, box: Array, i: int, lower: float, upper: float) -> bool:
     """Intersect entry i with [lower, upper]; return whether anything is left."""
     width = stages.linear.shape[1]

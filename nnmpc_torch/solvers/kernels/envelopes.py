@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnmpc_torch.compiled.dense import add_scaled
-from nnmpc_torch.compiled.jit import inlined, inner, view
+from nnmpc_torch.compiled.jit import inlined, inner, vectorised, view
 from nnmpc_torch.compiled.structs import Struct, variable, zeros
 from nnmpc_torch.network.scalar import THICKNESS, chord_slope, derivatives, deviation
 from nnmpc_torch.solvers.kernels.network import Network, bias_of, neuron_array, pull, push
@@ -172,8 +172,7 @@ def index_rows(network: Network, stages: Stages, work: Envelopes, scale: Array) 
 
 @inlined
 def span(work: Envelopes, k: int, layer: int) -> range:
-    # Unsigned indices spare the test for negative ones.
-    return range(np.uint64(work.first[k, layer]), np.uint64(work.first[k, layer + 1]))
+    return range(work.first[k, layer], work.first[k, layer + 1])
 
 
 @view
@@ -190,7 +189,7 @@ def zero_slopes(network: Network, work: Envelopes) -> None:
                 work.slope[k, layer, work.neurons[q]] = 0.0
 
 
-@inner
+@vectorised
 def forward(
     network: Network, stages: Stages, work: Envelopes, plan: Array, affine: float, rows: Array
 ) -> None:
@@ -227,7 +226,7 @@ def forward(
         rows[i] = row_value(stages.rows, plan[k], row) - affine * stages.bound[k, row]
 
 
-@inner
+@vectorised
 def weigh_lines(work: Envelopes, weights: Array) -> None:
     """The gradient of `weights · (the lines' rows)`, by each h and each pre."""
     for q in range(work.relaxed):
@@ -239,7 +238,7 @@ def weigh_lines(work: Envelopes, weights: Array) -> None:
             work.pre_gradient[q] -= sign * own[q] * slopes[q]
 
 
-@inner
+@vectorised
 def backward(network: Network, work: Envelopes, k: int, on_f: Array, on_z: Array) -> None:
     """After `weigh_lines`, add `on_f · f` to stage k, and find the gradient by η and by [x, u].
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from nnmpc_torch.compiled.clock import expired
 from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot
-from nnmpc_torch.compiled.jit import inlined, inner, kernel
+from nnmpc_torch.compiled.jit import inlined, inner, kernel, vectorised
 from nnmpc_torch.compiled.structs import Struct, variable, zeros
 from nnmpc_torch.solvers.kernels import envelopes, newton, stops
 from nnmpc_torch.solvers.kernels.envelopes import CHORD, Envelopes, row_count
@@ -142,7 +142,7 @@ def _first_point(network: Network, stages: Stages, work: Interior, start: Array)
         now.dual[i] = product / now.slack[i]
 
 
-@inlined
+@vectorised
 def _infeasibility(stages: Stages, work: Interior) -> float:
     """Fill `defect`, and return the worst relative excess of a row or of the dynamics."""
     plan, worst = work.now.plan, 0.0
@@ -203,7 +203,7 @@ def _dual_bound(network: Network, stages: Stages, work: Interior, with_cost: boo
     return 2.0 * (total - (_ROUNDING if with_cost else TOLERANCE) * size)
 
 
-@inner
+@vectorised
 def _direction(network: Network, stages: Stages, work: Interior) -> float:
     """Newton's step towards slack·dual = `target`; returns how far it can go."""
     slack, dual, step, push = work.now.slack, work.now.dual, work.step, work.push
@@ -235,7 +235,7 @@ def _direction(network: Network, stages: Stages, work: Interior) -> float:
     return -1.0 / fastest
 
 
-@inlined
+@vectorised
 def _advance(network: Network, stages: Stages, work: Interior, size: float, gap: float) -> float:
     """One predictor and corrector, for a cost of this size. Returns the step's length."""
     now, step, lines, count = work.now, work.step, work.envelopes, row_count(work.envelopes)

@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from nnmpc_torch.compiled.dense import combine, copy, dot, list_nonzero, multiply
+from nnmpc_torch.compiled.dense import combine, copy, list_nonzero, multiply, wide_dot
 from nnmpc_torch.compiled.jit import inlined, inner, view
-from nnmpc_torch.compiled.lanes import LANES, aligned_zeros
+from nnmpc_torch.compiled.lanes import LANES, aligned_zeros, load, padded, store, where_above, zero
 from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.model import Dynamics
 from nnmpc_torch.network.scalar import derivatives
@@ -34,6 +34,7 @@ class Network(Struct):
     kinked: NDArray[np.int64]
     curved: NDArray[np.int64]
     kinds: NDArray[np.int64]
+    passing: Array  # 1 for a neuron that is no ReLU
     smooth_neurons: int
     weight: Array
     transposed: Array
@@ -63,7 +64,7 @@ def pack(dynamics: Dynamics) -> Network:
     chain = dynamics.chain
     widths = np.array(chain.widths, np.int64)
     # An odd number of cache lines in a row keeps the rows from competing for the same few.
-    widest = (-(-int(widths.max()) // LANES) | 1) * LANES
+    widest = (padded(widths.max()) // LANES | 1) * LANES
     weights, transposed = aligned_zeros(2, len(chain), widest, widest)
     biases, sizes = aligned_zeros(2, len(chain), widest)
     kinds = np.zeros((len(widths), widest), np.int64)
@@ -81,6 +82,7 @@ def pack(dynamics: Dynamics) -> Network:
         kinked=kinked,
         curved=curved,
         kinds=kinds,
+        passing=(np.arange(widest) >= kinked[:, None]).astype(float),
         smooth_neurons=int((curved - kinked).sum()),
         weight=weights,
         transposed=transposed,
@@ -105,41 +107,33 @@ def neuron_array(network: Network, *leading: int) -> Array:
 
 def allocate_trace(network: Network, horizon: int) -> Trace:
     values, slopes, intercepts = neuron_array(network, 3, horizon)
-    slopes[:] = np.arange(slopes.shape[-1]) >= network.curved[:, None]
+    slopes[:] = network.passing
     return Trace(values, slopes, intercepts)
 
 
-@inner
-def _product(
-    network: Network,
-    matrix: Array,
-    transposed: Array,
-    rows: int,
-    columns: int,
-    x: Array,
-    out: Array,
-) -> None:
+@inlined
+def _product(network: Network, layer: int, pulling: bool, x: Array, out: Array) -> None:
+    rows, columns = network.widths[layer + 1 - pulling], network.widths[layer + pulling]
     # Run along the long side; down columns, a neuron that is off costs nothing.
     if rows < LANES <= columns:
+        matrix = network.transposed[layer] if pulling else network.weight[layer]
         for i in range(rows):
-            out[i] = dot(matrix[i], x, columns)
+            out[i] = wide_dot(matrix[i], x, columns)
     else:
-        count = list_nonzero(x, columns, network.listed)
-        combine(x, transposed, network.listed[:count], rows, out)
+        matrix = network.weight[layer] if pulling else network.transposed[layer]
+        combine(x, matrix, network.listed[: list_nonzero(x, columns, network.listed)], rows, out)
 
 
-@inlined
+@inner
 def push(network: Network, layer: int, x: Array, out: Array) -> None:
-    """out = W x."""
-    rows, columns = network.widths[layer + 1], network.widths[layer]
-    _product(network, network.weight[layer], network.transposed[layer], rows, columns, x, out)
+    """out = W x, into a row of neurons."""
+    _product(network, layer, False, x, out)
 
 
-@inlined
+@inner
 def pull(network: Network, layer: int, x: Array, out: Array) -> None:
-    """out = Wᵀ x."""
-    rows, columns = network.widths[layer], network.widths[layer + 1]
-    _product(network, network.transposed[layer], network.weight[layer], rows, columns, x, out)
+    """out = Wᵀ x, into a row of neurons."""
+    _product(network, layer, True, x, out)
 
 
 @view
@@ -158,13 +152,14 @@ def evaluate(
     for row in range(1, len(network.widths)):
         pre, slope = trace.values[k, row], trace.slopes[k, row]
         bias, size = bias_of(network, first_bias, row - 1), network.size[row - 1]
-        push(network, row - 1, post, pre)
-        for j in range(network.widths[row]):
-            pre[j] += bias[j]
-        for j in range(network.kinked[row] if keep == FRESH else 0):
-            slope[j] = 1.0 if (size[j] if pre[j] == 0.0 else pre[j]) > 0.0 else 0.0
-        for j in range(network.widths[row]):
-            post[j] = pre[j] * slope[j]
+        _product(network, row - 1, False, post, pre)
+        for j in range(0, network.widths[row], LANES):
+            value, passing = load(pre, j) + load(bias, j), load(network.passing[row], j)
+            if keep == FRESH:
+                sign = where_above(abs(value), zero(), value, load(size, j))
+                store(slope, j, where_above(sign, zero(), zero() + 1.0, passing))
+            store(pre, j, value)
+            store(post, j, value * load(slope, j))
         for j in range(network.kinked[row], network.curved[row]):
             if keep == AFFINE:
                 post[j] += trace.intercepts[k, row, j]
@@ -185,11 +180,11 @@ def differentiate(network: Network, slopes: Array, row: int, first: int, count: 
     for below in range(row - 1, 0, -1):
         slope, width = slopes[below], network.widths[below]
         for i in range(count):
-            for j in range(width):
-                carried[i, j] = found[i, j] * slope[j]
+            for j in range(0, width, LANES):
+                store(carried[i], j, load(found[i], j) * load(slope, j))
         found = network.jacobian[:count]
         if count == 1:
-            pull(network, below - 1, carried[0], found[0])
+            _product(network, below - 1, True, carried[0], found[0])
         else:
             listed = network.listed[: list_nonzero(slope, width, network.listed)]
             multiply(carried, network.weight[below - 1], listed, network.widths[below - 1], found)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot, dots
-from nnmpc_torch.compiled.jit import inlined, inner
+from nnmpc_torch.compiled.jit import inlined, inner, vectorised
 from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.solvers.kernels import envelopes, riccati
 from nnmpc_torch.solvers.kernels.envelopes import Envelopes, of_line, span
@@ -72,7 +72,7 @@ def _inner_count(network: Network, work: Envelopes, k: int) -> int:
     return work.first[k, last_hidden] - work.first[k, 1] if last_hidden > 0 else 0
 
 
-@inlined
+@vectorised
 def _decouple(
     network: Network, work: Envelopes, newton: Newton, weights: Array, floor: float
 ) -> None:
@@ -98,7 +98,7 @@ def _decouple(
                 work.slope[k, layer, work.neurons[q]] = work.eta[q]
 
 
-@inner
+@vectorised
 def _eliminate_neurons(network: Network, work: Envelopes, newton: Newton, k: int) -> None:
     """Leave Jᵀ and the curvature in z in the z rows of `reduced[k]`, and S in `lift[k]`."""
     last, inputs = len(network.widths) - 1, network.widths[0]
@@ -184,7 +184,7 @@ def _absorb(lift: Array, vector: Array) -> None:
                 vector[b] = cosine * vector[b] - sine * old
 
 
-@inner
+@vectorised
 def _eliminate(matrix: Array, diagonal: Array, head: int, size: int) -> None:
     """Cholesky from the last row up to `head`, four rows to each pass over the rest."""
     top = size
@@ -225,7 +225,7 @@ def factor(
     """
     lq, hessian = newton.lq, newton.hessian
     horizon, states, width = lq.dynamics.shape
-    inputs, outputs, half = network.widths[0], width - stages.f, lq.matrix
+    inputs, outputs, half = network.widths[0], width - stages.f, lq.product
     _decouple(network, work, newton, weights, floor)
     for k in range(horizon + 1):
         copy(hessian[k], weight_at(stages, k))
@@ -263,7 +263,7 @@ def factor(
     riccati.factor(lq)
 
 
-@inner
+@vectorised
 def solve(
     network: Network,
     stages: Stages,

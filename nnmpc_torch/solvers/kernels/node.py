@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from nnmpc_torch.compiled.clock import expired
-from nnmpc_torch.compiled.dense import add_scaled, clear, dot
+from nnmpc_torch.compiled.dense import add_scaled, clear, dot, wide_dot
 from nnmpc_torch.compiled.jit import inlined, inner
 from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.network.scalar import chord_slope, deviation
@@ -223,7 +223,7 @@ def shrink(stages: Stages, node: Node, room: float, deadline: float) -> None:
             clear(spare[k])
             spare[k, i] = 1.0
             riccati.condense(node.lq, spare, k, True, normal)
-            length = np.sqrt(dot(normal, normal, size))
+            length = np.sqrt(wide_dot(normal, normal, size))
             free = active_set.project(qp)
             for side in range(2):
                 sign, place = 1.0 - 2.0 * side, i + side * width

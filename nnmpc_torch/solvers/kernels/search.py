@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from nnmpc_torch.compiled.clock import expired
 from nnmpc_torch.compiled.dense import copy
-from nnmpc_torch.compiled.jit import inlined, kernel
+from nnmpc_torch.compiled.jit import inlined, inner, kernel
 from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.solvers.kernels import node as nodes
 from nnmpc_torch.solvers.kernels import stops
@@ -55,7 +55,7 @@ def allocate(
     )
 
 
-@inlined
+@inner
 def _push(search: Search, count: int, lower_bound: float) -> int:
     """Store the node's present box."""
     slot, bound, width = search.order[count], search.node.qp.bound, search.node.force.shape[1]
@@ -74,7 +74,7 @@ def _push(search: Search, count: int, lower_bound: float) -> int:
     return count + 1
 
 
-@inlined
+@inner
 def _pop(search: Search, count: int) -> int:
     """Load the box with the lowest bound."""
     order, bounds = search.order, search.bounds

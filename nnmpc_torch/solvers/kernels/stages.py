@@ -9,6 +9,15 @@ from numpy.typing import NDArray
 
 from nnmpc_torch.compiled.dense import dot
 from nnmpc_torch.compiled.jit import inlined, inner, kernel, view
+from nnmpc_torch.compiled.lanes import (
+    LANES,
+    aligned_zeros,
+    load_part,
+    padded,
+    store_part,
+    total,
+    zero,
+)
 from nnmpc_torch.compiled.structs import Struct, variable
 from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.problem import ON_INPUTS, Problem
@@ -23,7 +32,7 @@ Index: TypeAlias = int | np.int64
 class Stages(Struct):
     """`Problem`, with where x, u, the slacks and f start in y, and each row's typical size.
 
-    `offset` and `bias` are each stage's constant in the dynamics and in the network's first layer.
+    `offset` and `bias` are each stage's constant in the dynamics and in the network's first layer, padded.
     `unusual` says that the exogenous signals behind them leave their box.
     """
 
@@ -47,7 +56,8 @@ class Stages(Struct):
     def set_signals(self, dynamics: Dynamics, exogenous: Array) -> None:
         """Take the load of `dynamics`, and the exogenous signals (N, q) or (q,)."""
         self.offset[:, self.x :] = dynamics.load + exogenous @ dynamics.E.T
-        self.bias[:] = dynamics.first_bias(exogenous)
+        bias = dynamics.first_bias(exogenous)
+        self.bias[:, : bias.shape[-1]] = bias
         below, above = exogenous < dynamics.exogenous_lower, exogenous > dynamics.exogenous_upper
         self.unusual = bool(below.any() or above.any())
 
@@ -63,7 +73,7 @@ def pack(problem: Problem, dynamics: Dynamics) -> Stages:
         held=layout.held,
         transition=problem.transition.copy(),
         offset=np.zeros((layout.horizon, layout.x.stop)),
-        bias=np.zeros((layout.horizon, dynamics.chain.widths[1])),
+        bias=aligned_zeros(layout.horizon, padded(dynamics.chain.widths[1])),
         weight=problem.weight.copy(),
         linear=problem.linear.copy(),
         reference=np.zeros((layout.horizon + 1, layout.width)),
@@ -124,19 +134,27 @@ def is_held(stages: Stages, k: int) -> bool:
     return stages.held <= k < len(stages.bias)
 
 
+@inlined
+def _weighted_error(
+    stages: Stages, k: int, y: Array, reference: Array, width: int, start: int
+) -> Array:
+    weight, lanes = weight_at(stages, k), zero()
+    for j in range(width):
+        lanes += (y[j] - reference[j]) * load_part(weight[j], start, width)
+    return lanes
+
+
 @inner
 def plan_cost(stages: Stages, plan: Array, reference: Array, priced: float, width: int) -> float:
     """The cost of the first `width` entries of each stage, with `priced` times its linear part."""
-    squares = linear = 0.0
+    squares, linear = zero(), zero()
     for k in range(len(plan)):
-        weight = weight_at(stages, k)
-        for i in range(width):
-            weighted = 0.0
-            for j in range(width):
-                weighted += weight[i, j] * (plan[k, j] - reference[k, j])
-            squares += weighted * (plan[k, i] - reference[k, i])
-            linear += stages.linear[k, i] * plan[k, i]
-    return (0.0 if squares < 0.0 else squares) + priced * linear
+        for i in range(0, width, LANES):
+            y = load_part(plan[k], i, width)
+            weighted = _weighted_error(stages, k, plan[k], reference[k], width, i)
+            squares += weighted * (y - load_part(reference[k], i, width))
+            linear += load_part(stages.linear[k], i, width) * y
+    return (0.0 if total(squares) < 0.0 else total(squares)) + priced * total(linear)
 
 
 @inner
@@ -145,14 +163,10 @@ def cost_gradient(
 ) -> None:
     """Half the gradient of `plan_cost`."""
     for k in range(len(plan)):
-        weight = weight_at(stages, k)
-        for i in range(width):
-            total = 0.5 * priced * stages.linear[k, i]
-            for j in range(width):
-                total += weight[i, j] * (plan[k, j] - reference[k, j])
-            out[k, i] = total
-        for i in range(width, out.shape[1]):
-            out[k, i] = 0.0
+        for i in range(0, out.shape[1], LANES):
+            weighted = _weighted_error(stages, k, plan[k], reference[k], width, i)
+            linear = load_part(stages.linear[k], i, width)
+            store_part(out[k], i, out.shape[1], weighted + 0.5 * priced * linear)
 
 
 @inner
@@ -221,13 +235,18 @@ def roll_out(
                 y[stages.f + j] = trace.values[k, len(network.widths) - 1, j]
             for j in range(stages.u):
                 plan[k + 1, j] = stages.offset[k, j] + dot(stages.transition[j], y, len(y))
-        for row in range(len(stages.kinds)):
-            if stages.bound[k, row] < np.inf:
-                excess = row_value(stages.rows, y, row) - stages.bound[k, row]
+        bound, width = stages.bound[k], len(y)
+        for row in range(2 * width, len(bound)):
+            if bound[row] < np.inf:
+                excess = dot(stages.rows[row - 2 * width], y, width) - bound[row]
                 if stages.kinds[row] >= 0:
                     y[stages.kinds[row]] += max(excess, 0.0)
                 else:
                     worst = max(worst, excess / stages.scale[row])
+        for j in range(stages.x, stages.slack):
+            beyond = max(y[j] - bound[j], -y[j] - bound[width + j])
+            if beyond > 0.0:
+                worst = max(worst, beyond / stages.scale[j])
     cost = plan_cost(stages, plan, stages.reference, 1.0, stages.f)
     return (cost, worst) if np.isfinite(cost) else (np.inf, np.inf)
 
@@ -237,11 +256,14 @@ def violation(stages: Stages, plan: Array) -> float:
     """The worst excess in the rows' own units, soft rows included."""
     worst = 0.0
     for k in range(len(plan)):
+        y, bound, width = plan[k], stages.bound[k], plan.shape[1]
+        for j in range(stages.x, stages.slack):
+            worst = max(worst, y[j] - bound[j], -y[j] - bound[width + j])
         for j in range(stages.slack, stages.f):
-            worst = max(worst, plan[k, j])
-        for row in range(len(stages.kinds)):
-            if stages.bound[k, row] < np.inf:
-                worst = max(worst, row_value(stages.rows, plan[k], row) - stages.bound[k, row])
+            worst = max(worst, y[j])
+        for row in range(2 * width, len(bound)):
+            if bound[row] < np.inf:
+                worst = max(worst, dot(stages.rows[row - 2 * width], y, width) - bound[row])
     return worst
 
 

@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot
-from nnmpc_torch.compiled.jit import inlined, inner, view
+from nnmpc_torch.compiled.jit import inlined, inner, vectorised, view
 from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.solvers.kernels.network import Network, bias_of, neuron_array, pull, push
 from nnmpc_torch.solvers.kernels.stages import Stages, add_row, weight_at
@@ -73,7 +73,7 @@ def reset(sweep: Sweep) -> None:
     clear(sweep.forces)
 
 
-@inner
+@vectorised
 def push_forward(
     network: Network, stages: Stages, slopes: Array, sweep: Sweep, affine: float
 ) -> None:
@@ -91,7 +91,7 @@ def push_forward(
         copy(sweep.plan[k, stages.f :], pre[last, : network.widths[last]])
 
 
-@inner
+@vectorised
 def pull_through_network(
     network: Network, stages: Stages, slopes: Array, sweep: Sweep, k: int
 ) -> None:
@@ -142,7 +142,7 @@ def own(gradient: Array, sample: int) -> Array:
     return gradient[min(sample, len(gradient) - 1)]
 
 
-@inlined
+@vectorised
 def _add_network(network: Network, solution: Sweep, adjoint: Sweep, out: Gradients, k: int) -> None:
     for layer in range(len(network.widths) - 1):
         post, change, width = solution.post[k, layer], adjoint.post[k, layer], network.widths[layer]
