@@ -23,11 +23,8 @@ class Dense(types.Array):
     def __init__(self, dtype: types.Type, ndim: int) -> None:
         super().__init__(dtype, ndim, "C", name=f"dense({dtype}, {ndim}d)")
 
-    def copy(
-        self, dtype: Any = None, ndim: Any = None, layout: Any = None, readonly: Any = None
-    ) -> types.Array:
-        dtype, ndim = dtype or self.dtype, self.ndim if ndim is None else ndim
-        return Dense(dtype, ndim) if layout in (None, "C") else types.Array(dtype, ndim, layout)
+    def copy(self, *given: Any, **changes: Any) -> Any:
+        return densified(super().copy(*given, **changes))
 
     def can_convert_from(self, _context: Any, other: types.Type) -> Any:
         return Conversion.safe if densified(other) == self else None
@@ -64,7 +61,7 @@ def _locate(
     """The address and the shape of `array[index]`. Only its last entry may be a slice."""
     entries = [(kinds[1], index)]
     if isinstance(kinds[1], types.BaseTuple):
-        entries = [(kind, builder.extract_value(index, i)) for i, kind in enumerate(kinds[1])]
+        entries = [(kind, builder.extract_value(index, i)) for i, kind in enumerate(kinds[1].types)]
     offset, shape = None, []
     for axis in range(kinds[0].ndim):
         sliced = axis < len(entries) and isinstance(entries[axis][0], types.SliceType)

@@ -32,8 +32,8 @@ Index: TypeAlias = int | np.int64
 class Stages(Struct):
     """`Problem`, with where x, u, the slacks and f start in y, and each row's typical size.
 
-    `offset` and `bias` are each stage's constant in the dynamics and in the network's first layer, padded.
-    `unusual` says that the exogenous signals behind them leave their box.
+    `offset` and `bias` are each stage's constant in the dynamics and, padded, in the network's
+    first layer. `unusual` says that the exogenous signals behind them leave their box.
     """
 
     x: int
