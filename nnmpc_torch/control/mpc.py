@@ -92,6 +92,8 @@ class MPC:
         control_horizon: how many inputs are free. The last of them is held to the horizon's end.
         x_cost, u_cost: prices of either sign, (n,) and (m,), or a row for each step. They add
             `Σ x_cost · x_k` over k = 1 … N, and `Σ u_cost · u_k` over k = 0 … N − 1.
+        max_iterations: how often a solve may linearise the network: real-time iteration. Its plan
+            is replayed like any other. Not for "lr" and "elr".
     """
 
     def __init__(
@@ -120,11 +122,12 @@ class MPC:
         control_horizon: int | None = None,
         x_cost: Numbers = None,
         u_cost: Numbers = None,
+        max_iterations: int | None = None,
     ) -> None:
         tuning = Tuning.checked(
             check_model(model),
             horizon,
-            Method.checked(method, bounds, gap, gap_floor, max_nodes, solver),
+            Method.checked(method, bounds, gap, gap_floor, max_nodes, solver, max_iterations),
             terminal=terminal,
             phi=phi,
             time_limit=time_limit,
@@ -313,8 +316,9 @@ class MPC:
         (rows, q) from this step on. Its last row is held, and rows beyond the Nth are ignored.
 
         Without a plan this raises `InfeasibleError` or `SolverError`; with `throw=False` it
-        returns the status instead, and only malformed input raises. If the model has changed so
-        that the reference is out of reach, it then warns and tracks the closest.
+        returns the status and a `least_violating` input instead, and only malformed input raises.
+        If the model has changed so that the reference is out of reach, it then warns and tracks
+        the closest.
         """
         started = perf_counter()
         try:

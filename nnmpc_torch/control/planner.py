@@ -83,35 +83,36 @@ class Planner:
         self, x0: Numbers, previous: Array | None, started: float, seconds: float
     ) -> Solution:
         """`started` is a reading of `perf_counter`, from which the solve has `seconds`."""
-        assert self._solver is not None
-        last, self._last = self._last, None
-        layout, start = self._problem.layout, self._start(x0, previous)
-        result = self._solver.solve(self._stages, start, last is not None, started + seconds)
-        plan, anchor = result.plan, self._anchor
-        if plan is None:
-            return _failure(result, started)
-        if result.violation and result.replayed is not plan and result.replayed is not None:
-            self._warn_of_first_step(result.replayed)
-        self._last, plan = (plan, layout), plan.copy()
-        inputs = plan[:-1, layout.u]
-        # A frozen dataclass sets its fields one by one, which takes a tenth of a fast solve.
-        solution = object.__new__(Solution)
-        vars(solution).update(
-            status=result.status,
-            u=inputs[0].copy(),
-            inputs=inputs,
-            states=plan[:, layout.x],
-            corrections=None if anchor is None else plan[:-1].dot(self._correcting) - anchor,
-            objective=result.objective,
-            cost=result.cost,
-            violation=result.violation,
-            lower_bound=result.lower_bound,
-            gap=result.gap,
-            nodes=result.nodes,
-            iterations=result.iterations,
-            stop_reason=result.stop_reason,
-            solve_time=perf_counter() - started,
+        solver, stages, layout = self._solver, self._stages, self._problem.layout
+        assert solver is not None
+        start, warm, self._last = self._start(x0, previous), self._last is not None, None
+        result = solver.solve(stages, start, warm, started + seconds)
+        status, stop, iterations, plan, replayed, objective, cost, violation, bound, gap, nodes = (
+            result
         )
+        if plan is None:
+            self._last = None if replayed is None else (replayed, layout)
+            return _failure(result, layout, started)
+        if violation and replayed is not plan and replayed is not None:
+            self._warn_of_first_step(replayed)
+        self._last = plan, layout
+        # A frozen dataclass sets its fields one by one, which takes a fifth of a fast solve.
+        solution = object.__new__(Solution)
+        fields = {
+            "status": status,
+            "u": plan[0, layout.u].copy(),
+            "_stages": (plan.copy(), stages.reference.copy(), solver.gain, layout.x, layout.u),
+            "objective": objective,
+            "cost": cost,
+            "violation": violation,
+            "lower_bound": bound,
+            "gap": gap,
+            "nodes": nodes,
+            "iterations": iterations,
+            "stop_reason": stop,
+            "solve_time": perf_counter() - started,
+        }
+        object.__setattr__(solution, "__dict__", fields)
         return solution
 
     def explain(self, x0: Numbers, previous: Array | None) -> str:
@@ -161,9 +162,11 @@ class Planner:
             warnings.warn(message, NNMPCWarning, stacklevel=4)
 
 
-def _failure(result: Result, started: float) -> Solution:
+def _failure(result: Result, layout: Layout, started: float) -> Solution:
     return Solution(
         status=result.status,
+        least_violating=None if result.replayed is None else result.replayed[0, layout.u].copy(),
+        violation=result.violation,
         lower_bound=result.lower_bound,
         nodes=result.nodes,
         iterations=result.iterations,

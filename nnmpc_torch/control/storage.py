@@ -47,6 +47,7 @@ def to_content(model: Model, tuning: Tuning, targets: Targets | None, loop: Loop
         "gap": method.gap,
         "gap_floor": method.gap_floor,
         "max_nodes": method.max_nodes,
+        "max_iterations": method.max_iterations,
         "solver": tuning.solver,
         "time_limit": tuning.seconds if math.isfinite(tuning.seconds) else None,
         "terminal": tuning.terminal,

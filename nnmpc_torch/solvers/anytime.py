@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from nnmpc_torch.compiled.jit import specialised
 from nnmpc_torch.solvers.base import Result, Setup
-from nnmpc_torch.solvers.kernels import descent, search
+from nnmpc_torch.solvers.kernels import search, starts
 from nnmpc_torch.solvers.kernels.stages import Stages
 from nnmpc_torch.solvers.local import DescendingSolver
 from nnmpc_torch.support.checks import Array
@@ -24,7 +24,7 @@ class AnytimeSolver(DescendingSolver):
         self._kernel = specialised(search.branch_and_bound, *example)
 
     def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
-        origin = descent.SHIFTED if warm else descent.COLD
+        origin = starts.SHIFTED if warm else starts.COLD
         return self._certified(
             *self._kernel(
                 self.setup.network, stages, self.descent, self._search, start, origin, deadline

@@ -31,6 +31,7 @@ class Setup:
     gap: float
     gap_floor: float
     max_nodes: int | None
+    max_iterations: int | None
     mixed: MixedSolver
     thorough: bool = False
 
@@ -46,7 +47,8 @@ class Setup:
 class Result(NamedTuple):
     """`plan` is the method's own stages, and `replayed` those of the true network.
 
-    Both belong to the solver, and its next solve overwrites them.
+    Both belong to the solver, and its next solve overwrites them. With no plan, `replayed` may be
+    the least violating one that was found.
     """
 
     status: Status
@@ -67,6 +69,7 @@ class Solver(ABC):
 
     def __init__(self, setup: Setup, stages: Stages) -> None:
         self.setup = setup
+        self.gain: Array | None = None
 
     @abstractmethod
     def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
@@ -86,8 +89,9 @@ class Solver(ABC):
     ) -> bool:
         """Add to `out` for a loss's `gradient` by a concluded plan, or return false."""
 
-    def set_feedback(self, stages: Stages, K: Array | None) -> None:  # noqa: B027
-        """The gain that extends a shifted plan, for the methods that keep one."""
+    def set_feedback(self, stages: Stages, K: Array | None) -> None:
+        """The gain (m, n) that extends a shifted plan, and that corrections are measured from."""
+        self.gain = None if K is None else K.copy()
 
     def adopt(self, stages: Stages, inputs: Array, states: Array) -> None:  # noqa: B027
         """Take another solver's plan, (N, m) and (N + 1, n), as the last one."""

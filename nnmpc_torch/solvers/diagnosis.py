@@ -51,7 +51,7 @@ def diagnose(setup: Setup, stages: Stages, problem: Problem, start: Array) -> st
     ]
     hard.sort(key=lambda entry: terminal[entry[1]])
     # Any plan will do, so any gap will.
-    solver = AnytimeSolver(replace(setup, gap=2.0, max_nodes=None), stages)
+    solver = AnytimeSolver(replace(setup, gap=2.0, max_nodes=None, max_iterations=None), stages)
 
     def fails(count: int) -> bool:
         bound = stages.bound.copy()
@@ -61,7 +61,7 @@ def diagnose(setup: Setup, stages: Stages, problem: Problem, start: Array) -> st
 
     count = bisect_left(range(len(hard) + 1), True, key=fails)
     if count > len(hard):
-        return "A plan exists. Raise time_limit, or use the anytime method."
+        return "A plan exists. Raise time_limit or max_iterations, or use the anytime method."
     if count == 0:
         return "The model's prediction is not finite from this state. Check the state's units."
     step, row = hard[count - 1]
@@ -90,7 +90,9 @@ def _suggest_horizon(setup: Setup, stages: Stages, limits: Array, start: Array) 
             **{name: getattr(stages, name)[order] for name in ("reference", "linear")},
             **{name: getattr(stages, name)[order[:-1]] for name in ("offset", "bias")},
         )
-        solver = AnytimeSolver(replace(setup, max_nodes=0), longer)  # no other kernel to compile
+        solver = AnytimeSolver(
+            replace(setup, max_nodes=0, max_iterations=None), longer
+        )  # no other kernel to compile
         return solver.solve(longer, start, False, np.inf).plan is not None
 
     low = high = len(stages.bound) - 1

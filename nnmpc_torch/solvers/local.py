@@ -8,7 +8,7 @@ from typing import Any
 
 from nnmpc_torch.compiled.jit import specialised
 from nnmpc_torch.solvers.base import Result, Setup, Solver
-from nnmpc_torch.solvers.kernels import curvature, descent, stops
+from nnmpc_torch.solvers.kernels import curvature, descent, starts, stops
 from nnmpc_torch.solvers.kernels.stages import Stages
 from nnmpc_torch.solvers.kernels.sweeps import Gradients
 from nnmpc_torch.solvers.solution import Status, StopReason
@@ -17,20 +17,25 @@ from nnmpc_torch.support.checks import Array
 # The walk across kinks may take this many multiplications' worth of passes through the network.
 _WALK_EFFORT = 300_000
 _FEWEST_MOVES, _MOST_MOVES, _THOROUGH_MOVES = 4, 200, 5000
+# `local` converges to rounding where a replay takes fewer multiplications than the first. Beyond,
+# a step must gain its multiplications over the second, relative to the cost, or at most the third.
+_CHEAP_REPLAY, _MULTIPLICATIONS_PER_GAIN, _COARSEST = 20_000, 4e8, 1e-3
+_FEASIBLE = Status.FEASIBLE  # an enum is slow to look up
 
 
 class DescendingSolver(Solver):
     """A method that keeps a checked plan from one step to the next."""
 
-    def __init__(self, setup: Setup, stages: Stages) -> None:
+    def __init__(self, setup: Setup, stages: Stages, worth: float = 0.0) -> None:
         super().__init__(setup, stages)
         affordable = _WALK_EFFORT // (setup.multiplications * (len(stages.bound) - 1))
         moves = min(max(affordable, _FEWEST_MOVES), _MOST_MOVES)
         moves = _THOROUGH_MOVES if setup.thorough else moves
-        self.descent = descent.allocate(setup.network, stages, moves)
+        self.descent = descent.allocate(setup.network, stages, moves, setup.max_iterations, worth)
         self.best, self._stages = self.descent.best, stages
 
     def set_feedback(self, stages: Stages, K: Array | None) -> None:
+        super().set_feedback(stages, K)
         gain = self.descent.feedback[-2, stages.u : stages.slack, stages.x : stages.u]
         gain[:] = 0.0 if K is None else K
 
@@ -55,15 +60,23 @@ class DescendingSolver(Solver):
     def _curvature(self) -> curvature.Curvature:
         return curvature.allocate(self.setup.network, self._stages, self.descent.piece)
 
+    def _failure(
+        self, status: Status, stop: StopReason, iterations: int, violation: float
+    ) -> Result:
+        if violation == math.inf:
+            return Result(status, stop, iterations)
+        return Result(status, stop, iterations, replayed=self.best, violation=violation)
+
     def _certified(
         self, cost: float, violation: float, bound: float, nodes: int, iterations: int, stop: int
     ) -> Result:
         """The best plan, with what a lower bound proves about it."""
         reason, proved = stops.REASONS[stop], bound if bound > -math.inf else None
         if cost == math.inf:
-            if bound == math.inf:
-                return Result(Status.INFEASIBLE, StopReason.INFEASIBLE, iterations, nodes=nodes)
-            return Result(Status.FAILED, reason, iterations, lower_bound=proved, nodes=nodes)
+            status = Status.INFEASIBLE if bound == math.inf else Status.FAILED
+            reason = StopReason.INFEASIBLE if bound == math.inf else reason
+            failure = self._failure(status, reason, iterations, violation)
+            return failure._replace(lower_bound=proved if bound < math.inf else None, nodes=nodes)
         gap, status = self.setup.relative_gap(cost, bound), Status.FEASIBLE
         if gap <= self.setup.gap:
             status, reason = Status.OPTIMAL, StopReason.GAP_CLOSED
@@ -75,16 +88,19 @@ class DescendingSolver(Solver):
 
 class LocalSolver(DescendingSolver):
     def __init__(self, setup: Setup, stages: Stages) -> None:
-        super().__init__(setup, stages)
+        replay = setup.multiplications * len(stages.bias)
+        exact = setup.thorough or replay < _CHEAP_REPLAY
+        worth = 0.0 if exact else min(replay / _MULTIPLICATIONS_PER_GAIN, _COARSEST)
+        super().__init__(setup, stages, worth)
         example = setup.network, stages, self.descent, stages.offset[0], 0, 0.0
-        self._kernel = specialised(descent.solve_locally, *example)
+        self._kernel = specialised(starts.solve_locally, *example)
 
     def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
-        origin = descent.SHIFTED if warm else descent.COLD
+        origin, best = starts.SHIFTED if warm else starts.COLD, self.best
         cost, violation, iterations, stop = self._kernel(
             self.setup.network, stages, self.descent, start, origin, deadline
         )
+        reason = stops.REASONS[stop]
         if cost == math.inf:
-            return Result(Status.FAILED, stops.REASONS[stop], iterations)
-        plan = self.best, self.best, cost, cost, violation
-        return Result(Status.FEASIBLE, stops.REASONS[stop], iterations, *plan)
+            return self._failure(Status.FAILED, reason, iterations, violation)
+        return Result(_FEASIBLE, reason, iterations, best, best, cost, cost, violation)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.model import Model
 from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.network.bounds import METHODS as BOUND_METHODS
@@ -41,6 +42,7 @@ class Method:
     gap: float
     gap_floor: float
     max_nodes: int | None
+    max_iterations: int | None
     mixed: MixedSolver
 
     @classmethod
@@ -52,7 +54,15 @@ class Method:
         gap_floor: float,
         max_nodes: int | None,
         solver: str | None,
+        max_iterations: int | None = None,
     ) -> Method:
+        if max_iterations is not None:
+            max_iterations = checks.check_count(max_iterations, "max_iterations")
+            if name in RELAXED:
+                raise InvalidInputError(
+                    f"max_iterations caps a descent, and {name} has none. Use time_limit, or "
+                    'method="local".'
+                )
         if not isinstance(bounds, Bounds):
             checks.check_choice(bounds, "bounds", (*BOUND_METHODS, "reachable"))
         return cls(
@@ -61,6 +71,7 @@ class Method:
             max(checks.check_positive(gap, "gap", or_zero=True), _SMALLEST_GAP),
             checks.check_positive(gap_floor, "gap_floor"),
             None if max_nodes is None else checks.check_count(max_nodes, "max_nodes", 0),
+            max_iterations,
             MixedSolver(solver),
         )
 
@@ -90,5 +101,5 @@ class Method:
             remedy = 'Use method="anytime", which proves the optimum too.'
             dynamics.chain.require_piecewise_linear('method="mip"', remedy)
         bounds = self.fixed_bounds(model) if self.uses_fixed_bounds(dynamics, soft) else None
-        budget = self.gap, self.gap_floor, self.max_nodes
+        budget = self.gap, self.gap_floor, self.max_nodes, self.max_iterations
         return Setup(dynamics, network.pack(dynamics), bounds, *budget, self.mixed, thorough)

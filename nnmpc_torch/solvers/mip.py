@@ -9,7 +9,7 @@ import numpy as np
 
 from nnmpc_torch.solvers.base import Result, Setup
 from nnmpc_torch.solvers.formulation import can_formulate, formulate
-from nnmpc_torch.solvers.kernels import descent, enclosure, stops
+from nnmpc_torch.solvers.kernels import enclosure, starts, stops
 from nnmpc_torch.solvers.kernels.network import neuron_array
 from nnmpc_torch.solvers.kernels.stages import Stages
 from nnmpc_torch.solvers.local import DescendingSolver
@@ -31,8 +31,8 @@ class MipSolver(DescendingSolver):
 
     def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
         setup, work = self.setup, self.descent
-        origin = descent.SHIFTED if warm else descent.COLD
-        cost, violation, iterations, _ = descent.solve_locally(
+        origin = starts.SHIFTED if warm else starts.COLD
+        cost, violation, iterations, _ = starts.solve_locally(
             setup.network, stages, work, start, origin, deadline
         )
         bound = floor = work.floor
@@ -41,11 +41,11 @@ class MipSolver(DescendingSolver):
             if guide is not None:
                 # The solver's plan holds only to its tolerances; descent from it makes it exact.
                 fallback, work.guide[:] = self.best.copy(), guide
-                *polished, more, _ = descent.solve_locally(
-                    setup.network, stages, work, start, descent.GIVEN, math.inf
+                *polished, more, _ = starts.solve_locally(
+                    setup.network, stages, work, start, starts.GIVEN, math.inf
                 )
                 iterations += more
-                if polished[0] <= cost:
+                if polished[0] <= cost and polished[0] < math.inf:
                     cost, violation = polished
                 else:
                     self.best[:] = fallback

@@ -44,6 +44,9 @@ class Solution:
         cost: the cost of `inputs`, replayed through the true network.
         violation: the worst constraint violation of that replay, soft ones included, in the
             constraint's own units.
+        least_violating: only where there is no plan, and `u` is None: the first input (m,) of the
+            plan that was found to break the limits least. It keeps the input limits, but its plan
+            does NOT hold, by `violation`. "lr" and "elr" have none.
         lower_bound: a proved bound on the global optimum, where the method has one.
         gap: `(cost − lower_bound) / max(|cost|, gap_floor)`, if the plan holds on the network.
         nodes: how many relaxations `anytime` solved.
@@ -62,9 +65,35 @@ class Solution:
     objective: float | None = None
     cost: float | None = None
     violation: float | None = None
+    least_violating: Array | None = None
     lower_bound: float | None = None
     gap: float | None = None
     nodes: int = 0
     iterations: int = 0
     stop_reason: StopReason = StopReason.NO_PROGRESS
     solve_time: float = 0.0
+
+
+class _FromStages:
+    """A field that a solve leaves out, to be cut from its stages when it is first read.
+
+    Most loops read only `u`, and these would take a fifth of the fastest solve.
+    """
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, solution: Solution | None, _owner: type) -> Array | None:
+        if solution is None:
+            return None
+        own = vars(solution)
+        plan, reference, gain, x, u = own["_stages"]
+        own["inputs"], own["states"], own["corrections"] = plan[:-1, u], plan[:, x], None
+        if gain is not None:
+            error = plan[:-1] - reference[:-1]
+            own["corrections"] = error[:, u] - error[:, x] @ gain.T
+        return own[self._name]
+
+
+for _name in ("inputs", "states", "corrections"):
+    setattr(Solution, _name, _FromStages(_name))

@@ -5,7 +5,6 @@ from __future__ import annotations
 from operator import is_not
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -30,27 +29,32 @@ class Watch:
                 if (isinstance(value, Tensor) and not _is_derived(part, name)) or name in _SETTINGS
             ]
         self._tables, self._names, self._values = zip(*slots, strict=True)
-        tensors = [value for value in self._values if isinstance(value, Tensor)]
-        self._tensors = tensors
-        self._views = [_view(tensor) for tensor in tensors if tensor.is_cpu]
-        self._copies = [(t, t.detach().clone()) for t in tensors if not t.is_cpu]
+        tensors = [value for value in self._values if isinstance(value, Tensor) and value.numel()]
         self._addresses = list(map(Tensor.data_ptr, tensors))
-        self._contents = list(map(np.ndarray.tobytes, self._views))
+        self._tensors, self._views, self._copies = tensors, [], []
+        for tensor in tensors:
+            if tensor.is_cpu and tensor.is_contiguous():
+                self._views.append(_bytes(tensor))
+            else:
+                self._copies.append((tensor, tensor.detach().clone()))
+        self._contents = list(map(bytearray, self._views))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy cannot see its module's bytes, so it always reports a change."""
+        return vars(self) | {"_views": [], "_addresses": None}
 
     def changed(self) -> bool:
         if (
             any(map(is_not, map(dict.get, self._tables, self._names), self._values))
             or list(map(Tensor.data_ptr, self._tensors)) != self._addresses
-            or list(map(np.ndarray.tobytes, self._views)) != self._contents
+            or self._contents != self._views  # in place, with no copy
         ):
             return True
         return bool(self._copies) and not all(torch.equal(*pair) for pair in self._copies)
 
 
-def _view(tensor: Tensor) -> np.ndarray:
-    tensor = tensor.detach()
-    # NumPy has no bfloat16, and only the bytes matter.
-    return (tensor.view(torch.int16) if tensor.dtype == torch.bfloat16 else tensor).numpy()
+def _bytes(tensor: Tensor) -> Any:
+    return tensor.detach().reshape(-1).view(torch.uint8).numpy().data
 
 
 def _is_derived(part: nn.Module, name: str) -> bool:

@@ -74,6 +74,9 @@ class ActiveSet(Struct):
     pool_stages: NDArray[np.int64]
     active: int = variable(default=0)
     pooled: int = variable(default=0)
+    # With no solution: the first `clashing` rows, weighted by `rates`, miss by `shortfall`.
+    clashing: int = variable(default=0)
+    shortfall: float = variable(default=0.0)
 
 
 def allocate(stages: Stages, lq: Riccati, pooled: int) -> ActiveSet:
@@ -252,7 +255,7 @@ def solve(
     size = len(qp.v)
     v, normal, rates, weights = qp.v, qp.normal, qp.rates, qp.multipliers
     free, point, spare = qp.free, qp.point, qp.spare
-    ending = STALLED
+    ending, qp.clashing = STALLED, 0
     for iteration in range(_SPARE_STEPS + _STEPS_PER_VARIABLE * size):
         found, excess = _worst_row(stages, qp)
         if excess == 0.0:
@@ -272,6 +275,7 @@ def solve(
         condense(lq, spare, k, True, normal)
         norm = np.sqrt(wide_dot(normal, normal, size))
         if norm == 0.0:  # no input reaches this row
+            qp.ids[0], qp.norms[0], rates[0], qp.clashing, qp.shortfall = found, 1.0, 1.0, 1, excess
             return BEYOND, np.inf
         for j in range(0, size, LANES):
             store(normal, j, load(normal, j) * (1.0 / norm))
@@ -288,7 +292,8 @@ def solve(
             if not step < np.inf:  # Farkas's ray
                 for i in range(count):
                     rates[i] = -rates[i]
-                rates[count] = 1.0
+                qp.ids[count], qp.norms[count], rates[count] = found, norm, 1.0
+                qp.clashing, qp.shortfall = count + 1, excess
                 distance = proved_distance(qp, rates, count + 1)
                 return BEYOND if distance > radius else STALLED, distance
             add_padded(v, -step, qp.orthogonal, size)

@@ -7,22 +7,37 @@ The cost falls at every move, and a plan that no crossing improves is a local op
 
 from __future__ import annotations
 
+import sys
+
 import numpy as np
 
 from nnmpc_torch.compiled.clock import expired
 from nnmpc_torch.compiled.dense import copy
-from nnmpc_torch.compiled.jit import inlined, inner, kernel
-from nnmpc_torch.compiled.lanes import LANES, load, total, zero
+from nnmpc_torch.compiled.jit import inlined, inner
 from nnmpc_torch.compiled.structs import Struct, variable, zeros
 from nnmpc_torch.problem import HARD
 from nnmpc_torch.solvers.kernels import pieces, stops
-from nnmpc_torch.solvers.kernels.active_set import multiplier
-from nnmpc_torch.solvers.kernels.network import FRESH, KEEP_KINKS, Network, Trace, allocate_trace
-from nnmpc_torch.solvers.kernels.pieces import KINK, Piece, find_nearest, linearise, solve_piece
-from nnmpc_torch.solvers.kernels.stages import TOLERANCE, Stages, price_range, roll_out, violation
+from nnmpc_torch.solvers.kernels.active_set import SOLVED, multiplier, solve
+from nnmpc_torch.solvers.kernels.network import (
+    FRESH,
+    KEEP_KINKS,
+    Network,
+    Trace,
+    allocate_trace,
+    copy_trace,
+    slopes_differ,
+)
+from nnmpc_torch.solvers.kernels.pieces import (
+    KINK,
+    TRACED,
+    Piece,
+    find_nearest,
+    linearise,
+    solve_piece,
+)
+from nnmpc_torch.solvers.kernels.stages import TOLERANCE, Stages, roll_out, row_value
 from nnmpc_torch.support.checks import Array
 
-COLD, SHIFTED, GIVEN = range(3)  # where the first guess comes from
 _SETTLED, _GAINED, _CRAWLED, _STUCK = range(4)  # how a step ended
 
 # Gains, relative to the size of the cost.
@@ -38,6 +53,9 @@ _SUFFICIENT = 0.1  # of the promised gain, for a step to be taken
 _KEPT_EXCESS = (0.0, 0.3, 0.7, 0.9, 0.98)  # what a repair may leave, in the order tried
 # The merit's penalty on the excess is at least each of these.
 _OVER_MULTIPLIERS, _OF_LAST_PENALTY, _OF_COST = 2.0, 0.5, 1e-3
+_CORRECTIONS = 3  # of a step that the network's curvature takes over a limit
+_BACK_OFF = 1.5  # times the excess: how far a correction pulls the row in
+ALIKE = 0.01  # excesses that differ by less than this, relative, are as good as each other
 _RESTARTS = 12  # guesses to try when no plan is found
 
 
@@ -46,7 +64,10 @@ class Descent(Struct):
 
     A `guide` is replayed into `trial`, which leaves `trace`. `feedback[-2]` is the terminal
     feedback, laid out like a Riccati gain. `guesses` holds fixed inputs between 0 and 1, for
-    restarts. `moves` is the longest walk.
+    restarts. Until there is a `best`, `nearest` is the plan with the least excess.
+
+    `moves` is the longest walk. A descent ends once a step gains less than `worth` of the cost.
+    With that or with a cap on iterations it is `hasty`: its steps are made to hold at once.
     """
 
     piece: Piece
@@ -54,16 +75,24 @@ class Descent(Struct):
     current: Array
     guide: Array
     trial: Array
+    nearest: Array
+    allowed: Array
     trace: Trace
     feedback: Array
     guesses: Array
     moves: int
+    max_iterations: int
+    worth: float
+    hasty: int
     best_cost: float = variable(default=np.inf)
     stationary: bool = variable(default=False)  # whether `best` is a local optimum
     cost: float = variable(default=np.inf)  # of `current`
     excess: float = variable(
         default=np.inf
     )  # its worst over a hard row, relative to the row's size
+    least_excess: float = variable(default=np.inf)
+    traced: bool = variable(default=False)  # whether `trace` is that of `current`
+    corrected: bool = variable(default=False)  # whether the QP's rows were moved for `trial`
     penalty: float = variable(default=0.0)
     floor: float = variable(default=0.0)  # no plan costs less
     price_size: float = variable(default=0.0)
@@ -71,18 +100,24 @@ class Descent(Struct):
     stop: int = variable(default=stops.NO_PROGRESS)
 
 
-def allocate(network: Network, stages: Stages, moves: int) -> Descent:
+def allocate(
+    network: Network, stages: Stages, moves: int, max_iterations: int | None, worth: float
+) -> Descent:
     count, width = stages.reference.shape
     guesses = np.random.default_rng(0).uniform(size=(_RESTARTS, count, width))
     guesses[0], guesses[1], guesses[2] = 0.5, 0.0, 1.0
     guesses[3:7] = guesses[3:7, :1].round()
     return Descent(
         piece=pieces.allocate(network, stages),
-        **zeros((count, width), "best", "current", "guide", "trial"),
+        **zeros((count, width), "best", "current", "guide", "trial", "nearest"),
+        allowed=np.zeros_like(stages.bound),
         trace=allocate_trace(network, count - 1),
         feedback=np.zeros((count, width, width)),
         guesses=guesses,
         moves=moves,
+        max_iterations=sys.maxsize if max_iterations is None else max_iterations,
+        worth=worth,
+        hasty=int(max_iterations is not None or worth > 0.0),
     )
 
 
@@ -101,13 +136,57 @@ def try_plan(
     if excess <= TOLERANCE and cost < work.best_cost:
         copy(work.best, work.trial)
         work.best_cost, work.stationary = cost, False
+    elif work.best_cost == np.inf and excess < (1.0 - ALIKE) * work.least_excess:
+        copy(work.nearest, work.trial)
+        work.least_excess = excess
+    work.traced = work.corrected = False
+    return cost, excess
+
+
+@inlined
+def _pull_in(stages: Stages, work: Descent) -> bool:
+    """Tighten each hard row of the QP that `trial` breaks. Returns whether there was one."""
+    qp, pulled = work.piece.qp, False
+    for k in range(1, len(qp.bound)):
+        for row in range(len(stages.kinds)):
+            if work.allowed[k, row] < np.inf and stages.kinds[row] == HARD:
+                excess = row_value(stages.rows, work.trial[k], row) - work.allowed[k, row]
+                if excess > TOLERANCE * stages.scale[row]:
+                    qp.bound[k, row] = row_value(stages.rows, qp.point[k], row) - _BACK_OFF * excess
+                    pulled = True
+    return pulled
+
+
+@inner
+def try_point(
+    network: Network, stages: Stages, work: Descent, start: Array, correct: int
+) -> tuple[float, float]:
+    """`try_plan` on the solved QP's point. `correct` solves again while that breaks its rows."""
+    qp, lq = work.piece.qp, work.piece.lq
+    cost = excess = np.inf
+    for done in range(_CORRECTIONS + 1):
+        cost, excess = try_plan(network, stages, work, start, qp.point, lq.gain, 0)
+        work.corrected = done > 0
+        if not (correct and TOLERANCE < excess < np.inf and done < _CORRECTIONS):
+            break
+        if done == 0:
+            copy(work.allowed, qp.bound)
+        copy(work.guide, qp.point)
+        if not (_pull_in(stages, work) and solve(stages, lq, qp, np.inf, np.inf)[0] == SOLVED):
+            copy(qp.point, work.guide)
+            break
     return cost, excess
 
 
 @inlined
 def accept(work: Descent, cost: float, excess: float) -> None:
     copy(work.current, work.trial)
-    work.cost, work.excess = cost, excess
+    work.cost, work.excess, work.traced = cost, excess, True
+
+
+@inlined
+def is_spent(work: Descent) -> bool:
+    return work.iterations >= work.max_iterations
 
 
 @inlined
@@ -117,7 +196,7 @@ def _size(work: Descent) -> float:
 
 
 @inner
-def _settle(work: Descent) -> None:
+def settle(work: Descent) -> None:
     """`current` is a local optimum."""
     if work.excess <= TOLERANCE and work.cost <= work.best_cost + _SAME_COST * _size(work) + 1e-20:
         copy(work.best, work.current)
@@ -125,21 +204,27 @@ def _settle(work: Descent) -> None:
 
 
 @inner
-def _is_exact(network: Network, work: Descent) -> bool:
-    """Whether the last replay stayed where the piece equals the network."""
-    changes = zero()
+def is_exact(network: Network, work: Descent) -> bool:
+    """Whether the last replay stayed where the piece equals the network, and hit its optimum."""
+    if network.smooth_neurons or work.corrected:
+        return False
     for k in range(len(work.trace.slopes)):
-        for row in range(1, len(network.widths) - 1):
-            assumed, met = work.piece.trace.slopes[k, row], work.trace.slopes[k, row]
-            for j in range(0, network.kinked[row], LANES):
-                changes += abs(load(assumed, j) - load(met, j))
-    return network.smooth_neurons == 0 and total(changes) == 0.0
+        if slopes_differ(network, work.piece.trace.slopes[k], work.trace.slopes[k]):
+            return False
+    return True
 
 
 @inlined
-def _linearise(network: Network, stages: Stages, work: Descent, plan: Array, keep: int) -> None:
+def linearise_at(network: Network, stages: Stages, work: Descent, plan: Array, keep: int) -> None:
     work.iterations += 1
     linearise(network, stages, work.piece, plan, keep)
+
+
+@inlined
+def _linearise_current(network: Network, stages: Stages, work: Descent) -> None:
+    if work.traced:
+        copy_trace(network, work.piece.trace, work.trace)
+    linearise_at(network, stages, work, work.current, TRACED if work.traced else FRESH)
 
 
 @inner
@@ -153,10 +238,13 @@ def _line_search(
     current, guide, point = work.current, work.guide, work.piece.qp.point
     length = 1.0
     for _ in range(_HALVINGS):
-        for k in range(len(guide)):
-            for j in range(stages.slack):
-                guide[k, j] = current[k, j] + length * (point[k, j] - current[k, j])
-        cost, excess = try_plan(network, stages, work, start, guide, work.piece.lq.gain, 0)
+        if length == 1.0:
+            cost, excess = try_point(network, stages, work, start, work.hasty)
+        else:
+            for k in range(len(guide)):
+                for j in range(stages.slack):
+                    guide[k, j] = current[k, j] + length * (point[k, j] - current[k, j])
+            cost, excess = try_plan(network, stages, work, start, guide, work.piece.lq.gain, 0)
         gained = work.excess - excess
         if penalty < np.inf:
             gained = work.cost - cost + penalty * gained
@@ -182,9 +270,13 @@ def _step(network: Network, stages: Stages, work: Descent, start: Array, value: 
     work.penalty, before = penalty, work.cost + penalty * work.excess
     size += penalty * work.excess
     length = _line_search(network, stages, work, start, penalty, before - value)
-    if length == 1.0 and work.excess <= TOLERANCE and _is_exact(network, work):
-        return _SETTLED
-    if length == 1.0 or before - work.cost - penalty * work.excess > _WORTH_A_STEP * size:
+    gained = before - work.cost - penalty * work.excess
+    if work.excess <= TOLERANCE:
+        # A step that gains what it promised shows that its piece was accurate.
+        left = min(gained, abs(work.cost - value))
+        if left < work.worth * size or (length == 1.0 and is_exact(network, work)):
+            return _SETTLED
+    if length == 1.0 or gained > _WORTH_A_STEP * size:
         return _GAINED
     return _CRAWLED if length > 0.0 else _STUCK
 
@@ -221,9 +313,9 @@ def _walk(network: Network, stages: Stages, work: Descent, start: Array, deadlin
     piece, before = work.piece, np.inf
     no_gain = _SMOOTH_ENOUGH if network.smooth_neurons else _ROUNDING
     for move in range(work.moves):
-        if expired(deadline):
-            return stops.TIME_LIMIT
-        _linearise(network, stages, work, work.current, KEEP_KINKS if move > 0 else FRESH)
+        if expired(deadline) or is_spent(work):
+            return stops.NO_PROGRESS
+        linearise_at(network, stages, work, work.current, KEEP_KINKS if move > 0 else FRESH)
         value = solve_piece(network, stages, piece, start, True, deadline)
         if value == np.inf:
             return stops.NO_PROGRESS
@@ -236,7 +328,7 @@ def _walk(network: Network, stages: Stages, work: Descent, start: Array, deadlin
                 return stops.NO_PROGRESS
             accept(work, cost, excess)
         if not (work.cost < before - no_gain * _size(work) and _cross_kinks(network, piece)):
-            _settle(work)
+            settle(work)
             return stops.CONVERGED
         before = work.cost
     return stops.MAX_ITERATIONS
@@ -247,94 +339,18 @@ def descend(network: Network, stages: Stages, work: Descent, start: Array, deadl
     """From `current`, which need not be feasible, to a local optimum."""
     work.penalty, work.stop = 0.0, stops.NO_PROGRESS
     for step in range(_MOST_STEPS + _LAST_REPAIRS):
-        if not work.cost < np.inf or expired(deadline):
+        if not work.cost < np.inf or expired(deadline) or is_spent(work):
             return
-        _linearise(network, stages, work, work.current, FRESH)
+        _linearise_current(network, stages, work)
         ending = _STUCK
         if step < _MOST_STEPS:
             value = solve_piece(network, stages, work.piece, start, False, deadline)
             ending = _step(network, stages, work, start, value) if value < np.inf else _STUCK
         if ending == _SETTLED:
-            _settle(work)
+            settle(work)
             return
         if ending != _GAINED and work.excess <= TOLERANCE:
             break
         if ending == _STUCK and not _repair(network, stages, work, start, deadline):
             break
     work.stop = _walk(network, stages, work, start, deadline)
-
-
-@inlined
-def _first_guess(stages: Stages, work: Descent, start: Array, origin: int) -> None:
-    guide, last = work.guide, len(stages.bias)
-    if origin == COLD:
-        copy(guide, stages.reference)
-    elif origin == SHIFTED:
-        copy(guide[:last], work.best[1:])
-        # The new last input is the terminal feedback's, which keeps a terminal set.
-        for j in range(stages.u, stages.slack):
-            guide[last - 1, j] = stages.reference[last - 1, j]
-            for i in range(stages.u):
-                error = guide[last - 1, i] - stages.reference[last, i]
-                guide[last - 1, j] += work.feedback[last - 1, j, i] * error
-            if stages.held < last:
-                guide[last - 1, j] = guide[last - 2, j]
-    for j in range(stages.u):
-        guide[0, j] = start[j]
-
-
-@inner
-def find_plan(
-    network: Network, stages: Stages, work: Descent, start: Array, origin: int, deadline: float
-) -> None:
-    """Leave the best plan that descent finds in `best`; its cost is infinite if there is none."""
-    piece, guide, horizon = work.piece, work.guide, len(stages.bias)
-    _first_guess(stages, work, start, origin)
-    work.best_cost, work.stationary, work.iterations = np.inf, False, 0
-    cheapest, _, work.price_size = price_range(stages, stages.bound)
-    work.floor = cheapest - TOLERANCE * work.price_size
-    # The guess itself is replayed before any clock is read: it is the checked fallback.
-    cost, excess = try_plan(network, stages, work, start, guide, work.feedback, horizon - 1)
-    accept(work, cost, excess)
-    if origin != GIVEN and not (expired(deadline) and excess <= TOLERANCE):
-        # An unstable plant leaves an open-loop guess, so linearise on the guess's own states.
-        _linearise(network, stages, work, guide, FRESH)
-        solved = solve_piece(network, stages, piece, start, False, deadline) < np.inf
-        point = piece.qp.point if solved else piece.qp.free
-        new_cost, new_excess = try_plan(network, stages, work, start, point, piece.lq.gain, 0)
-        holds = new_excess <= TOLERANCE
-        if origin == COLD or (
-            new_cost <= cost if holds and excess <= TOLERANCE else new_excess < excess
-        ):
-            accept(work, new_cost, new_excess)
-            if holds and solved and _is_exact(network, work):
-                _settle(work)
-    if not work.stationary:
-        descend(network, stages, work, start, deadline)
-
-    for attempt in range(-1, len(work.guesses)):
-        if expired(deadline) or (work.best_cost < np.inf and (attempt >= 0 or origin != COLD)):
-            break
-        copy(guide, stages.reference)
-        for k in range(horizon if attempt >= 0 else 0):
-            for j in range(stages.u, stages.slack):
-                lower, upper = -stages.bound[k, guide.shape[1] + j], stages.bound[k, j]
-                guide[k, j] = lower + work.guesses[attempt, k, j] * (upper - lower)
-        cost, excess = try_plan(network, stages, work, start, guide, work.feedback, horizon)
-        accept(work, cost, excess)
-        descend(network, stages, work, start, deadline)
-    if work.stationary:
-        work.stop = stops.CONVERGED
-    elif expired(deadline):
-        work.stop = stops.TIME_LIMIT
-    elif work.stop == stops.CONVERGED:  # to a worse plan than the best, or to none
-        work.stop = stops.NO_PROGRESS
-
-
-@kernel
-def solve_locally(
-    network: Network, stages: Stages, work: Descent, start: Array, origin: int, deadline: float
-) -> tuple[float, float, int, int]:
-    """(cost, violation) of `best`, the iterations, and why it stopped."""
-    find_plan(network, stages, work, start, origin, deadline)
-    return work.best_cost, violation(stages, work.best), work.iterations, work.stop

@@ -11,7 +11,16 @@ from numpy.typing import NDArray
 
 from nnmpc_torch.compiled.dense import combine, copy, list_nonzero, multiply, wide_dot
 from nnmpc_torch.compiled.jit import inlined, inner, view
-from nnmpc_torch.compiled.lanes import LANES, aligned_zeros, load, padded, store, where_above, zero
+from nnmpc_torch.compiled.lanes import (
+    LANES,
+    aligned_zeros,
+    load,
+    padded,
+    store,
+    total,
+    where_above,
+    zero,
+)
 from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.model import Dynamics
 from nnmpc_torch.network.scalar import derivatives
@@ -109,6 +118,29 @@ def allocate_trace(network: Network, horizon: int) -> Trace:
     values, slopes, intercepts = neuron_array(network, 3, horizon)
     slopes[:] = network.passing
     return Trace(values, slopes, intercepts)
+
+
+@inlined
+def copy_trace(network: Network, target: Trace, source: Trace) -> None:
+    """The lines, and the network's output."""
+    last = len(network.widths) - 1
+    for k in range(len(source.slopes)):
+        copy(target.slopes[k, 1:last], source.slopes[k, 1:last])
+        copy(
+            target.values[k, last, : network.widths[last]],
+            source.values[k, last, : network.widths[last]],
+        )
+    if network.smooth_neurons:
+        copy(target.intercepts, source.intercepts)
+
+
+@inlined
+def slopes_differ(network: Network, first: Array, second: Array) -> bool:
+    changes = zero()
+    for row in range(1, len(network.widths) - 1):
+        for j in range(0, network.curved[row], LANES):
+            changes += abs(load(first[row], j) - load(second[row], j))
+    return total(changes) != 0.0
 
 
 @inlined

@@ -12,7 +12,7 @@ from nnmpc_torch.compiled.clock import expired
 from nnmpc_torch.compiled.dense import clear, copy, dot
 from nnmpc_torch.compiled.jit import inlined, inner
 from nnmpc_torch.compiled.structs import Struct
-from nnmpc_torch.problem import ON_INPUTS
+from nnmpc_torch.problem import HARD, ON_INPUTS
 from nnmpc_torch.solvers.kernels import active_set, riccati
 from nnmpc_torch.solvers.kernels.active_set import SOLVED, STALLED, ActiveSet
 from nnmpc_torch.solvers.kernels.network import (
@@ -22,6 +22,7 @@ from nnmpc_torch.solvers.kernels.network import (
     allocate_trace,
     differentiate,
     evaluate,
+    slopes_differ,
 )
 from nnmpc_torch.solvers.kernels.riccati import Riccati
 from nnmpc_torch.solvers.kernels.stages import TOLERANCE, Stages
@@ -29,6 +30,9 @@ from nnmpc_torch.support.checks import Array
 
 # Kinks are held more tightly than limits, so that a piece's plan replays to the same states.
 KINK = 0.01 * TOLERANCE
+TRACED = -1  # for `linearise`: the piece's trace is filled already
+_CONCESSIONS_PER_STAGE = 4  # how often rows may give way
+_CONCESSION_MARGIN = 1.001  # so that the rows leave some room
 _KINKS_PER_VARIABLE = 8  # room in the QP's pool
 
 
@@ -62,8 +66,10 @@ def linearise(network: Network, stages: Stages, piece: Piece, plan: Array, keep:
     outputs, slopes = network.widths[last], network.jacobian
     for k in range(len(plan) - 1):
         z = plan[k, stages.x :]
-        evaluate(network, stages.bias[k], z, trace, k, keep)
-        differentiate(network, trace.slopes[k], last, 0, outputs)
+        if keep != TRACED:
+            evaluate(network, stages.bias[k], z, trace, k, keep)
+        if k == 0 or slopes_differ(network, trace.slopes[k], trace.slopes[k - 1]):
+            differentiate(network, trace.slopes[k], last, 0, outputs)
         for j in range(outputs):
             piece.constant[j] = trace.values[k, last, j] - dot(slopes[j], z, network.widths[0])
         riccati.set_dynamics(stages, piece.lq, k, slopes, piece.constant)
@@ -136,3 +142,45 @@ def find_nearest(
     if not np.isfinite(active_set.begin(stages, piece.lq, qp, start, plan, 0.0, 0.0)):
         return False
     return active_set.solve(stages, piece.lq, qp, np.inf, deadline)[0] == SOLVED
+
+
+@inlined
+def _widen_clashing_rows(stages: Stages, qp: ActiveSet) -> bool:
+    """To one common excess, the least that ends the clash. A row that is wider already stays."""
+    rows, level = len(stages.kinds), np.inf
+    for _ in range(qp.clashing):
+        leverage, needed = 0.0, _CONCESSION_MARGIN * qp.shortfall
+        for place in range(qp.clashing):
+            k, row = qp.ids[place] // rows, qp.ids[place] % rows
+            widened, weight = qp.bound[k, row] - stages.bound[k, row], qp.rates[place]
+            if (
+                stages.kinds[row] != HARD
+                or weight <= TOLERANCE
+                or widened > level * stages.scale[row]
+            ):
+                qp.rates[place] = 0.0
+            leverage += qp.rates[place] / qp.norms[place] * stages.scale[row]
+            needed += qp.rates[place] / qp.norms[place] * widened
+        level = needed / leverage + TOLERANCE
+    for place in range(qp.clashing):
+        k, row = qp.ids[place] // rows, qp.ids[place] % rows
+        if qp.rates[place] > 0.0:
+            qp.bound[k, row] = stages.bound[k, row] + level * stages.scale[row]
+    return level < np.inf
+
+
+@inlined
+def give_way(stages: Stages, piece: Piece, start: Array, deadline: float) -> bool:
+    """Solve the QP, widening its hard rows on states by no more than they need."""
+    qp = piece.qp
+    copy(qp.bound, stages.bound)
+    for _ in range(_CONCESSIONS_PER_STAGE * len(qp.bound)):
+        if not np.isfinite(
+            active_set.begin(stages, piece.lq, qp, start, stages.reference, 1.0, 0.0)
+        ):
+            return False
+        if active_set.solve(stages, piece.lq, qp, np.inf, deadline)[0] == SOLVED:
+            return True
+        if not _widen_clashing_rows(stages, qp):
+            return False
+    return False

@@ -12,11 +12,12 @@ from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.solvers.kernels import node as nodes
 from nnmpc_torch.solvers.kernels import stops
 from nnmpc_torch.solvers.kernels.active_set import BEYOND, SOLVED
-from nnmpc_torch.solvers.kernels.descent import Descent, accept, descend, find_plan, try_plan
+from nnmpc_torch.solvers.kernels.descent import Descent, accept, descend, try_plan
 from nnmpc_torch.solvers.kernels.enclosure import EMPTY, INTERRUPTED, enclose
 from nnmpc_torch.solvers.kernels.network import Network
 from nnmpc_torch.solvers.kernels.node import Node
-from nnmpc_torch.solvers.kernels.stages import Stages, violation
+from nnmpc_torch.solvers.kernels.stages import Stages
+from nnmpc_torch.solvers.kernels.starts import final_violation, find_plan
 from nnmpc_torch.support.checks import Array
 
 MEMORY_CAP = 128 * 2**20  # bytes of open nodes; a search that fills them stops with its true gap
@@ -182,7 +183,7 @@ def branch_and_bound(
         stop = stops.MEMORY_LIMIT
     return (
         best,
-        violation(stages, descent.best),
+        final_violation(stages, descent),
         min(closed, best),
         solved,
         descent.iterations,
