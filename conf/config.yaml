@@ -11,6 +11,8 @@ defaults:
   - data: samples
 
 seed: 0
+data:
+  samples: 20000  # here, and not in its group, so that a plant may ask for more
 model:
   path: null  # a model.pt to use in place of training
 bounds:

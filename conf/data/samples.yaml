@@ -1,2 +1,1 @@
 source: samples  # transitions drawn evenly from the plant's boxes
-samples: 20000

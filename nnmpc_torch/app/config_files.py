@@ -12,6 +12,7 @@ from nnmpc_torch.errors import InvalidInputError
 
 # A user's file that replaces a whole group may be older than these keys, so it may lack them.
 _OPTIONAL = {
+    "data": ("samples",),
     "network": ("activation", "residual"),
     "mpc": ("control_horizon", "x_cost", "u_cost"),
     "evaluate": ("exogenous", "forecast", "margin"),
@@ -44,7 +45,7 @@ def known_keys() -> dict[str, Any]:
 
     known = read("config.yaml") | {"plant": None}
     known |= {file.parent.name: read(str(file)) for file in folder.glob("*/default.yaml")}
-    known["data"] = read("data/samples.yaml") | read("data/log.yaml")["data"]
+    known["data"] |= read("data/samples.yaml") | read("data/log.yaml")["data"]
     del known["defaults"], known["hydra"]
     return known
 

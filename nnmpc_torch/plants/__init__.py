@@ -5,6 +5,7 @@ from nnmpc_torch.plants.building import Building
 from nnmpc_torch.plants.mechanical import Pendulum, Unicycle
 from nnmpc_torch.plants.outlook import Outlook
 from nnmpc_torch.plants.process import CSTR, QuadrupleTank
+from nnmpc_torch.plants.quadrotor import Quadrotor
 from nnmpc_torch.plants.simulation import Run, simulate
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "Outlook",
     "Pendulum",
     "Plant",
+    "Quadrotor",
     "QuadrupleTank",
     "Run",
     "Unicycle",

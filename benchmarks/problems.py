@@ -1,0 +1,133 @@
+"""The control problems that the benchmarks share."""
+
+from __future__ import annotations
+
+import math
+import os
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from omegaconf import OmegaConf
+
+import nnmpc_torch as nm
+from nnmpc_torch.app.config_files import packaged_folder
+from nnmpc_torch.learning.sampling import description, plant_task
+from nnmpc_torch.plants import Pendulum, Plant, Quadrotor, Unicycle
+from nnmpc_torch.support.checks import Array
+
+CACHE = Path("outputs/cache")
+PHI = 100.0  # the weight of f's error in `elr`
+
+# The loops end before they settle, since a settled step is easy for every solver.
+_PENDULUM_STEPS, _UNICYCLE_STEPS, _QUADROTOR_STEPS = 6, 30, 30
+_PENDULUM_STARTS = [[0.0, 0.0], [0.3, 1.0], [0.9, -0.5], [0.2, -0.8]]
+_UNICYCLE_STARTS = [[0, 0, 0, 0], [1, -1, 0.5, 1], [0, 2, 1, 0], [-1, 0, 0, 0.8]]
+_QUADROTOR_OFFSETS = [[0.6, -0.6, 0.4], [-1.2, 1.0, -1.0], [0.0, 3.0, 0.0], [2.6, -1.0, -1.0]]
+
+
+class MissingDataError(Exception):
+    """A problem needs a file that is not there."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem:
+    """The loops run `steps` steps on `plant`, from each of `starts` (count, n).
+
+    They track the output `reference`, or else the stated `target` (x, u). Q and R are matrices.
+    """
+
+    name: str
+    model: nm.Model
+    plant: Plant
+    Q: Array
+    R: Array
+    horizon: int
+    starts: Array
+    steps: int
+    P: str | Array = "local"
+    reference: Array | None = None
+    target: tuple[Array, Array] | None = None
+
+    @property
+    def label(self) -> str:
+        return f"{self.name}, N = {self.horizon}"
+
+    def controller(self, method: str = "local", **options: Any) -> nm.MPC:
+        mpc = nm.MPC(self.model, self.Q, self.R, self.horizon, method, P=self.P, phi=PHI, **options)
+        if self.target is None:
+            mpc.set_reference(self.reference)
+        else:
+            mpc.set_target(*self.target)
+        return mpc
+
+
+def pendulum(hidden: tuple[int, ...] = (50,), horizon: int = 5, **recipe: Any) -> Problem:
+    return Problem(
+        name=f"Pendulum {' × '.join(map(str, hidden))}",
+        model=_trained(Pendulum, hidden, 20_000, **recipe),
+        plant=Pendulum(),
+        Q=np.diag([1e5, 1e2]),
+        R=np.eye(1),
+        horizon=horizon,
+        reference=np.array([math.pi / 5]),
+        starts=np.array(_PENDULUM_STARTS),
+        steps=_PENDULUM_STEPS,
+    )
+
+
+def deep_pendulum() -> Problem:
+    return pendulum((64, 64), 10)
+
+
+def unicycle(horizon: int = 10) -> Problem:
+    """On the 6–50–4 network of T. Wei et al."""
+    file = Path(os.environ.get("NNMPC_TEST_DATA", "")) / "networks" / "unicycle-FC2-50.pth"
+    if not file.is_file():
+        raise MissingDataError("Set NNMPC_TEST_DATA to a folder with networks/unicycle-FC2-50.pth.")
+    plant, Q, network = Unicycle(), np.diag([1, 1, 0.1, 0.01]), nm.ReLUNetwork.load(file)
+    return Problem(
+        name="Unicycle 50",
+        model=nm.Model(plant.A, plant.B, plant.D, network=network, **description(plant)),
+        plant=plant,
+        Q=Q,
+        R=0.05 * np.eye(2),
+        P=10 * Q,
+        horizon=horizon,
+        target=(np.array([3, 2, 0, 0.6]), np.zeros(2)),
+        starts=np.array(_UNICYCLE_STARTS),
+        steps=_UNICYCLE_STEPS,
+    )
+
+
+def quadrotor(horizon: int = 20) -> Problem:
+    """As `nnmpc run plant=quadrotor` trains and tunes it, from rest up to 3 m away."""
+    config = OmegaConf.load(packaged_folder() / "plant" / "quadrotor.yaml")
+    reference, starts = np.array(config.reference), np.zeros((len(_QUADROTOR_OFFSETS), 12))
+    starts[:, :3] = reference[:3] + _QUADROTOR_OFFSETS
+    hidden = tuple(config.network.hidden)
+    return Problem(
+        name=f"Quadrotor {' × '.join(map(str, hidden))}",
+        model=_trained(Quadrotor, hidden, config.data.samples, **config.train),
+        plant=Quadrotor(),
+        Q=np.diag(config.mpc.Q),
+        R=config.mpc.R * np.eye(4),
+        horizon=horizon,
+        reference=reference,
+        starts=starts,
+        steps=_QUADROTOR_STEPS,
+    )
+
+
+PROBLEMS = (pendulum, deep_pendulum, unicycle, quadrotor)
+
+
+@cache
+def _trained(plant: type[Plant], hidden: tuple[int, ...], samples: int, **recipe: Any) -> nm.Model:
+    from nnmpc_torch.learning.fitting import Recipe  # Lightning is slow to import
+    from nnmpc_torch.learning.training import train
+
+    task = plant_task(plant(), samples, recipe.get("seed", 0))
+    return train(task, Recipe(list(hidden), **recipe), CACHE).model
