@@ -141,14 +141,16 @@ def _register(function: Function, attributes: tuple[str, ...]) -> Function:
     def infer(_context: Any) -> Callable[..., Any]:
         @wraps(function)  # Numba matches a call's arguments against this signature
         def signature(*arguments: Any) -> Any:
-            return translated_for(tuple(densified(types.unliteral(a)) for a in arguments)).signature
+            return translated_for(tuple(densified(types.unliteral(a)) for a in arguments))[
+                0
+            ].signature
 
         return signature
 
     @lower_builtin(function, types.VarArg(types.Any))
     def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        translated = translated_for(signature.args)
-        context.add_linking_libs([translated.library])
+        translated, libraries = translated_for(signature.args)
+        context.add_linking_libs(libraries)
         return context.call_internal(builder, translated.fndesc, signature, values)
 
     return function

@@ -16,10 +16,42 @@ def _moved(part: object) -> ImportError:
 
 
 try:
-    from numba.core.compiler import Flags, compile_extra
+    from numba.core.compiler import CompilerBase, DefaultPassBuilder, Flags, compile_extra
     from numba.core.registry import cpu_target
 except ImportError as error:
     raise _moved(error) from error
+
+
+# These rewrite closures and whole-array expressions, and kernels have neither.
+_IDLE_PASSES = {"inline_closure_likes", "nopython_rewrites", "with_lifting"}
+
+
+class _Pipeline(CompilerBase):
+    def define_pipelines(self) -> list[Any]:
+        manager = DefaultPassBuilder.define_nopython_pipeline(self.state)
+        manager.passes = [entry for entry in manager.passes if entry[0].name() not in _IDLE_PASSES]
+        manager.finalize()
+        return [manager]
+
+
+class _RememberingTypes:
+    """Numba's typing context, which would work out `float + float` anew at every sum."""
+
+    def __init__(self) -> None:
+        self._known: dict[Any, Any] = {}
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(cpu_target.typing_context, name)
+
+    def resolve_function_type(self, function: Any, arguments: Any, keywords: Any) -> Any:
+        key = function, tuple(arguments), tuple(dict(keywords).items())
+        if key not in self._known:
+            context = cpu_target.typing_context
+            self._known[key] = context.resolve_function_type(function, arguments, keywords)
+        return self._known[key]
+
+
+_TYPES = _RememberingTypes()
 
 
 def translate(
@@ -27,10 +59,14 @@ def translate(
     arguments: tuple[Any, ...],
     attributes: tuple[str, ...],
     fast_math: set[str],
-) -> Any:
-    """`function` as LLVM code for these argument types, neither optimised nor compiled."""
+) -> tuple[Any, list[Any]]:
+    """`function` as LLVM code for these argument types, and the libraries that a caller links.
+
+    Nothing is optimised, linked or compiled: the kernel above does each once.
+    """
     context, flags = cpu_target.target_context, Flags()
     library = context.codegen().create_library(function.__name__)
+    needed: dict[Any, None] = {}
     _override(
         flags,
         no_compile=True,
@@ -41,14 +77,17 @@ def translate(
     )
     _override(
         library,
+        add_linking_library=needed.setdefault,
+        _optimize_functions=lambda _module: None,
         _optimize_final_module=lambda: None,
         _finalize_final_module=lambda: _override(library, _finalized=True),
     )
-    typing = cpu_target.typing_context
-    found = compile_extra(typing, context, function, arguments, None, flags, {}, library)
+    found = compile_extra(
+        _TYPES, context, function, arguments, None, flags, {}, library, pipeline_class=_Pipeline
+    )
     for attribute in attributes:
         library.get_function(found.fndesc.llvm_func_name).add_function_attribute(attribute)
-    return found
+    return found, [library, *needed]
 
 
 def _override(owner: object, **attributes: Any) -> None:
