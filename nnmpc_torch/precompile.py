@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from nnmpc_torch import MPC, Box, Model, MPCLayer, Network
+from nnmpc_torch import MPC, Box, Model, MPCLayer, Network, OffsetFreeMPC
 from nnmpc_torch.network import Chain, Layer
 from nnmpc_torch.network.scalar import Kind
 
@@ -16,7 +16,9 @@ def main() -> None:
     network = Network.from_chain(Chain((hidden, Layer.uniform(np.full((1, 1), 0.1), np.zeros(1)))))
     limits = Box(-1, 1)
     model = Model([[0.5]], [[1.0]], [[1.0]], network=network, x_bounds=limits, u_bounds=limits)
-    MPC(model, 1.0, 1.0, 1).set_target(0.0, 0.0)
+    mpc = MPC(model, 1.0, 1.0, 1)
+    mpc.set_target(0.0, 0.0)
+    OffsetFreeMPC(mpc, [0.0])  # and with it, all that moves a target
     for method in ("local", "lr"):
         layer = MPCLayer(model, Q=1.0, R=1.0, P=1.0, horizon=1, method=method)
         layer(torch.ones(1, requires_grad=True), [0.0], [0.0]).u.backward()

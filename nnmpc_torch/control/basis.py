@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from nnmpc_torch.control.kernels.steady import Region, region_of
+from nnmpc_torch.control.mover import Mover
 from nnmpc_torch.control.tuning import Tuning
 from nnmpc_torch.design.designer import Designer
 from nnmpc_torch.design.limits import Limits
@@ -37,9 +40,11 @@ class Basis:
     limits: Limits
     designer: Designer
     problem: Problem
+    mover: Mover
 
     @classmethod
-    def of(cls, model: Model, tuning: Tuning) -> Basis:
+    def of(cls, model: Model, tuning: Tuning, moving: bool = False) -> Basis:
+        """`moving` engages the mover at once."""
         dynamics, output = model.snapshot(), None
         setup = tuning.method.setup(model, dynamics, tuning.conditions.soft)
         if tuning.terminal == "global":
@@ -51,7 +56,10 @@ class Basis:
         problem = _describe(dynamics, tuning, None)
         own = Limits.of(dynamics, tuning.conditions.constraints)
         limits = _narrowed(dynamics, tuning, own)
-        return cls(tuning, setup, own, limits, _designer(dynamics, tuning, limits, output), problem)
+        designer = _designer(dynamics, tuning, limits, output)
+        finder = TargetFinder(dynamics, own, tuning.Rs, tuning.method.mixed, tuning.settle)
+        mover = Mover(finder, setup.network, moving)
+        return cls(tuning, setup, own, limits, designer, problem, mover)
 
     def retuned(self, tuning: Tuning) -> Basis:
         dynamics, designer = self.dynamics, self.designer
@@ -61,7 +69,7 @@ class Basis:
         moves_the_set = tuning.terminal != "none" and limits is not self.limits
         if moves_the_set or not all(map(np.array_equal, old, new)):
             designer = _designer(dynamics, tuning, limits, designer.output)
-        return Basis(tuning, self.setup, self.own_limits, limits, designer, problem)
+        return Basis(tuning, self.setup, self.own_limits, limits, designer, problem, self.mover)
 
     @property
     def dynamics(self) -> Dynamics:
@@ -72,9 +80,22 @@ class Basis:
         """How many typical sizes a target that gives way keeps from the limits."""
         return _ROOM_FOR_TERMINAL_SET * (self.tuning.terminal != "none")
 
-    def finder(self, disturbed: Dynamics, limits: Limits) -> TargetFinder:
-        tuning = self.tuning
-        return TargetFinder(disturbed, limits, tuning.Rs, tuning.method.mixed, tuning.settle)
+    @cached_property
+    def usual_forecast(self) -> Array:
+        """(N, q): the middle of the exogenous signals' box."""
+        return self.dynamics.exogenous[None].repeat(self.tuning.horizon, axis=0)
+
+    @cached_property
+    def region(self) -> Region:
+        """Where an engaged mover keeps the targets of a running loop."""
+        if self.limits is self.own_limits:
+            return self.mover.region
+        return region_of(self.limits.narrowed(self.room))
+
+    def finder(self, disturbance: Array, limits: Limits) -> TargetFinder:
+        """Under the `disturbance` of [x⁺, y]."""
+        disturbed = self.dynamics.disturbed(*np.split(disturbance, [self.dynamics.n]))
+        return replace(self.mover.finder, dynamics=disturbed, limits=limits)
 
     def problem_with(self, terminal_set: Polytope | None) -> Problem:
         if terminal_set is None:

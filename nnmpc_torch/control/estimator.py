@@ -2,74 +2,76 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from nnmpc_torch.control.outliers import OutlierScreen
+from nnmpc_torch.compiled.jit import specialised
+from nnmpc_torch.control.kernels import kalman
+from nnmpc_torch.control.kernels.plant import Plant, linearise
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.support.checks import Array
-
-_FIRST_DOUBT = 100.0  # the first estimate's variance, in steps of process noise
-_MOST_DOUBT = 1e3  # the largest standard deviation, in typical sizes
-_LOST = 1e12  # an estimate this many typical sizes away is not carried further
 
 
 class Estimator:
     """The noises are standard deviations per step. The disturbances' is relative to their range."""
 
     def __init__(
-        self, dynamics: Dynamics, x: Array, process: Array, sensor: Array, drift: float
+        self,
+        dynamics: Dynamics,
+        plant: Plant,
+        x: Array,
+        process: Array,
+        sensor: Array,
+        drift: float,
     ) -> None:
-        self.n, outputs = dynamics.n, len(dynamics.C)
+        self._n, outputs = dynamics.n, len(dynamics.C)
         past = _past_inputs(dynamics)
-        slopes = dynamics.linearise(x, dynamics.centre[self.n :])
-        directions = _disturbance_directions(dynamics, *slopes, past)
-        self._into_state, self._into_output = directions[: self.n], directions[self.n :]
-        process = np.where(past, 0.0, process)
-        self._process = np.diag(np.r_[process, np.full(outputs, drift)] ** 2)
-        self._sensor, self._output_scale = sensor**2, dynamics.output_scale
-        self._scale = np.r_[dynamics.scale[: self.n], np.ones(outputs)]
+        slopes = dynamics.linearise(x, dynamics.centre[self._n :])
+        self._filter = kalman.allocate(
+            _disturbance_directions(dynamics, *slopes, past),
+            np.r_[np.where(past, 0.0, process), np.full(outputs, drift)] ** 2,
+            sensor**2,
+            np.r_[dynamics.scale[: self._n], np.ones(outputs)],
+            dynamics.output_scale,
+        )
+        self._kernels: tuple[Any, Any] | None = self._compiled(plant)
         self.restart(x)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return dict(vars(self), _kernels=None)
 
     @property
     def state(self) -> Array:
-        return self._mean[: self.n].copy()
+        return self._filter.mean[: self._n].copy()
 
     @property
     def offsets(self) -> tuple[Array, Array]:
         """What the disturbances add to x⁺ and to y."""
-        return self._into_state @ self._mean[self.n :], self._into_output @ self._mean[self.n :]
+        offsets = self._filter.offsets.copy()
+        return offsets[: self._n], offsets[self._n :]
+
+    @property
+    def ignored(self) -> np.ndarray:
+        """Which of the last readings (p,) were missing or not credible."""
+        return np.logical_not(self._filter.believed)
 
     def restart(self, x: Array) -> None:
-        self._mean = np.r_[x, np.zeros(len(self._sensor))]
-        self._covariance = _FIRST_DOUBT * self._process
-        self._screen = OutlierScreen(self._output_scale)
+        self._filter.restart(x)
 
-    def predict(self, dynamics: Dynamics, u: Array) -> None:
-        slope = np.eye(len(self._mean))
-        slope[: self.n] = np.hstack([dynamics.linearise(self.state, u)[0], self._into_state])
-        # Without readings an unstable plant's estimate and its variance would overflow.
-        following = dynamics.step(self.state, u) + self.offsets[0]
-        if (np.abs(following) < _LOST * self._scale[: self.n]).all():
-            self._mean[: self.n] = following
-        covariance = slope @ self._covariance @ slope.T
-        excess = np.maximum(np.sqrt(np.abs(covariance.diagonal())) / self._scale / _MOST_DOUBT, 1)
-        self._covariance = covariance / excess / excess[:, None] + self._process
+    def update(self, plant: Plant, u: Array | None, signals: Array | None, y: Array) -> None:
+        """Predict over a step with this input and these signals, if both are known; then read y."""
+        self._kernels = step, correct = self._kernels or self._compiled(plant)
+        own, predicting = self._filter, u is not None and signals is not None
+        if predicting:
+            step(plant, np.concatenate((own.mean[: self._n], u)), signals, own.offsets)
+        correct(own, plant, predicting, y)
 
-    def correct(self, dynamics: Dynamics, y: Array) -> np.ndarray:
-        """Take in the readings that are there and credible; return which (p,) those were."""
-        seen = np.hstack([dynamics.C, self._into_output])
-        spread = np.sqrt(np.abs(((seen @ self._covariance) * seen).sum(axis=1)) + self._sensor)
-        believed = self._screen.believes(y - seen @ self._mean, spread)
-        for row, reading, noise in zip(
-            seen[believed], y[believed], self._sensor[believed], strict=True
-        ):
-            gain = self._covariance @ row / (row @ self._covariance @ row + noise)
-            self._mean += gain * (reading - row @ self._mean)
-            kept = np.eye(len(gain)) - np.outer(gain, row)
-            # Joseph's form stays positive definite under rounding.
-            self._covariance = kept @ self._covariance @ kept.T + noise * np.outer(gain, gain)
-        return believed
+    def _compiled(self, plant: Plant) -> tuple[Any, Any]:
+        row = np.zeros(1)
+        step = specialised(linearise, plant, row, row, row)
+        return step, specialised(kalman.update, self._filter, plant, True, row)
 
 
 def _past_inputs(dynamics: Dynamics) -> np.ndarray:

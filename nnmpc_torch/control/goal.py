@@ -1,97 +1,126 @@
-"""What the controller is asked to track, and the steady states that first answer it."""
+"""What the controller is asked to track, and the steady states that first answer it.
+
+Here a target is a point `[x, u]`, and a disturbance is one vector: what is added to `[x⁺, y]`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nnmpc_torch.design.target import Target, TargetFinder, show
+from nnmpc_torch.control.basis import Basis
+from nnmpc_torch.design.target import Target, show
 from nnmpc_torch.errors import UnreachableReferenceError
-from nnmpc_torch.model import Dynamics
 from nnmpc_torch.support.checks import Array
 
 
-@dataclass(frozen=True, eq=False)
-class Goal:
+class Goal(NamedTuple):
     """Step k asks for `rows[order[k]]`, and the last step's row is held.
 
     The rows are distinct references (p,) or, if `stated`, targets [x, u].
     """
 
     rows: Array
-    order: NDArray[np.intp]
+    order: NDArray[np.int64]
     stated: bool
     exact: bool
 
     @classmethod
     def of(cls, steps: Array, *, stated: bool = False, exact: bool = False) -> Goal:
+        if len(steps) == 1:
+            return cls(steps, np.zeros(1, np.int64), stated, bool(exact))
         rows, order = np.unique(steps, axis=0, return_inverse=True)
-        return cls(rows, order.ravel(), stated, bool(exact))
+        return cls(np.ascontiguousarray(rows), order.ravel().astype(np.int64), stated, bool(exact))
 
-    def rows_ahead(self, step: int, count: int) -> list[int]:
-        ahead: list[int] = self.order[step : step + count].tolist()
-        return ahead + ahead[-1:] * (count - len(ahead))
+    def row_at(self, step: int) -> int:
+        return self.order.item(min(step, len(self.order) - 1))
 
     def signals(self, forecast: Array) -> Array:
         """For each row, the forecast's value at the first step that asks for it."""
+        if len(self.rows) == 1:
+            return forecast[:1]
         first = np.unique(self.order, return_index=True)[1]
         return forecast[np.minimum(first, len(forecast) - 1)]
 
-    def follow(self, row: int, finder: TargetFinder, near: Target | None) -> Target:
-        """The row's target, by a local search from `near`. It never raises."""
-        if self.stated:
-            return Target.at(finder.dynamics, self.rows[row])
-        # An estimate or a forecast that strays for a moment must not stop the loop.
-        found = finder.follow(self.rows[row], near)
-        return found or Target.at(finder.dynamics, finder.guess(self.rows[row], near))
 
-
-@dataclass(frozen=True, eq=False)
-class Anchors:
+class Anchors(NamedTuple):
     """Each row's target within the model's own limits. The loop's searches start from them.
 
-    They hold under the disturbances of `finder`, and each under its row of `signals` (rows, q).
+    The `points` hold under the `disturbance`, and each under its row of `signals` (rows, q).
     """
 
     goal: Goal
-    finder: TargetFinder
+    disturbance: Array
     signals: Array
-    targets: Sequence[Target]
+    points: Array
 
     @classmethod
-    def found(cls, goal: Goal, finder: TargetFinder, forecast: Array, strict: bool) -> Anchors:
-        """With `strict`, a reference out of reach raises, unless the finder may settle."""
+    def found(
+        cls, goal: Goal, basis: Basis, disturbance: Array, forecast: Array, strict: bool
+    ) -> Anchors:
+        """With `strict`, a reference out of reach raises, unless the tuning lets it settle."""
         signals = goal.signals(forecast)
+        if goal.stated:
+            return cls(goal, disturbance, signals, goal.rows)
+        points = np.empty((len(signals), len(basis.dynamics.scale)))
+        for row in range(len(points)):
+            given = goal.rows[row], signals[row], disturbance
+            _find(basis, *given, goal.exact, strict, points[row])
+        return cls(goal, disturbance, signals, points)
 
-        def find(row: int) -> Target:
-            own = finder.at(signals[row])
-            if not goal.stated and strict:
-                return own.find(goal.rows[row], exact=goal.exact)
-            if goal.exact:
-                with suppress(UnreachableReferenceError):
-                    return replace(own, settle=True).find(goal.rows[row], exact=True)
-            return goal.follow(row, own, None)
+    def followed(self, basis: Basis, disturbance: Array, signals: Array, near: Array) -> Anchors:
+        """Under other conditions, by local searches from `near`."""
+        points, mover = near.copy(), basis.mover
+        if not self.goal.stated:
+            mover.engage()
+            for reference, d, z in zip(self.goal.rows, signals, points, strict=True):
+                given = reference, d, disturbance
+                mover.find_target(mover.search, mover.region, *given, True, True, z)
+        return Anchors(self.goal, disturbance, signals, points)
 
-        return cls(goal, finder, signals, [find(row) for row in range(len(goal.rows))])
+    def rescued(
+        self, basis: Basis, disturbance: Array, signals: Array, near: Array
+    ) -> tuple[Anchors, str | None]:
+        """On a changed model that has refused the goal: the closest targets, and one that misses."""
+        inside = basis.finder(disturbance, basis.own_limits.narrowed(basis.room))
+        points, compromise = near.copy(), None
+        for reference, d, z in zip(self.goal.rows, signals, points, strict=True):
+            if self.goal.stated:
+                break
+            last = Target.at(inside.dynamics, z)
+            target = inside.at(d).nearest(reference, last) or last
+            z[:] = np.r_[target.x, target.u]
+            if compromise is None and inside.misses(target, reference):
+                compromise = f"The loop tracks {show(target.y)} in place of {show(reference)}."
+        return Anchors(self.goal, disturbance, signals, points), compromise
 
-    def followed(self, finder: TargetFinder, signals: Array, near: Sequence[Target]) -> Anchors:
-        """Under another model or other conditions, by local searches from `near`."""
-        targets = [self.goal.follow(row, finder.at(d), near[row]) for row, d in enumerate(signals)]
-        return Anchors(self.goal, finder, signals, targets)
+    def hold_under(self, disturbance: Array) -> bool:
+        return disturbance is self.disturbance or disturbance.tolist() == self.disturbance.tolist()
 
-    def hold_under(self, disturbed: Dynamics) -> bool:
-        own = self.finder.dynamics
-        return np.array_equal(own.load, disturbed.load) and np.array_equal(
-            own.output_offset, disturbed.output_offset
-        )
 
-    def compromise(self) -> str | None:
-        """Names a reference that its target misses, if there is one."""
-        for reference, target in zip(self.goal.rows, self.targets, strict=True):
-            if not self.goal.stated and self.finder.misses(target, reference):
-                return f"The loop tracks {show(target.y)} in place of {show(reference)}."
-        return None
+def _find(
+    basis: Basis,
+    reference: Array,
+    signals: Array,
+    disturbance: Array,
+    exact: bool,
+    strict: bool,
+    z: Array,
+) -> None:
+    """Put one reference's target into `z`. What the compiled search leaves open goes to `design/`."""
+    mover = basis.mover
+    if not strict:
+        mover.engage()
+    if mover.engaged:
+        given = reference, signals, disturbance
+        is_found = mover.find_target(mover.search, mover.region, *given, False, not strict, z)
+        if not exact and (is_found or not strict):
+            return
+    finder = basis.finder(disturbance, basis.own_limits).at(signals)
+    with suppress(*() if strict else (UnreachableReferenceError,)):
+        target = (finder if strict else replace(finder, settle=True)).find(reference, exact=exact)
+        z[:] = np.r_[target.x, target.u]

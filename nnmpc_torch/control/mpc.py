@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from enum import Enum
 from time import perf_counter
 from typing import Any, Self
@@ -17,7 +18,8 @@ import numpy as np
 from nnmpc_torch.control import storage
 from nnmpc_torch.control.basis import Basis
 from nnmpc_torch.control.goal import Anchors, Goal
-from nnmpc_torch.control.per_step import as_forecast
+from nnmpc_torch.control.mover import Mover
+from nnmpc_torch.control.per_step import as_forecast, as_offset
 from nnmpc_torch.control.planner import Planner
 from nnmpc_torch.control.targets import Targets
 from nnmpc_torch.control.tracker import Tracker, Window
@@ -31,9 +33,10 @@ from nnmpc_torch.errors import (
     NNMPCWarning,
     SolverError,
 )
-from nnmpc_torch.model import Dynamics, Model
+from nnmpc_torch.model import Model
 from nnmpc_torch.network import Bounds
 from nnmpc_torch.problem.terms import check_model
+from nnmpc_torch.solvers.kernels import network
 from nnmpc_torch.solvers.methods import Method
 from nnmpc_torch.solvers.solution import Solution, Status
 from nnmpc_torch.support.assignment import fixed_settings
@@ -150,7 +153,7 @@ class MPC:
         self._tracker: Tracker | None = None
         self._planner = Planner()
         # Where the loop stands. Whatever changes the next problem sets `_window` to None.
-        self._step, self._disturbed = 0, self._basis.dynamics
+        self._step, self._disturbance = 0, np.zeros(model.n + model.p)  # of [x⁺, y]
         self._forecast: Array | None = None
         self._previous_input: Array | None = None
         self._window: Window | None = None
@@ -174,7 +177,7 @@ class MPC:
     @property
     def target(self) -> Target | None:
         """The present step's target, under the last exogenous signals that were given."""
-        return None if self._tracker is None else self._now().targets[0]
+        return None if self._tracker is None else self._target_of(self._now())
 
     @property
     def K(self) -> Array | None:
@@ -219,7 +222,7 @@ class MPC:
         mixed-integer one in any case. On a model with exogenous signals, a reference is refused as
         out of reach only under the `exogenous` (q,) given here.
         """
-        reference = as_vector(y, "The reference", self._model.p)
+        reference = as_vector(y, "The reference", len(self._basis.dynamics.C))
         return self._pursue(Goal.of(reference[None], exact=exact), exogenous)
 
     def set_schedule(
@@ -239,9 +242,8 @@ class MPC:
 
     def set_target(self, x: Numbers, u: Numbers) -> Target:
         """Steer to the state `x` (n,) and input `u` (m,), which need not be an equilibrium."""
-        z = np.r_[
-            as_vector(x, "The target x", self._model.n), as_vector(u, "The target u", self._model.m)
-        ]
+        n, m = self._basis.dynamics.B.shape
+        z = np.concatenate((as_vector(x, "The target x", n), as_vector(u, "The target u", m)))
         return self._pursue(Goal.of(z[None], stated=True), None)
 
     def set_disturbance(self, state: Numbers = None, output: Numbers = None) -> None:
@@ -253,11 +255,10 @@ class MPC:
             raise InvalidInputError(
                 'A terminal set holds for one disturbance only. Use terminal="none".'
             )
-        dynamics = self._basis.dynamics
-        n, p = dynamics.n, len(dynamics.C)
-        load = np.zeros(n) if state is None else as_vector(state, "The state_offset", n)
-        offset = np.zeros(p) if output is None else as_vector(output, "The output_offset", p)
-        self._disturbed, self._window = dynamics.disturbed(load, offset), None
+        p, n = self._basis.dynamics.C.shape
+        parts = as_offset(state, "The state_offset", n), as_offset(output, "The output_offset", p)
+        self._basis.mover.engage()
+        self._disturbance, self._window = np.concatenate(parts), None
 
     def update(
         self,
@@ -295,7 +296,7 @@ class MPC:
             return
         basis = old.retuned(tuning)
         if tracker is not None and basis.limits is not old.limits:
-            targets = tracker.targets.rebased(basis, self._disturbed, self._signals(basis))
+            targets = tracker.targets.rebased(basis, self._disturbance, self._signals(basis))
             tracker = Tracker(targets, basis.designer, tracker)
             _warn(targets.compromise, stacklevel=2)
         elif tracker is not None and basis.designer is not old.designer:
@@ -365,8 +366,8 @@ class MPC:
         self._refresh()
         loop = storage.Loop(
             self._step,
-            self._disturbed.load,
-            self._disturbed.output_offset,
+            self._disturbance[: self._model.n],
+            self._disturbance[self._model.n :],
             self._forecast,
             self._previous_input,
             self._planner.last_plan,
@@ -378,10 +379,12 @@ class MPC:
     def _from_content(cls, content: dict[str, Any]) -> Self:
         mpc = cls(**storage.arguments(content))
         mpc.update(**storage.narrowed_limits(content))
-        basis, loop = mpc._basis, storage.loop(content)
+        basis, loop = mpc._basis, storage.loop(content, mpc._basis)
         mpc._step, mpc._forecast, mpc.previous_input = loop.step, loop.forecast, loop.previous_input
-        mpc._disturbed = basis.dynamics.disturbed(loop.load, loop.output_offset)
-        if (targets := storage.targets(content, basis)) is not None:
+        mpc._disturbance = np.r_[loop.load, loop.output_offset]
+        if mpc._disturbance.any():
+            basis.mover.engage()
+        if (targets := storage.targets(content, basis, loop.step)) is not None:
             mpc._tracker = Tracker(targets, basis.designer)
             mpc._move_window()
             if loop.last_plan is not None:
@@ -409,7 +412,7 @@ class MPC:
         """(N, q): the last forecast, or before any the middle of the signals' box."""
         if self._forecast is not None:
             return self._forecast
-        return basis.dynamics.exogenous[None].repeat(self.horizon, axis=0)
+        return basis.usual_forecast
 
     def _design(self) -> Design | None:
         if self._tracker is not None:
@@ -424,10 +427,22 @@ class MPC:
     def _move_window(self) -> Window:
         if self._tracker is None:
             raise InvalidInputError("There is no target yet: call set_reference or set_target.")
-        window = self._tracker.window(self._step, self._disturbed, self._signals(self._basis))
+        window = self._tracker.window(self._step, self._disturbance, self._signals(self._basis))
         self._planner.aim(self._basis, window)
         self._window = window
         return window
+
+    def _target_of(self, window: Window) -> Target:
+        assert self._tracker is not None
+        return self._tracker.targets.shown(window.table, window.disturbance)
+
+    def _present_mover(self) -> Mover:
+        """Of the model as it is now, for an estimator, even if nothing can be designed for it."""
+        mover = self._basis.mover
+        if not self._watch.changed():
+            return mover
+        dynamics = self._model.snapshot()
+        return Mover(replace(mover.finder, dynamics=dynamics), network.pack(dynamics))
 
     def _refresh(self) -> None:
         if self._watch.changed():
@@ -435,39 +450,37 @@ class MPC:
 
     def _read_model(self, tuning: Tuning, must_go_on: bool = False) -> None:
         """Redo all that depends on the model. If any of it fails, nothing is kept."""
-        watch, basis = Watch(self._model), Basis.of(self._model, tuning)
-        disturbed, tracker = self._disturb(basis), None
+        watch, basis = Watch(self._model), Basis.of(self._model, tuning, self._basis.mover.engaged)
+        tracker = None
         if self._tracker is not None:
-            forecast = self._signals(basis)
-            tracker, notice = self._tracker.remodelled(basis, disturbed, forecast, must_go_on)
+            conditions = self._disturbance, self._signals(basis)
+            tracker, notice = self._tracker.remodelled(basis, *conditions, must_go_on)
             _warn(notice, stacklevel=3)
-        self._adopt(watch, basis, disturbed, tracker)
+        self._adopt(watch, basis, tracker)
 
     def _pursue(self, goal: Goal, exogenous: Numbers) -> Target:
         watch, basis = self._watch, self._basis
         if watch.changed():  # the old goal may be out of the new model's reach, so it is left out
-            watch, basis = Watch(self._model), Basis.of(self._model, basis.tuning)
-        disturbed, forecast = self._disturb(basis), self._signals(basis)
+            watch = Watch(self._model)
+            basis = Basis.of(self._model, basis.tuning, basis.mover.engaged)
+        forecast = self._signals(basis)
         if exogenous is not None:
-            forecast = as_forecast(exogenous, disturbed.q, max(self.horizon, len(goal.order)))
-        strict = exogenous is not None or not disturbed.q
-        anchors = Anchors.found(goal, basis.finder(disturbed, basis.own_limits), forecast, strict)
+            forecast = as_forecast(exogenous, basis.dynamics.q, max(self.horizon, len(goal.order)))
+        if self._tracker is not None or self._has_signals or len(goal.rows) > 1:
+            basis.mover.engage()
+        strict = exogenous is not None or not self._has_signals
+        anchors = Anchors.found(goal, basis, self._disturbance, forecast, strict)
         tracker = Tracker(Targets(anchors, basis), basis.designer)
         _warn(tracker.targets.compromise, stacklevel=3)
-        self._adopt(watch, basis, disturbed, tracker)
+        self._adopt(watch, basis, tracker)
         self._step = 0
         if exogenous is not None:
             self._forecast = forecast[: self.horizon]
-        return self._move_window().targets[0]
+        return self._target_of(self._move_window())
 
-    def _disturb(self, basis: Basis) -> Dynamics:
-        return basis.dynamics.disturbed(self._disturbed.load, self._disturbed.output_offset)
-
-    def _adopt(
-        self, watch: Watch, basis: Basis, disturbed: Dynamics, tracker: Tracker | None
-    ) -> None:
+    def _adopt(self, watch: Watch, basis: Basis, tracker: Tracker | None) -> None:
         """For another model or goal, where the last plan is no guide."""
-        self._watch, self._basis, self._disturbed = watch, basis, disturbed
+        self._watch, self._basis = watch, basis
         self._tracker, self._window = tracker, None
         self._planner.forget()
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
 from time import perf_counter
 
 import numpy as np
@@ -21,7 +21,6 @@ from nnmpc_torch.support.checks import (
     check_shape,
     to_numpy,
 )
-from nnmpc_torch.support.watch import Watch
 
 
 @fixed_settings("Build a new OffsetFreeMPC.")
@@ -50,17 +49,19 @@ class OffsetFreeMPC:
         drift: float = 1e-3,
     ) -> None:
         self.mpc = mpc
-        dynamics, n = self._dynamics, self._dynamics.n
+        mover = mpc._present_mover()
+        dynamics = mover.finder.dynamics
+        n, self._outputs, self._signals = dynamics.n, len(dynamics.C), dynamics.q
         self._x0 = as_vector(x0, "x0", n)
         self._last_signals: Array | None = None  # (q,) at the last reading; None before the first
         self._estimator = Estimator(
             dynamics,
+            mover.plant,
             self._x0,
             _spread(process_noise, "process_noise", dynamics.scale[:n]),
             _spread(measurement_noise, "measurement_noise", dynamics.output_scale),
             check_positive(drift, "drift"),
         )
-        self._ignored = np.zeros(len(dynamics.C), bool)
         mpc.set_disturbance()
 
     @property
@@ -71,12 +72,17 @@ class OffsetFreeMPC:
     def mpc(self, mpc: MPC) -> None:
         if not isinstance(mpc, MPC):
             raise InvalidInputError(f"mpc must be an MPC; got {type(mpc).__name__}.")
-        self._mpc, self._watch, self._dynamics = mpc, Watch(mpc.model), mpc.model.snapshot()
+        if "_mpc" in vars(self) and _sizes(mpc) != _sizes(self._mpc):
+            raise InvalidInputError(
+                f"The estimate is for a model with the sizes (n, m, p, q) = {_sizes(self._mpc)}, and "
+                f"this one has {_sizes(mpc)}. Build a new OffsetFreeMPC."
+            )
+        self._mpc = mpc
 
     @property
     def ignored(self) -> np.ndarray:
         """Which of the last readings (p,) were missing, or were held out as wild."""
-        return self._ignored.copy()
+        return self._estimator.ignored
 
     @property
     def state(self) -> Array:
@@ -103,25 +109,29 @@ class OffsetFreeMPC:
         call, under that call's first row of `exogenous`, which is as in `MPC.solve`.
         """
         started = perf_counter()
-        y = _readings(y, len(self._dynamics.C))
-        signals = as_forecast(exogenous, self._dynamics.q, self.mpc.horizon)[0]
-        if self._watch.changed():
-            self._dynamics, self._watch = self.mpc.model.snapshot(), Watch(self.mpc.model)
-        if self._last_signals is not None and (applied := self.mpc.previous_input) is not None:
-            self._estimator.predict(self._dynamics.at(self._last_signals), applied)
-        self._ignored = ~self._estimator.correct(self._dynamics, y)
+        mpc, estimator, y = self._mpc, self._estimator, _readings(y, self._outputs)
+        signals = as_forecast(exogenous, self._signals, mpc.horizon)[0]
+        estimator.update(mpc._present_mover().plant, mpc.previous_input, self._last_signals, y)
         self._last_signals = signals
-        self.mpc.set_disturbance(*self.disturbance)
-        given = {"exogenous": exogenous} if len(signals) else {}  # a subclass may not take it
-        solution = self.mpc.solve(self.state, throw=throw, **given)
-        return replace(solution, solve_time=perf_counter() - started)
+        mpc.set_disturbance(*estimator.offsets)
+        if self._signals:
+            solution = mpc.solve(estimator.state, exogenous=exogenous, throw=throw)
+        else:  # a subclass may not take `exogenous`
+            solution = mpc.solve(estimator.state, throw=throw)
+        object.__setattr__(solution, "solve_time", perf_counter() - started)
+        return solution
+
+
+def _sizes(mpc: MPC) -> tuple[int, ...]:
+    return mpc.model.n, mpc.model.m, mpc.model.p, mpc.model.q
 
 
 def _readings(given: Numbers, size: int) -> Array:
     name = "The measured output"
-    y = np.full(size, np.nan) if given is None else np.atleast_1d(to_numpy(given, name))
-    check_shape(y, name, (size,))
-    if np.isinf(y).any():
+    y = np.full(size, np.nan) if given is None else to_numpy(given, name)
+    if y.shape != (size,):
+        check_shape(y := np.atleast_1d(y), name, (size,))
+    if any(map(math.isinf, y.tolist())):
         raise InvalidInputError(f"{name} holds infinity; write a missing reading as NaN.")
     return y
 

@@ -5,11 +5,13 @@ Weights, prices and limits come back with a leading axis of length N, or 1 if th
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.problem import Sides
-from nnmpc_torch.support.checks import Array, Numbers, as_weight, check_finite, to_numpy
+from nnmpc_torch.support.checks import Array, Numbers, as_vector, as_weight, check_finite, to_numpy
 from nnmpc_torch.support.sets import Box
 
 
@@ -80,9 +82,23 @@ def as_forecast(value: Numbers, q: int, steps: int) -> Array:
         raise InvalidInputError(
             f"exogenous must have shape ({q},), or (rows, {q}) for a forecast; got {given.shape}."
         )
-    rows = rows[np.minimum(np.arange(steps), len(rows) - 1)]
-    check_finite(rows, "exogenous")
-    return rows
+    if len(rows) == 1:
+        rows = rows.repeat(steps, axis=0)
+    elif len(rows) < steps:
+        rows = rows.take(np.arange(steps), axis=0, mode="clip")
+    if not math.isfinite(sum(rows[:steps].ravel().tolist())):
+        check_finite(rows[:steps], "exogenous")
+    return rows[:steps]
+
+
+def as_offset(value: Numbers, name: str, size: int) -> Array:
+    """(size,), where None is zero. An array that is fit already is not copied."""
+    if value is None:
+        return np.zeros(size)
+    is_ready = type(value) is np.ndarray and value.dtype == np.float64 and value.shape == (size,)
+    return (
+        value if is_ready and math.isfinite(sum(value.tolist())) else as_vector(value, name, size)
+    )
 
 
 def _has_a_row_per_step(array: Array, size: int, horizon: int) -> bool:

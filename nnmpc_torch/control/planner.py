@@ -10,6 +10,7 @@ import numpy as np
 
 from nnmpc_torch.control.basis import Basis
 from nnmpc_torch.control.tracker import Window
+from nnmpc_torch.design.designer import Design
 from nnmpc_torch.errors import InvalidInputError, NNMPCWarning
 from nnmpc_torch.problem import Layout, Problem
 from nnmpc_torch.solvers.base import Result, Solver
@@ -36,6 +37,7 @@ class Planner:
     def __init__(self) -> None:
         self._basis: Basis | None = None
         self._terminal_set: Polytope | None = None
+        self._design: Design | None = None  # that the stages and the solver have
         self._solver: Solver | None = None
         self._last: tuple[Array, Layout] | None = None
 
@@ -63,21 +65,28 @@ class Planner:
         design = window.design
         if basis is not self._basis or design.terminal_set is not self._terminal_set:
             self._restate(basis, design.terminal_set)
-        stages, layout = self._stages, self._problem.layout
-        x, u = np.array([t.x for t in window.targets]), np.array([t.u for t in window.targets])
-        f = window.disturbed.whole(np.concatenate([x, u, window.signals], axis=1))
-        stages.reference[:] = self._problem.reference(x, u, f)
-        stages.set_signals(window.disturbed, window.signals[:-1])
-        stages.weight[-1, layout.x, layout.x] = design.P
+            self._design = None
+        stages, layout, mover = self._stages, self._problem.layout, basis.mover
+        if mover.engaged:
+            arrays = stages.reference, stages.offset, stages.bias
+            unusual = mover.write_stages(mover.plant, window.table, window.disturbance, *arrays)
+            stages.unusual = unusual
+        else:  # no exogenous signals, and no disturbance
+            parts = np.split(window.table[:, :-1], [layout.n, layout.n + layout.m], axis=1)
+            stages.reference[:] = self._problem.reference(*parts)
         self._anchor = None
         if design.K is not None:
             self._correcting[layout.x] = -design.K.T
             self._anchor = stages.reference[:-1] @ self._correcting
+        if design is self._design:
+            return
+        stages.weight[-1, layout.x, layout.x] = design.P
         if self._solver is None:
             self._solver = SOLVERS[basis.tuning.method.name](basis.setup, stages)
             if (plan := self.last_plan) is not None:
                 self.resume(*plan)
         self._solver.set_feedback(stages, design.K)
+        self._design = design
 
     def solve(
         self, x0: Numbers, previous: Array | None, started: float, seconds: float

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +12,12 @@ from nnmpc_torch.control.basis import Basis
 from nnmpc_torch.control.goal import Anchors, Goal
 from nnmpc_torch.control.targets import Targets
 from nnmpc_torch.control.tuning import Tuning
-from nnmpc_torch.design.target import Target
 from nnmpc_torch.errors import FileFormatError
 from nnmpc_torch.model import Model
 from nnmpc_torch.model import storage as model_storage
 from nnmpc_torch.network import bounds as neuron_bounds
 from nnmpc_torch.problem import Sides
-from nnmpc_torch.support.checks import Array
+from nnmpc_torch.support.checks import Array, check_count, to_numpy
 from nnmpc_torch.support.sets import Box, Polytope
 
 KIND = "controller"
@@ -94,36 +92,54 @@ def narrowed_limits(content: dict[str, Any]) -> dict[str, Any]:
     return {name: sides and Box(*sides) for name, sides in content["limits"].items()}
 
 
-def loop(content: dict[str, Any]) -> Loop:
-    return Loop(**_in_numpy(content["loop"]))
+def loop(content: dict[str, Any], basis: Basis) -> Loop:
+    """Kernels trust the shapes of what they are given, so these are checked here."""
+    found, dynamics = Loop(**_in_numpy(content["loop"])), basis.dynamics
+    if found.forecast is not None:
+        found = found._replace(forecast=_shaped(found.forecast, basis.tuning.horizon, dynamics.q))
+    return found._replace(
+        step=check_count(found.step, "The step", 0),
+        load=_shaped(found.load, dynamics.n),
+        output_offset=_shaped(found.output_offset, len(dynamics.C)),
+    )
 
 
-def targets(content: dict[str, Any], basis: Basis) -> Targets | None:
+def targets(content: dict[str, Any], basis: Basis, step: int) -> Targets | None:
     """They are stored and not sought again, since a search may be slow or end elsewhere."""
     if (stored := _in_numpy(content["goal"])) is None:
         return None
-    goal = Goal(stored["rows"], stored["order"], stored["stated"], stored["exact"])
-    disturbed = basis.dynamics.disturbed(stored["load"], stored["output_offset"])
-    finder = basis.finder(disturbed, basis.own_limits)
-    anchored = [Target.at(disturbed, z) for z in stored["anchors"]]
-    found = Targets(Anchors(goal, finder, stored["signals"], anchored), basis)
-    found.latest = [Target.at(disturbed, z) for z in stored["latest"]]
+    dynamics, count, stated = basis.dynamics, len(stored["rows"]), bool(stored["stated"])
+    (p, n), size = dynamics.C.shape, len(dynamics.scale)
+    order = np.array(stored["order"], np.int64).ravel()
+    if not (step < len(order) and order.min() >= 0 and order.max() < count):
+        raise FileFormatError("This controller's schedule is damaged. Save it again.")
+    rows = _shaped(stored["rows"], count, size if stated else p)
+    anchors = Anchors(
+        Goal(rows, order, stated, bool(stored["exact"])),
+        np.r_[_shaped(stored["load"], n), _shaped(stored["output_offset"], p)],
+        _shaped(stored["signals"], count, dynamics.q),
+        _shaped(stored["anchors"], count, size),
+    )
+    found = Targets(anchors, basis)
+    found.latest = _shaped(stored["latest"], count, size)
     return found
 
 
 def _goal_content(targets: Targets) -> dict[str, Any]:
-    anchors, disturbed = targets.anchors, targets.anchors.finder.dynamics
-    return vars(targets.goal) | {
-        "anchors": _points(anchors.targets),
+    anchors, n = targets.anchors, targets.basis.dynamics.n
+    return targets.goal._asdict() | {
+        "anchors": anchors.points,
         "signals": anchors.signals,
-        "load": disturbed.load,
-        "output_offset": disturbed.output_offset,
-        "latest": _points(targets.latest),
+        "load": anchors.disturbance[:n],
+        "output_offset": anchors.disturbance[n:],
+        "latest": targets.latest,
     }
 
 
-def _points(targets: Sequence[Target]) -> Array:
-    return np.array([np.r_[target.x, target.u] for target in targets])
+def _shaped(stored: Array, *shape: int) -> Array:
+    if np.shape(stored) != shape:
+        raise FileFormatError("This controller's targets do not fit its model. Save it again.")
+    return to_numpy(stored)
 
 
 def _as_given(steps: Array | None) -> Array | None:

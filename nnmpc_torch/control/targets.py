@@ -11,7 +11,6 @@ from nnmpc_torch.control.basis import Basis
 from nnmpc_torch.control.goal import Anchors
 from nnmpc_torch.design.target import Target, show
 from nnmpc_torch.errors import NNMPCError
-from nnmpc_torch.model import Dynamics
 from nnmpc_torch.support.checks import Array
 
 _ON_A_LIMIT = 1e-9  # a target this many typical sizes from a limit lies on it
@@ -27,53 +26,66 @@ class Targets:
     """
 
     def __init__(self, anchors: Anchors, basis: Basis) -> None:
-        self.anchors, self.goal = anchors, anchors.goal
+        self.anchors, self.goal, self.basis = anchors, anchors.goal, basis
         self.compromise: str | None = None
-        self.initial = list(anchors.targets)
-        self._finder = anchors.finder
+        self.initial = anchors.points
         if basis.limits is not basis.own_limits and not self.goal.stated:
-            self._finder = replace(anchors.finder, limits=basis.limits.narrowed(basis.room))
+            self.initial = anchors.points.copy()
             most = -_ON_A_LIMIT if basis.room else _ON_A_LIMIT
-            for row, target in enumerate(anchors.targets):
-                if (basis.limits.excess(np.r_[target.x, target.u]) > most).any():
-                    self.initial[row] = self._give_way(row, target)
-        self.latest = list(self.initial)
-        self._known: dict[tuple[int, bytes], Target] = {}
-        self._is_disturbed = False
+            for row, z in enumerate(anchors.points):
+                if (basis.limits.excess(z) > most).any():
+                    self.initial[row] = self._give_way(row)
+        self.latest = self.initial.copy()
+        # The last answer of `ahead`, the disturbance behind it, and the last one of `shown`.
+        width = self.initial.shape[1] + basis.dynamics.s + 1 + anchors.signals.shape[1]
+        self._table = np.empty((basis.tuning.horizon + 1, width))
+        self._disturbance = b""
+        self._shown: tuple[bytes, Target] | None = None
 
-    def ahead(self, rows: list[int], disturbed: Dynamics, signals: Array) -> list[Target]:
-        """For each stage, from its row of the goal and its exogenous signals (stages, q).
+    def ahead(self, step: int, disturbance: Array, forecast: Array) -> Array:
+        """The table of `kernels/window.py`, from this step on and under `forecast` (N, q).
 
-        A target of the call before is used again, so a shifted forecast needs one new search.
+        A search that finds no steady state leaves its target as it was: an estimate or a forecast
+        that strays for a moment must not stop the loop.
         """
-        if disturbed is not self._finder.dynamics:
-            self._finder, self._known = replace(self._finder, dynamics=disturbed), {}
-            self._is_disturbed = not self.anchors.hold_under(disturbed)
-        known, self._known, targets = self._known, {}, []
-        for row, d in zip(rows, signals, strict=True):
-            key = row, b"" if self.goal.stated else d.tobytes()
-            target = known.get(key) or self._search(row, d)
-            known[key] = self._known[key] = self.latest[row] = target
-            targets.append(target)
-        return targets
+        goal, anchors, mover, table = self.goal, self.anchors, self.basis.mover, self._table
+        undisturbed = anchors.hold_under(disturbance)
+        if not mover.engaged:
+            if undisturbed and len(goal.rows) == 1 and not forecast.size:
+                z = self.initial[0]
+                return np.tile(np.r_[z, self.basis.dynamics.chain(z), 0.0], (len(table), 1))
+            mover.engage()
+        if disturbance.tobytes() != self._disturbance:
+            self._disturbance = disturbance.tobytes()
+            table.fill(np.nan)
+        mover.fill_table(
+            *(mover.search, self.basis.region, goal.rows, goal.order, step, forecast, disturbance),
+            *(goal.stated, undisturbed, anchors.signals, self.initial, self.latest, table),
+        )
+        return table.copy()
 
-    def rebased(self, basis: Basis, disturbed: Dynamics, forecast: Array) -> Targets:
+    def shown(self, table: Array, disturbance: Array) -> Target:
+        """The first stage's target for the user: the same object while it stands still."""
+        dynamics, z = self.basis.dynamics, table[0, : self.initial.shape[1]]
+        offset = disturbance[dynamics.n :]
+        key = z.tobytes() + offset.tobytes()
+        if self._shown is None or self._shown[0] != key:
+            self._shown = key, Target.at(dynamics, z, offset)
+        return self._shown[1]
+
+    def rebased(self, basis: Basis, disturbance: Array, forecast: Array) -> Targets:
         """For other narrowed limits, which are judged under the present conditions."""
         anchors = self.anchors
         signals = np.tile(forecast[0], (len(self.initial), 1))
-        if not (anchors.hold_under(disturbed) and np.array_equal(signals, anchors.signals)):
-            anchors = anchors.followed(
-                basis.finder(disturbed, basis.own_limits), signals, self.latest
-            )
+        if not (anchors.hold_under(disturbance) and np.array_equal(signals, anchors.signals)):
+            anchors = anchors.followed(basis, disturbance, signals, self.latest)
         return Targets(anchors, basis)
 
-    def _search(self, row: int, d: Array) -> Target:
-        if not self._is_disturbed and d.tobytes() == self.anchors.signals[row].tobytes():
-            return self.initial[row]
-        return self.goal.follow(row, self._finder.at(d), self.latest[row])
-
-    def _give_way(self, row: int, anchor: Target) -> Target:
-        finder, reference = self._finder.at(self.anchors.signals[row]), self.goal.rows[row]
+    def _give_way(self, row: int) -> Array:
+        basis, anchors, reference = self.basis, self.anchors, self.goal.rows[row]
+        finder = basis.finder(anchors.disturbance, basis.limits.narrowed(basis.room))
+        finder = finder.at(anchors.signals[row])
+        anchor = Target.at(finder.dynamics, anchors.points[row])
         found = finder.nearest(reference, anchor)
         if self.goal.exact:
             with suppress(NNMPCError):  # what the local search found then stands
@@ -83,10 +95,10 @@ class Targets:
                 "No steady state was found within the limits given to update, so the target "
                 f"stays outside them, at the output {show(anchor.y)}."
             )
-        elif finder.misses(found, anchor.y) and finder.misses(found, reference):
-            if not finder.settle:
-                self.compromise = (
-                    "The limits given to update exclude the reference. The loop tracks "
-                    f"{show(found.y)} in place of {show(reference)}."
-                )
-        return found or anchor
+            return anchors.points[row]
+        if not finder.settle and finder.misses(found, anchor.y) and finder.misses(found, reference):
+            self.compromise = (
+                "The limits given to update exclude the reference. The loop tracks "
+                f"{show(found.y)} in place of {show(reference)}."
+            )
+        return np.r_[found.x, found.u]

@@ -2,32 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-
-import numpy as np
+from typing import NamedTuple
 
 from nnmpc_torch.control.basis import Basis
 from nnmpc_torch.control.goal import Anchors
 from nnmpc_torch.control.targets import Targets
 from nnmpc_torch.design.designer import Design, Designer
-from nnmpc_torch.design.target import Target
 from nnmpc_torch.errors import NNMPCError, UnstabilisableError
-from nnmpc_torch.model import Dynamics
 from nnmpc_torch.support.checks import Array
 
 
-@dataclass(frozen=True, eq=False)
-class Window:
-    """The N + 1 stages from one step on: their targets and exogenous signals (N + 1, q).
+class Window(NamedTuple):
+    """The N + 1 stages from one step on, in the table of `kernels/window.py`.
 
     `design` is that of the last stage, and `is_last` says that the schedule ends at this step.
     """
 
-    targets: Sequence[Target]
-    disturbed: Dynamics
-    signals: Array
+    table: Array
+    disturbance: Array
     design: Design
     is_last: bool
 
@@ -42,46 +34,53 @@ class Tracker:
     def __init__(
         self, targets: Targets, designer: Designer, earlier: Tracker | None = None
     ) -> None:
-        self.targets, self._designer = targets, designer
-        points = list(zip(targets.initial, targets.anchors.signals, strict=True))
-        self._designed_at = [(target, d.tobytes()) for target, d in points]
-        kept: dict[tuple[Target, bytes], Design] = {}
+        self.targets, self._designer, self._lqr = targets, designer, targets.basis.mover.lqr
+        kept: dict[bytes, Design] = {}
         if earlier is not None and earlier._designer is designer:
             kept = dict(zip(earlier._designed_at, earlier._designs, strict=True))
-        self._designs: list[Design] = [
-            kept.get((target, d.tobytes())) or designer.design(target, d) for target, d in points
-        ]
+        self._designed_at: list[bytes] = []
+        self._designs: list[Design] = []
+        for row in range(len(targets.initial)):
+            z, signals = targets.initial[row], targets.anchors.signals[row]
+            point = z.tobytes() + signals.tobytes()
+            self._designed_at.append(point)
+            self._designs.append(kept.get(point) or designer.design(z, signals, self._lqr))
 
-    def window(self, step: int, disturbed: Dynamics, forecast: Array) -> Window:
+    def window(self, step: int, disturbance: Array, forecast: Array) -> Window:
         """The last stage has no signals of its own, so it shares the last of `forecast` (N, q)."""
-        goal, signals = self.targets.goal, np.concatenate([forecast, forecast[-1:]])
-        rows = goal.rows_ahead(step, len(signals))
-        targets = self.targets.ahead(rows, disturbed, signals)
-        row, point = rows[-1], (targets[-1], signals[-1].tobytes())
-        if disturbed.q and point != self._designed_at[row]:
-            self._designed_at[row] = point
-            with suppress(UnstabilisableError):  # the design before then stands
-                self._designs[row] = self._designer.design(targets[-1], signals[-1])
-        return Window(targets, disturbed, signals, self._designs[row], step + 1 == len(goal.order))
+        goal, table = self.targets.goal, self.targets.ahead(step, disturbance, forecast)
+        row = goal.row_at(step + len(forecast))
+        if forecast.size:
+            self._follow(row, self.targets.latest[row], forecast[-1])
+        return Window(table, disturbance, self._designs[row], step + 1 == len(goal.order))
 
     def remodelled(
-        self, basis: Basis, disturbed: Dynamics, forecast: Array, must_go_on: bool
+        self, basis: Basis, disturbance: Array, forecast: Array, must_go_on: bool
     ) -> tuple[Tracker, str | None]:
         """The same goal on a changed model, and what to warn of.
 
         With `must_go_on`, a reference that cannot be designed for gives way to the closest.
         """
-        old, finder = self.targets, basis.finder(disturbed, basis.own_limits)
+        old = self.targets
         try:
-            anchors = Anchors.found(old.goal, finder, forecast, strict=not disturbed.q)
+            anchors = Anchors.found(old.goal, basis, disturbance, forecast, not forecast.size)
             tracker = Tracker(Targets(anchors, basis), basis.designer)
         except NNMPCError as error:
             if not must_go_on:
                 raise
-            inside = basis.finder(disturbed, basis.own_limits.narrowed(basis.room))
-            anchors = old.anchors.followed(inside, old.goal.signals(forecast), old.latest)
+            signals = old.goal.signals(forecast)
+            anchors, compromise = old.anchors.rescued(basis, disturbance, signals, old.latest)
             tracker = Tracker(Targets(anchors, basis), basis.designer)
-            outcome = tracker.targets.compromise or anchors.compromise()
+            outcome = tracker.targets.compromise or compromise
             return tracker, f"{error} {outcome or 'The loop keeps its reference.'}"
         news = tracker.targets.compromise
         return tracker, None if news == old.compromise else news
+
+    def _follow(self, row: int, z: Array, signals: Array) -> None:
+        point = z.tobytes() + signals.tobytes()
+        if point != self._designed_at[row]:
+            self._designed_at[row] = point
+            try:
+                self._designs[row] = self._designer.design(z, signals, self._lqr)
+            except UnstabilisableError:  # the design before then stands
+                return

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +17,9 @@ from nnmpc_torch.errors import UnstabilisableError
 from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.support.checks import Array
 from nnmpc_torch.support.sets import Polytope
+
+# From (z, exogenous signals, Q, R) to the (K, P) of the linearisation there, or None.
+QuickLQR = Callable[[Array, Array, Array, Array], tuple[Array, Array] | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +58,8 @@ class Designer:
             return Design(self.nominal()[0], self.P, None)
         return Design(None, self.P, None)
 
-    def design(self, target: Target, exogenous: Array) -> Design:
-        """For a target under the signals `exogenous` (q,).
+    def design(self, z: Array, exogenous: Array, quick: QuickLQR) -> Design:
+        """For the target `z = [x, u]` under the signals `exogenous` (q,). It tries `quick` first.
 
         K is the gain that the terminal set is invariant under, or else the one behind P.
         """
@@ -65,7 +69,9 @@ class Designer:
         def regulator(kind: str) -> tuple[Array, Array]:
             if kind != "local":
                 return self.nominal()
-            A, B = self.dynamics.at(exogenous).linearise(target.x, target.u)
+            if found := quick(z, exogenous, self.Q, self.R):
+                return found
+            A, B = self.dynamics.at(exogenous).linearise(*np.split(z, [self.dynamics.n]))
             subject = "The model, linearised at the target,"
             return lqr(A, B, self.Q, self.R, self.dynamics.scale, subject)
 
@@ -73,13 +79,13 @@ class Designer:
             return Design(*regulator("local"), None)
         K, own = regulator(self.terminal)
         P = regulator(self.P)[1] if isinstance(self.P, str) else self.P
-        return Design(K, P, self._terminal_set(target, K, own))
+        return Design(K, P, self._terminal_set(z, K, own))
 
-    def _terminal_set(self, target: Target, K: Array, P: Array) -> Polytope:
+    def _terminal_set(self, z: Array, K: Array, P: Array) -> Polytope:
         """Found with everything counted in typical sizes, and restated in the user's units."""
         model, limits, scale = self.dynamics.normalised, self.limits.normalised(), self.limits.scale
         x, u = scale[: model.n], scale[model.n :]
-        target, K = Target.at(model, np.r_[target.x, target.u] / scale), K * x / u[:, None]
+        target, K = Target.at(model, z / scale), K * x / u[:, None]
         if self.output is not None:
             region = global_set(model, limits, target, K, self.output)
         else:

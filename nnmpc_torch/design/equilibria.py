@@ -1,4 +1,8 @@
-"""A fast local search along the model's steady states."""
+"""A local search along the model's steady states.
+
+`control/kernels/steady.py` is the same search, compiled, for targets that move. This one serves a
+controller's first target, which must not wait for a compiler, and the global searches.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +15,17 @@ from nnmpc_torch.design.limits import Limits
 from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.support.checks import Array
 
-_TOLERANCE = 1e-11
+# Lengths are in typical sizes.
+TOLERANCE = 1e-11  # of a steady state's residual, and of its limits
+ROUNDING = 1e-14  # of the point's own size, which the residual may have besides
+RANK = 1e-10  # a direction of the Jacobian that is this much weaker than the strongest is absent
+RIDGE = 1e-8  # makes a Hessian of size 1 definite
+MOST_NEWTON_STEPS, HALVINGS = 40, 8  # towards a steady state, and of each such step
+DECREASE = 1e-3  # the least fraction of the squared residual that a whole Newton step removes
+MOST_DESCENTS = 50  # steps along the steady states
+SHRINK, LEAST_STEP = 3.0, 1e-7  # such a step is divided by the first while it exceeds the second
+LEAST_GAIN = 1e-10  # the fraction of the cost that it must save
+ALIKE, NEGLIGIBLE = 1e-9, 1e-18  # costs this close, relatively or absolutely, are equal
 _EQUALITY = 5  # DAQP's code for a row that is always active
 
 
@@ -31,16 +45,20 @@ class SteadyProblem:
     def cost(self, z: Array) -> float:
         return float(np.sum((self.factor @ z - self.goal) ** 2))
 
+    def quadratic(self) -> tuple[Array, Array, float]:
+        """Over `z / scale`: the factor, the Hessian divided by its size, and that size."""
+        scaled = self.factor * self.limits.scale
+        hessian = scaled.T @ scaled
+        size = max(float(hessian.max()), 1e-300)
+        return scaled, hessian / size + RIDGE * np.eye(len(hessian)), size
+
     def solve_from(self, guess: Array) -> Array | None:
         """A local optimum, or None if Newton's method reaches no steady state from `guess`."""
         z = self._restore(guess)
         if z is None:
             return None
-        scaled = self.factor * self.limits.scale
-        hessian = scaled.T @ scaled
-        size = max(float(hessian.max()), 1e-300)
-        hessian = hessian / size + 1e-8 * np.eye(len(z))
-        for _ in range(50):
+        scaled, hessian, size = self.quadratic()
+        for _ in range(MOST_DESCENTS):
             basis, _ = self._linearise(z, np.zeros(len(self._row_scale())))
             if len(basis) == len(z):
                 break
@@ -54,33 +72,33 @@ class SteadyProblem:
 
     def _along(self, z: Array, step: Array) -> Array | None:
         """Past a kink the step leaves the steady states, so each trial is brought back first."""
-        while np.abs(step / self.limits.scale).max() > 1e-7:
+        while np.abs(step / self.limits.scale).max() > LEAST_STEP:
             trial = self._restore(z + step)
-            if trial is not None and self.cost(trial) < self.cost(z) * (1 - 1e-10):
+            if trial is not None and self.cost(trial) < self.cost(z) * (1 - LEAST_GAIN):
                 return trial
-            step = step / 3
+            step = step / SHRINK
         return None
 
     def _restore(self, z: Array) -> Array | None:
         limits, identity = self.limits, np.eye(len(z))
         z = np.clip(z, limits.lower, limits.upper)
         residual = self._residual(z)
-        for _ in range(40):
-            inside = limits.excess(z).max() <= _TOLERANCE
-            rounding = 1e-14 * np.abs(z / limits.scale).max()
-            if inside and np.abs(residual).max() <= _TOLERANCE + rounding:
+        for _ in range(MOST_NEWTON_STEPS):
+            inside = limits.excess(z).max() <= TOLERANCE
+            rounding = ROUNDING * np.abs(z / limits.scale).max()
+            if inside and np.abs(residual).max() <= TOLERANCE + rounding:
                 return z
             basis, wanted = self._linearise(z, residual)
             step = self._step(z, identity, np.zeros(len(z)), basis, wanted)
             if step is None:  # the limits forbid the Newton step: come as near as they allow
-                nearest = basis.T @ basis + 1e-8 * identity, -basis.T @ wanted
+                nearest = basis.T @ basis + RIDGE * identity, -basis.T @ wanted
                 step = self._step(z, *nearest, basis[:0], wanted[:0])
             if step is None:
                 return None
-            for length in 0.5 ** np.arange(8):
+            for length in 0.5 ** np.arange(HALVINGS):
                 trial = np.clip(z + length * step, limits.lower, limits.upper)
                 left = self._residual(trial)
-                if not inside or left @ left < (1 - 1e-3 * length) * (residual @ residual):
+                if not inside or left @ left < (1 - DECREASE * length) * (residual @ residual):
                     break
             else:
                 return None
@@ -111,7 +129,7 @@ class SteadyProblem:
             jacobian = np.vstack([jacobian, outputs])
         jacobian = jacobian * self.limits.scale / self._row_scale()[:, None]
         left, values, right = np.linalg.svd(jacobian, full_matrices=False)
-        kept = values > 1e-10 * values[0]
+        kept = values > RANK * values[0]
         return right[kept], -(left.T @ residual)[kept] / values[kept]
 
     def _step(
@@ -125,6 +143,6 @@ class SteadyProblem:
         sense = np.array([_EQUALITY] * len(wanted) + [0] * len(rows), dtype=np.intc)
         matrix = np.vstack([basis, rows / size[:, None]])
         step, _, flag, _ = daqp.solve(
-            hessian, gradient, matrix, upper, lower, sense, primal_tol=_TOLERANCE / 10
+            hessian, gradient, matrix, upper, lower, sense, primal_tol=TOLERANCE / 10
         )
         return step * limits.scale if flag > 0 and np.isfinite(step).all() else None

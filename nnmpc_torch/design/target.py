@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nnmpc_torch.design.equilibria import SteadyProblem
+from nnmpc_torch.design.equilibria import ALIKE, NEGLIGIBLE, SteadyProblem
 from nnmpc_torch.design.exclusion import search_boxes
 from nnmpc_torch.design.limits import Limits
 from nnmpc_torch.errors import SolverError, UnreachableReferenceError
@@ -34,11 +34,13 @@ class Target:
     y: Array
 
     @classmethod
-    def at(cls, dynamics: Dynamics, z: Array) -> Target:
+    def at(cls, dynamics: Dynamics, z: Array, output_offset: Array | None = None) -> Target:
+        """`output_offset` takes the place of the model's own."""
         x, u = z[: dynamics.n].copy(), z[dynamics.n :].copy()
-        parts = x, u, dynamics.C @ x + dynamics.output_offset
+        offset = dynamics.output_offset if output_offset is None else output_offset
+        parts = x, u, dynamics.C.dot(x) + offset
         for part in parts:
-            part.flags.writeable = False
+            part.setflags(write=False)
         return cls(*parts)
 
 
@@ -59,7 +61,7 @@ class TargetFinder:
     def find(self, reference: Array, *, exact: bool = False) -> Target:
         if exact:
             self.dynamics.chain.require_piecewise_linear("exact=True", "Leave it out.")
-        hold, approach = self._problems(reference)
+        hold, approach = self.problems(reference)
         z = self._local(hold, reference)
         if z is None and not self.dynamics.chain.is_piecewise_linear:
             z = self._smooth(hold, approach, reference)
@@ -74,42 +76,32 @@ class TargetFinder:
                 z = self._closest(hold, approach, reference, outcome.infeasible)
         return Target.at(self.dynamics, z)
 
-    def follow(self, reference: Array, near: Target | None) -> Target | None:
-        """For a running loop: the best that a local search finds, starting at `near`.
-
-        That is the reference's own steady state, or else the closest, or else None.
-        """
-        hold, approach = self._problems(reference)
-        z = None
-        if near is not None:
-            guess = np.r_[near.x, near.u]
-            z = hold.solve_from(guess)
-            z = approach.solve_from(guess) if z is None else z
-        z = self._local(hold, reference) if z is None else z
-        z = self._local(approach, reference) if z is None else z
-        return None if z is None else Target.at(self.dynamics, z)
-
     def nearest(self, reference: Array, near: Target) -> Target | None:
-        """As `follow`, but it tries every start before it gives up the reference."""
-        hold, approach = self._problems(reference)
+        """By local searches alone: the reference's steady state, or else the closest, or None."""
+        hold, approach = self.problems(reference)
         starts = np.vstack([np.r_[near.x, near.u], self._guesses(reference)])
         z = _best(hold, starts)
         if z is None and (z := _best(approach, starts)) is not None:
             z = self._cheapest(hold, z)
         return None if z is None else Target.at(self.dynamics, z)
 
-    def guess(self, reference: Array, near: Target | None) -> Array:
-        """A point [x, u] to steer to where no steady state is known."""
-        if near is not None:
-            return np.r_[near.x, near.u]
-        return np.clip(self._guesses(reference)[0], self.limits.lower, self.limits.upper)
+    def scattered(self, spare: int = _SPARE_GUESSES) -> tuple[Array, Array]:
+        """The centre of the box and points around it, and how a point moves its outputs.
+
+        Adding row i of the second (p, n + m) raises output i by its typical size.
+        """
+        model, n = self.dynamics, self.dynamics.n
+        spread = np.random.default_rng(0).uniform(-1, 1, (spare, n + model.m))
+        points = model.centre + np.vstack([np.zeros(n + model.m), spread * model.scale])
+        inverse = np.linalg.pinv(model.normalised.C / model.output_scale[:, None])
+        return points, np.c_[inverse.T * model.scale[:n], np.zeros((len(model.C), model.m))]
 
     def misses(self, target: Target, reference: Array) -> bool:
         return bool(
             (np.abs(target.y - reference) > _SAME_OUTPUT * self.dynamics.output_scale).any()
         )
 
-    def _problems(self, reference: Array) -> tuple[SteadyProblem, SteadyProblem]:
+    def problems(self, reference: Array) -> tuple[SteadyProblem, SteadyProblem]:
         """To hold the reference with the least input, and to come as near to it as possible."""
         model, sizes = self.dynamics, self.dynamics.output_scale
         effort = np.hstack([np.zeros((model.m, model.n)), np.linalg.cholesky(self.Rs).T])
@@ -180,14 +172,10 @@ class TargetFinder:
         return z if cheaper is None else cheaper
 
     def _guesses(self, reference: Array, spare: int = _SPARE_GUESSES) -> Array:
-        """The centre of the box and points around it, each moved to have the reference."""
-        model, n = self.dynamics, self.dynamics.n
-        spread = np.random.default_rng(0).uniform(-1, 1, (spare, n + model.m))
-        guesses = model.centre + np.vstack([np.zeros(n + model.m), spread * model.scale])
-        error = (reference - model.output_offset - guesses[:, :n] @ model.C.T) / model.output_scale
-        inverse = np.linalg.pinv(model.normalised.C / model.output_scale[:, None])
-        guesses[:, :n] += error @ inverse.T * model.scale[:n]
-        return guesses
+        """The scattered points, each moved to have the reference."""
+        model, (points, lift) = self.dynamics, self.scattered(spare)
+        error = reference - model.output_offset - points[:, : model.n] @ model.C.T
+        return points + error / model.output_scale @ lift
 
     def _local(self, problem: SteadyProblem, reference: Array) -> Array | None:
         return _best(problem, self._guesses(reference))
@@ -237,7 +225,7 @@ def _best(problem: SteadyProblem, starts: Array) -> Array | None:
     found = [z for z in map(problem.solve_from, starts) if z is not None]
     least = min(map(problem.cost, found), default=0.0)
     # Among equals, the one from the first start.
-    return next((z for z in found if problem.cost(z) <= least * (1 + 1e-9) + 1e-18), None)
+    return next((z for z in found if problem.cost(z) <= least * (1 + ALIKE) + NEGLIGIBLE), None)
 
 
 def _undecided(reference: Array) -> SolverError:

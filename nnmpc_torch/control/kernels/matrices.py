@@ -1,0 +1,74 @@
+"""Products and linear solves in the top left corners of matrices whose rows are padded.
+
+What lies outside a corner may be overwritten, and never reaches a result.
+"""
+
+from __future__ import annotations
+
+from nnmpc_torch.compiled.dense import add_padded, weighted_rows
+from nnmpc_torch.compiled.jit import inner
+from nnmpc_torch.compiled.lanes import LANES, load, store
+from nnmpc_torch.support.checks import Array
+
+
+@inner
+def transform(row: Array, matrix: Array, count: int, columns: int, out: Array) -> None:
+    """out = row matrix, over the first `count` entries of `row`, which needs no padding."""
+    for j in range(0, columns, LANES):
+        store(out, j, weighted_rows(row, matrix, count, j))
+
+
+@inner
+def accumulate(target: Array, factor: float, source: Array, count: int) -> None:
+    """`add_padded`, compiled once for all its callers."""
+    add_padded(target, factor, source, count)
+
+
+@inner
+def product(left: Array, right: Array, rows: int, count: int, columns: int, out: Array) -> None:
+    """out (rows, columns) = left (rows, count) right (count, columns)."""
+    for i in range(rows):
+        transform(left[i], right, count, columns, out[i])
+
+
+@inner
+def transpose(matrix: Array, rows: int, columns: int, out: Array) -> None:
+    for i in range(rows):
+        for j in range(columns):
+            out[j, i] = matrix[i, j]
+
+
+@inner
+def add_congruent(
+    outer: Array, middle: Array, rows: int, count: int, spare: Array, out: Array
+) -> None:
+    """out += outer (rows, count) middle outerᵀ. `out` may be `middle`; `spare` is three matrices."""
+    product(outer, middle, rows, count, count, spare[0])
+    transpose(outer, rows, count, spare[1])
+    product(spare[0], spare[1], rows, count, rows, spare[2])
+    for i in range(rows):
+        for j in range(rows):
+            out[i, j] += (spare[2, i, j] + spare[2, j, i]) / 2
+
+
+@inner
+def divide(matrix: Array, right: Array, size: int) -> None:
+    """right = matrix⁻¹ right, by Gauss and Jordan's elimination. It spoils `matrix`."""
+    width = matrix.shape[1]
+    for k in range(size):
+        pivot = k
+        for i in range(k + 1, size):
+            if abs(matrix[i, k]) > abs(matrix[pivot, k]):
+                pivot = i
+        inverse = 1.0 / matrix[pivot, k]
+        for j in range(0, width, LANES):
+            own, other = load(matrix[pivot], j), load(right[pivot], j)
+            store(matrix[pivot], j, load(matrix[k], j))
+            store(right[pivot], j, load(right[k], j))
+            store(matrix[k], j, own * inverse)
+            store(right[k], j, other * inverse)
+        for i in range(size):
+            if i != k:
+                factor = -matrix[i, k]
+                accumulate(matrix[i], factor, matrix[k], width)
+                accumulate(right[i], factor, right[k], width)

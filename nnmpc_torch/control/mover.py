@@ -1,0 +1,66 @@
+"""The compiled searches and the compiled LQR of one model."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nnmpc_torch.compiled.jit import specialised
+from nnmpc_torch.control.kernels import plant, regulator, steady, window
+from nnmpc_torch.design.target import TargetFinder
+from nnmpc_torch.solvers.kernels.network import Network
+from nnmpc_torch.support.checks import Array
+
+
+class Mover:
+    """Its kernels take seconds to compile, which a controller with one fixed target is spared.
+
+    Until `engage` is called, targets and designs come from `design/` alone. A kernel checks neither
+    the types nor the shapes of its arrays.
+
+    Attributes:
+        finder: that of the undisturbed model within its own limits.
+        region: those limits.
+    """
+
+    def __init__(self, finder: TargetFinder, network: Network, engaged: bool = False) -> None:
+        self.finder, self._network, self.engaged = finder, network, False
+        if engaged:
+            self.engage()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Mover, (self.finder, self._network, self.engaged)
+
+    @cached_property
+    def plant(self) -> plant.Plant:
+        return plant.allocate(self.finder.dynamics, self._network)
+
+    def engage(self) -> None:
+        if self.engaged:
+            return
+        dynamics, own = self.finder.dynamics, self.plant
+        self.region = steady.region_of(self.finder.limits)
+        self.search = steady.allocate(own, self.finder)
+        self._regulator = regulator.allocate(dynamics.n, dynamics.m)
+        self._shape, self._no_load = (dynamics.m, dynamics.n), np.zeros(dynamics.n)
+        row, rows, both = np.zeros(1), np.zeros((1, 1)), (self.search, self.region)
+        self.find_target = specialised(steady.find_target, *both, row, row, row, True, True, row)
+        goal = rows, np.zeros(1, np.int64), 0
+        self.fill_table = specialised(
+            window.fill_table, *both, *goal, rows, row, True, True, *[rows] * 4
+        )
+        self.write_stages = specialised(window.write_stages, own, rows, row, rows, rows, rows)
+        self._linearise = specialised(plant.linearise, own, row, row, row)
+        self._regulate = specialised(regulator.regulate, self._regulator, own, *[rows] * 4)
+        self.engaged = True
+
+    def lqr(self, z: Array, signals: Array, Q: Array, R: Array) -> tuple[Array, Array] | None:
+        """(K, P) on the linearisation at `z`, or None where SciPy has to decide."""
+        if not self.engaged:
+            return None
+        K, P = np.empty(self._shape), np.empty(Q.shape)
+        self._linearise(self.plant, z, signals, self._no_load)
+        weights = np.ascontiguousarray(Q), np.ascontiguousarray(R)
+        return (K, P) if self._regulate(self._regulator, self.plant, *weights, K, P) else None
