@@ -8,10 +8,12 @@ import numpy as np
 
 from nnmpc_torch.compiled.jit import specialised
 from nnmpc_torch.control.kernels import kalman
-from nnmpc_torch.control.kernels.plant import Plant, linearise
+from nnmpc_torch.control.kernels.plant import Plant
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.support.checks import Array
+
+_NOTHING = np.zeros(0)
 
 
 class Estimator:
@@ -30,27 +32,29 @@ class Estimator:
         past = _past_inputs(dynamics)
         slopes = dynamics.linearise(x, dynamics.centre[self._n :])
         self._filter = kalman.allocate(
+            dynamics.m,
             _disturbance_directions(dynamics, *slopes, past),
             np.r_[np.where(past, 0.0, process), np.full(outputs, drift)] ** 2,
             sensor**2,
             np.r_[dynamics.scale[: self._n], np.ones(outputs)],
             dynamics.output_scale,
         )
-        self._kernels: tuple[Any, Any] | None = self._compiled(plant)
+        self._sizes = plant.sizes
+        self._plant: Plant | None = None
+        self._turn_to(plant)
         self.restart(x)
 
     def __getstate__(self) -> dict[str, Any]:
-        return dict(vars(self), _kernels=None)
+        return dict(vars(self), _plant=None, _update=None)
 
     @property
     def state(self) -> Array:
         return self._filter.mean[: self._n].copy()
 
     @property
-    def offsets(self) -> tuple[Array, Array]:
-        """What the disturbances add to x⁺ and to y."""
-        offsets = self._filter.offsets.copy()
-        return offsets[: self._n], offsets[self._n :]
+    def offsets(self) -> Array:
+        """What the disturbances add to [x⁺, y]."""
+        return self._filter.offsets.copy()
 
     @property
     def ignored(self) -> np.ndarray:
@@ -62,16 +66,20 @@ class Estimator:
 
     def update(self, plant: Plant, u: Array | None, signals: Array | None, y: Array) -> None:
         """Predict over a step with this input and these signals, if both are known; then read y."""
-        self._kernels = step, correct = self._kernels or self._compiled(plant)
-        own, predicting = self._filter, u is not None and signals is not None
-        if predicting:
-            step(plant, np.concatenate((own.mean[: self._n], u)), signals, own.offsets)
-        correct(own, plant, predicting, y)
+        if plant is not self._plant:
+            self._turn_to(plant)
+        if u is None or signals is None:
+            u = signals = _NOTHING
+        self._update(self._filter, plant, u, signals, y)
 
-    def _compiled(self, plant: Plant) -> tuple[Any, Any]:
-        row = np.zeros(1)
-        step = specialised(linearise, plant, row, row, row)
-        return step, specialised(kalman.update, self._filter, plant, True, row)
+    def _turn_to(self, plant: Plant) -> None:
+        if plant.sizes != self._sizes:
+            raise InvalidInputError(
+                f"The estimate is for a model with the sizes (n, m, p, q) = {self._sizes}, and "
+                f"this one has {plant.sizes}. Build a new OffsetFreeMPC."
+            )
+        self._update = specialised(kalman.update, self._filter, plant, *[_NOTHING] * 3)
+        self._plant = plant
 
 
 def _past_inputs(dynamics: Dynamics) -> np.ndarray:

@@ -85,7 +85,7 @@ class Anchors(NamedTuple):
     def rescued(
         self, basis: Basis, disturbance: Array, signals: Array, near: Array
     ) -> tuple[Anchors, str | None]:
-        """On a changed model that has refused the goal: the closest targets, and one that misses."""
+        """On a changed model that refused the goal: the closest targets, and one that misses."""
         inside = basis.finder(disturbance, basis.own_limits.narrowed(basis.room))
         points, compromise = near.copy(), None
         for reference, d, z in zip(self.goal.rows, signals, points, strict=True):
@@ -99,7 +99,7 @@ class Anchors(NamedTuple):
         return Anchors(self.goal, disturbance, signals, points), compromise
 
     def hold_under(self, disturbance: Array) -> bool:
-        return disturbance is self.disturbance or disturbance.tolist() == self.disturbance.tolist()
+        return disturbance.tolist() == self.disturbance.tolist()
 
 
 def _find(
@@ -111,7 +111,7 @@ def _find(
     strict: bool,
     z: Array,
 ) -> None:
-    """Put one reference's target into `z`. What the compiled search leaves open goes to `design/`."""
+    """Put a reference's target into `z`. What the compiled search leaves open goes to `design/`."""
     mover = basis.mover
     if not strict:
         mover.engage()

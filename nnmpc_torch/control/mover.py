@@ -44,7 +44,7 @@ class Mover:
         self.region = steady.region_of(self.finder.limits)
         self.search = steady.allocate(own, self.finder)
         self._regulator = regulator.allocate(dynamics.n, dynamics.m)
-        self._shape, self._no_load = (dynamics.m, dynamics.n), np.zeros(dynamics.n)
+        self._shape = dynamics.m, dynamics.n
         row, rows, both = np.zeros(1), np.zeros((1, 1)), (self.search, self.region)
         self.find_target = specialised(steady.find_target, *both, row, row, row, True, True, row)
         goal = rows, np.zeros(1, np.int64), 0
@@ -52,8 +52,9 @@ class Mover:
             window.fill_table, *both, *goal, rows, row, True, True, *[rows] * 4
         )
         self.write_stages = specialised(window.write_stages, own, rows, row, rows, rows, rows)
-        self._linearise = specialised(plant.linearise, own, row, row, row)
-        self._regulate = specialised(regulator.regulate, self._regulator, own, *[rows] * 4)
+        self._regulate = specialised(
+            regulator.regulate, self._regulator, own, row, row, *[rows] * 4
+        )
         self.engaged = True
 
     def lqr(self, z: Array, signals: Array, Q: Array, R: Array) -> tuple[Array, Array] | None:
@@ -61,6 +62,5 @@ class Mover:
         if not self.engaged:
             return None
         K, P = np.empty(self._shape), np.empty(Q.shape)
-        self._linearise(self.plant, z, signals, self._no_load)
-        weights = np.ascontiguousarray(Q), np.ascontiguousarray(R)
-        return (K, P) if self._regulate(self._regulator, self.plant, *weights, K, P) else None
+        given = z, signals, np.ascontiguousarray(Q), np.ascontiguousarray(R)
+        return (K, P) if self._regulate(self._regulator, self.plant, *given, K, P) else None

@@ -19,7 +19,7 @@ from nnmpc_torch.control import storage
 from nnmpc_torch.control.basis import Basis
 from nnmpc_torch.control.goal import Anchors, Goal
 from nnmpc_torch.control.mover import Mover
-from nnmpc_torch.control.per_step import as_forecast, as_offset
+from nnmpc_torch.control.per_step import as_forecast, plain_vector
 from nnmpc_torch.control.planner import Planner
 from nnmpc_torch.control.targets import Targets
 from nnmpc_torch.control.tracker import Tracker, Window
@@ -222,7 +222,7 @@ class MPC:
         mixed-integer one in any case. On a model with exogenous signals, a reference is refused as
         out of reach only under the `exogenous` (q,) given here.
         """
-        reference = as_vector(y, "The reference", len(self._basis.dynamics.C))
+        reference = _vector(y, "The reference", self._model.p)
         return self._pursue(Goal.of(reference[None], exact=exact), exogenous)
 
     def set_schedule(
@@ -242,8 +242,8 @@ class MPC:
 
     def set_target(self, x: Numbers, u: Numbers) -> Target:
         """Steer to the state `x` (n,) and input `u` (m,), which need not be an equilibrium."""
-        n, m = self._basis.dynamics.B.shape
-        z = np.concatenate((as_vector(x, "The target x", n), as_vector(u, "The target u", m)))
+        n, m = self._model.n, self._model.m
+        z = np.concatenate((_vector(x, "The target x", n), _vector(u, "The target u", m)))
         return self._pursue(Goal.of(z[None], stated=True), None)
 
     def set_disturbance(self, state: Numbers = None, output: Numbers = None) -> None:
@@ -251,14 +251,10 @@ class MPC:
 
         The target of a reference moves to suit, or to the closest that can then be held.
         """
-        if self.terminal != "none":
-            raise InvalidInputError(
-                'A terminal set holds for one disturbance only. Use terminal="none".'
-            )
         p, n = self._basis.dynamics.C.shape
-        parts = as_offset(state, "The state_offset", n), as_offset(output, "The output_offset", p)
-        self._basis.mover.engage()
-        self._disturbance, self._window = np.concatenate(parts), None
+        load = np.zeros(n) if state is None else _vector(state, "The state_offset", n)
+        offset = np.zeros(p) if output is None else _vector(output, "The output_offset", p)
+        self._disturb(np.concatenate((load, offset)))
 
     def update(
         self,
@@ -432,6 +428,14 @@ class MPC:
         self._window = window
         return window
 
+    def _disturb(self, disturbance: Array) -> None:
+        if self._basis.tuning.terminal != "none":
+            raise InvalidInputError(
+                'A terminal set holds for one disturbance only. Use terminal="none".'
+            )
+        self._basis.mover.engage()
+        self._disturbance, self._window = disturbance, None
+
     def _target_of(self, window: Window) -> Target:
         assert self._tracker is not None
         return self._tracker.targets.shown(window.table, window.disturbance)
@@ -450,26 +454,35 @@ class MPC:
 
     def _read_model(self, tuning: Tuning, must_go_on: bool = False) -> None:
         """Redo all that depends on the model. If any of it fails, nothing is kept."""
-        watch, basis = Watch(self._model), Basis.of(self._model, tuning, self._basis.mover.engaged)
+        watch, basis = Watch(self._model), self._reread(tuning)
         tracker = None
         if self._tracker is not None:
-            conditions = self._disturbance, self._signals(basis)
+            conditions = self._disturbance_in(basis), self._signals(basis)
             tracker, notice = self._tracker.remodelled(basis, *conditions, must_go_on)
             _warn(notice, stacklevel=3)
         self._adopt(watch, basis, tracker)
 
+    def _reread(self, tuning: Tuning) -> Basis:
+        return Basis.of(self._model, tuning, self._basis.mover.engaged)
+
+    def _disturbance_in(self, basis: Basis) -> Array:
+        """A model with another number of outputs starts with no offset on them."""
+        p, n = basis.dynamics.C.shape
+        if len(self._disturbance) == n + p:
+            return self._disturbance
+        return np.r_[self._disturbance[:n], np.zeros(p)]
+
     def _pursue(self, goal: Goal, exogenous: Numbers) -> Target:
         watch, basis = self._watch, self._basis
         if watch.changed():  # the old goal may be out of the new model's reach, so it is left out
-            watch = Watch(self._model)
-            basis = Basis.of(self._model, basis.tuning, basis.mover.engaged)
+            watch, basis = Watch(self._model), self._reread(basis.tuning)
         forecast = self._signals(basis)
         if exogenous is not None:
             forecast = as_forecast(exogenous, basis.dynamics.q, max(self.horizon, len(goal.order)))
         if self._tracker is not None or self._has_signals or len(goal.rows) > 1:
             basis.mover.engage()
         strict = exogenous is not None or not self._has_signals
-        anchors = Anchors.found(goal, basis, self._disturbance, forecast, strict)
+        anchors = Anchors.found(goal, basis, self._disturbance_in(basis), forecast, strict)
         tracker = Tracker(Targets(anchors, basis), basis.designer)
         _warn(tracker.targets.compromise, stacklevel=3)
         self._adopt(watch, basis, tracker)
@@ -480,9 +493,14 @@ class MPC:
 
     def _adopt(self, watch: Watch, basis: Basis, tracker: Tracker | None) -> None:
         """For another model or goal, where the last plan is no guide."""
-        self._watch, self._basis = watch, basis
+        self._watch, self._basis, self._disturbance = watch, basis, self._disturbance_in(basis)
         self._tracker, self._window = tracker, None
         self._planner.forget()
+
+
+def _vector(value: Numbers, name: str, size: int) -> Array:
+    vector = plain_vector(value, size)
+    return as_vector(value, name, size) if vector is None else vector
 
 
 def _warn(message: str | None, stacklevel: int) -> None:

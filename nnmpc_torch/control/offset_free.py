@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from time import perf_counter
 
 import numpy as np
 
 from nnmpc_torch.control.estimator import Estimator
 from nnmpc_torch.control.mpc import MPC
-from nnmpc_torch.control.per_step import as_forecast
+from nnmpc_torch.control.per_step import as_forecast, plain_vector
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.solvers.solution import Solution
 from nnmpc_torch.support.assignment import fixed_settings
@@ -21,6 +20,8 @@ from nnmpc_torch.support.checks import (
     check_shape,
     to_numpy,
 )
+
+_NO_SIGNALS = np.zeros(0)
 
 
 @fixed_settings("Build a new OffsetFreeMPC.")
@@ -72,11 +73,6 @@ class OffsetFreeMPC:
     def mpc(self, mpc: MPC) -> None:
         if not isinstance(mpc, MPC):
             raise InvalidInputError(f"mpc must be an MPC; got {type(mpc).__name__}.")
-        if "_mpc" in vars(self) and _sizes(mpc) != _sizes(self._mpc):
-            raise InvalidInputError(
-                f"The estimate is for a model with the sizes (n, m, p, q) = {_sizes(self._mpc)}, and "
-                f"this one has {_sizes(mpc)}. Build a new OffsetFreeMPC."
-            )
         self._mpc = mpc
 
     @property
@@ -92,7 +88,8 @@ class OffsetFreeMPC:
     @property
     def disturbance(self) -> tuple[Array, Array]:
         """The estimated offsets of x⁺ (n,) and of y (p,)."""
-        return self._estimator.offsets
+        offsets = self._estimator.offsets
+        return offsets[: -self._outputs], offsets[-self._outputs :]
 
     def reset(self) -> None:
         """Start again from `x0`, with no disturbance."""
@@ -110,10 +107,15 @@ class OffsetFreeMPC:
         """
         started = perf_counter()
         mpc, estimator, y = self._mpc, self._estimator, _readings(y, self._outputs)
-        signals = as_forecast(exogenous, self._signals, mpc.horizon)[0]
-        estimator.update(mpc._present_mover().plant, mpc.previous_input, self._last_signals, y)
+        signals = _NO_SIGNALS
+        if self._signals or exogenous is not None:
+            signals = as_forecast(exogenous, self._signals, mpc.horizon)[0]
+        estimator.update(mpc._present_mover().plant, mpc._previous_input, self._last_signals, y)
         self._last_signals = signals
-        mpc.set_disturbance(*estimator.offsets)
+        if type(mpc) is MPC:  # a subclass may want to see the call
+            mpc._disturb(estimator.offsets)
+        else:
+            mpc.set_disturbance(*self.disturbance)
         if self._signals:
             solution = mpc.solve(estimator.state, exogenous=exogenous, throw=throw)
         else:  # a subclass may not take `exogenous`
@@ -122,16 +124,13 @@ class OffsetFreeMPC:
         return solution
 
 
-def _sizes(mpc: MPC) -> tuple[int, ...]:
-    return mpc.model.n, mpc.model.m, mpc.model.p, mpc.model.q
-
-
 def _readings(given: Numbers, size: int) -> Array:
+    if (y := plain_vector(given, size)) is not None:
+        return y
     name = "The measured output"
-    y = np.full(size, np.nan) if given is None else to_numpy(given, name)
-    if y.shape != (size,):
-        check_shape(y := np.atleast_1d(y), name, (size,))
-    if any(map(math.isinf, y.tolist())):
+    y = np.full(size, np.nan) if given is None else np.atleast_1d(to_numpy(given, name))
+    check_shape(y, name, (size,))
+    if np.isinf(y).any():
         raise InvalidInputError(f"{name} holds infinity; write a missing reading as NaN.")
     return y
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.problem import Sides
-from nnmpc_torch.support.checks import Array, Numbers, as_vector, as_weight, check_finite, to_numpy
+from nnmpc_torch.support.checks import Array, Numbers, as_weight, check_finite, to_numpy
 from nnmpc_torch.support.sets import Box
 
 
@@ -91,14 +91,16 @@ def as_forecast(value: Numbers, q: int, steps: int) -> Array:
     return rows[:steps]
 
 
-def as_offset(value: Numbers, name: str, size: int) -> Array:
-    """(size,), where None is zero. An array that is fit already is not copied."""
-    if value is None:
-        return np.zeros(size)
-    is_ready = type(value) is np.ndarray and value.dtype == np.float64 and value.shape == (size,)
-    return (
-        value if is_ready and math.isfinite(sum(value.tolist())) else as_vector(value, name, size)
-    )
+def plain_vector(value: Numbers, size: int) -> Array | None:
+    """A copy (size,) of finite floats in an array or a list, quickly; None for all else."""
+    if type(value) is np.ndarray and value.ndim == 1:
+        value = value.tolist()
+    if type(value) is not list or len(value) != size:
+        return None
+    for entry in value:
+        if not (isinstance(entry, float) and math.isfinite(entry)):
+            return None
+    return np.array(value)
 
 
 def _has_a_row_per_step(array: Array, size: int, horizon: int) -> bool:

@@ -70,7 +70,8 @@ class Planner:
         if mover.engaged:
             arrays = stages.reference, stages.offset, stages.bias
             unusual = mover.write_stages(mover.plant, window.table, window.disturbance, *arrays)
-            stages.unusual = unusual
+            if basis.usual_forecast.size:
+                stages.unusual = unusual
         else:  # no exogenous signals, and no disturbance
             parts = np.split(window.table[:, :-1], [layout.n, layout.n + layout.m], axis=1)
             stages.reference[:] = self._problem.reference(*parts)

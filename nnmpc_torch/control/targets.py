@@ -39,7 +39,7 @@ class Targets:
         # The last answer of `ahead`, the disturbance behind it, and the last one of `shown`.
         width = self.initial.shape[1] + basis.dynamics.s + 1 + anchors.signals.shape[1]
         self._table = np.empty((basis.tuning.horizon + 1, width))
-        self._disturbance = b""
+        self._disturbance, self._is_undisturbed = b"", True
         self._shown: tuple[bytes, Target] | None = None
 
     def ahead(self, step: int, disturbance: Array, forecast: Array) -> Array:
@@ -49,18 +49,29 @@ class Targets:
         that strays for a moment must not stop the loop.
         """
         goal, anchors, mover, table = self.goal, self.anchors, self.basis.mover, self._table
-        undisturbed = anchors.hold_under(disturbance)
+        if disturbance.tobytes() != self._disturbance:
+            self._disturbance = disturbance.tobytes()
+            self._is_undisturbed = anchors.hold_under(disturbance)
+            table.fill(np.nan)
         if not mover.engaged:
-            if undisturbed and len(goal.rows) == 1 and not forecast.size:
+            if self._is_undisturbed and len(goal.rows) == 1 and not forecast.size:
                 z = self.initial[0]
                 return np.tile(np.r_[z, self.basis.dynamics.chain(z), 0.0], (len(table), 1))
             mover.engage()
-        if disturbance.tobytes() != self._disturbance:
-            self._disturbance = disturbance.tobytes()
-            table.fill(np.nan)
         mover.fill_table(
-            *(mover.search, self.basis.region, goal.rows, goal.order, step, forecast, disturbance),
-            *(goal.stated, undisturbed, anchors.signals, self.initial, self.latest, table),
+            mover.search,
+            self.basis.region,
+            goal.rows,
+            goal.order,
+            step,
+            forecast,
+            disturbance,
+            goal.stated,
+            self._is_undisturbed,
+            anchors.signals,
+            self.initial,
+            self.latest,
+            table,
         )
         return table.copy()
 

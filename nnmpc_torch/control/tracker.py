@@ -8,7 +8,7 @@ from nnmpc_torch.control.basis import Basis
 from nnmpc_torch.control.goal import Anchors
 from nnmpc_torch.control.targets import Targets
 from nnmpc_torch.design.designer import Design, Designer
-from nnmpc_torch.errors import NNMPCError, UnstabilisableError
+from nnmpc_torch.errors import InvalidInputError, NNMPCError, UnstabilisableError
 from nnmpc_torch.support.checks import Array
 
 
@@ -61,7 +61,12 @@ class Tracker:
 
         With `must_go_on`, a reference that cannot be designed for gives way to the closest.
         """
-        old = self.targets
+        old, outputs = self.targets, len(basis.dynamics.C)
+        if not old.goal.stated and old.goal.rows.shape[1] != outputs:
+            raise InvalidInputError(
+                f"The model now has {outputs} outputs, and the reference has "
+                f"{old.goal.rows.shape[1]}. Call set_reference again."
+            )
         try:
             anchors = Anchors.found(old.goal, basis, disturbance, forecast, not forecast.size)
             tracker = Tracker(Targets(anchors, basis), basis.designer)

@@ -14,7 +14,7 @@ from nnmpc_torch.compiled.jit import inlined, inner, kernel
 from nnmpc_torch.compiled.lanes import aligned_zeros, padded
 from nnmpc_torch.compiled.structs import Struct, zeros
 from nnmpc_torch.control.kernels.matrices import accumulate, add_congruent, transform
-from nnmpc_torch.control.kernels.plant import Plant
+from nnmpc_torch.control.kernels.plant import Plant, advance, find_slopes, set_conditions
 from nnmpc_torch.support.checks import Array
 
 _FIRST_DOUBT = 100.0  # the first estimate's variance, in steps of process noise
@@ -50,6 +50,7 @@ class Filter(Struct):
     held_out: NDArray[np.int64]
     believed: NDArray[np.int64]
     # Scratch space.
+    z: Array
     slope: Array
     spare: Array
     row: Array
@@ -66,7 +67,7 @@ class Filter(Struct):
 
 
 def allocate(
-    directions: Array, process: Array, sensor: Array, scale: Array, output_scale: Array
+    inputs: int, directions: Array, process: Array, sensor: Array, scale: Array, output_scale: Array
 ) -> Filter:
     size, outputs = directions.shape
     return Filter(
@@ -76,15 +77,21 @@ def allocate(
         **zeros(outputs, "recent", "memory", "suspect"),
         held_out=np.zeros(outputs, np.int64),
         believed=np.ones(outputs, np.int64),
+        z=np.zeros(size - outputs + inputs),
         spare=aligned_zeros(3, size, padded(size)),
         **zeros(padded(size), "row", "shared", "gain"),
     )
 
 
 @inlined
-def _predict(kalman: Filter, plant: Plant) -> None:
+def _predict(kalman: Filter, plant: Plant, u: Array, signals: Array) -> None:
     n, size = len(plant.following), len(kalman.mean)
     slope, covariance, excess = kalman.slope, kalman.covariance, kalman.gain
+    copy(kalman.z[:n], kalman.mean[:n])
+    copy(kalman.z[n:], u)
+    set_conditions(plant, signals, kalman.offsets)
+    advance(plant, kalman.z)
+    find_slopes(plant)
     # Without readings an unstable plant's estimate and its variance would overflow.
     is_sane = True
     for i in range(n):
@@ -148,13 +155,13 @@ def _correct(kalman: Filter, error: float, variance: float, noise: float) -> Non
 
 
 @kernel
-def update(kalman: Filter, plant: Plant, predicting: bool, y: Array) -> None:
+def update(kalman: Filter, plant: Plant, u: Array, signals: Array, y: Array) -> None:
     """Take in the readings that are there and credible, and mark them in `believed`.
 
-    If `predicting`, it first takes the step at which the plant was last linearised.
+    Unless `u` is empty, it first predicts over a step with that input and these exogenous signals.
     """
-    if predicting:
-        _predict(kalman, plant)
+    if len(u):
+        _predict(kalman, plant, u, signals)
     for i in range(len(y)):
         error, variance = _innovation(kalman, plant, i, y[i])
         kalman.believed[i] = _believes(kalman, i, error, np.sqrt(variance))

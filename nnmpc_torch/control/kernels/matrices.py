@@ -42,7 +42,10 @@ def transpose(matrix: Array, rows: int, columns: int, out: Array) -> None:
 def add_congruent(
     outer: Array, middle: Array, rows: int, count: int, spare: Array, out: Array
 ) -> None:
-    """out += outer (rows, count) middle outerᵀ. `out` may be `middle`; `spare` is three matrices."""
+    """out += outer (rows, count) middle outerᵀ. `spare` is three matrices.
+
+    `middle` may be `out`, or the last of `spare`.
+    """
     product(outer, middle, rows, count, count, spare[0])
     transpose(outer, rows, count, spare[1])
     product(spare[0], spare[1], rows, count, rows, spare[2])

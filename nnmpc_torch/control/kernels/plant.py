@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from nnmpc_torch.compiled.dense import copy, dot
-from nnmpc_torch.compiled.jit import inner, kernel
+from nnmpc_torch.compiled.jit import inner
 from nnmpc_torch.compiled.lanes import aligned_zeros, padded
 from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.control.kernels.matrices import accumulate, transform
@@ -45,6 +45,12 @@ class Plant(Struct):
     f: Array
     following: Array
     jacobian: Array
+
+    @property
+    def sizes(self) -> tuple[int, int, int, int]:
+        """(n, m, p, q)."""
+        (p, n), q = self.C.shape, self.E.shape[1]
+        return n, len(self.scale) - n, p, q
 
 
 def allocate(dynamics: Dynamics, network: Network) -> Plant:
@@ -106,10 +112,3 @@ def find_slopes(plant: Plant) -> None:
     for i in range(len(plant.offset)):
         transform(plant.D[i], network.jacobian, len(plant.f), size, plant.jacobian[i])
         accumulate(plant.jacobian[i], 1.0, plant.linear[i], size)
-
-
-@kernel
-def linearise(plant: Plant, z: Array, signals: Array, load: Array) -> None:
-    set_conditions(plant, signals, load)
-    advance(plant, z)
-    find_slopes(plant)

@@ -1,6 +1,6 @@
 """A small dense QP: the step nearest to a given one, on some equations and within some limits.
 
-    minimise |v|²   over   step = free + v root,   with   equations step = wanted,   rows step ≤ room
+    minimise |v|² over step = free + v root,  with  equations step = wanted,  rows step ≤ room
 
 `root` is the inverse square root of the Hessian. The method is Goldfarb and Idnani's, as in
 `solvers/kernels/active_set.py`, but without stages and with no bound to prove.

@@ -20,7 +20,7 @@ from nnmpc_torch.control.kernels.matrices import (
     product,
     transpose,
 )
-from nnmpc_torch.control.kernels.plant import Plant
+from nnmpc_torch.control.kernels.plant import Plant, advance, find_slopes, set_conditions
 from nnmpc_torch.support.checks import Array
 
 _MOST_DOUBLINGS = 30  # so a loop that is accepted has its modes 1e-8 inside the unit circle
@@ -141,9 +141,14 @@ def _solve(work: Regulator, n: int, m: int) -> bool:
 
 
 @kernel
-def regulate(work: Regulator, plant: Plant, Q: Array, R: Array, K: Array, P: Array) -> bool:
-    """Fill K and P, as `design.lqr` does, for the plant's last Jacobian; or return false."""
+def regulate(
+    work: Regulator, plant: Plant, z: Array, signals: Array, Q: Array, R: Array, K: Array, P: Array
+) -> bool:
+    """Fill K and P, as `design.lqr` does, on the linearisation at `z`; or return false."""
     m, n = K.shape
+    set_conditions(plant, signals, plant.offset)  # any load will do
+    advance(plant, z)
+    find_slopes(plant)
     x, u, unit = plant.scale, plant.scale[n:], 0.0
     for i in range(m):
         unit = max(unit, R[i, i] * u[i] * u[i])

@@ -44,7 +44,7 @@ from nnmpc_torch.support.checks import Array
 
 
 class Region(Struct):
-    """`rows point ≤ levels`, each of typical size 1, and the box. `room` is scratch space."""
+    """`rows point ≤ levels`, each of typical size 1, and the box of [x, u]. `room` is scratch space."""
 
     rows: Array
     levels: Array
@@ -102,7 +102,7 @@ class Search(Struct):
 def region_of(limits: Limits) -> Region:
     rows = limits.H * limits.scale
     sizes = np.maximum(np.abs(rows).sum(axis=1), 1e-300)
-    box = limits.lower / limits.scale, limits.upper / limits.scale
+    box = limits.lower.copy(), limits.upper.copy()
     return Region(with_padding(rows / sizes[:, None]), limits.h / sizes, *box, np.zeros(len(rows)))
 
 
@@ -151,12 +151,19 @@ def _cost(search: Search, objective: Objective, point: Array) -> float:
 
 
 @inner
+def _clip(search: Search, region: Region, point: Array, z: Array) -> None:
+    """Move `point` into the box, and restate it in `z` in the user's units."""
+    scale = search.plant.scale
+    for j in range(len(scale)):
+        z[j] = min(max(point[j] * scale[j], region.lower[j]), region.upper[j])
+        point[j] = z[j] / scale[j]
+
+
+@inner
 def _measure(search: Search, region: Region, point: Array, count: int) -> float:
     """Clip `point` to the box, and fill `count` residuals there. Returns their sum of squares."""
     plant, residual, n = search.plant, search.residual, len(search.plant.offset)
-    for j in range(len(plant.scale)):
-        point[j] = min(max(point[j], region.lower[j]), region.upper[j])
-        search.z[j] = point[j] * plant.scale[j]
+    _clip(search, region, point, search.z)
     advance(plant, search.z)
     for i in range(n):
         residual[i] = (plant.following[i] - search.z[i]) / plant.scale[i]
@@ -278,7 +285,7 @@ def _restore(search: Search, region: Region, point: Array, count: int) -> bool:
     return False
 
 
-@inner
+@inlined
 def _descend(search: Search, region: Region, holding: bool, point: Array) -> float:
     """Move `point` to a local optimum, and return its cost: infinity if none is found."""
     objective, qp = search.hold if holding else search.approach, search.qp
@@ -323,13 +330,7 @@ def _start(search: Search, place: int, z: Array, warm: bool, point: Array) -> No
         accumulate(point, 1.0, search.row, size)
 
 
-@inner
-def _take(search: Search, point: Array, z: Array) -> None:
-    for j in range(len(search.root)):
-        z[j] = point[j] * search.plant.scale[j]
-
-
-@inner
+@inlined
 def _best(search: Search, region: Region, holding: bool, warm: bool, z: Array) -> bool:
     """From `z` if `warm`, and else from every start. Among equals, the first start's wins."""
     count, least = 1 if warm else len(search.starts), np.inf
@@ -339,7 +340,7 @@ def _best(search: Search, region: Region, holding: bool, warm: bool, z: Array) -
         least = min(least, search.costs[i])
     for i in range(count if least < np.inf else 0):
         if search.costs[i] <= least * (1 + ALIKE) + NEGLIGIBLE:
-            _take(search, search.found[i], z)
+            _clip(search, region, search.found[i], z)
             return True
     return False
 
@@ -368,8 +369,7 @@ def seek(
             return True
     if not warm:
         _start(search, 0, z, warm, search.trial)
-        _measure(search, region, search.trial, n)
-        _take(search, search.trial, z)
+        _clip(search, region, search.trial, z)
     return False
 
 
