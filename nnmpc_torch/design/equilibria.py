@@ -24,7 +24,10 @@ MOST_NEWTON_STEPS, HALVINGS = 40, 8  # towards a steady state, and of each such 
 DECREASE = 1e-3  # the least fraction of the squared residual that a whole Newton step removes
 MOST_DESCENTS = 50  # steps along the steady states
 SHRINK, LEAST_STEP = 3.0, 1e-7  # such a step is divided by the first while it exceeds the second
-LEAST_GAIN = 1e-10  # the fraction of the cost that it must save
+MOST_WALKS = 8  # times that it is instead kept to one linear piece of the network
+OVERSHOOT = 1e-8  # which it leaves by this much of a neuron's size, to see the next piece
+SETTLED = 1e-6  # if a step so kept is this short and saves nothing, the optimum is on a kink
+LEAST_GAIN = 1e-10  # the fraction of the cost that a step must save
 ALIKE, NEGLIGIBLE = 1e-9, 1e-18  # costs this close, relatively or absolutely, are equal
 _EQUALITY = 5  # DAQP's code for a row that is always active
 
@@ -58,26 +61,53 @@ class SteadyProblem:
         if z is None:
             return None
         scaled, hessian, size = self.quadratic()
+        walks = 0
         for _ in range(MOST_DESCENTS):
             basis, _ = self._linearise(z, np.zeros(len(self._row_scale())))
             if len(basis) == len(z):
                 break
             gradient = scaled.T @ (self.factor @ z - self.goal) / size
             step = self._step(z, hessian, gradient, basis, np.zeros(len(basis)))
-            better = None if step is None else self._along(z, step)
+            if step is None or self._reach(step) <= LEAST_STEP:
+                break
+            better = self._tried(z, step)
+            if better is None and walks < MOST_WALKS:
+                piece = self._piece(z)
+                if (piece[0] @ (step / self.limits.scale) > piece[1] + OVERSHOOT).any():
+                    walks += 1
+                    kept = self._step(z, hessian, gradient, basis, np.zeros(len(basis)), piece)
+                    better = None if kept is None else self._tried(z, kept)
+                    if better is None and kept is not None and self._reach(kept) <= SETTLED:
+                        break
+            while better is None and self._reach(step := step / SHRINK) > LEAST_STEP:
+                better = self._tried(z, step)
             if better is None:
                 break
             z = better
         return z
 
-    def _along(self, z: Array, step: Array) -> Array | None:
-        """Past a kink the step leaves the steady states, so each trial is brought back first."""
-        while np.abs(step / self.limits.scale).max() > LEAST_STEP:
-            trial = self._restore(z + step)
-            if trial is not None and self.cost(trial) < self.cost(z) * (1 - LEAST_GAIN):
-                return trial
-            step = step / SHRINK
-        return None
+    def _reach(self, step: Array) -> float:
+        return float(np.abs(step / self.limits.scale).max())
+
+    def _tried(self, z: Array, step: Array) -> Array | None:
+        """Past a kink the step leaves the steady states, so it is brought back and then judged."""
+        trial = self._restore(z + step)
+        saves = trial is not None and self.cost(trial) < self.cost(z) * (1 - LEAST_GAIN)
+        return trial if saves else None
+
+    def _piece(self, z: Array) -> tuple[Array, Array]:
+        """`rows step ≤ room` keeps each ReLU on its side of the kink, for a scaled step."""
+        rows, room, slopes = [np.zeros((0, len(z)))], [np.zeros(0)], np.diag(self.limits.scale)
+        for layer, sizes in zip(
+            self.dynamics.chain.hidden, self.dynamics.neuron_scales, strict=False
+        ):
+            pre, slopes = layer.affine(z), layer.weight @ slopes
+            sided = np.flatnonzero(pre[: layer.activations.kinked])
+            side = np.sign(pre[sided]) / (sizes[sided] + 1e-300)
+            rows.append(-side[:, None] * slopes[sided])
+            room.append(side * pre[sided] + OVERSHOOT)
+            z, slopes = layer.activations(pre), layer.activations.slopes(pre)[:, None] * slopes
+        return np.vstack(rows), np.concatenate(room)
 
     def _restore(self, z: Array) -> Array | None:
         limits, identity = self.limits, np.eye(len(z))
@@ -133,15 +163,24 @@ class SteadyProblem:
         return right[kept], -(left.T @ residual)[kept] / values[kept]
 
     def _step(
-        self, z: Array, hessian: Array, gradient: Array, basis: Array, wanted: Array
+        self,
+        z: Array,
+        hessian: Array,
+        gradient: Array,
+        basis: Array,
+        wanted: Array,
+        piece: tuple[Array, Array] | None = None,
     ) -> Array | None:
         limits = self.limits
         rows = limits.H * limits.scale
         size = np.maximum(np.abs(rows).sum(axis=1), 1e-300)
-        upper = np.concatenate([wanted, -limits.excess(z)])
+        rows, room = rows / size[:, None], -limits.excess(z)
+        if piece is not None:
+            rows, room = np.vstack([rows, piece[0]]), np.r_[room, piece[1]]
+        upper = np.concatenate([wanted, room])
         lower = np.concatenate([wanted, np.full(len(rows), -1e30)])
         sense = np.array([_EQUALITY] * len(wanted) + [0] * len(rows), dtype=np.intc)
-        matrix = np.vstack([basis, rows / size[:, None]])
+        matrix = np.vstack([basis, rows])
         step, _, flag, _ = daqp.solve(
             hessian, gradient, matrix, upper, lower, sense, primal_tol=TOLERANCE / 10
         )

@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from nnmpc_torch.compiled.dense import copy, dot
-from nnmpc_torch.compiled.jit import inner
+from nnmpc_torch.compiled.jit import inlined, inner
 from nnmpc_torch.compiled.lanes import aligned_zeros, padded
 from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.control.kernels.matrices import accumulate, transform
 from nnmpc_torch.model import Dynamics
 from nnmpc_torch.solvers.kernels.network import (
+    AFFINE,
     FRESH,
     Network,
     Trace,
@@ -57,7 +58,7 @@ def allocate(dynamics: Dynamics, network: Network) -> Plant:
     n, size, first = dynamics.n, dynamics.n + dynamics.m, dynamics.whole.layers[0]
     return Plant(
         network=network,
-        trace=allocate_trace(network, 1),
+        trace=allocate_trace(network, 2),
         linear=with_padding(np.hstack([dynamics.A, dynamics.B])),
         **{name: getattr(dynamics, name).copy() for name in ("D", "E", "C", "scale")},
         own_bias=with_padding(first.bias),
@@ -97,6 +98,33 @@ def advance(plant: Plant, z: Array) -> None:
     for i in range(len(plant.offset)):
         own = dot(plant.linear[i], z, len(plant.scale)) + dot(plant.D[i], f, len(f))
         plant.following[i] = own + plant.offset[i]
+
+
+@inlined
+def first_kink(plant: Plant, z: Array, margin: float, gradient: Array) -> float:
+    """Find the first ReLU that switches on the way from where `advance` last was to `z`.
+
+    It must end more than `margin` of its size beyond its kink. Returns how far it is from the kink
+    now, in that size, and fills in the `gradient` of its approach by `z / scale`; or returns −1.
+    """
+    network, trace = plant.network, plant.trace
+    copy(trace.slopes[1], trace.slopes[0])
+    copy(trace.intercepts[1], trace.intercepts[0])
+    evaluate(network, plant.bias, z, trace, 1, AFFINE)
+    earliest, row, neuron = np.inf, 0, 0
+    for layer in range(1, len(network.widths) - 1):
+        for j in range(network.kinked[layer]):
+            now, then = trace.values[0, layer, j], trace.values[1, layer, j]
+            switches = now * then < 0.0 and abs(then) > margin * abs(network.size[layer - 1, j])
+            if switches and now / (now - then) < earliest:
+                earliest, row, neuron = now / (now - then), layer, j
+    if earliest == np.inf:
+        return -1.0
+    differentiate(network, trace.slopes[0], row, neuron, 1)
+    now, size = trace.values[0, row, neuron], abs(network.size[row - 1, neuron])
+    for j in range(len(plant.scale)):
+        gradient[j] = -network.jacobian[0, j] * plant.scale[j] / (size if now > 0.0 else -size)
+    return abs(now) / size
 
 
 @inner

@@ -18,6 +18,7 @@ from nnmpc_torch.control.kernels.plant import (
     Plant,
     advance,
     find_slopes,
+    first_kink,
     set_conditions,
     with_padding,
 )
@@ -30,10 +31,13 @@ from nnmpc_torch.design.equilibria import (
     LEAST_STEP,
     MOST_DESCENTS,
     MOST_NEWTON_STEPS,
+    MOST_WALKS,
     NEGLIGIBLE,
+    OVERSHOOT,
     RANK,
     RIDGE,
     ROUNDING,
+    SETTLED,
     SHRINK,
     TOLERANCE,
     SteadyProblem,
@@ -42,9 +46,14 @@ from nnmpc_torch.design.limits import Limits
 from nnmpc_torch.design.target import TargetFinder
 from nnmpc_torch.support.checks import Array
 
+_KINKS_PER_VARIABLE = 4  # that may bound one step
+
 
 class Region(Struct):
-    """`rows point ≤ levels`, each of typical size 1, and the box of [x, u]. `room` is scratch space."""
+    """`rows point ≤ levels`, each of typical size 1, and the box of [x, u].
+
+    A step must keep `rows step ≤ room`. Both have spare entries, for the kinks that bound it.
+    """
 
     rows: Array
     levels: Array
@@ -73,6 +82,7 @@ class Search(Struct):
     """
 
     plant: Plant
+    has_kinks: int
     hold: Objective
     approach: Objective
     output_scale: Array
@@ -103,7 +113,8 @@ def region_of(limits: Limits) -> Region:
     rows = limits.H * limits.scale
     sizes = np.maximum(np.abs(rows).sum(axis=1), 1e-300)
     box = limits.lower.copy(), limits.upper.copy()
-    return Region(with_padding(rows / sizes[:, None]), limits.h / sizes, *box, np.zeros(len(rows)))
+    rows = np.pad(rows / sizes[:, None], ((0, _KINKS_PER_VARIABLE * len(limits.scale)), (0, 0)))
+    return Region(with_padding(rows), limits.h / sizes, *box, np.zeros(len(rows)))
 
 
 def allocate(plant: Plant, finder: TargetFinder) -> Search:
@@ -115,6 +126,7 @@ def allocate(plant: Plant, finder: TargetFinder) -> Search:
     width = padded(most + 1)
     return Search(
         plant=plant,
+        has_kinks=int(plant.network.kinked.any()),
         hold=hold,
         approach=approach,
         output_scale=dynamics.output_scale,
@@ -176,7 +188,7 @@ def _measure(search: Search, region: Region, point: Array, count: int) -> float:
 def _is_inside(region: Region, point: Array) -> bool:
     """Leaves what each row has to spare in `room`."""
     inside = True
-    for i in range(len(region.rows)):
+    for i in range(len(region.levels)):
         room = region.levels[i] - inner_product(region.rows[i], point, len(region.lower))
         region.room[i] = room
         inside &= room >= -TOLERANCE
@@ -235,7 +247,11 @@ def _fit(search: Search, count: int) -> None:
 def _newton_step(search: Search, region: Region) -> bool:
     """Into `qp.step`. If the limits forbid it, it comes as near as they allow."""
     qp, basis, size = search.qp, search.equations.basis, len(search.root)
-    wanted, rows, room = search.wanted[: search.rank], region.rows, region.room
+    wanted, rows, room = (
+        search.wanted[: search.rank],
+        region.rows[: len(region.levels)],
+        region.room,
+    )
     transform(wanted, basis, len(wanted), size, qp.free)
     is_free = True
     for i in range(len(rows)):
@@ -285,38 +301,90 @@ def _restore(search: Search, region: Region, point: Array, count: int) -> bool:
     return False
 
 
+@inner
+def _descent_step(search: Search, region: Region, objective: Objective, rows: int) -> bool:
+    """Into `qp.step`: the best along the linearised steady states, within the first `rows` rows."""
+    qp, wanted = search.qp, search.wanted[: search.rank]
+    clear(wanted)
+    transform(search.error, objective.pull, len(objective.goal), len(search.root), qp.free)
+    return project(
+        qp, objective.root, search.equations.basis, wanted, region.rows[:rows], region.room
+    )
+
+
 @inlined
+def _keep_to_piece(search: Search, region: Region, objective: Objective, point: Array) -> bool:
+    """Bound `qp.step` by the kinks that it crosses, one by one. False if none, or if that fails."""
+    plant, z = search.plant, search.z
+    for rows in range(len(region.levels), len(region.rows)):
+        for j in range(len(plant.scale)):
+            z[j] = (point[j] + search.qp.step[j]) * plant.scale[j]
+        distance = first_kink(plant, z, 2 * OVERSHOOT, region.rows[rows])
+        if distance < 0.0:
+            return rows > len(region.levels)
+        region.room[rows] = distance + OVERSHOOT
+        if not _descent_step(search, region, objective, rows + 1):
+            break
+    return False
+
+
+@inner
+def _try(
+    search: Search,
+    region: Region,
+    objective: Objective,
+    count: int,
+    point: Array,
+    length: float,
+    step: Array,
+) -> bool:
+    """Take the step if it saves cost once it is brought back to the steady states."""
+    candidate, cost = search.candidate, _cost(search, objective, point)
+    copy(candidate, point)
+    accumulate(candidate, length, step, len(search.root))
+    if _restore(search, region, candidate, count) and (
+        _cost(search, objective, candidate) < cost * (1 - LEAST_GAIN)
+    ):
+        copy(point, candidate)
+        return True
+    return False
+
+
+@inner
 def _descend(search: Search, region: Region, holding: bool, point: Array) -> float:
     """Move `point` to a local optimum, and return its cost: infinity if none is found."""
-    objective, qp = search.hold if holding else search.approach, search.qp
+    objective, step = search.hold if holding else search.approach, search.qp.step
     size, count = len(search.root), len(search.plant.offset) + holding * len(search.output_scale)
     if not _restore(search, region, point, count):
         return np.inf
-    cost = _cost(search, objective, point)
+    walks, direction = 0 if search.has_kinks else MOST_WALKS, search.direction[: len(step)]
     for _ in range(MOST_DESCENTS):
         if search.rank < size:
             _linearise(search, count)
-        if search.rank == size:
+        _cost(search, objective, point)
+        if search.rank == size or not _descent_step(search, region, objective, len(region.levels)):
             break
-        clear(search.wanted)
-        transform(search.error, objective.pull, len(objective.goal), size, qp.free)
-        equations, wanted = search.equations.basis, search.wanted[: search.rank]
-        if not project(qp, objective.root, equations, wanted, region.rows, region.room):
+        copy(direction, step)
+        length, reach = 1.0, _largest(step, size)
+        if reach <= LEAST_STEP:
             break
-        copy(search.direction[: len(qp.step)], qp.step)
-        length, reach, before = 1.0, _largest(qp.step, size), cost
-        while cost == before and length * reach > LEAST_STEP:
-            copy(search.candidate, point)
-            accumulate(search.candidate, length, search.direction, size)
-            if _restore(search, region, search.candidate, count):
-                reached = _cost(search, objective, search.candidate)
-                if reached < cost * (1 - LEAST_GAIN):
-                    copy(point, search.candidate)
-                    cost = reached
+        has_moved = _try(search, region, objective, count, point, length, direction)
+        if not has_moved and walks < MOST_WALKS:
+            _restore(search, region, point, count)  # the trial has left its own values behind
+            _linearise(search, count)
+            _cost(search, objective, point)
+            copy(step, direction)
+            if _keep_to_piece(search, region, objective, point):
+                walks, is_short = walks + 1, _largest(step, size) <= SETTLED
+                has_moved = _try(search, region, objective, count, point, length, step)
+                if is_short and not has_moved:
+                    break
+        while not has_moved and length / SHRINK * reach > LEAST_STEP:
             length /= SHRINK
-        if cost == before:
+            has_moved = _try(search, region, objective, count, point, length, direction)
+        if not has_moved:
             break
-    return cost
+    return _cost(search, objective, point)
 
 
 @inner
@@ -330,7 +398,7 @@ def _start(search: Search, place: int, z: Array, warm: bool, point: Array) -> No
         accumulate(point, 1.0, search.row, size)
 
 
-@inlined
+@inner
 def _best(search: Search, region: Region, holding: bool, warm: bool, z: Array) -> bool:
     """From `z` if `warm`, and else from every start. Among equals, the first start's wins."""
     count, least = 1 if warm else len(search.starts), np.inf
