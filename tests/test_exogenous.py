@@ -5,7 +5,6 @@ import pytest
 from scipy.linalg import solve_discrete_are
 
 import nnmpc_torch as nm
-from nnmpc_torch.design.target import TargetFinder
 from tests import linear
 from tests.linear import X0, N, assert_optimal, controller, linear_model, optimum, steady_input
 from tests.networks import random_module
@@ -59,12 +58,12 @@ def test_a_short_forecast_is_held_and_a_long_one_is_cut():
 
 
 def test_a_shifted_forecast_needs_one_search_and_no_packing(monkeypatch):
-    mpc, searches, follow = tracking(), [], TargetFinder.follow
+    mpc = tracking()
     mpc.solve(X0, exogenous=FORECAST)
-    monkeypatch.setattr(TargetFinder, "follow", lambda *a: searches.append(a) or follow(*a))
+    mpc._tracker.targets.goal.rows[0] += 0.01  # marks every target that is sought from now on
     monkeypatch.setattr("nnmpc_torch.control.planner.pack", None)
     mpc.solve(X0, exogenous=np.r_[FORECAST[1:], [[0.1, 0.1]]])
-    assert len(searches) == 1
+    assert mpc._window.table[:, 0] - REFERENCE[0] == pytest.approx([0, 0, 0, 0.01, 0.01])
     assert mpc.target.u == pytest.approx(steady_input(REFERENCE, FORECAST[1]))
 
 

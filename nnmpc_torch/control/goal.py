@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnmpc_torch.control.basis import Basis
+from nnmpc_torch.control.kernels.window import CLOSEST, FOLLOWED, HOLDING
 from nnmpc_torch.design.target import Target, show
 from nnmpc_torch.errors import UnreachableReferenceError
 from nnmpc_torch.support.checks import Array
@@ -78,8 +79,7 @@ class Anchors(NamedTuple):
         if not self.goal.stated:
             mover.engage()
             for reference, d, z in zip(self.goal.rows, signals, points, strict=True):
-                given = reference, d, disturbance
-                mover.find_target(mover.search, mover.region, *given, True, True, z)
+                mover.find(reference, d, disturbance, FOLLOWED, z)
         return Anchors(self.goal, disturbance, signals, points)
 
     def rescued(
@@ -116,8 +116,7 @@ def _find(
     if not strict:
         mover.engage()
     if mover.engaged:
-        given = reference, signals, disturbance
-        is_found = mover.find_target(mover.search, mover.region, *given, False, not strict, z)
+        is_found = mover.find(reference, signals, disturbance, HOLDING if strict else CLOSEST, z)
         if not exact and (is_found or not strict):
             return
     finder = basis.finder(disturbance, basis.own_limits).at(signals)

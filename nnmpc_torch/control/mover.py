@@ -46,16 +46,28 @@ class Mover:
         self._regulator = regulator.allocate(dynamics.n, dynamics.m)
         self._shape = dynamics.m, dynamics.n
         row, rows, both = np.zeros(1), np.zeros((1, 1)), (self.search, self.region)
-        self.find_target = specialised(steady.find_target, *both, row, row, row, True, True, row)
-        goal = rows, np.zeros(1, np.int64), 0
-        self.fill_table = specialised(
-            window.fill_table, *both, *goal, rows, row, True, True, *[rows] * 4
-        )
+        self._line, self._order = self.blank_table(1), np.zeros(1, np.int64)
+        example = *both, rows, self._order, 0, rows, row, 0, *[rows] * 4
+        self.fill_table = specialised(window.fill_table, *example)
         self.write_stages = specialised(window.write_stages, own, rows, row, rows, rows, rows)
         self._regulate = specialised(
             regulator.regulate, self._regulator, own, row, row, *[rows] * 4
         )
         self.engaged = True
+
+    def blank_table(self, stages: int) -> Array:
+        """For `fill_table`. It must be filled with NaN before its first use."""
+        dynamics = self.finder.dynamics
+        return np.empty((stages, len(dynamics.scale) + dynamics.s + 1 + dynamics.q))
+
+    def find(
+        self, reference: Array, signals: Array, disturbance: Array, mode: int, z: Array
+    ) -> bool:
+        """Put one target into `z`, as a table of one stage. `mode` is from `kernels/window.py`."""
+        forecast, point = signals[None], z[None]
+        given = self.search, self.region, reference[None], self._order, 0, forecast, disturbance
+        self._line.fill(np.nan)
+        return self.fill_table(*given, mode, forecast, point, point, self._line)
 
     def lqr(self, z: Array, signals: Array, Q: Array, R: Array) -> tuple[Array, Array] | None:
         """(K, P) on the linearisation at `z`, or None where SciPy has to decide."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from nnmpc_torch.control.basis import Basis
 from nnmpc_torch.control.goal import Anchors
+from nnmpc_torch.control.kernels.window import FOLLOWED, STATED, UNDISTURBED
 from nnmpc_torch.design.target import Target, show
 from nnmpc_torch.errors import NNMPCError
 from nnmpc_torch.support.checks import Array
@@ -37,9 +38,8 @@ class Targets:
                     self.initial[row] = self._give_way(row)
         self.latest = self.initial.copy()
         # The last answer of `ahead`, the disturbance behind it, and the last one of `shown`.
-        width = self.initial.shape[1] + basis.dynamics.s + 1 + anchors.signals.shape[1]
-        self._table = np.empty((basis.tuning.horizon + 1, width))
-        self._disturbance, self._is_undisturbed = b"", True
+        self._table = basis.mover.blank_table(basis.tuning.horizon + 1)
+        self._disturbance, self._mode = b"", STATED
         self._shown: tuple[bytes, Target] | None = None
 
     def ahead(self, step: int, disturbance: Array, forecast: Array) -> Array:
@@ -51,10 +51,11 @@ class Targets:
         goal, anchors, mover, table = self.goal, self.anchors, self.basis.mover, self._table
         if disturbance.tobytes() != self._disturbance:
             self._disturbance = disturbance.tobytes()
-            self._is_undisturbed = anchors.hold_under(disturbance)
+            if not goal.stated:
+                self._mode = UNDISTURBED if anchors.hold_under(disturbance) else FOLLOWED
             table.fill(np.nan)
         if not mover.engaged:
-            if self._is_undisturbed and len(goal.rows) == 1 and not forecast.size:
+            if self._mode != FOLLOWED and len(goal.rows) == 1 and not forecast.size:
                 z = self.initial[0]
                 return np.tile(np.r_[z, self.basis.dynamics.chain(z), 0.0], (len(table), 1))
             mover.engage()
@@ -66,8 +67,7 @@ class Targets:
             step,
             forecast,
             disturbance,
-            goal.stated,
-            self._is_undisturbed,
+            self._mode,
             anchors.signals,
             self.initial,
             self.latest,

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from nnmpc_torch.compiled.dense import clear, copy, dot
-from nnmpc_torch.compiled.jit import inlined, inner, kernel
+from nnmpc_torch.compiled.jit import inlined, inner
 from nnmpc_torch.compiled.lanes import padded
 from nnmpc_torch.compiled.structs import Struct, variable, zeros
 from nnmpc_torch.control.kernels import projection
@@ -19,7 +19,6 @@ from nnmpc_torch.control.kernels.plant import (
     advance,
     find_slopes,
     first_kink,
-    set_conditions,
     with_padding,
 )
 from nnmpc_torch.control.kernels.projection import Frame, Projection, extend, inner_product, project
@@ -439,19 +438,3 @@ def seek(
         _start(search, 0, z, warm, search.trial)
         _clip(search, region, search.trial, z)
     return False
-
-
-@kernel
-def find_target(
-    search: Search,
-    region: Region,
-    reference: Array,
-    signals: Array,
-    disturbance: Array,
-    warm: bool,
-    settle: bool,
-    z: Array,
-) -> bool:
-    """`seek`, under the exogenous `signals` and the `disturbance` [of x⁺, of y]."""
-    set_conditions(search.plant, signals, disturbance)
-    return seek(search, region, reference, disturbance, warm, settle, z)

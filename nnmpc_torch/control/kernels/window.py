@@ -15,6 +15,13 @@ from nnmpc_torch.control.kernels.plant import Plant, advance, set_conditions
 from nnmpc_torch.control.kernels.steady import Region, Search, seek
 from nnmpc_torch.support.checks import Array
 
+# Where a target comes from.
+STATED = 0  # it is the initial one
+UNDISTURBED = 1  # the same under the initial signals, and otherwise it is followed
+FOLLOWED = 2  # a search from the latest one, which settles for the closest
+CLOSEST = 3  # searches from every start, which settle for the closest
+HOLDING = 4  # searches from every start, for the reference itself
+
 
 @inner
 def _are_equal(first: Array, second: Array) -> bool:
@@ -44,17 +51,17 @@ def fill_table(
     step: int,
     forecast: Array,
     disturbance: Array,
-    stated: bool,
-    undisturbed: bool,
+    mode: int,
     anchored_at: Array,
     initial: Array,
     latest: Array,
     table: Array,
-) -> None:
-    """Row r keeps `initial[r]` if it is `stated`, or is `undisturbed` under `anchored_at[r]`.
+) -> bool:
+    """Row r of the goal has the targets `initial[r]`, under `anchored_at[r]`, and `latest[r]`.
 
-    Otherwise its target is sought from `latest[r]`, which is kept up to date.
+    It keeps the latter up to date, and returns whether every search found a steady state.
     """
+    is_found, warm, settle = True, mode < CLOSEST, mode != HOLDING
     plant = search.plant
     size, key = len(plant.scale), len(plant.scale) + len(plant.f)
     for k in range(len(table)):
@@ -62,15 +69,18 @@ def fill_table(
         line = table[k]
         if not _recall(table, k, key, row, signals):
             set_conditions(plant, signals, disturbance)
-            stays = stated or (undisturbed and _are_equal(signals, anchored_at[row]))
+            stays = mode == STATED or (
+                mode == UNDISTURBED and _are_equal(signals, anchored_at[row])
+            )
             copy(line[:size], initial[row] if stays else latest[row])
             if not stays:
-                seek(search, region, references[row], disturbance, True, True, line)
+                is_found &= seek(search, region, references[row], disturbance, warm, settle, line)
             advance(plant, line)
             copy(line[size:key], plant.f)
             line[key] = row
             copy(line[key + 1 :], signals)
         copy(latest[row], line[:size])
+    return is_found
 
 
 @kernel
