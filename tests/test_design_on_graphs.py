@@ -95,7 +95,7 @@ def test_the_boxes_never_rule_out_a_steady_state_that_exists(activation, shape, 
     monkeypatch.setattr(target.SteadyProblem, "solve_from", lambda *_: None)
     monkeypatch.setattr(exclusion, "_MOST_BOXES", 3000)
     with pytest.raises(nm.UnreachableReferenceError, match="does not rule one out"):
-        mpc.set_reference(0.0)
+        nm.MPC(mpc.model, 1, 1, method="local").set_reference(0.0)
 
 
 @pytest.mark.parametrize("terminal", ["local", "global"])

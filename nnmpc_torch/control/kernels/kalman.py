@@ -71,7 +71,11 @@ def allocate(
 ) -> Filter:
     size, outputs = directions.shape
     return Filter(
-        *(part.copy() for part in (directions, process, sensor, scale, output_scale)),
+        directions=np.ascontiguousarray(directions),
+        process=process,
+        sensor=sensor,
+        scale=scale,
+        output_scale=output_scale,
         **zeros(size, "mean", "offsets"),
         **zeros((size, padded(size)), "covariance", "slope"),
         **zeros(outputs, "recent", "memory", "suspect"),

@@ -147,9 +147,11 @@ def allocate(plant: Plant, finder: TargetFinder) -> Search:
 def _objective(problem: SteadyProblem) -> Objective:
     factor, hessian, size = problem.quadratic()
     values, vectors = np.linalg.eigh(hessian)
-    pull = np.linalg.solve(hessian, factor.T / size).T
+    pull = np.linalg.solve(hessian, factor.T / size).T.astype(float)
     root = vectors / np.sqrt(values) @ vectors.T
-    return Objective(with_padding(factor), np.zeros(len(factor)), *map(with_padding, (pull, root)))
+    return Objective(
+        with_padding(factor), np.zeros(len(factor)), with_padding(pull), with_padding(root)
+    )
 
 
 @inner
