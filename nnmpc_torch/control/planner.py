@@ -31,8 +31,6 @@ class Planner:
 
     _problem: Problem
     _stages: Stages
-    _correcting: Array  # with a gain K, the corrections are `y correcting − anchor`
-    _anchor: Array | None
 
     def __init__(self) -> None:
         self._basis: Basis | None = None
@@ -75,10 +73,6 @@ class Planner:
         else:  # no exogenous signals, and no disturbance
             parts = np.split(window.table[:, :-1], [layout.n, layout.n + layout.m], axis=1)
             stages.reference[:] = self._problem.reference(*parts)
-        self._anchor = None
-        if design.K is not None:
-            self._correcting[layout.x] = -design.K.T
-            self._anchor = stages.reference[:-1] @ self._correcting
         if design is self._design:
             return
         stages.weight[-1, layout.x, layout.x] = design.P
@@ -140,7 +134,6 @@ class Planner:
             self._solver = None
         self._basis, self._terminal_set = basis, terminal_set
         self._problem, self._stages = problem, stages
-        self._correcting = np.eye(layout.width, layout.m, -layout.u.start)
 
     def _start(self, x0: Numbers, previous: Array | None) -> Array:
         """[previous input, x], where the first is there only if the stages remember it."""
