@@ -11,6 +11,7 @@ from scipy.optimize import brentq, minimize_scalar, nnls
 
 import nnmpc_torch as nm
 from nnmpc_torch.compiled.jit import kernel
+from nnmpc_torch.control import mover
 from nnmpc_torch.control.kernels import projection
 from nnmpc_torch.control.kernels.plant import with_padding
 from nnmpc_torch.design import designer
@@ -21,6 +22,22 @@ from tests.test_units import Units
 
 KINDS = [(name, SHAPES[i % len(SHAPES)]) for i, name in enumerate(ACTIVATIONS)]
 SIZES = [(2, 1, 1), (3, 2, 1), (4, 2, 2), (5, 3, 1), (9, 4, 3), (3, 1, 2), (2, 5, 1)]  # n, m, p
+
+
+@pytest.fixture(autouse=True)
+def fresh_install(monkeypatch):
+    """Where a first reference is found without the kernels."""
+    monkeypatch.setattr(mover, "is_cached", lambda _: False)
+
+
+def test_once_cached_the_kernels_find_a_first_reference_too(monkeypatch):
+    mpc = nm.MPC(pendulum_model(), 1.0, 1.0, method="local")
+    mpc.set_reference([0.1])
+    later = mpc.set_reference([0.3])
+    monkeypatch.undo()
+    monkeypatch.setattr(SteadyProblem, "solve_from", None)
+    first = nm.MPC(pendulum_model(), 1.0, 1.0, method="local").set_reference([0.3])
+    np.testing.assert_array_equal(first.u, later.u)
 
 
 def steady_model(seed, module=None):

@@ -75,10 +75,7 @@ def test_after_a_new_reference_or_a_failure_it_acts_as_a_new_controller(method):
     mpc, expected = pendulum(method, reference=-0.2), pendulum(method).solve([0.4, 0])
     mpc.solve([0, 0])
     mpc.set_reference(0.5)
-    first, expected = expected, mpc.solve([0.4, 0])
-    # A later reference is designed by kernels, which round otherwise than NumPy and SciPy.
-    assert first.status == expected.status
-    np.testing.assert_allclose(expected.inputs, first.inputs, rtol=0, atol=1e-11)
+    assert_same(mpc.solve([0.4, 0]), expected)
     failures = {
         (nm.SolverError if method == "local" else nm.InfeasibleError): [1.5, 4.9],
         nm.InvalidInputError: [np.nan, 0],

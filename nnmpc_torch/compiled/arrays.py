@@ -61,7 +61,8 @@ def _locate(
     """The address and the shape of `array[index]`. Only its last entry may be a slice."""
     entries = [(kinds[1], index)]
     if isinstance(kinds[1], types.BaseTuple):
-        entries = [(kind, builder.extract_value(index, i)) for i, kind in enumerate(kinds[1].types)]
+        given: Any = kinds[1]
+        entries = [(kind, builder.extract_value(index, i)) for i, kind in enumerate(given)]
     offset, shape = None, []
     for axis in range(kinds[0].ndim):
         sliced = axis < len(entries) and isinstance(entries[axis][0], types.SliceType)

@@ -64,6 +64,13 @@ def specialised(function: Function, *example: Any) -> Function:
     return cast(Any, function).compile(tuple(map(numba.typeof, example)))
 
 
+def is_cached(function: Any) -> bool:
+    """Whether a kernel is ready without being compiled."""
+    if INTERPRETED or function.signatures:
+        return True
+    return any(Path(function.stats.cache_path).glob(f"*.{function.py_func.__qualname__}-*.nbi"))
+
+
 def inner(function: Function) -> Function:
     """For a function that only kernels call. Its loops stay plain, which suits short ones."""
     return _register(function, ("noinline", "optsize"))

@@ -7,18 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from nnmpc_torch.compiled.jit import specialised
+from nnmpc_torch.compiled.jit import is_cached, specialised
 from nnmpc_torch.control.kernels import plant, regulator, steady, window
 from nnmpc_torch.design.target import TargetFinder
 from nnmpc_torch.solvers.kernels.network import Network
 from nnmpc_torch.support.checks import Array
 
+_KERNELS = window.fill_table, window.write_stages, regulator.regulate
+
 
 class Mover:
     """Its kernels take seconds to compile, which a controller with one fixed target is spared.
 
-    Until `engage` is called, targets and designs come from `design/` alone. A kernel checks neither
-    the types nor the shapes of its arrays.
+    Until `engage` is called, targets and designs come from `design/` alone. Once the kernels are
+    cached it is engaged from the start, so that a first reference rounds as a later one does. A
+    kernel checks neither the types nor the shapes of its arrays.
 
     Attributes:
         finder: that of the undisturbed model within its own limits.
@@ -27,7 +30,7 @@ class Mover:
 
     def __init__(self, finder: TargetFinder, network: Network, engaged: bool = False) -> None:
         self.finder, self._network, self.engaged = finder, network, False
-        if engaged:
+        if engaged or all(map(is_cached, _KERNELS)):
             self.engage()
 
     def __reduce__(self) -> tuple[Any, ...]:

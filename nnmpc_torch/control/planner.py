@@ -21,6 +21,8 @@ from nnmpc_torch.solvers.solution import Solution
 from nnmpc_torch.support.checks import Array, Numbers, as_vector
 from nnmpc_torch.support.sets import Polytope
 
+_FLOAT = np.dtype(float)
+
 
 class Planner:
     """Solves the problem that `aim` last stated.
@@ -89,13 +91,14 @@ class Planner:
         """`started` is a reading of `perf_counter`, from which the solve has `seconds`."""
         solver, stages, layout = self._solver, self._stages, self._problem.layout
         assert solver is not None
-        start, warm, self._last = self._start(x0, previous), self._last is not None, None
-        result = solver.solve(stages, start, warm, started + seconds)
+        warm, self._last = self._last is not None, None
+        result = solver.solve(stages, self._start(x0, previous), warm, started + seconds)
         status, stop, iterations, plan, replayed, objective, cost, violation, bound, gap, nodes = (
             result
         )
         if plan is None:
-            self._last = None if replayed is None else (replayed, layout)
+            if replayed is not None and solver.setup.max_iterations:  # too few to start anew
+                self._last = replayed, layout
             return _failure(result, layout, started)
         if violation and replayed is not plan and replayed is not None:
             self._warn_of_first_step(replayed)
@@ -139,7 +142,7 @@ class Planner:
         """[previous input, x], where the first is there only if the stages remember it."""
         layout = self._problem.layout
         n = layout.n
-        is_ready = type(x0) is np.ndarray and x0.dtype == np.float64 and x0.shape == (n,)
+        is_ready = type(x0) is np.ndarray and x0.dtype is _FLOAT and x0.shape == (n,)
         x = x0.copy() if is_ready and math.isfinite(sum(x0.tolist())) else as_vector(x0, "x0", n)
         if not layout.memory:
             return x
