@@ -13,6 +13,7 @@ bounds: null  # null takes the stored bounds if there are any, and else crown
 gap: 1.0e-4
 gap_floor: 1.0e-3
 max_nodes: null
+max_iterations: null  # a cap on each solve's linearisations: real-time iteration
 time_limit: null
 solver: null
 Rs: 1.0

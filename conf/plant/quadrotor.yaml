@@ -24,4 +24,5 @@ mpc:
 evaluate:
   x0: [2.5, -1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0]
   steps: 80
+  least_violating: true  # at the tilt limit, a small error of the model can leave no plan
   map: 0

@@ -14,8 +14,8 @@ from nnmpc_torch.errors import InvalidInputError
 _OPTIONAL = {
     "data": ("samples",),
     "network": ("activation", "residual"),
-    "mpc": ("control_horizon", "x_cost", "u_cost"),
-    "evaluate": ("exogenous", "forecast", "margin"),
+    "mpc": ("control_horizon", "x_cost", "u_cost", "max_iterations"),
+    "evaluate": ("exogenous", "forecast", "margin", "least_violating"),
 }
 
 

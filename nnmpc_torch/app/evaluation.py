@@ -109,10 +109,22 @@ def _measure(record: Record, scenario: Scenario, run: Run) -> None:
         metrics["band_violation"] = timetable.violation(run)
         excesses.append(np.array(metrics["band_violation"]))
     metrics["max_violation"] = max(float(excess.max(initial=0.0)) for excess in excesses)
+    if scenario.evaluation["least_violating"]:
+        _count_unplanned(record, run)
     metrics["solve_ms_median"] = float(1e3 * np.median(run.solve_times))
     metrics["solve_ms_max"] = float(1e3 * run.solve_times.max())
     if gaps := [solution.gap for solution in run.solutions if solution.gap is not None]:
         metrics["gap_max"] = max(gaps)
+
+
+def _count_unplanned(record: Record, run: Run) -> None:
+    steps = run.unplanned_steps
+    record.metrics["steps_without_plan"] = len(steps)
+    if steps:
+        record.note(
+            f"No plan kept the limits at {len(steps)} of {len(run.inputs)} steps, first at step "
+            f"{steps[0]}. The least violating input was applied there."
+        )
 
 
 def _draw(record: Record, scenario: Scenario, run: Run) -> None:

@@ -124,6 +124,7 @@ class Scenario:
             exogenous=self.timetable.exogenous,
             forecast=settings.flag(options["forecast"], "evaluate.forecast"),
             before_step=look_ahead,
+            least_violating=settings.flag(options["least_violating"], "evaluate.least_violating"),
         )
         return run, controller.state if isinstance(controller, OffsetFreeMPC) else measured
 

@@ -35,6 +35,12 @@ class Run:
         return len(self.solutions) == len(self.inputs)
 
     @property
+    def unplanned_steps(self) -> list[int]:
+        """The steps that had no plan, and were taken with the least violating input."""
+        taken = self.solutions[: len(self.inputs)]
+        return [step for step, solution in enumerate(taken) if solution.u is None]
+
+    @property
     def solve_times(self) -> Array:
         """Seconds, for each solve."""
         return np.array([solution.solve_time for solution in self.solutions])
@@ -52,6 +58,7 @@ def simulate(
     exogenous: Numbers = None,
     forecast: bool | Callable[[int], Numbers] = True,
     before_step: Callable[[int], object] | None = None,
+    least_violating: bool = False,
 ) -> Run:
     """Close the loop around `plant`, any callable (x, u) → x⁺, which is given NumPy vectors.
 
@@ -65,8 +72,15 @@ def simulate(
             False is the present row, held. A callable maps the step to a forecast (rows, q) that
             starts at that step.
         before_step: called with the step before each solve, for instance to call `mpc.update`.
+        least_violating: with `throw=False`, a step without a plan applies the solution's
+            `least_violating` input, and the run ends early only if there is none.
     """
-    model = mpc.mpc.model if isinstance(mpc, OffsetFreeMPC) else mpc.model
+    if least_violating and throw:
+        raise InvalidInputError(
+            "least_violating=True goes on where throw=True would raise. Pass throw=False with it."
+        )
+    controller = mpc.mpc if isinstance(mpc, OffsetFreeMPC) else mpc
+    model = controller.model
     C, steps = to_numpy(model.C), check_count(steps, "steps")
     measure = measure or (C.dot if isinstance(mpc, OffsetFreeMPC) else np.copy)
     signals = _checked_signals(exogenous, forecast, model.q, steps)
@@ -76,7 +90,10 @@ def simulate(
             before_step(step)
         told = {} if signals is None else {"exogenous": _told(signals, forecast, step)}
         solutions.append(mpc.solve(measure(states[-1].copy()), throw=throw, **told))
-        if (u := solutions[-1].u) is None:
+        u = solutions[-1].u
+        if u is None and least_violating and solutions[-1].least_violating is not None:
+            controller.previous_input = u = solutions[-1].least_violating
+        if u is None:
             break
         inputs.append(u)
         present = [] if signals is None else [signals[step].copy()]
