@@ -2,27 +2,51 @@
 
 from __future__ import annotations
 
-import sys
+import argparse
 import warnings
 
-from benchmarks import control, layer, scale
+from threadpoolctl import threadpool_limits
+
+from benchmarks import layer, memory, moving, penalties, realtime, relaxation, scale, search
+from benchmarks.problems import MissingDataError
 from benchmarks.tables import publish
 
 TABLES = {
-    "peers": control.peers,
-    "exact": control.exact,
-    "unicycle": scale.unicycle,
+    "realtime": realtime.realtime,
+    "unicycle_starts": realtime.unicycle_starts,
+    "relaxation": relaxation.relaxation,
+    "moving": moving.moving,
+    "horizon": scale.horizon,
+    "memory": memory.memory,
     "large": scale.large,
-    "memory": scale.memory,
+    "exact": search.exact,
+    "unicycle": search.unicycle,
     "gradients": layer.gradients,
     "batches": layer.batches,
-    "penalties": scale.penalties,
+    "penalties": penalties.penalties,
 }
 
-if __name__ == "__main__":
-    if not set(sys.argv[1:]) <= set(TABLES):
-        sys.exit(f"The tables are: {' '.join(TABLES)}")
-    warnings.simplefilter("ignore")  # the peers' own; the tables report violations and errors
-    for name in sys.argv[1:] or TABLES:
-        if table := TABLES[name]():
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help=" ".join(TABLES))
+    parser.add_argument("--print", action="store_true", help="leave the docs as they are")
+    arguments = parser.parse_args()
+    if not set(arguments.tables) <= set(TABLES):
+        parser.error(f"The tables are: {' '.join(TABLES)}")
+    warnings.simplefilter("ignore")  # the tables report violations and errors
+    threadpool_limits(1, "blas")  # at these sizes, more threads only slow the peers down
+    for name in arguments.tables or TABLES:
+        try:
+            table = TABLES[name]()
+        except MissingDataError as error:
+            print(f"\n{name} is left as it is. {error}")
+            continue
+        if arguments.print:
+            print(f"\n{name}\n{table}", flush=True)
+        else:
             publish("benchmarks.md", name, table)
+
+
+if __name__ == "__main__":
+    main()

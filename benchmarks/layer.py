@@ -15,8 +15,8 @@ from mpc import mpc as mpc_pytorch
 from torch import Tensor
 
 import nnmpc_torch as nm
-from benchmarks.peers import relaxed_problem
-from benchmarks.pendulum import PHI, Q, R, controller, trained
+from benchmarks.peers.modelled import relaxed_problem
+from benchmarks.problems import PHI, Problem, pendulum
 from benchmarks.tables import markdown, ms, times
 
 HORIZON, BATCH = 5, 256
@@ -69,7 +69,7 @@ def gradients() -> str:
 
 def batches() -> str:
     rows = []
-    for count in (256, 1024, 4096):
+    for count in (1024, 4096):
         # Peak memory never falls, so each size gets a process of its own.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             seconds, kib = pool.submit(_time_and_memory, count).result()
@@ -102,14 +102,17 @@ def _pass(policy: Policy, x0: Tensor) -> tuple[float, Any]:
     return time.perf_counter() - started, x0.grad
 
 
-def _designed() -> tuple[nm.MPC, Any]:
-    mpc = controller(trained((50,)), HORIZON, "local")
-    return mpc, mpc.target
+def _designed() -> tuple[Problem, nm.MPC, Any]:
+    problem = pendulum(horizon=HORIZON)
+    mpc = problem.controller()
+    return problem, mpc, mpc.target
 
 
 def _ours(method: str, backend: str = "native") -> Policy:
-    mpc, target = _designed()
-    layer = nm.MPCLayer(mpc.model, Q, R, HORIZON, method, P=mpc.P, phi=PHI, backend=backend)
+    problem, mpc, target = _designed()
+    layer = nm.MPCLayer(
+        mpc.model, problem.Q, problem.R, HORIZON, method, P=mpc.P, phi=PHI, backend=backend
+    )
     return lambda x0: layer(x0, target.x, target.u).u
 
 
@@ -137,8 +140,9 @@ class _Dynamics(torch.nn.Module):
 
 def _box_ddp(iterations: int) -> Policy:
     """With analytic Jacobians. It has no state limits, which do not bind from these starts."""
-    mpc, target = _designed()
-    weight = torch.block_diag(torch.tensor(Q), torch.tensor(R)).repeat(HORIZON + 1, 1, 1)
+    problem, mpc, target = _designed()
+    weight = torch.block_diag(torch.tensor(problem.Q), torch.tensor(problem.R))
+    weight = weight.repeat(HORIZON + 1, 1, 1)
     weight[-1, :2, :2] = torch.tensor(mpc.P)
     linear = -weight @ torch.tensor(np.r_[target.x, target.u])
 

@@ -6,9 +6,11 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from benchmarks.timing import Score
 from nnmpc_torch.support.files import atomic_path
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
+_ROUNDING = 1e-9  # a violation below this is shown as 0
 
 
 def markdown(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
@@ -38,3 +40,8 @@ def ms(seconds: float) -> str:
 
 def times(ratio: float) -> str:
     return f"{float(f'{ratio:.2g}'):,.10g}×"
+
+
+def violation(score: Score) -> str:
+    shown = "0" if score.violation < _ROUNDING else f"{score.violation:.1e}"
+    return f"{shown}; steps without a plan: {score.unplanned}" if score.unplanned else shown

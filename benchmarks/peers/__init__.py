@@ -1,0 +1,1 @@
+"""The same controllers, built with other tools and tuned for speed."""

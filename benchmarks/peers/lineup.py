@@ -1,0 +1,54 @@
+"""Each peer's settings for each problem: the fastest found that keep the closed-loop cost."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from benchmarks.peers.casadi_nlp import fatrop, sqpmethod
+from benchmarks.peers.casadi_rti import casadi_rti
+from benchmarks.peers.numpy_rti import NumpyRti
+from benchmarks.peers.statement import Effort, Statement
+from benchmarks.problems import Problem
+from benchmarks.timing import Policy
+from nnmpc_torch.plants import Pendulum, Quadrotor, Unicycle
+
+
+@dataclass(frozen=True)
+class _Settings:
+    rti: tuple[Effort, ...]
+    sqp: Effort
+    qp: str
+    fatrop: Effort
+
+
+# At rest the unicycle's linearisation cannot move sideways, so full steps lead it astray.
+_DAMPED = Effort(damping=0.3, cold="target")
+_SETTINGS = {
+    Pendulum: _Settings((Effort(),), Effort(iterations=3), "daqp", Effort(iterations=10)),
+    Unicycle: _Settings(
+        (replace(_DAMPED, damping=0.5), replace(_DAMPED, iterations=2, damping=0.7)),
+        replace(_DAMPED, iterations=3),
+        "daqp",
+        replace(_DAMPED, iterations=5),
+    ),
+    Quadrotor: _Settings(
+        (Effort(cold="target"),), Effort(iterations=3), "hpipm", Effort(iterations=5)
+    ),
+}
+
+
+def rti_peers(problem: Problem) -> dict[str, Policy]:
+    statement, peers = Statement.of(problem), dict[str, Policy]()
+    for effort in _SETTINGS[type(problem.plant)].rti:
+        steps = f", {effort.iterations} steps" if effort.iterations > 1 else ""
+        peers[f"CasADi RTI{steps}"] = casadi_rti(statement, effort)
+        peers[f"NumPy + DAQP RTI{steps}"] = NumpyRti(statement, effort)
+    return peers
+
+
+def all_peers(problem: Problem) -> dict[str, Policy]:
+    statement, settings = Statement.of(problem), _SETTINGS[type(problem.plant)]
+    return rti_peers(problem) | {
+        "CasADi sqpmethod": sqpmethod(statement, settings.sqp, settings.qp),
+        "CasADi fatrop": fatrop(statement, settings.fatrop),
+    }

@@ -1,0 +1,96 @@
+"""`local` against real-time solvers: time, closed-loop cost, and whether the plans hold."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from benchmarks import problems
+from benchmarks.peers.lineup import all_peers, rti_peers
+from benchmarks.problems import MissingDataError, Problem
+from benchmarks.tables import markdown, ms, times, violation
+from benchmarks.timing import Ours, Policy, Score, race, score
+
+_CAPS = 1, 2, 3, 4, 6
+_SAME_COST = 1.01  # a cost within this factor of another is as good
+_RANDOM_STARTS = 20
+_START_BOX = [-2, -2, -1, -np.pi / 2], [2, 2, 1, np.pi / 2]  # of the unicycle's random starts
+
+
+def realtime() -> str:
+    rows, remarks = [], []
+    for make in problems.PROBLEMS:
+        try:
+            own_rows, own_remarks = _contest(make())
+        except MissingDataError as error:
+            print(f"The {make.__name__} is left out. {error}")
+            continue
+        rows += own_rows
+        remarks += own_remarks
+    header = ["Problem", "Controller", "Median ms", "Worst ms", "Speed, median", "Speed, worst"]
+    table = markdown([*header, "Cost", "Plan violation"], rows)
+    return "\n\n".join([table, *remarks])
+
+
+def unicycle_starts() -> str:
+    starts = np.random.default_rng(0).uniform(*_START_BOX, (_RANDOM_STARTS, 4))
+    problem = replace(problems.unicycle(), starts=starts)
+    policies = {"`local`": Ours(problem), **_capped(problem), **rti_peers(problem)}
+    scores = {name: score(policy, problem) for name, policy in policies.items()}
+    ours = scores["`local`"].cost
+    rows = [
+        [name, f"{s.cost:,.1f}", f"{s.cost / ours:.4f}", violation(s)] for name, s in scores.items()
+    ]
+    return markdown(["Controller", "Total cost", "Over `local`'s", "Plan violation"], rows)
+
+
+def _capped(problem: Problem) -> dict[str, Policy]:
+    return {f"`local`, `max_iterations={cap}`": Ours(problem, max_iterations=cap) for cap in _CAPS}
+
+
+def _contest(problem: Problem) -> tuple[list[list[str]], list[str]]:
+    """One problem's rows, and a remark wherever the rule found no match."""
+    peers, capped = all_peers(problem), _capped(problem)
+    defaults = {f"`{method}`": Ours(problem, method) for method in ("local", "anytime")}
+    policies = {**capped, **defaults, **peers}
+    scores = {name: score(policy, problem) for name, policy in policies.items()}
+    timings = race(policies, problem)
+    best, remarks = min(scores[name].cost for name in (*defaults, *peers)), []
+
+    by_speed = sorted(peers, key=lambda name: timings[name].median)
+    strongest, matched = _first_within({name: scores[name] for name in by_speed}, best)
+    if not matched:
+        remarks.append(
+            f"{problem.label}: no peer's cost is within 1 % of the best, so the peer with the "
+            "least cost counts as the strongest."
+        )
+    cap, matched = _first_within({name: scores[name] for name in capped}, scores[strongest].cost)
+    if not matched:
+        remarks.append(
+            f"{problem.label}: no cap comes within 1 % of the strongest peer's cost, so the cap "
+            "with the least cost is shown."
+        )
+    rival, rows = timings[strongest], list[list[str]]()
+    for name in (cap, *defaults, *by_speed):
+        own = timings[name]
+        rows.append(
+            [
+                "" if rows else problem.label,
+                f"**{name}**" if name == strongest else name,
+                ms(own.median),
+                ms(own.worst),
+                times(rival.median / own.median),
+                times(rival.worst / own.worst),
+                f"{scores[name].cost / best:.4f}",
+                violation(scores[name]),
+            ]
+        )
+    return rows, remarks
+
+
+def _first_within(scores: Mapping[str, Score], cost: float) -> tuple[str, bool]:
+    """The first name whose cost is as good as `cost`, and true; or else the cheapest, and false."""
+    good = [name for name, own in scores.items() if own.cost <= _SAME_COST * cost]
+    return (good[0], True) if good else (min(scores, key=lambda name: scores[name].cost), False)
