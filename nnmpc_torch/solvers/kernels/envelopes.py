@@ -17,8 +17,9 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from nnmpc_torch.compiled.dense import add_scaled
-from nnmpc_torch.compiled.jit import inlined, inner, vectorised, view
+from nnmpc_torch.compiled.dense import add_padded, add_scaled
+from nnmpc_torch.compiled.jit import inlined, inner, view
+from nnmpc_torch.compiled.lanes import LANES, load, load_part, padded, store, store_part, zero
 from nnmpc_torch.compiled.structs import Struct, variable, zeros
 from nnmpc_torch.network.scalar import THICKNESS, chord_slope, derivatives, deviation
 from nnmpc_torch.solvers.kernels.network import Network, bias_of, neuron_array, pull, push
@@ -68,7 +69,7 @@ class Envelopes(Struct):
 
 def allocate(network: Network, stages: Stages) -> Envelopes:
     horizon, widest = len(stages.bias), network.bias.shape[1]
-    most, lines = horizon * int(network.curved.sum()) + 1, 6 if network.smooth_neurons else 3
+    most, lines = padded(horizon * network.curved.sum() + 1), 6 if network.smooth_neurons else 3
     typical = neuron_array(network)
     typical[0, : network.widths[0]] = stages.scale[stages.x : stages.slack]
     for layer, (inputs, outputs) in enumerate(pairwise(network.widths)):
@@ -189,7 +190,7 @@ def zero_slopes(network: Network, work: Envelopes) -> None:
                 work.slope[k, layer, work.neurons[q]] = 0.0
 
 
-@vectorised
+@inner
 def forward(
     network: Network, stages: Stages, work: Envelopes, plan: Array, affine: float, rows: Array
 ) -> None:
@@ -205,11 +206,11 @@ def forward(
             push(network, layer - 1, post, pre)
             if affine != 0.0:
                 bias = bias_of(network, stages.bias[k], layer - 1)
-                add_scaled(pre, affine, bias, network.widths[layer])
+                add_padded(pre, affine, bias, network.widths[layer])
             if layer == last:
                 break
-            for j in range(network.widths[layer]):
-                post[j] = work.slope[k, layer, j] * pre[j]
+            for j in range(0, network.widths[layer], LANES):
+                store(post, j, load(work.slope[k, layer], j) * load(pre, j))
             for q in span(work, k, layer):
                 j = work.neurons[q]
                 post[j] += work.eta[q]
@@ -219,26 +220,27 @@ def forward(
     for line in range(work.lines):
         out, slopes, levels = of_line(work, rows, line), work.slopes[line % 3], work.levels[line]
         sign = SIGNS[line]
-        for q in range(work.relaxed):
-            out[q] = sign * (work.hidden[q] - slopes[q] * inputs[q] - affine * levels[q])
+        for q in range(0, work.relaxed, LANES):
+            line_at = load(slopes, q) * load(inputs, q) + affine * load(levels, q)
+            store_part(out, q, work.relaxed, sign * (load(work.hidden, q) - line_at))
     for i in range(work.own):
         k, row = work.live[i, 0], np.int64(work.live[i, 1])
         rows[i] = row_value(stages.rows, plan[k], row) - affine * stages.bound[k, row]
 
 
-@vectorised
+@inner
 def weigh_lines(work: Envelopes, weights: Array) -> None:
     """The gradient of `weights · (the lines' rows)`, by each h and each pre."""
-    for q in range(work.relaxed):
-        work.eta_gradient[q] = work.pre_gradient[q] = 0.0
-    for line in range(work.lines):
-        own, slopes, sign = of_line(work, weights, line), work.slopes[line % 3], SIGNS[line]
-        for q in range(work.relaxed):
-            work.eta_gradient[q] += sign * own[q]
-            work.pre_gradient[q] -= sign * own[q] * slopes[q]
+    for q in range(0, work.relaxed, LANES):
+        on_hidden, on_pre = zero(), zero()
+        for line in range(work.lines):
+            own = SIGNS[line] * load_part(of_line(work, weights, line), q, work.relaxed)
+            on_hidden, on_pre = on_hidden + own, on_pre - own * load(work.slopes[line % 3], q)
+        store(work.eta_gradient, q, on_hidden)
+        store(work.pre_gradient, q, on_pre)
 
 
-@vectorised
+@inner
 def backward(network: Network, work: Envelopes, k: int, on_f: Array, on_z: Array) -> None:
     """After `weigh_lines`, add `on_f · f` to stage k, and find the gradient by η and by [x, u].
 
@@ -247,8 +249,8 @@ def backward(network: Network, work: Envelopes, k: int, on_f: Array, on_z: Array
     last, post, pre = len(network.widths) - 1, work.post, work.pre
     pull(network, last - 1, on_f, post)
     for layer in range(last - 1, 0, -1):
-        for j in range(network.widths[layer]):
-            pre[j] = work.slope[k, layer, j] * post[j]
+        for j in range(0, network.widths[layer], LANES):
+            store(pre, j, load(work.slope[k, layer], j) * load(post, j))
         for q in span(work, k, layer):
             j = work.neurons[q]
             work.eta_gradient[q] += post[j]

@@ -12,6 +12,7 @@ import numpy as np
 from nnmpc_torch.compiled.clock import expired
 from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot
 from nnmpc_torch.compiled.jit import inlined, inner, kernel, vectorised
+from nnmpc_torch.compiled.lanes import LANES, load, load_part, padded, store, where_above, zero
 from nnmpc_torch.compiled.structs import Struct, variable, zeros
 from nnmpc_torch.solvers.kernels import envelopes, newton, stops
 from nnmpc_torch.solvers.kernels.envelopes import CHORD, Envelopes, row_count
@@ -80,17 +81,28 @@ class Interior(Struct):
     weight: Array
     target: Array
     push: Array
+    per_slack: Array
+    per_dual: Array
     cost_scale: float = variable(default=1.0)
 
 
 def allocate(network: Network, stages: Stages) -> Interior:
     work = envelopes.allocate(network, stages)
-    rows, shape = len(work.live) + work.lines * len(work.neurons), stages.reference.shape
+    rows, shape = padded(len(work.live) + work.lines * len(work.neurons)), stages.reference.shape
 
     def iterate() -> Iterate:
         return Iterate(np.zeros(shape), np.zeros(rows), np.zeros(rows), np.zeros_like(work.eta))
 
-    vectors = ("excess", "excess_step", "scale", "weight", "target", "push")
+    vectors = (
+        "excess",
+        "excess_step",
+        "scale",
+        "weight",
+        "target",
+        "push",
+        "per_slack",
+        "per_dual",
+    )
     return Interior(
         envelopes=work,
         newton=newton.allocate(network, stages, work),
@@ -203,15 +215,16 @@ def _dual_bound(network: Network, stages: Stages, work: Interior, with_cost: boo
     return 2.0 * (total - (_ROUNDING if with_cost else TOLERANCE) * size)
 
 
-@vectorised
+@inner
 def _direction(network: Network, stages: Stages, work: Interior) -> float:
     """Newton's step towards slack·dual = `target`; returns how far it can go."""
     slack, dual, step, push = work.now.slack, work.now.dual, work.step, work.push
     count = row_count(work.envelopes)
-    for i in range(count):
-        step.dual[i] = work.weight[i] * (work.excess[i] + work.target[i] / dual[i])
-    for i in range(count):
-        push[i] = dual[i] + step.dual[i]
+    for i in range(0, count, LANES):
+        aimed = load(work.excess, i) + load(work.target, i) * load(work.per_dual, i)
+        change = load(work.weight, i) * aimed
+        store(step.dual, i, change)
+        store(push, i, load(dual, i) + change)
     newton.solve(
         network,
         stages,
@@ -223,15 +236,19 @@ def _direction(network: Network, stages: Stages, work: Interior) -> float:
         step.plan,
         work.excess_step,
     )
-    for i in range(count):
-        step.dual[i] += work.weight[i] * work.excess_step[i]
-    for i in range(count):
-        step.slack[i] = (work.target[i] - slack[i] * step.dual[i]) / dual[i] - slack[i]
-    for i in range(count):
-        push[i] = min(step.slack[i] / slack[i], step.dual[i] / dual[i])
-    fastest = -TOLERANCE
-    for i in range(count):
-        fastest = push[i] if push[i] < fastest else fastest
+    shrinking = zero() - TOLERANCE
+    for i in range(0, count, LANES):
+        change = load(step.dual, i) + load(work.weight, i) * load(work.excess_step, i)
+        per_dual, own = load_part(work.per_dual, i, count), load(slack, i)
+        moved = (load(work.target, i) - own * change) * per_dual - own
+        store(step.dual, i, change)
+        store(step.slack, i, moved)
+        for rate in (moved * load_part(work.per_slack, i, count), change * per_dual):
+            shrinking = where_above(shrinking, rate, rate, shrinking)
+    store(push, 0, shrinking)
+    fastest = push[0]
+    for i in range(LANES):
+        fastest = min(fastest, push[i])
     return -1.0 / fastest
 
 
@@ -243,6 +260,10 @@ def _advance(network: Network, stages: Stages, work: Interior, size: float, gap:
     cost_gradient(stages, now.plan, stages.reference, 1.0, width, work.gradient)
     for i in range(count):
         work.weight[i] = now.dual[i] / (now.slack[i] + proximal * work.scale[i] ** 2 * now.dual[i])
+    for i in range(count):
+        work.per_slack[i] = 1.0 / now.slack[i]
+    for i in range(count):
+        work.per_dual[i] = 1.0 / now.dual[i]
     newton.factor(network, stages, lines, work.newton, work.weight, _FLOOR * size)
     clear(work.target[:count])
     length, reached = min(1.0, _direction(network, stages, work)), 0.0

@@ -10,6 +10,7 @@ import numpy as np
 
 from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot, dots
 from nnmpc_torch.compiled.jit import inlined, inner, vectorised
+from nnmpc_torch.compiled.lanes import LANES, load_part, store_part
 from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.solvers.kernels import envelopes, riccati
 from nnmpc_torch.solvers.kernels.envelopes import Envelopes, of_line, span
@@ -41,6 +42,7 @@ class Newton(Struct):
     v: Array
     price: Array
     stiffness: Array
+    compliance: Array
     root_curvature: Array
     band_weights: Array
 
@@ -61,6 +63,7 @@ def allocate(network: Network, stages: Stages, work: Envelopes) -> Newton:
         v=np.zeros(count * (width - stages.u)),
         price=np.zeros((count, int(widths[-1]))),
         stiffness=np.zeros_like(work.eta),
+        compliance=np.zeros_like(work.eta),
         root_curvature=np.zeros_like(work.eta),
         band_weights=np.zeros_like(work.slopes),
     )
@@ -90,8 +93,9 @@ def _decouple(
         pairs = first * second * (a - b) ** 2 + third * (
             first * (a - c) ** 2 + second * (b - c) ** 2
         )
-        newton.root_curvature[q] = np.sqrt(pairs / total)
-        work.eta[q] = (first * a + second * b + third * c) / total
+        newton.compliance[q], total = 1.0 / newton.stiffness[q], 1.0 / total
+        newton.root_curvature[q] = np.sqrt(pairs * total)
+        work.eta[q] = (first * a + second * b + third * c) * total
     for k in range(len(work.first)):
         for layer in range(1, len(network.widths) - 1):
             for q in span(work, k, layer):
@@ -159,10 +163,10 @@ def _eliminate_neurons(network: Network, work: Envelopes, newton: Newton, k: int
         for q in span(work, k, last - 1):
             column = network.transposed[last - 1, work.neurons[q]]
             if outputs == 1:
-                squares += column[0] ** 2 / newton.stiffness[q]
+                squares += column[0] ** 2 * newton.compliance[q]
                 continue
             for a in range(outputs):
-                pushed[a] = column[a] / np.sqrt(newton.stiffness[q])
+                pushed[a] = column[a] * np.sqrt(newton.compliance[q])
             _absorb(root, pushed)
         clear(pushed)
         pushed[0] = np.sqrt(squares)
@@ -207,12 +211,14 @@ def _eliminate(matrix: Array, diagonal: Array, head: int, size: int) -> None:
 
 
 @inlined
-def _lifted(stages: Stages, lift: Array, row: Array, j: int) -> float:
-    """Entry j of a row over y, as a row over the Riccati vector."""
-    total = row[j] if j < stages.f else 0.0
-    for a in range(len(lift)):
-        total += row[stages.f + a] * lift[a, j]
-    return total
+def _lift(stages: Stages, lift: Array, row: Array, out: Array) -> None:
+    """A row over y, as a row over the Riccati vector."""
+    width = len(out)
+    for j in range(0, width, LANES):
+        lanes = load_part(row, j, stages.f)
+        for a in range(len(lift)):
+            lanes += row[stages.f + a] * load_part(lift[a], j, width)
+        store_part(out, j, width, lanes)
 
 
 @inner
@@ -237,7 +243,8 @@ def factor(
         else:
             coefficients = stages.rows[row - 2 * width]
             for i in range(width):
-                add_scaled(hessian[k, i], weights[place] * coefficients[i], coefficients, width)
+                if coefficients[i] != 0.0:
+                    add_scaled(hessian[k, i], weights[place] * coefficients[i], coefficients, width)
     for k in range(horizon + 1):
         lift = newton.lift[k]
         if k < horizon:
@@ -250,20 +257,19 @@ def factor(
                     curvature = matrix[outputs + max(i, j), outputs + min(i, j)]
                     hessian[k, stages.x + i, stages.x + j] += curvature
             for i in range(states):
-                for j in range(width):
-                    lq.dynamics[k, i, j] = _lifted(stages, lift, stages.transition[i], j)
+                _lift(stages, lift, stages.transition[i], lq.dynamics[k, i])
         for i in range(width):
+            _lift(stages, lift, hessian[k, i], lq.hessian[k, i])
             for j in range(width):
-                half[j, i] = _lifted(stages, lift, hessian[k, i], j)
+                half[j, i] = lq.hessian[k, i, j]
         for i in range(width):
-            for j in range(width):
-                lq.hessian[k, i, j] = _lifted(stages, lift, half[i], j)
+            _lift(stages, lift, half[i], lq.hessian[k, i])
         for j in range(stages.f, width):
             lq.hessian[k, j, j] += 1.0
     riccati.factor(lq)
 
 
-@vectorised
+@inner
 def solve(
     network: Network,
     stages: Stages,
@@ -306,7 +312,7 @@ def solve(
         for a in range(outputs if last > 1 else 0):
             total, weight = 0.0, network.weight[last - 1, a]
             for q in span(work, k, last - 1):
-                total += weight[work.neurons[q]] * work.eta_gradient[q] / newton.stiffness[q]
+                total += weight[work.neurons[q]] * work.eta_gradient[q] * newton.compliance[q]
             vector[a] -= total
         add_scaled(on_y[k, stages.x :], 1.0, vector[outputs:], inputs)
         for i in range(width):
@@ -318,9 +324,9 @@ def solve(
     clear(step[0])
     riccati.expand(lq, newton.v, True, step)
     for k in range(horizon + 1):
+        _lift(stages, newton.lift[k], on_y[k], reduced[k])
         for j in range(width):
-            reduced[k, j] = -_lifted(stages, newton.lift[k], on_y[k], j)
-            reduced[k, j] -= dot(lq.hessian[k, j], step[k], width)
+            reduced[k, j] = -reduced[k, j] - dot(lq.hessian[k, j], step[k], width)
     riccati.condense(lq, reduced, horizon, False, newton.v)
     riccati.expand(lq, newton.v, True, step)
 
@@ -343,7 +349,7 @@ def solve(
                 for q in span(work, k, last - 1):
                     work.eta_gradient[q] += weight[work.neurons[q]] * vector[a]
             for q in span(work, k, last - 1):
-                work.eta[q] = -work.eta_gradient[q] / newton.stiffness[q]
+                work.eta[q] = -work.eta_gradient[q] * newton.compliance[q]
     for j in range(stages.f, width):
         step[horizon, j] = 0.0
     envelopes.forward(network, stages, work, step, 0.0, row_step)
