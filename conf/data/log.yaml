@@ -7,9 +7,11 @@ data:
   path: ???  # a file, or a list of files that are separate experiments
   inputs: ???  # columns, by name or by index from 0
   outputs: ???
+  exogenous: null  # columns that are measured but not chosen, such as the weather
   test_path: null  # with neither this nor test columns, the last part in time is the test
   test_inputs: null
   test_outputs: null
+  test_exogenous: null
   test_fraction: 0.2
   validation_fraction: 0.0  # 0 trains on all the rest, and validates on other windows of it
   time: auto  # a column; auto takes one named like time; null ignores time
