@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from nnmpc_torch.layer import PositiveDefinite as PositiveDefinite
     from nnmpc_torch.layer import Rollout as Rollout
     from nnmpc_torch.layer import rollout as rollout
+    from nnmpc_torch.learning.identified import identify as identify
     from nnmpc_torch.model import Model as Model
     from nnmpc_torch.network import Bounds as Bounds
     from nnmpc_torch.network import Network as Network
@@ -57,6 +58,7 @@ _EXPORTS = {
         "UnsupportedLayerError",
     ),
     "layer": ("LayerOutput", "MPCLayer", "PositiveDefinite", "Rollout", "rollout"),
+    "learning.identified": ("identify",),
     "model": ("Model",),
     "network": ("Bounds", "Network", "ReLUNetwork"),
     "plants": ("Run", "simulate"),

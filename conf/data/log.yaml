@@ -13,13 +13,14 @@ data:
   test_outputs: null
   test_exogenous: null
   test_fraction: 0.2
-  validation_fraction: 0.0  # 0 trains on all the rest, and validates on other windows of it
+  validation_fraction: 0.0  # rows that only judge; 0 holds some out to choose, and then fits all
   time: auto  # a column; auto takes one named like time; null ignores time
   sample_time: null  # seconds to resample to; null is the log's own
   max_gap: 1.5  # the longest time step, in usual steps
-  output_lags: 4
-  input_lags: 4
-  window: 128  # steps of each prediction in training
+  output_lags: auto  # auto, here and below, is chosen on held-out training rows
+  input_lags: auto  # samples before the one that acts first
+  dead_time: auto  # samples, for each input; with a number for input_lags, auto is none
+  window: auto  # steps of each prediction in training
   saturation: true  # build in a level that an output runs into and sticks at
   output_bounds: null  # {lower: [...], upper: [...]}; null is the data's range
   input_bounds: null
@@ -32,8 +33,8 @@ data:
   time_unit: null
   variable: null
 network:
-  hidden: [32]
+  hidden: [24]
 train:
   epochs: 15
   batch_size: 32
-  weight_decay: 1.0e-3
+  weight_decay: auto

@@ -63,7 +63,7 @@ def _without_foreign_plant(config: Any) -> Any:
 
 
 def _run_stages(command: str, config: Config, record: Record) -> None:
-    model = obtain_model(config, record)
+    model, _ = obtain_model(config, record)
     model.save(record.folder / "model.pt")
     record.artifact("model", record.folder / "model.pt")
     stored = config["bounds"]["path"]

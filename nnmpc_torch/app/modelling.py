@@ -2,38 +2,50 @@
 
 from __future__ import annotations
 
-from dataclasses import fields
+import warnings
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from nnmpc_torch.app import plots, settings
+from nnmpc_torch.app.log_reading import Log, read_log
 from nnmpc_torch.app.record import Record
-from nnmpc_torch.app.settings import Config, as_list
-from nnmpc_torch.errors import InvalidInputError
-from nnmpc_torch.learning import identification, sampling
+from nnmpc_torch.app.settings import Config
+from nnmpc_torch.errors import InvalidInputError, NNMPCWarning
+from nnmpc_torch.learning import sampling
 from nnmpc_torch.learning.architecture import ACTIVATIONS
-from nnmpc_torch.learning.logs import Experiment, Format, read_experiment
+from nnmpc_torch.learning.identified import Identified
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import Network
-from nnmpc_torch.support.checks import Array, check_choice, check_positive
+from nnmpc_torch.support.checks import Array, check_choice, check_count, check_positive
 
 if TYPE_CHECKING:
+    from nnmpc_torch.learning.fitting import Recipe
+    from nnmpc_torch.learning.identification import Options
     from nnmpc_torch.learning.task import Task
+    from nnmpc_torch.learning.training import Trained
 
 
-def obtain_model(config: Config, record: Record) -> Model:
+@dataclass(frozen=True, eq=False)
+class LogFit:
+    log: Log
+    found: Identified
+
+
+def obtain_model(config: Config, record: Record) -> tuple[Model, LogFit | None]:
     stored, network = config["model"]["path"], config["network"]["path"]
     if stored is not None and network is not None:
         raise InvalidInputError("Give model.path or network.path, not both.")
     if stored is not None:
-        return Model.load(str(stored))
+        return Model.load(str(stored)), None
     if (
         check_choice(config["data"]["source"], "data.source", ("samples", "log")) == "log"
         and not network
     ):
-        return _from_log(config, record)
+        fit = _from_log(config, record)
+        return fit.found.model, fit
     plant = settings.make_plant(config)
     if network is None:
         model = _train(
@@ -42,7 +54,7 @@ def obtain_model(config: Config, record: Record) -> Model:
     else:
         model = _around(_load_network(config["network"]), plant, config["network"]["predicts"])
     record.metrics["test_rmse"] = _rmse(sampling.one_step_errors(model, plant, config["seed"]))
-    return model
+    return model, None
 
 
 def _load_network(options: Config) -> Network:
@@ -71,16 +83,20 @@ def _around(network: Network, plant: Any, predicts: str) -> Model:
     return Model(plant.A, plant.B, D, network=network, E=E, **described)
 
 
-def _train(config: Config, record: Record, task: Task) -> Model:
+def _recipe(config: Config) -> tuple[Recipe, Path]:
+    """And the cache's folder."""
     from nnmpc_torch.learning.fitting import Recipe  # Lightning is slow to import
-    from nnmpc_torch.learning.training import train
 
-    options = dict(config["train"])
+    options, network = dict(config["train"]), config["network"]
     cache = Path(str(options.pop("cache"))).expanduser()
-    network = config["network"]
     options["residual"] = settings.flag(network["residual"], "network.residual")
-    recipe = Recipe(network["hidden"], config["seed"], activation=network["activation"], **options)
-    trained = train(task, recipe, cache, progress=True, on_epoch=record.log)
+    if options["weight_decay"] == "auto" and config["data"]["source"] == "log":
+        del options["weight_decay"]
+    hidden, seed = network["hidden"], config["seed"]
+    return Recipe(hidden, seed, activation=network["activation"], **options), cache
+
+
+def _record_training(record: Record, trained: Trained, cache: Path) -> None:
     if trained.reused:
         record.note(f"This network was trained before, and is reused from {cache}.")
     curves = {
@@ -88,93 +104,79 @@ def _train(config: Config, record: Record, task: Task) -> Model:
     }
     epochs = np.arange(1.0, len(trained.history) + 1)
     record.figure("losses", "Training", plots.logarithmic(epochs, "epoch", "scaled loss", curves))
+
+
+def _train(config: Config, record: Record, task: Task) -> Model:
+    from nnmpc_torch.learning.training import train
+
+    recipe, cache = _recipe(config)
+    trained = train(task, recipe, cache, progress=True, on_epoch=record.log)
+    _record_training(record, trained, cache)
     model = trained.model
-    # A log's model also runs freely outside its box, where a neuron that is dead inside may live.
-    if settings.flag(network["prune"], "network.prune") and model.lags is None:
+    if settings.flag(config["network"]["prune"], "network.prune"):
         model.network = model.network.pruned(model.network.bounds(model.box))
     return model
 
 
-def _from_log(config: Config, record: Record) -> Model:
-    data = config["data"]
-    train = _read(data, data["path"], data["inputs"], data["outputs"], data["sample_time"])
-    if any(data[f"test_{key}"] is not None for key in ("path", "inputs", "outputs")):
-        parts = (
-            data[key] if data[f"test_{key}"] is None else data[f"test_{key}"]
-            for key in ("path", "inputs", "outputs")
-        )
-        test = _read(data, *parts, train[0].sample_time)
-        if (test[0].inputs.shape[1], test[0].outputs.shape[1]) != (
-            train[0].inputs.shape[1],
-            train[0].outputs.shape[1],
-        ):
-            raise InvalidInputError("The test needs as many input and output columns as training.")
-        if any(np.array_equal(a.outputs, b.outputs) for a in train for b in test):
-            raise InvalidInputError(
-                "The test's outputs are training data. Change data.test_outputs or data.test_path."
-            )
-    else:
-        train, test = identification.hold_out(train, _fraction(data, "test_fraction"))
-    validation = train
-    if fraction := _fraction(data, "validation_fraction"):
-        train, validation = identification.hold_out(train, fraction)
-    lags = identification.Lags(data["output_lags"], data["input_lags"])
-    identification.check_long_enough(test, lags, "test")
-    boxes = (settings.box(data[key], f"data.{key}") for key in ("output_bounds", "input_bounds"))
-    task = identification.log_task(
-        train,
-        validation,
-        lags,
-        data["window"],
-        *boxes,
-        saturation=settings.flag(data["saturation"], "data.saturation"),
-    )
-    if task.saturation is not None:
-        for name, *levels in zip(train[0].output_names, *task.saturation, strict=True):
-            for level in filter(np.isfinite, levels):
-                record.note(f"{name} saturates at {level:g} in the log, and so does the model.")
-    model = _train(config, record, task)
+def _from_log(config: Config, record: Record) -> LogFit:
+    from nnmpc_torch.learning.identification import identify_log
 
-    run = identification.free_run(model, task, lags, test)
+    (recipe, cache), log = _recipe(config), read_log(config["data"], record)
+    options = _log_options(config, len(log.train[0].input_names))
+    found, trained = identify_log(
+        log.train, log.test, options, recipe, cache, progress=True, on_epoch=record.log
+    )
+    _record_training(record, trained, cache)
+    for sentence in found.choices:
+        record.note(sentence)
+    for sentence in found.warnings:
+        warnings.warn(sentence, NNMPCWarning, stacklevel=1)
+    model, run = found.model, found.free_run
     errors, linear = run.network - run.measured, run.linear - run.measured
-    record.metrics |= {"test_rmse": _rmse(errors), "linear_test_rmse": _rmse(linear)}
+    record.metrics |= {"test_rmse": found.test_rmse, "linear_test_rmse": found.linear_test_rmse}
     rows = [
         [name, _rmse(errors[:, i]), _rmse(linear[:, i])]
         for i, name in enumerate(model.output_names)
     ]
     record.table(
-        "test_errors", "Free-run RMSE on the test data", ["output", "network", "linear"], rows
+        "test_errors", "Free-run RMSE on the test data", ["output", "model", "linear"], rows
     )
-    if not _rmse(errors) < _rmse(linear):
-        record.note(
-            "On the test data the network is no better than the linear model. Try other lags, a "
-            "longer data.sample_time, more train.weight_decay, or data over the test's range."
-        )
     span = np.ptp(run.measured, axis=0)  # a diverging model must not flatten the picture
     shown = run.measured.min(axis=0) - span, run.measured.max(axis=0) + span
     curves = {"network": run.network.clip(*shown), "linear": run.linear.clip(*shown)}
+    if found.is_linear:
+        del curves["network"]
     axis = plots.time_axis(model, len(run.measured))
     figure = plots.signals(*axis, model.output_names, curves, wanted=("measured", run.measured))
     record.figure("free_run", "Free run on the test data", figure)
-    return model
+    return LogFit(log, found)
 
 
-def _read(data: Config, *where: Any) -> list[Experiment]:
-    """`where` is (paths, inputs, outputs, sample time). All files get the first's sample time."""
-    (paths, inputs, outputs), step = map(as_list, where[:3]), where[3]
-    given = Format(**{field.name: data[field.name] for field in fields(Format)})
-    options = {"time": data["time"], "max_gap": data["max_gap"], "given": given}
-    experiments = []
-    for path in paths or [""]:
-        experiments.append(read_experiment(str(path), inputs, outputs, sample_time=step, **options))
-        step = experiments[0].sample_time
-    return experiments
+def _log_options(config: Config, inputs: int) -> Options:
+    from nnmpc_torch.learning.identification import Options
+    from nnmpc_torch.learning.lagged.selection import Wishes
 
+    data, decay = config["data"], config["train"]["weight_decay"]
 
-def _fraction(data: Config, key: str) -> float:
-    if check_positive(data[key], f"data.{key}", or_zero=True) >= 1:
-        raise InvalidInputError(f"data.{key} must be below 1; got {data[key]}.")
-    return float(data[key])
+    def count(key: str, least: int) -> int | None:
+        return None if data[key] == "auto" else check_count(data[key], f"data.{key}", least)
+
+    delays = None
+    if (given := data.get("dead_time", "auto")) != "auto":
+        given = given if isinstance(given, list) else [given] * inputs
+        if len(given) != inputs:
+            raise InvalidInputError(f"data.dead_time needs {inputs} numbers, one for each input.")
+        delays = tuple(check_count(delay, "data.dead_time", 0) for delay in given)
+    fraction = check_positive(data["validation_fraction"], "data.validation_fraction", or_zero=True)
+    if fraction >= 1:
+        raise InvalidInputError(f"data.validation_fraction must be below 1; got {fraction}.")
+    return Options(
+        Wishes(count("output_lags", 1), count("input_lags", 0), delays, count("window", 1)),
+        None if decay == "auto" else decay,
+        fraction,
+        settings.flag(data["saturation"], "data.saturation"),
+        *(settings.box(data[key], f"data.{key}") for key in ("output_bounds", "input_bounds")),
+    )
 
 
 def _rmse(errors: Array) -> float:

@@ -35,16 +35,18 @@ class CachedFit:
     def __init__(self, folder: Path) -> None:
         self.checkpoint = folder / "last.ckpt"
         self._model, self._history = folder / "model.pt", folder / "history.json"
+        self._details = folder / "details.json"
 
-    def finished(self) -> tuple[Model, History] | None:
+    def finished(self) -> tuple[Model, History, dict[str, Any]] | None:
         if not self._model.exists():
             return None
         model = _read_or_drop(self._model, lambda file: Model.load(_verified(file)))
         history = _read_or_drop(self._history, lambda file: _checked(json.loads(file.read_bytes())))
-        if model is None or history is None:
+        details = _read_or_drop(self._details, lambda file: dict(json.loads(file.read_bytes())))
+        if model is None or history is None or details is None:
             self._model.unlink(missing_ok=True)
             return None
-        return model, history
+        return model, history, details
 
     def resume_from(self, module: torch.nn.Module) -> Path | None:
         """The checkpoint, if there is a sound one for `module`."""
@@ -62,14 +64,17 @@ class CachedFit:
 
         return _read_or_drop(self.checkpoint, check) if self.checkpoint.exists() else None
 
-    def finish(self, model: Model) -> tuple[Model, History]:
+    def finish(
+        self, model: Model, details: dict[str, Any]
+    ) -> tuple[Model, History, dict[str, Any]]:
         """Replace the checkpoint by the model, and return what a later run would read."""
         history = load_tensors(self.checkpoint)["history"]
-        with atomic_path(self._history) as scratch:
-            scratch.write_text(json.dumps(history))
+        for file, content in ((self._history, history), (self._details, details)):
+            with atomic_path(file) as scratch:
+                scratch.write_text(json.dumps(content))
         model.save(self._model)
         self.checkpoint.unlink()
-        return Model.load(self._model), history
+        return Model.load(self._model), history, details
 
 
 def _read_or_drop(file: Path, read: Callable[[Path], Content]) -> Content | None:

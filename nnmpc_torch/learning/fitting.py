@@ -98,6 +98,9 @@ class Fit(lightning.LightningModule):
             **task.description,
         )
 
+    def details(self) -> dict[str, Any]:
+        return {}
+
     def training_step(self, batch: tuple[Tensor, Tensor]) -> Tensor:
         loss, recipe = self._loss(*batch), self.recipe
         self._losses.append(loss.item())

@@ -1,189 +1,220 @@
-"""The task of fitting logged experiments, whose state is their past outputs and inputs."""
+"""From a log's experiments to a model: choose its structure, fit it, and only then test it."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import hashlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from nnmpc_torch.errors import InvalidInputError
+from nnmpc_torch.learning.architecture import ACTIVATIONS
+from nnmpc_torch.learning.fitting import Recipe
+from nnmpc_torch.learning.identified import FreeRun, Identified
+from nnmpc_torch.learning.lagged import excitation
+from nnmpc_torch.learning.lagged.assembly import Frame, free_run
+from nnmpc_torch.learning.lagged.contest import Contest
+from nnmpc_torch.learning.lagged.predictor import Predictor
+from nnmpc_torch.learning.lagged.selection import LinearFit, Wishes, choose, typical
+from nnmpc_torch.learning.lagged.series import Fold, Series, Spans, windows
+from nnmpc_torch.learning.lagged.taps import Taps
 from nnmpc_torch.learning.logs import Experiment
 from nnmpc_torch.learning.saturation import find_levels
-from nnmpc_torch.learning.task import Task, Windows, affine_fit
+from nnmpc_torch.learning.training import Trained, run_fit, train
 from nnmpc_torch.model import Model
-from nnmpc_torch.model.dynamics import Dynamics
-from nnmpc_torch.network import Chain, Layer
-from nnmpc_torch.support.checks import Array, check_count
-from nnmpc_torch.support.sets import Box, check_box
+from nnmpc_torch.support.checks import Array
+from nnmpc_torch.support.sets import Box
 
-MAX_STATES = 100
-_OUTPUT_MARGIN = 0.05  # of an output's range, beyond the data, so that its extremes can be held
+_HISTORY = 4  # real samples before a prediction, at least
+_CLEARLY_BETTER = 0.7  # of the linear model's held-out loss, for the network to be shipped
+_WORSE_ON_TEST = 1.1  # times the linear model's error, which earns a warning
+_POOR = 0.5  # an error of this much of the outputs' own spread
+_NOISE_ROWS, _NOISE_WINDOW = 20_000, 128
+# For training by Adam.
+_LONGEST_WINDOW, _DECAY, _HELD_OUT = 128, 1e-3, 0.1
 
 
 @dataclass(frozen=True)
-class Lags:
-    """The state is `[y_k, …, y_{k−outputs+1}, u_{k−1}, …, u_{k−inputs}]`."""
+class Options:
+    """`penalty` None is chosen. `validation_fraction` of the rows, if any, is never fitted."""
 
-    outputs: int
-    inputs: int
-
-    def __post_init__(self) -> None:
-        check_count(self.outputs, "data.output_lags")
-        check_count(self.inputs, "data.input_lags", 0)
-
-    @property
-    def first(self) -> int:
-        """The first sample that has a whole state."""
-        return max(self.outputs - 1, self.inputs)
-
-    def states(self, experiment: Experiment) -> Array:
-        rows = np.arange(self.first, len(experiment))
-        past = [experiment.outputs[rows - lag] for lag in range(self.outputs)]
-        return np.hstack(past + [experiment.inputs[rows - 1 - lag] for lag in range(self.inputs)])
-
-    def spread(self, per_output: Array, per_input: Array) -> Array:
-        return np.r_[np.tile(per_output, self.outputs), np.tile(per_input, self.inputs)]
+    wishes: Wishes
+    penalty: float | None = None
+    validation_fraction: float = 0.0
+    saturation: bool = True
+    output_bounds: Box | None = None
+    input_bounds: Box | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class FreeRun:
-    """The measured outputs (T, p), and what each model predicts from the inputs alone."""
+class _Candidate:
+    """`losses` are on each fold's held-out rows, in the outputs' variances."""
 
-    measured: Array
-    network: Array
-    linear: Array
-
-
-def hold_out(
-    experiments: Sequence[Experiment], fraction: float
-) -> tuple[list[Experiment], list[Experiment]]:
-    """Each experiment's first part, and its last `fraction` in time."""
-    cuts = [len(entry) - round(fraction * len(entry)) for entry in experiments]
-    pairs = list(zip(experiments, cuts, strict=True))
-    return [entry[:cut] for entry, cut in pairs], [entry[cut:] for entry, cut in pairs]
+    model: Model
+    taps: Taps
+    window: int
+    losses: Array
 
 
-def log_task(
-    train: Sequence[Experiment],
-    validation: Sequence[Experiment],
-    lags: Lags,
-    window: int,
-    output_bounds: Box | None = None,
-    input_bounds: Box | None = None,
-    *,
-    saturation: bool = True,
-) -> Task:
-    first = train[0]
-    m, p = len(first.input_names), len(first.output_names)
-    n = lags.outputs * p + lags.inputs * m
-    if n > MAX_STATES:
-        raise InvalidInputError(f"These lags give {n} states, and the limit is {MAX_STATES}.")
-    z, following = _windows(train, lags, 1, "training").transitions()
-    if len(z) < 3 * (n + m):
-        raise InvalidInputError(
-            f"{len(z)} training rows are too few for {n} states. Log more, or use fewer lags."
-        )
-    for name, spread in zip(
-        first.output_names + first.input_names,
-        np.ptp(np.c_[z[:, :p], z[:, n:]], axis=0),
-        strict=True,
-    ):
-        if spread == 0:
-            raise InvalidInputError(
-                f"{name} never changes in the training data, so nothing can be learned about it. "
-                "Leave it out, or log an experiment that moves it."
-            )
-    slopes, offset = affine_fit(z, following[:, :p])
-    shift, past_inputs = np.zeros((n, n + m)), lags.outputs * p
-    shift[:p] = slopes
-    shift[p:past_inputs] = np.eye(past_inputs - p, n + m)
-    if lags.inputs:
-        shift[past_inputs : past_inputs + m] = np.eye(m, n + m, n)
-        shift[past_inputs + m :] = np.eye(n - past_inputs - m, n + m, past_inputs)
+def identify_log(
+    fitted: Sequence[Experiment],
+    test: Sequence[Experiment],
+    options: Options,
+    recipe: Recipe,
+    cache: Path,
+    **reporting: Any,
+) -> tuple[Identified, Trained]:
+    """`reporting` is for `run_fit`. The test rows play no part in any choice."""
+    history = max(options.wishes.output_lags or 0, _HISTORY)
+    fitted = _long_enough(fitted, history, "training")
+    _long_enough(test, history, "test")
+    excitation.check_all_move(fitted)
+    series = Series.of(fitted, history)
+    frame = Frame(fitted, options.output_bounds, options.input_bounds)
+    folds = series.folds(options.validation_fraction)
+    sizes = len(fitted[0].output_names), len(fitted[0].input_names)
+    fits = choose(series, folds, sizes, options.wishes)
+    final = folds[0].fitted if options.validation_fraction else series.pieces
+    fit, theta = fits[0], fits[0].on_all(final)
+    linear = _Candidate(
+        frame.model(fit.predictor, theta), fit.predictor.taps, fit.window, fit.losses
+    )
+    levels = _saturation(fitted) if options.saturation else None
 
-    seen = [*train, *validation]
-    u, y = np.vstack([e.inputs for e in seen]), np.vstack([e.outputs for e in seen])
-    margin = _OUTPUT_MARGIN * np.ptp(y, axis=0)
-    output_bounds = output_bounds or Box(y.min(axis=0) - margin, y.max(axis=0) + margin)
-    input_bounds = input_bounds or Box(u.min(axis=0), u.max(axis=0))
-    y_sides = check_box(output_bounds, "data.output_bounds", p).numpy()
-    u_sides = check_box(input_bounds, "data.input_bounds", m, finite=True).numpy()
-    # Past inputs are states, and must hold both what was logged and what may be applied.
-    past_sides = np.minimum(u_sides[0], u.min(axis=0)), np.maximum(u_sides[1], u.max(axis=0))
-    names = [
-        f"{name} [k−{lag}]" if lag else name
-        for lag in range(lags.outputs)
-        for name in first.output_names
+    if recipe.residual or recipe.instability_penalty or recipe.width_penalty or recipe.devices > 1:
+        # Only Adam trains these. They were asked for by name, so the network is always shipped.
+        window = options.wishes.window or min(fit.window, _LONGEST_WINDOW)
+        penalty = _DECAY if options.penalty is None else options.penalty
+        held_out = options.validation_fraction or _HELD_OUT
+        task = frame.task(fit.predictor, theta, window, levels, held_out)
+        trained = train(task, replace(recipe, weight_decay=penalty), cache, **reporting)
+        losses = np.array([trained.history[-1]["validation_loss"]])
+        shipped = network = _Candidate(trained.model, linear.taps, window, losses)
+    else:
+        trained = _contest(frame, fits, folds, final, levels, options, recipe, cache, reporting)
+        details, penalty = trained.details, trained.details["penalty"]
+        taps = fits[details["structure"]].predictor.taps
+        network = _Candidate(trained.model, taps, details["window"], np.array(details["losses"]))
+        shipped = network if _clearly_better(network, linear) else linear
+
+    share = 100 * np.sqrt(typical(network.losses) / typical(linear.losses))
+    choices = [
+        *_describe(fitted[0], shipped, None if shipped is linear else levels),
+        f"With a penalty of {penalty:.2g}, the network's error on held-out training rows is "
+        f"{share:.0f} % of the linear model's. "
+        + ("The linear model is shipped." if shipped is linear else "The network is shipped."),
     ]
-    names += [f"{name} [k−{lag + 1}]" for lag in range(lags.inputs) for name in first.input_names]
-    description = {
-        "C": np.eye(p, n),
-        "x_bounds": Box(*map(lags.spread, y_sides, past_sides)),
-        "u_bounds": input_bounds,
-        "sample_time": first.sample_time,
-        "state_names": names,
-        "input_names": first.input_names,
-        "output_names": first.output_names,
-        "lags": (lags.outputs, lags.inputs),
-    }
-    scale = np.r_[z[:, :p].std(axis=0), np.full(n - p, np.inf)]
-    window = check_count(window, "data.window")
-    windows = (
-        _windows(train, lags, window, "training"),
-        _windows(validation, lags, window, "validation"),
+    run, error = _test(test, shipped, linear), np.sqrt(typical(shipped.losses))
+    rmse, linear_rmse = (_rms(own - run.measured) for own in (run.network, run.linear))
+    spread = series.spread[: sizes[0]]
+    found = Identified(
+        model=shipped.model,
+        test_rmse=rmse,
+        linear_test_rmse=linear_rmse,
+        is_linear=shipped is linear,
+        dead_times=shipped.taps.dead_times[: sizes[1]],
+        choices=choices,
+        warnings=excitation.doubts(fitted, test) + _doubts_of_fit(rmse, linear_rmse, error),
+        noise=spread * np.minimum(_noise(fit, theta, final), error),
+        residual=spread * error,
+        free_run=run,
     )
-    clipped = None
-    if saturation and np.isfinite(levels := find_levels([e.outputs for e in train])).any():
-        clipped = levels
-    A, B, D = shift[:, :n], shift[:, n:], np.eye(n, p)
-    return Task(A, B, D, offset, scale, *windows, description, from_log=True, saturation=clipped)
+    return found, trained
 
 
-def free_run(model: Model, task: Task, lags: Lags, tests: Sequence[Experiment]) -> FreeRun:
-    """Each test starts from its first measured state, and then sees only its inputs."""
-    full = model.snapshot()
-    constant = Layer.uniform(np.zeros((full.s, full.n + full.m)), task.offset)
-    linear = replace(full, A=task.A, B=task.B, whole=Chain((constant,)))
-    usable = check_long_enough(tests, lags, "test")
-    return FreeRun(
-        np.vstack([test.outputs[lags.first + 1 :] for test in usable]),
-        *(
-            np.vstack([_simulate(dynamics, lags, test) for test in usable])
-            for dynamics in (full, linear)
-        ),
-    )
+def _saturation(fitted: Sequence[Experiment]) -> Array | None:
+    levels = np.array(find_levels([entry.outputs for entry in fitted]))
+    return levels if np.isfinite(levels).any() else None
 
 
-def _simulate(dynamics: Dynamics, lags: Lags, test: Experiment) -> Array:
-    x, outputs = lags.states(test[: lags.first + 1])[0], []
-    with np.errstate(all="ignore"):  # an unstable model overflows, and its error says so
-        for u in test.inputs[lags.first : -1]:
-            x = dynamics.step(x, u)
-            outputs.append(x[: dynamics.s])
-    return np.array(outputs)
+def _clearly_better(network: _Candidate, linear: _Candidate) -> bool:
+    """It must also win on the latest rows, which are most like what comes next."""
+    overall = typical(network.losses) <= _CLEARLY_BETTER * typical(linear.losses)
+    return bool(overall and network.losses[0] <= linear.losses[0])
 
 
-def check_long_enough(experiments: Sequence[Experiment], lags: Lags, part: str) -> list[Experiment]:
-    """The experiments that hold at least one whole transition."""
-    usable = [entry for entry in experiments if len(entry) > lags.first + 1]
-    if not usable:
+def _doubts_of_fit(rmse: float, linear_rmse: float, held_out_error: float) -> list[str]:
+    found = []
+    if not rmse <= _WORSE_ON_TEST * linear_rmse:
+        found.append(
+            "On the test data the network is worse than the linear model. Log more of the "
+            "conditions that the test has."
+        )
+    if held_out_error > _POOR:
+        found.append(
+            f"The model's error on held-out rows is {100 * held_out_error:.0f} % of the outputs' "
+            "own spread, so it explains little. Look for a missing input, or a disturbance to log."
+        )
+    return found
+
+
+def _contest(
+    frame: Frame,
+    linears: Sequence[LinearFit],
+    folds: Sequence[Fold],
+    final: Spans,
+    levels: Array | None,
+    options: Options,
+    recipe: Recipe,
+    cache: Path,
+    reporting: dict[str, Any],
+) -> Trained:
+    series, structures = linears[0].predictor.series, [fit.predictor.taps for fit in linears]
+    kind = ACTIVATIONS[recipe.activation]
+    networks = [Predictor(series, taps, recipe.hidden, kind, levels) for taps in structures]
+    build: Callable[[Predictor, Array], Model] = partial(frame.model, levels=levels)
+    schedule = options.wishes, options.penalty, recipe.epochs, recipe.seed
+    described = options, recipe, structures, levels, frame.description(structures[0])
+    digest = hashlib.sha256(repr(described).encode())
+    for part in (series.values, series.mean, series.spread, series.pieces):
+        digest.update(part.tobytes())
+    make = partial(Contest, linears, networks, folds, final, *schedule, build)
+    return run_fit(make, None, digest.hexdigest()[:24], recipe, cache, **reporting)
+
+
+def _long_enough(experiments: Sequence[Experiment], first: int, part: str) -> list[Experiment]:
+    if not (usable := [entry for entry in experiments if len(entry) > first + 1]):
         raise InvalidInputError(
-            f"The {part} data is too short for these lags: it needs over {lags.first + 1} rows. "
-            "Log more, use fewer lags, or change the fractions."
+            f"The {part} data is too short for these lags: it needs over {first + 1} rows in one "
+            "piece. Log more, use fewer lags, or change the fractions."
         )
     return usable
 
 
-def _windows(experiments: Sequence[Experiment], lags: Lags, length: int, part: str) -> Windows:
-    """No window runs from one experiment into the next."""
-    usable = check_long_enough(experiments, lags, part)
-    sizes = np.array([len(entry) - lags.first for entry in usable])
-    length = min(length, max(1, int(sizes.min()) // 2))
-    starts = [
-        end - size + np.arange(size - length)
-        for size, end in zip(sizes, sizes.cumsum(), strict=True)
-    ]
-    states = np.vstack([lags.states(entry) for entry in usable])
-    inputs = np.vstack([entry.inputs[lags.first :] for entry in usable])
-    return Windows(states, inputs, np.concatenate(starts), length)
+def _test(tests: Sequence[Experiment], shipped: _Candidate, linear: _Candidate) -> FreeRun:
+    """Both start from the same sample."""
+    first = max(shipped.taps.first, linear.taps.first)
+    usable = _long_enough(tests, first, "test")
+    runs = {own: free_run(own.model, own.taps, usable, first) for own in {shipped, linear}}
+    measured = np.vstack([test.outputs[first + 1 :] for test in usable])
+    return FreeRun(measured, runs[shipped], runs[linear])
+
+
+def _noise(linear: LinearFit, theta: Array, spans: Spans) -> Array:
+    """White noise is what is left of the error in its second differences."""
+    chosen = windows(spans, _NOISE_WINDOW, _NOISE_ROWS, overlap=False)
+    rough = np.diff(linear.predictor.errors(theta, chosen), 2, axis=0)
+    return np.sqrt((np.minimum(rough**2, np.quantile(rough**2, 0.99, axis=0))).mean(axis=0) / 6)
+
+
+def _describe(log: Experiment, shipped: _Candidate, levels: Array | None) -> list[str]:
+    taps = shipped.taps
+    found = [f"States: {taps.states}. Samples read of each output: {taps.output_lags}."]
+    for name, lags in zip(log.input_names + log.exogenous_names, taps.lags, strict=True):
+        seconds = f" ({lags[0] * log.sample_time:.4g} s)" if log.sample_time and lags[0] else ""
+        delay = f"a dead time of {lags[0]} samples{seconds}" if lags[0] else "no dead time"
+        found.append(f"{name} has {delay}. Samples read of it: {len(lags)}.")
+    found.append(f"It was fitted to free runs of up to {shipped.window} steps.")
+    for name, *sides in zip(log.output_names, *([] if levels is None else levels), strict=False):
+        for level in filter(np.isfinite, sides):
+            found.append(f"{name} saturates at {level:g} in the log, and so does the model.")
+    return found
+
+
+def _rms(errors: Array) -> float:
+    with np.errstate(all="ignore"):
+        return float(np.sqrt(np.mean(errors**2)))

@@ -33,7 +33,7 @@ class ScaledNetwork(Network):
         self.register_buffer("input_std", torch.tensor(spread))
         self.register_buffer("output_mean", torch.tensor(task.offset))
         self.register_buffer("output_std", torch.tensor(f.std(axis=0) + 1e-12))
-        mixing = _whitening((z - mean) / spread) if task.from_log else np.eye(len(mean))
+        mixing = whitening((z - mean) / spread) if task.from_log else np.eye(len(mean))
         self.mixing = nn.Parameter(torch.tensor(mixing), requires_grad=False)
         self.core = core
 
@@ -47,7 +47,7 @@ class ScaledNetwork(Network):
         return chain if like is None else chain.mapped(lambda part: part.to(like))
 
 
-def _whitening(standardised: Array) -> Array:
+def whitening(standardised: Array) -> Array:
     """Lags of one signal are nearly equal, and the dynamics hide in their small differences."""
     variances, axes = np.linalg.eigh(standardised.T @ standardised / len(standardised))
     # An axis has either sign, and rounding must not choose which.

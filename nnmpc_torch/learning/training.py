@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,21 +20,26 @@ from tqdm import tqdm
 from nnmpc_torch.errors import SolverError
 from nnmpc_torch.learning.cache import AtomicCheckpoints, CachedFit
 from nnmpc_torch.learning.fitting import Fit, Recipe, TaskData
+from nnmpc_torch.learning.lagged.contest import Contest
 from nnmpc_torch.learning.stopping import MortalWorkers, stoppable
 from nnmpc_torch.learning.task import Task
 from nnmpc_torch.model import Model
 
 # Raise it when a change to training makes cached networks out of date.
-_CACHE_VERSION = 2
+_CACHE_VERSION = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Trained:
-    """`history` has the losses of each epoch. `reused` says that an earlier run did the work."""
+    """`history` has the losses of each epoch. `reused` says that an earlier run did the work.
+
+    `details` is what else the fit has to say, in plain values.
+    """
 
     model: Model
     history: list[dict[str, float]]
     reused: bool
+    details: dict[str, Any]
 
 
 class _EpochBar(lightning.Callback):
@@ -57,8 +63,16 @@ class _EpochBar(lightning.Callback):
             self._bar.close()
 
 
-def train(
-    task: Task,
+def train(task: Task, recipe: Recipe, cache: Path, **reporting: Any) -> Trained:
+    """By Adam. `reporting` is for `run_fit`."""
+    data, digest = TaskData(task, recipe), task.digest(recipe)
+    return run_fit(partial(Fit, task, recipe), data, digest, recipe, cache, **reporting)
+
+
+def run_fit(
+    make: Callable[[], Fit | Contest],
+    data: lightning.LightningDataModule | None,
+    digest: str,
     recipe: Recipe,
     cache: Path,
     *,
@@ -66,7 +80,7 @@ def train(
     on_epoch: Callable[[dict[str, float]], None] = lambda _: None,
 ) -> Trained:
     """`on_epoch` gets each epoch's losses once: live where this process trains, else afterwards."""
-    folder = cache / task.digest((_CACHE_VERSION, recipe))
+    folder = cache / f"{_CACHE_VERSION}-{digest}"
     folder.mkdir(parents=True, exist_ok=True)
     cached, reported = CachedFit(folder), 0
 
@@ -80,7 +94,7 @@ def train(
         found = cached.finished()
         reused = found is not None
         if found is None:
-            fit = Fit(task, recipe)
+            fit = make()
             resume = cached.resume_from(fit)
             callbacks: list[lightning.Callback] = [
                 ModelCheckpoint(folder, cached.checkpoint.stem, enable_version_counter=False),
@@ -98,20 +112,20 @@ def train(
                     callbacks=callbacks,
                     logger=False,
                     default_root_dir=folder,
-                    gradient_clip_val=1.0,
+                    gradient_clip_val=1.0 if fit.automatic_optimization else None,
                     reload_dataloaders_every_n_epochs=1,
                     use_distributed_sampler=False,
                 )
-                trainer.fit(fit, TaskData(task, recipe), ckpt_path=resume, weights_only=True)
+                trainer.fit(fit, datamodule=data, ckpt_path=resume, weights_only=True)
             if not all(parameter.isfinite().all() for parameter in fit.parameters()):
                 cached.checkpoint.unlink()
                 raise SolverError(
                     "Training diverged. Lower train.learning_rate, or for a log data.window."
                 )
-            found = cached.finish(fit.finished())
-    model, history = found
+            found = cached.finish(fit.finished(), fit.details())
+    model, history, details = found
     report(history)
-    return Trained(model, history, reused)
+    return Trained(model, history, reused, details)
 
 
 def cpu_trainer(**options: Any) -> lightning.Trainer:

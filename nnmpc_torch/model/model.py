@@ -36,7 +36,8 @@ class Model(nn.Module):
         u_bounds: the input limits, (m,), finite.
         sample_time: seconds per step, if known.
         state_names, input_names, output_names: for messages and reports.
-        lags: (a, b) if the state is past data, `[y_k, …, y_{k−a+1}, u_{k−1}, …, u_{k−b}]`.
+        lags: (a, b) if the state is past data, `[y_k, …, y_{k−a+1}, u_{k−1}, …, u_{k−b}]`;
+            (a, b, c) if `d_{k−1}, …, d_{k−c}` follow.
         scaling: the means and spreads that training used, by name. They are a record only:
             the model itself is always in the user's units.
         E: shape (n, q), for q exogenous signals d, which are measured or forecast but never
@@ -73,7 +74,7 @@ class Model(nn.Module):
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
-        lags: tuple[int, int] | None = None,
+        lags: tuple[int, ...] | None = None,
         scaling: Mapping[str, Numbers] | None = None,
         E: Numbers = None,
         exogenous_bounds: Box | None = None,
@@ -201,11 +202,14 @@ class Model(nn.Module):
             linear = torch.cat([self.A.to(x), self.B.to(x), self.E.to(x)], dim=1)
             return z @ linear.T + self.network(z) @ self.D.to(x).T
 
-    def state_from(self, outputs: Numbers, inputs: Numbers = None) -> Array:
+    def state_from(
+        self, outputs: Numbers, inputs: Numbers = None, *, exogenous: Numbers = None
+    ) -> Array:
         """The state (n,) of a model with `lags`, from recent measurements, oldest first.
 
         `outputs`, shape (≥ a, p), ends with the present output. `inputs`, shape (≥ b, m), ends
-        with the input that was applied one step before it.
+        with the input that was applied one step before it, and `exogenous`, shape (≥ c, q), with
+        the signals of that same step.
         """
         if self.lags is None:
             raise InvalidInputError("This model's state is not past data: pass the state itself.")
@@ -213,6 +217,7 @@ class Model(nn.Module):
         for name, given, size, count in (
             ("outputs", outputs, self.p, self.lags[0]),
             ("inputs", inputs, self.m, self.lags[1]),
+            ("exogenous", exogenous, self.q, (*self.lags, 0)[2]),
         ):
             rows = np.empty((0, size)) if given is None else to_numpy(given, name)
             rows = rows[:, None] if rows.ndim == 1 and size == 1 else rows
@@ -281,13 +286,12 @@ class Model(nn.Module):
                 "exogenous_bounds."
             )
 
-    def _checked_lags(self, lags: tuple[int, int]) -> tuple[int, int]:
-        a, b = checks.check_count(lags[0], "lags[0]"), checks.check_count(lags[1], "lags[1]", 0)
-        if a * self.p + b * self.m != self.n:
-            raise InvalidInputError(
-                f"lags {(a, b)} describe {a * self.p + b * self.m} states, but A has {self.n}."
-            )
-        return a, b
+    def _checked_lags(self, lags: tuple[int, ...]) -> tuple[int, ...]:
+        found = tuple(checks.check_count(n, f"lags[{i}]", int(i == 0)) for i, n in enumerate(lags))
+        states = sum(n * size for n, size in zip(found, (self.p, self.m, self.q), strict=False))
+        if states != self.n or len(found) not in (2, 3):
+            raise InvalidInputError(f"lags {found} describe {states} states, but A has {self.n}.")
+        return found
 
 
 def _exogenous_count(E: Numbers, bounds: Box | None, names: Sequence[str] | None) -> int:
