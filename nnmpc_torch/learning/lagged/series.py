@@ -45,7 +45,8 @@ class Series:
         padded = [np.pad(part, ((MAX_STATES, 0), (0, 0)), mode="edge") for part in parts]
         ends, sizes = np.cumsum([len(part) for part in padded]), np.array([*map(len, parts)])
         pieces = np.c_[ends - sizes + history - 1, sizes - history]
-        return cls((np.vstack(padded) - mean) / spread, mean, spread, pieces[pieces[:, 1] > 0])
+        values = np.ascontiguousarray((np.vstack(padded) - mean) / spread)
+        return cls(values, mean, spread, pieces[pieces[:, 1] > 0])
 
     @property
     def rows(self) -> int:
