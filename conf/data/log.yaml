@@ -14,9 +14,10 @@ data:
   test_exogenous: null
   test_fraction: 0.2
   validation_fraction: 0.0  # rows that only judge; 0 holds some out to choose, and then fits all
-  time: auto  # a column; auto takes one named like time; null ignores time
+  time: auto  # a column; auto finds it by its name or content; null ignores time
   sample_time: null  # seconds to resample to; null is the log's own
-  max_gap: 1.5  # the longest time step, in usual steps
+  max_gap: 1.5  # the longest time step, in usual steps; a longer one splits the log
+  sentinels: auto  # numbers that stand for no reading, such as [-9999]; null takes all as real
   output_lags: auto  # auto, here and below, is chosen on held-out training rows
   input_lags: auto  # samples before the one that acts first
   dead_time: auto  # samples, for each input; with a number for input_lags, auto is none
@@ -32,6 +33,8 @@ data:
   time_format: null
   time_unit: null
   variable: null
+  sheet: null
+  test_sheet: null
 network:
   hidden: [24]
 train:

@@ -10,6 +10,7 @@ from nnmpc_torch.app.console import escape_unprintable
 from nnmpc_torch.errors import NNMPCError
 
 COMMANDS = {
+    "inspect": "list what the log FILE holds, and print a command to start from",
     "train": "fit a model to a plant or a log",
     "tighten": "compute and store neuron bounds for model.path",
     "evaluate": "run model.path in closed loop",
@@ -17,7 +18,8 @@ COMMANDS = {
 }
 _USAGE = "\n".join(
     [
-        "usage: nnmpc COMMAND [key=value ...] [-m]\n",
+        "usage: nnmpc COMMAND [key=value ...] [-m]",
+        "       nnmpc inspect FILE\n",
         *(f"  {name:10}{purpose}" for name, purpose in COMMANDS.items()),
         "\n`nnmpc COMMAND --help` lists the keys. NNMPC_TRACEBACK=1 shows where an error arose.",
     ]
@@ -39,7 +41,7 @@ def main() -> None:
     from submitit.core.utils import UncompletedJobError
     from yaml import YAMLError
 
-    from nnmpc_torch.app.config_files import packaged_folder
+    from nnmpc_torch.app.config_files import explain_override, packaged_folder
     from nnmpc_torch.app.user_configs import user_configs
 
     def task(config: Any) -> None:
@@ -52,13 +54,18 @@ def main() -> None:
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     sys.path.append(os.getcwd())  # for a plant in the user's own module
     try:
+        if command == "inspect":
+            from nnmpc_torch.app.inspection import inspect
+
+            inspect(sys.argv[2:])
+            return
         with user_configs(sys.argv[2:]) as arguments:
             sys.argv[1:] = arguments
             hydra.main(str(packaged_folder()), "config", version_base="1.3")(task)()
     except (NNMPCError, HydraException, OmegaConfBaseException, YAMLError, OSError) as error:
         if os.environ.get("NNMPC_TRACEBACK"):
             raise
-        sys.exit(f"nnmpc: {str(error).strip()}")
+        sys.exit(f"nnmpc: {explain_override(str(error).strip())}")
     except UncompletedJobError as error:
         sys.exit(f"nnmpc: a job of the sweep was stopped. {str(error).strip()}")
     except KeyboardInterrupt:

@@ -15,6 +15,7 @@ from nnmpc_torch.app.config_files import check_keys
 from nnmpc_torch.app.console import escape_unprintable
 from nnmpc_torch.app.evaluation import evaluate
 from nnmpc_torch.app.modelling import obtain_model
+from nnmpc_torch.app.option_checks import check_options
 from nnmpc_torch.app.record import Record, recording
 from nnmpc_torch.app.settings import Config
 from nnmpc_torch.errors import InvalidInputError, NNMPCWarning
@@ -63,6 +64,7 @@ def _without_foreign_plant(config: Any) -> Any:
 
 
 def _run_stages(command: str, config: Config, record: Record) -> None:
+    check_options(command, config)
     model, _ = obtain_model(config, record)
     model.save(record.folder / "model.pt")
     record.artifact("model", record.folder / "model.pt")

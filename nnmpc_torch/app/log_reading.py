@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nnmpc_torch.app.settings import Config, as_list
 from nnmpc_torch.errors import InvalidInputError
-from nnmpc_torch.learning.logs import Experiment, Format, read_experiment
+from nnmpc_torch.learning.logs import Experiment, Format, Reading, read_pieces
 from nnmpc_torch.support.checks import check_positive
 
 if TYPE_CHECKING:
     from nnmpc_torch.app.record import Record
 
-_PARTS = ("path", "inputs", "outputs", "exogenous")
+_ROLES = ("inputs", "outputs", "exogenous")
+_TEST_KEYS = ("path", "sheet", *_ROLES)  # each has a twin that starts with test_
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,40 +29,94 @@ class Log:
 
 
 def read_log(data: Config, record: Record) -> Log:
-    train = _read(data, *(data[key] for key in _PARTS), data["sample_time"])
-    if any(data[f"test_{key}"] is not None for key in _PARTS):
-        parts = (
-            data[key] if data[f"test_{key}"] is None else data[f"test_{key}"] for key in _PARTS
-        )
-        test = _read(data, *parts, train[0].sample_time)
-        if any(np.array_equal(a.outputs, b.outputs) for a in train for b in test):
-            raise InvalidInputError(
-                "The test's outputs are training data. Change data.test_outputs or data.test_path."
-            )
+    """What was left out or filled in is also noted in `record`."""
+    own = {key: data[f"test_{key}"] for key in _TEST_KEYS if data.get(f"test_{key}") is not None}
+    for role in _ROLES:
+        if role in own and len(as_list(own[role])) != len(columns(data, role)):
+            raise InvalidInputError(f"data.test_{role} needs as many columns as data.{role}.")
+    readings = _read(data, None)
+    if own:
+        train = [piece for reading in readings for piece in reading.pieces]
+        tests = _read(data | own, train[0].sample_time)
+        test = [piece for reading in tests for piece in reading.pieces]
+        _check_apart(train, test)
+        readings += tests
+        how = f"The test data is given by {', '.join(f'data.test_{key}' for key in own)}"
     else:
         fraction = check_positive(data["test_fraction"], "data.test_fraction")
-        cuts = [(entry, len(entry) - round(fraction * len(entry))) for entry in train]
-        train, test = [entry[:cut] for entry, cut in cuts], [entry[cut:] for entry, cut in cuts]
-    rows = [sum(map(len, part)) for part in (train, test)]
-    return Log(train, test, [f"{rows[0]:,} samples train the model, and {rows[1]:,} test it."])
+        train, test = _hold_out(readings, fraction)
+        files = "each file" if len(readings) > 1 else "the file"
+        how = f"The last {100 * fraction:g} % of {files} is held out"
 
-
-def _read(data: Config, *where: Any) -> list[Experiment]:
-    (paths, inputs, outputs), step = map(as_list, where[:3]), where[4]
-    signals, m = [] if where[3] is None else as_list(where[3]), len(inputs)
-    given = Format(**{field.name: data[field.name] for field in fields(Format)})
-    options = {"time": data["time"], "max_gap": data["max_gap"], "given": given}
-    experiments = []
-    for path in paths or [""]:
-        both = read_experiment(str(path), inputs + signals, outputs, sample_time=step, **options)
-        experiments.append(
-            replace(
-                both,
-                inputs=both.inputs[:, :m],
-                input_names=both.input_names[:m],
-                exogenous=both.inputs[:, m:],
-                exogenous_names=both.input_names[m:],
+    summary = []
+    for reading in readings:
+        notes = [*reading.left_out, *reading.filled_in]
+        if reading.left_out:
+            notes.insert(
+                len(reading.left_out),
+                f"That is left out, and nothing is interpolated across it: the log is split "
+                f"there, which leaves {_size(reading.pieces)}.",
             )
+        summary += [*reading.account, *notes]
+        for note in notes:
+            record.note(note)
+    summary.append(f"{how}: training has {_size(train)}, and the test has {_size(test)}.")
+    return Log(train, test, summary)
+
+
+def columns(data: Config, role: str) -> list[str | int]:
+    """The columns that `data` names as "inputs", "outputs" or "exogenous"."""
+    return [] if data.get(role) is None else as_list(data[role])
+
+
+def _read(data: Config, sample_time: float | None) -> list[Reading]:
+    """All files get `sample_time`, or else the first one's."""
+    given = Format(**{field.name: data.get(field.name) for field in fields(Format)})
+    options = {
+        key: data[key] for key in ("time", "sample_time", "max_gap", "sentinels") if key in data
+    }
+    if not data["path"]:
+        raise InvalidInputError("data.path must be a file, or a list of files.")
+    readings = []
+    for path in as_list(data["path"]):
+        roles = (columns(data, role) for role in _ROLES)
+        readings.append(
+            read_pieces(str(path), *roles, default_sample_time=sample_time, given=given, **options)
         )
-        step = experiments[0].sample_time
-    return experiments
+        sample_time = sample_time or readings[0].pieces[0].sample_time
+    return readings
+
+
+def _hold_out(
+    readings: list[Reading], fraction: float
+) -> tuple[list[Experiment], list[Experiment]]:
+    """Each file's first samples, and its last `fraction`, wherever its pieces end."""
+    train, test = [], []
+    for reading in readings:
+        total = sum(map(len, reading.pieces))
+        remaining = total - round(fraction * total)
+        for piece in reading.pieces:
+            cut = max(remaining, 0)
+            train.append(piece[:cut])
+            test.append(piece[cut:])
+            remaining -= len(piece)
+    train, test = list(filter(len, train)), list(filter(len, test))
+    if not train or not test:
+        raise InvalidInputError(
+            f"data.test_fraction must be below 1, and leave rows for both parts; got {fraction:g}."
+        )
+    return train, test
+
+
+def _check_apart(train: list[Experiment], test: list[Experiment]) -> None:
+    # A short or flat piece may recur by chance, so only the longest is compared.
+    longest = max(test, key=len)
+    if any(np.array_equal(piece.outputs, longest.outputs) for piece in train):
+        raise InvalidInputError(
+            "The test's outputs are training data. Change data.test_outputs or data.test_path."
+        )
+
+
+def _size(pieces: list[Experiment]) -> str:
+    samples = f"{sum(map(len, pieces)):,} samples"
+    return samples if len(pieces) == 1 else f"{samples} in {len(pieces):,} pieces"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from scipy import io
 
 from nnmpc_torch.errors import FileFormatError, NNMPCError
 from nnmpc_torch.learning.logs.matlab import load_mat
-from nnmpc_torch.learning.logs.table import Format, Table, check_bytes
+from nnmpc_torch.learning.logs.table import HEAD_ROWS, Format, Table, check_bytes
 from nnmpc_torch.support.checks import Array, check_choice
 
 _OBJECTS_HINT = (
@@ -23,8 +23,10 @@ _OBJECTS_HINT = (
 class ArrayTable(Table):
     """Each vector is a column under its own name, and a matrix `m` gives `m.0`, `m.1` and so on."""
 
+    line_word = "row"
+
     def __init__(self, path: Path, given: Format) -> None:
-        self.path = path
+        self.source = str(path)
         content, objects = _load(path)
         variables = dict(_numeric(content, ""))
         self._left_out = _OBJECTS_HINT.format(objects) if objects else ""
@@ -47,7 +49,7 @@ class ArrayTable(Table):
     def column(self, key: object) -> int:
         if isinstance(key, int) and len(self._variables) > 1:
             raise FileFormatError(
-                f"{self.path} holds the variables {self._variables}, so an index is ambiguous. "
+                f"{self.source} holds the variables {self._variables}, so an index is ambiguous. "
                 "Give names, or set data.variable."
             )
         try:
@@ -55,21 +57,25 @@ class ArrayTable(Table):
         except FileFormatError as error:
             raise FileFormatError(f"{error}{self._left_out}") from None
 
-    def place(self, row: int) -> str:
-        return f"{self.path}, row {row + 1}"
+    def head(self, column: int) -> list[str]:
+        return [str(float(value)) for value in self._columns[column][:HEAD_ROWS]]
 
-    def read(self, columns: list[int], time: int | None) -> tuple[Array, Array | None]:
-        wanted = [*columns, *([] if time is None else [time])]
+    def length(self, column: int) -> int:
+        return len(self._columns[column])
+
+    def read(
+        self, columns: Sequence[int], time: Sequence[int] = (), texts: Sequence[int] = ()
+    ) -> tuple[Array, Array | None]:
+        wanted = [*columns, *time]
         lengths = {self.names[column]: len(self._columns[column]) for column in wanted}
         if len(set(lengths.values())) > 1:
-            raise FileFormatError(f"In {self.path} the lengths differ: {lengths}. Trim them alike.")
-        values = np.stack([self._columns[column] for column in wanted], axis=1).astype(float)
-        if (bad := np.argwhere(~np.isfinite(values))).size:
             raise FileFormatError(
-                f"{self.place(bad[0, 0])}: {self.label(wanted[bad[0, 1]])} is not a finite number. "
-                "Fill it in, or split the file there into separate experiments."
+                f"In {self.source} the lengths differ: {lengths}. Trim them alike."
             )
-        return values[:, : len(columns)], None if time is None else values[:, -1]
+        values = np.stack([self._columns[column] for column in wanted], axis=1).astype(float)
+        values[~np.isfinite(values)] = np.nan
+        self.lines = np.arange(1, len(values) + 1)
+        return values[:, : len(columns)], values[:, -1] if time else None
 
 
 def _load(path: Path) -> tuple[Mapping[str, Any], list[str]]:

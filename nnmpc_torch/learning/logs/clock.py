@@ -1,14 +1,24 @@
-"""A log's time column: which it is, its unit, and its usual step."""
+"""A log's time column: which it is, and its unit."""
 
 from __future__ import annotations
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
 
 from nnmpc_torch.errors import FileFormatError, InvalidInputError
+from nnmpc_torch.learning.logs.layout import is_number
 from nnmpc_torch.learning.logs.table import Table, split_unit
+from nnmpc_torch.learning.logs.timestamps import are_stamps
 from nnmpc_torch.support.checks import Array, check_choice
 
 _NAMES = ("t", "time", "timestamp", "time stamp", "datetime", "date time", "zeit")
+_HINTS = re.compile(r"time|date|stamp|zeit|elapsed|epoch|\b(ts|utc|unix|datum|temps|tiempo)\b")
+_MOST = 0.8  # the share of its steps that must suit a clock, in a column not named as one
+_JITTER = 0.25  # how far a regular step may be from the usual one, as a share of it
 _UNITS = {
     1e-9: "ns nanosecond",
     1e-6: "us μs microsecond",
@@ -23,36 +33,97 @@ _SECONDS |= {f"{word}s": size for word, size in _SECONDS.items() if len(word) > 
 _SYMBOLS = tuple(words.split()[0] for words in _UNITS.values())
 
 
-def time_column(table: Table, time: str | int | None, taken: list[int]) -> int | None:
+class Evidence(Enum):
+    """Why a column is taken for the time. All but NAME must be borne out by `keeps_time`."""
+
+    NAME = auto()  # it was chosen, or is called time
+    CONTENT = auto()  # it holds dates, or numbers under a name that hints at time
+    POSITION = auto()  # it is the first column, and holds numbers in a unit that is not known
+
+
+@dataclass(frozen=True)
+class Clock:
+    """`columns` is one column, or a date and a time of day."""
+
+    columns: tuple[int, ...]
+    evidence: Evidence
+
+
+def find_clocks(table: Table, time: str | int | None, taken: Collection[int]) -> list[Clock]:
+    """The columns that may be the time, the likeliest first."""
+    if time is None:
+        return []
+    free = [column for column in range(len(table.names)) if column not in taken]
+    stamps = [column for column in free if are_stamps(table.head(column))]
     if time != "auto":
-        clock = None if time is None else table.column(time)
-        if clock in taken:
+        if (chosen := table.column(time)) in taken:
             raise InvalidInputError("data.time is also among the inputs or outputs.")
-        return clock
-    for column, name in enumerate(table.names):
-        stem = _stem_and_unit(name)[0]
+        return [Clock(_with_partner(table, chosen, stamps), Evidence.NAME)]
+    if taken:
+        free = [column for column in free if table.length(column) == table.length(min(taken))]
+    for column in free:
+        stem = _stem_and_unit(name := table.names[column])[0]
         # A capital T is usually a temperature.
-        if stem in _NAMES and (stem != "t" or name[0] == "t") and column not in taken:
-            return column
-    return None
+        if stem in _NAMES and (stem != "t" or name[0] == "t"):
+            return [Clock(_with_partner(table, column, stamps), Evidence.NAME)]
+    clocks = [Clock(_with_partner(table, column, stamps), Evidence.CONTENT) for column in stamps]
+    for column in free:
+        stem, unit = _stem_and_unit(table.names[column])
+        if column not in stamps and holds_numbers(table, column):
+            if _HINTS.search(stem) or _is_unit(stem) or (column == 0 and unit in _SECONDS):
+                clocks.append(Clock((column,), Evidence.CONTENT))
+            elif column == 0:
+                clocks.append(Clock((column,), Evidence.POSITION))
+    return sorted(dict.fromkeys(clocks), key=lambda clock: clock.evidence.value)
 
 
-def in_seconds(table: Table, column: int, readings: Array, unit: str | None) -> Array:
-    """Seconds since the first reading. `unit` overrules the one in the column's name."""
-    elapsed = readings - readings[0]
+def holds_numbers(table: Table, column: int) -> bool:
+    """Whether any of its first cells is one: a sensor may have been off for the rest."""
+    return any(map(is_number, table.head(column)))
+
+
+def keeps_time(clock: Clock, readings: Array, stamped: bool) -> bool:
+    if clock.evidence is Evidence.NAME:
+        return True
+    steps = np.diff(readings[~np.isnan(readings)])
+    if not steps.size:
+        return False
+    if clock.evidence is Evidence.POSITION:
+        return bool((steps > 0).all()) and is_regular(steps)
+    return bool(np.mean(steps > 0) >= _MOST or (stamped and np.mean(steps < 0) >= _MOST))
+
+
+def is_regular(steps: Array) -> bool:
+    usual = np.median(steps)
+    return bool(np.mean(np.abs(steps - usual) <= _JITTER * usual) >= _MOST)
+
+
+def in_seconds(table: Table, clock: Clock, readings: Array, unit: str | None) -> Array:
+    """Seconds since the earliest reading. `unit` overrules the one in the column's name."""
+    column, known = clock.columns[0], np.unique(readings[~np.isnan(readings)])
+    if len(known) < 2:
+        raise FileFormatError(
+            f"In {table.source}, {table.label(column)} holds no time that advances. Set data.time "
+            "to another column, or to null to take the rows as evenly spaced."
+        )
+    elapsed = readings - known[0]
     if table.stamped:
         return elapsed
     if unit is not None:
         return elapsed * _SECONDS[check_choice(unit, "data.time_unit", _SYMBOLS)]
-    if (unit := _stem_and_unit(table.names[column])[1]) in _SECONDS:
+    stem, unit = _stem_and_unit(table.names[column])
+    if (unit := stem if _is_unit(stem) else unit) in _SECONDS:
         return elapsed * _SECONDS[unit]
-    milliseconds = 1e3 * elapsed[-1] / (len(elapsed) - 1)
+    if clock.evidence is Evidence.POSITION:
+        return elapsed
+    steps = np.diff(known)
+    milliseconds = 1e3 * steps[steps < 1.5 * np.median(steps)].mean()
     is_round = milliseconds > 0.5 and abs(milliseconds - round(milliseconds)) < 0.05
     if unit:
         doubt = f"has the unknown unit {unit!r}"
-    elif 20_000 < readings[0] < 80_000 and milliseconds < 1e3 and not is_round:
+    elif 20_000 < known[0] < 80_000 and milliseconds < 1e3 and not is_round:
         doubt = "may hold a spreadsheet's dates, in days"
-    elif readings[0] > 1e11:
+    elif known[0] > 1e11:
         doubt = "is too large for a date in seconds"
     else:
         return elapsed
@@ -62,21 +133,19 @@ def in_seconds(table: Table, column: int, readings: Array, unit: str | None) -> 
     )
 
 
-def usual_step(table: Table, seconds: Array, max_gap: float) -> float:
-    steps = np.diff(seconds)
-    if (backwards := np.flatnonzero(steps <= 0)).size:
-        raise FileFormatError(
-            f"{table.place(backwards[0] + 1)}: time does not advance. Sort the rows and remove "
-            "repeats, or set data.time=null to take the rows as evenly spaced."
-        )
-    usual = float(np.median(steps))
-    if (gaps := np.flatnonzero(steps > max_gap * usual)).size:
-        raise FileFormatError(
-            f"{table.place(gaps[0] + 1)}: a gap of {steps[gaps[0]]:.4g} s, where the usual step is "
-            f"{usual:.4g} s ({gaps.size} gaps in all). Split the file there into separate "
-            f"experiments, or allow it with data.max_gap={steps.max() / usual + 0.1:.1f}."
-        )
-    return float(f"{steps.mean() if steps.max() < 1.5 * usual else usual:.6g}")
+def _with_partner(table: Table, column: int, stamps: list[int]) -> tuple[int, ...]:
+    """A date and a time of day often stand in two columns, side by side."""
+    dates = [c for c in stamps if not any(":" in cell for cell in table.head(c))]
+    times = [
+        c for c in stamps if are_stamps([re.sub(r"^(?!\d+:).*", "", s) for s in table.head(c)])
+    ]
+    pairs = ((date, time) for date in dates for time in times if abs(date - time) == 1)
+    return next((pair for pair in pairs if column in pair), (column,))
+
+
+def _is_unit(stem: str) -> bool:
+    """A lone h or d is more often a level or a disturbance."""
+    return len(stem) > 1 and stem in _SECONDS
 
 
 def _stem_and_unit(name: str) -> tuple[str, str]:

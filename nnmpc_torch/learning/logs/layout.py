@@ -7,15 +7,16 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
-from pathlib import Path
 from statistics import mode
 
 from nnmpc_torch.errors import FileFormatError
 from nnmpc_torch.learning.logs.table import Format
+from nnmpc_torch.learning.logs.timestamps import STAMP
 
 _NUMBER = r"[-+−]?(\d[\d.,]*\d|\d[.,]?|[.,]\d+)([eEdD][-+]?\d+)?"
-_CLOCK = r"\d+:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?( ?(Z|UTC|[-+]\d\d:?\d\d))?"
-_VALUE = re.compile(rf"{_NUMBER}|{_CLOCK}|\d+[-/.]\d+[-/.]\d+([ T]{_CLOCK})?")
+_VALUE = re.compile(rf"{_NUMBER}|{STAMP.pattern}", re.IGNORECASE)
+_OPEN_QUOTE = re.compile(r'(?:^|([,;\t| ])) *+"(?:[^"]|"")*+$')
+_QUOTED_LINES = 200  # the most that one cell may span
 COMMENT = ("#", "%", "//")
 _SAMPLE_LINES = 400
 
@@ -51,7 +52,31 @@ def is_comment(row: list[str]) -> bool:
     return first.startswith(COMMENT) and not re.fullmatch(r"#(N/A|[A-Z/0]+[!?]|#{3,})", first)
 
 
-def find_layout(path: Path, lines: list[str], given: Format) -> Layout:
+def is_number(cell: str) -> bool:
+    return bool(re.fullmatch(_NUMBER, re.sub(r"(?<=\d)[\s'](?=\d{3})", "", cell)))
+
+
+def join_quoted(lines: list[str]) -> None:
+    """Move a quoted cell's further lines up to its first, leaving blanks so that numbers hold."""
+    for first in [i for i, line in enumerate(lines) if line.count('"') % 2]:
+        opening = _OPEN_QUOTE.search(lines[first])
+        if opening is None or is_comment([re.split("[,;\t|]", lines[first])[0]]):
+            continue
+        delimiter, quotes = opening[1] or ",", lines[first].count('"')
+        fields = lines[first].count(delimiter, 0, opening.start() + 1) + 1
+        for last in range(first + 1, min(first + _QUOTED_LINES, len(lines))):
+            row = lines[last].split(delimiter)
+            quotes += lines[last].count('"')
+            # Two stray quotes must not swallow the rows between them.
+            if opening[1] and len(row) >= fields and _values(row[:1]) and _values(row) >= 2:
+                break
+            if quotes % 2 == 0:
+                joined = " ".join(lines[first : last + 1])
+                lines[first : last + 1] = [joined] + [""] * (last - first)
+                break
+
+
+def find_layout(path: str, lines: list[str], given: Format) -> Layout:
     sample = list(
         islice(((i, s) for i, s in enumerate(lines) if s.strip(' \t,;|"')), _SAMPLE_LINES)
     )

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import difflib
 import re
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
 
 from nnmpc_torch.errors import FileFormatError, InvalidInputError
 from nnmpc_torch.support.checks import Array
@@ -15,6 +19,7 @@ from nnmpc_torch.support.checks import Array
 MAX_BYTES = 500 * 10**6
 MAX_ROWS = 5 * 10**6
 MAX_COLUMNS = 1000
+HEAD_ROWS = 400  # enough to tell what a column holds
 
 
 @dataclass(frozen=True)
@@ -28,28 +33,21 @@ class Format:
     time_format: str | None = None
     time_unit: str | None = None
     variable: str | None = None
+    sheet: str | int | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             kind, form = (bool, "true or false") if name == "header" else (str, "text, in quotes")
-            if value is not None and not isinstance(value, kind):
+            is_index = name == "sheet" and type(value) is int
+            if value is not None and not isinstance(value, kind) and not is_index:
                 raise InvalidInputError(f"data.{name} must be null or {form}; got {value!r}.")
 
 
-class Table(ABC):
+class Columns:
     """`names` has one entry per column, empty where the file gives none."""
 
-    path: Path
+    source: str  # the file, and the sheet if it has any
     names: list[str]
-    stamped = False  # whether `read` found dates or times of day, which it gives in seconds
-
-    @abstractmethod
-    def read(self, columns: list[int], time: int | None) -> tuple[Array, Array | None]:
-        """Finite values (rows, columns), and the time column."""
-
-    @abstractmethod
-    def place(self, row: int) -> str:
-        """Where a row that `read` returned stands in the file."""
 
     def label(self, column: int) -> str:
         return self.names[column] or f"column {column}"
@@ -59,7 +57,7 @@ class Table(ABC):
         if isinstance(key, int) and not isinstance(key, bool):
             if not 0 <= key < len(self.names):
                 raise FileFormatError(
-                    f"{self.path} has columns 0 to {len(self.names) - 1}, so no column {key}."
+                    f"{self.source} has columns 0 to {len(self.names) - 1}, so no column {key}."
                 )
             return key
         spellings: tuple[Callable[[str], str], ...] = (str, _loose, lambda n: split_unit(n)[0])
@@ -70,19 +68,56 @@ class Table(ABC):
                 return found[0]
             if found:
                 raise FileFormatError(
-                    f"In {self.path}, {key!r} names each of the columns {found}. Give its index."
+                    f"In {self.source}, {key!r} names each of the columns {found}. Give its index."
                 )
         if not any(self.names):
             raise FileFormatError(
-                f"{self.path} has no header, so no column {key!r}. Give indices, from 0."
+                f"{self.source} has no header, so no column {key!r}. Give indices, from 0."
             )
         hint = "" if "".join(self.names).isascii() else " If these look garbled, set data.encoding."
-        raise FileFormatError(f"{self.path} has no column {key!r}. It has {self.names[:40]}.{hint}")
+        stems = {split_unit(name)[0]: name for name in self.names if name}
+        if close := difflib.get_close_matches(_loose(str(key)), stems, n=1):
+            hint = f" Did you mean {stems[close[0]]!r}?"
+        raise FileFormatError(
+            f"{self.source} has no column {key!r}. It has {self.names[:40]}.{hint}"
+        )
+
+
+class Table(Columns, ABC):
+    """Rows of cells. `lines`, `cells` and `place` are about the rows of the last `read`."""
+
+    lines: NDArray[np.int64]  # where each row stands in the file, from 1
+    line_word = "line"
+    stamped = False  # whether `read` found dates or times of day, which it gives in seconds
+
+    @abstractmethod
+    def head(self, column: int) -> list[str]:
+        """The filled cells among a column's first."""
+
+    @abstractmethod
+    def read(
+        self, columns: Sequence[int], time: Sequence[int] = (), texts: Sequence[int] = ()
+    ) -> tuple[Array, Array | None]:
+        """Values (rows, columns) and times (rows,), with NaN for a cell that holds neither.
+
+        `time` is one column, or a date and a time of day. `texts` are loaded for `cells` only.
+        """
+
+    def length(self, column: int) -> int | None:
+        """A column's number of rows, in a format where columns may differ in it."""
+        return None
+
+    def cells(self, column: int) -> list[str] | None:
+        """A column as it was written, unless the format stores numbers."""
+        return None
+
+    def place(self, row: int) -> str:
+        return f"{self.source}, {self.line_word} {self.lines[row]}"
 
     def check_size(self, rows: int) -> None:
         if rows > MAX_ROWS or len(self.names) > MAX_COLUMNS:
             raise FileFormatError(
-                f"{self.path} is beyond the limit of {MAX_ROWS:,} rows and {MAX_COLUMNS:,} "
+                f"{self.source} is beyond the limit of {MAX_ROWS:,} rows and {MAX_COLUMNS:,} "
                 "columns. Thin it out, or split it into several files."
             )
 
