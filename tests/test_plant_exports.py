@@ -86,8 +86,9 @@ def test_other_columns_are_not_taken_for_the_time(other):
 
 
 @pytest.mark.parametrize("step", [None, 0.1])
-def test_a_row_counter_shows_gaps_but_gives_no_sample_time(step):
-    path = write({"": K, "valve": U, "level": Y}, drop=[50])
+@pytest.mark.parametrize("first", [{"": K}, {"x": K / 10}])
+def test_a_column_with_no_unit_shows_gaps_but_gives_no_sample_time(first, step):
+    path = write(first | {"valve": U, "level": Y}, drop=[50])
     assert_pieces(read(path, sample_time=step), (0, 50), (51, 100), step=step)
 
 

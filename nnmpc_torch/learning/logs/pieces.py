@@ -14,6 +14,7 @@ from nnmpc_torch.support.checks import Array
 
 _UNEVEN = 1.5  # from this many usual steps on, a step hides a missing row
 _EVEN = 0.01  # steps within this share of the sample time need no resampling
+_NEARLY_EVEN = 0.25  # the same, where a column is only guessed to be the time
 _LISTED = 5  # gaps whose length is given
 
 
@@ -83,8 +84,8 @@ def cut(
     return Cuts(np.split(rows, np.flatnonzero(breaks) + 1), step, gaps, bridged)
 
 
-def is_even(seconds: Array, step: float) -> bool:
-    return bool(np.abs(np.diff(seconds) / step - 1).max() < _EVEN)
+def is_even(seconds: Array, step: float, has_unit: bool) -> bool:
+    return bool(np.abs(np.diff(seconds) / step - 1).max() < (_EVEN if has_unit else _NEARLY_EVEN))
 
 
 def resample(seconds: Array, u: Array, y: Array, step: float) -> tuple[Array, Array]:

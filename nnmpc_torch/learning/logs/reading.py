@@ -82,7 +82,7 @@ def read_pieces(
     for rows in cuts.pieces:
         u, y = values[rows, :held], values[rows, held:]
         if len(rows) >= _SHORTEST and seconds is not None and grid_step is not None:
-            if not pieces.is_even(seconds[rows], grid_step):
+            if not pieces.is_even(seconds[rows], grid_step, found.has_unit):
                 (u, y), resampled = pieces.resample(seconds[rows], u, y, grid_step), True
         if len(y) < _SHORTEST:
             short.append(lines[rows])
@@ -161,7 +161,10 @@ def _timing(
     if sample_time is not None:
         sentence = f"The rows are counted by {name}, and taken as {sample_time:g} s apart."
         return seconds * (sample_time / step), sample_time, sentence
-    if step == 1 and not np.nansum(seconds % 1):
-        return seconds, None, f"The rows are counted by {name}; data.sample_time gives their step."
+    # Only a blank among named columns says that this one is the table's index, so its time.
+    is_index = any(found.table.names) and not found.table.names[0]
+    if not is_index or (step == 1 and not np.nansum(seconds % 1)):
+        remedy = "data.time_unit or data.sample_time gives their step in seconds"
+        return seconds, None, f"The rows are counted by {name}; {remedy}."
     sentence = f"The time is taken from {name}, in seconds unless you set data.time_unit"
     return seconds, step, f"{sentence}, with a usual step of {step:g} s."

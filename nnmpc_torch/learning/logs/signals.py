@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -95,7 +96,7 @@ class Tags(Columns):
         ratings = {rating: [value] for rating in screening.quality_columns(table)}
         values, readings = table.read([value], clock.columns, [tag, *ratings])
         self._all = _signals(table, [value], values, ratings, clock, readings, unit)
-        tags = [cell.strip() for cell in table.cells(tag) or ()]
+        tags = [unicodedata.normalize("NFC", cell.strip()) for cell in table.cells(tag) or ()]
         self._codes, names = pd.factorize(np.array(tags, dtype=object))
         self.source, self.names = table.source, list(names)
         if len(names) > MAX_COLUMNS:

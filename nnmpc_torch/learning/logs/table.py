@@ -76,8 +76,8 @@ class Columns:
             )
         hint = "" if "".join(self.names).isascii() else " If these look garbled, set data.encoding."
         stems = {split_unit(name)[0]: name for name in self.names if name}
-        if close := difflib.get_close_matches(_loose(str(key)), stems, n=1):
-            hint = f" Did you mean {stems[close[0]]!r}?"
+        if close := difflib.get_close_matches(_loose(str(key)), stems, n=1, cutoff=0.7):
+            hint = f" Did you mean {stems[close[0]]!r}?{hint}"
         raise FileFormatError(
             f"{self.source} has no column {key!r}. It has {self.names[:40]}.{hint}"
         )
