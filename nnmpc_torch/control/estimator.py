@@ -9,11 +9,17 @@ import numpy as np
 from nnmpc_torch.compiled.jit import specialised
 from nnmpc_torch.control.kernels import kalman
 from nnmpc_torch.control.kernels.plant import Plant
-from nnmpc_torch.errors import InvalidInputError
+from nnmpc_torch.control.rest import at_rest
+from nnmpc_torch.errors import FileFormatError, InvalidInputError
 from nnmpc_torch.model.dynamics import Dynamics
-from nnmpc_torch.support.checks import Array
+from nnmpc_torch.support.checks import Array, to_numpy
 
 _NOTHING = np.zeros(0)
+# The parts of the filter that a file holds. The rest follows from the model and the noises.
+_STORED = (
+    *("directions", "mean", "covariance", "offsets"),
+    *("recent", "memory", "suspect", "held_out", "believed"),
+)
 
 
 class Estimator:
@@ -30,10 +36,9 @@ class Estimator:
     ) -> None:
         self._n, outputs = dynamics.n, len(dynamics.C)
         past = _past_inputs(dynamics)
-        slopes = dynamics.linearise(x, dynamics.centre[self._n :])
         self._filter = kalman.allocate(
             dynamics.m,
-            _disturbance_directions(dynamics, *slopes, past),
+            disturbance_directions(dynamics, x),
             np.r_[np.where(past, 0.0, process), np.full(outputs, drift)] ** 2,
             sensor**2,
             np.r_[dynamics.scale[: self._n], np.ones(outputs)],
@@ -64,6 +69,21 @@ class Estimator:
     def restart(self, x: Array) -> None:
         self._filter.restart(x)
 
+    def restart_at_rest(self, dynamics: Dynamics, y: Array, u: Array) -> None:
+        """With the state and the disturbances at which `u` holds `y`."""
+        self._filter.restart(at_rest(dynamics, self._filter.directions, y, u))
+
+    def to_content(self) -> dict[str, Array]:
+        return {name: getattr(self._filter, name) for name in _STORED}
+
+    def resume(self, content: dict[str, Any]) -> None:
+        """From what `to_content` gave. The kernel trusts its shapes, so they are checked here."""
+        for name in _STORED:
+            own, stored = getattr(self._filter, name), to_numpy(content[name])
+            if stored.shape != own.shape or not np.isfinite(stored).all():
+                raise FileFormatError("This controller's estimate is damaged. Save it again.")
+            own[:] = stored
+
     def update(self, plant: Plant, u: Array | None, signals: Array | None, y: Array) -> None:
         """Predict over a step with this input and these signals, if both are known; then read y."""
         if plant is not self._plant:
@@ -92,9 +112,10 @@ def _past_inputs(dynamics: Dynamics) -> np.ndarray:
     return known[: dynamics.n]
 
 
-def _disturbance_directions(dynamics: Dynamics, A: Array, B: Array, past: np.ndarray) -> Array:
+def disturbance_directions(dynamics: Dynamics, x: Array) -> Array:
     """Columns over [x⁺, y] that the outputs can tell apart: on inputs first, then on outputs."""
     n, C, scale = dynamics.n, dynamics.C, dynamics.scale
+    (A, B), past = dynamics.linearise(x, dynamics.centre[n:]), _past_inputs(dynamics)
     sizes = np.r_[scale[:n], dynamics.output_scale]
 
     def rank(matrix: Array) -> int:

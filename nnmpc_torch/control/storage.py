@@ -22,6 +22,8 @@ from nnmpc_torch.support.sets import Box, Polytope
 
 KIND = "controller"
 FORMAT_VERSION = 1
+OFFSET_FREE_KIND = "offset-free controller"
+OFFSET_FREE_VERSION = 1
 
 
 class Loop(NamedTuple):
@@ -71,7 +73,7 @@ def to_content(model: Model, tuning: Tuning, targets: Targets | None, loop: Loop
         "loop": loop._asdict(),
     }
     stored_model = model_storage.to_content(model) | {"version": model_storage.FORMAT_VERSION}
-    return {"model": stored_model, **_storable(own)}
+    return {"model": stored_model, **storable(own)}
 
 
 def arguments(content: dict[str, Any]) -> dict[str, Any]:
@@ -151,12 +153,12 @@ def _sides(sides: Sides | None) -> list[Array | None] | None:
     return None if sides is None else [_as_given(side) for side in sides]
 
 
-def _storable(value: Any) -> Any:
+def storable(value: Any) -> Any:
     """With only the types that `weights_only` reads."""
     if isinstance(value, dict):
-        return {name: _storable(entry) for name, entry in value.items()}
+        return {name: storable(entry) for name, entry in value.items()}
     if isinstance(value, list | tuple):
-        return tuple(map(_storable, value))
+        return tuple(map(storable, value))
     if isinstance(value, np.ndarray):
         return torch.from_numpy(value.copy())
     if isinstance(value, np.generic):

@@ -14,6 +14,13 @@ import torch
 from nnmpc_torch.errors import FileFormatError, MissingFileError
 
 PathLike: TypeAlias = str | os.PathLike[str]
+# Who reads each kind of file.
+_READERS = {
+    "model": "Model",
+    "bounds": "Bounds",
+    "controller": "MPC",
+    "offset-free controller": "OffsetFreeMPC",
+}
 
 
 @contextmanager
@@ -60,9 +67,11 @@ def open_versioned(path: PathLike, kind: str, version: int) -> Iterator[dict[str
     """Yield a stored file's content; an entry that the block finds missing is a clear error."""
     content = load_tensors(path)
     if not isinstance(content, dict) or content.get("format") != f"nnmpc_torch.{kind}":
-        raise FileFormatError(
-            f"{path} is not an nnmpc_torch {kind} file. Pass a file that its `save` wrote."
-        )
+        remedy = "Pass a file that its `save` wrote."
+        for other, reader in _READERS.items():
+            if isinstance(content, dict) and content.get("format") == f"nnmpc_torch.{other}":
+                remedy = f"It was written by {reader}.save: read it with {reader}.load."
+        raise FileFormatError(f"{path} is not an nnmpc_torch {kind} file. {remedy}")
     if content.get("version") not in range(1, version + 1):
         raise FileFormatError(
             f"{path} has format version {content.get('version')}, and this release reads up to "
