@@ -7,7 +7,7 @@ import warnings
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import layer, memory, moving, penalties, realtime, relaxation, scale, search
+from benchmarks import layer, logs, memory, moving, penalties, realtime, relaxation, scale, search
 from benchmarks.problems import MissingDataError
 from benchmarks.tables import publish
 
@@ -24,6 +24,7 @@ TABLES = {
     "gradients": layer.gradients,
     "batches": layer.batches,
     "penalties": penalties.penalties,
+    "logs": logs.logs,
 }
 
 

@@ -8,8 +8,10 @@ import warnings
 import numpy as np
 import torch
 
-from nnmpc_torch.app import plots
+from nnmpc_torch.app import plots, wording
+from nnmpc_torch.app.autotune.choice import tune
 from nnmpc_torch.app.record import Record
+from nnmpc_torch.app.robustness import try_errors
 from nnmpc_torch.app.scenario import Scenario
 from nnmpc_torch.app.settings import Config
 from nnmpc_torch.errors import InfeasibleError, NNMPCWarning, SolverError
@@ -18,15 +20,23 @@ from nnmpc_torch.model import Model
 from nnmpc_torch.network import Bounds
 from nnmpc_torch.plants import Run
 from nnmpc_torch.solvers.solution import Status
-from nnmpc_torch.support.checks import check_count, to_numpy
+from nnmpc_torch.support.checks import Array, check_count, to_numpy
 
 _CONVERGED = 0.02  # of half an output's range
+_ROUNDING = 1e-5  # of the smallest typical size: a smaller excess over a limit is none
+_MISSED = 1e-3  # of half an output's range: a target this far from its reference is another
 
 
-def evaluate(config: Config, record: Record, model: Model, bounds: Bounds | None) -> None:
+def evaluate(
+    config: Config, record: Record, model: Model, bounds: Bounds | None, logged: Array | None = None
+) -> None:
+    """`logged` (T, q) is the exogenous signals of the model's log."""
     side = check_count(config["evaluate"]["map"], "evaluate.map", 0)
-    scenario = Scenario.of(config, model, bounds)
+    scenario = Scenario.of(tune(config, model), model, bounds, logged)
+    record.tell("The controller", scenario.tuned.choices)
+    record.on_the_model = scenario.evaluation["against"] == "model"
     run, last_seen = scenario.run()
+    _say_what_is_out_of_reach(record, scenario)
     _write_steps(record, scenario, run)
     _measure(record, scenario, run)
     _draw(record, scenario, run)
@@ -34,15 +44,63 @@ def evaluate(config: Config, record: Record, model: Model, bounds: Bounds | None
         error = InfeasibleError if run.solutions[-1].status is Status.INFEASIBLE else SolverError
         step = len(run.inputs)
         raise error(f"The loop has no plan at sample {step}. {scenario.explain(step, last_seen)}")
+    if model.lags and scenario.offset_free:
+        _save_controller(record, scenario)
+    if model.lags and scenario.offset_free and scenario.tracks:
+        try_errors(record, scenario)
+    else:
+        _judge(record, scenario, run)
     if side and _has_map(scenario):
         _map_starts(record, scenario, side)
+
+
+def _save_controller(record: Record, scenario: Scenario) -> None:
+    """It gets no default reference, which would move a plant to where nobody asked."""
+    loop, path = scenario.fresh_loop(), record.folder / "controller.pt"
+    if scenario.tuned.config["reference"] is not None:
+        loop.mpc.set_reference(scenario.references[0])
+    loop.save(path)
+    record.artifact("controller", path)
+    record.tell("The controller", [f"It is saved as {path.name}, for OffsetFreeMPC.load."])
+
+
+def _say_what_is_out_of_reach(record: Record, scenario: Scenario) -> None:
+    model, aims = scenario.mpc.model, scenario.aims
+    scale, names = model.snapshot().output_scale, model.output_names
+
+    def misses(pairs: list[tuple[Array, Array]]) -> list[tuple[Array, Array]]:
+        return [pair for pair in pairs if (np.abs(pair[0] - pair[1]) > _MISSED * scale).any()]
+
+    missed, when = misses(aims), ""
+    if aims and not missed and scenario.tracks and (last := scenario.mpc.target) is not None:
+        missed, when = misses([(scenario.references[-2], last.y)]), " at the end of the run"
+    is_default = scenario.tuned.config["reference"] is None
+    for asked, used in missed:
+        (record.note if is_default else record.warn)(
+            f"The {'default ' * is_default}reference, {wording.named(asked, names)}, is out of "
+            f"the model's reach within the limits{when}. The loop aims at "
+            f"{wording.named(used, names)} instead."
+        )
+
+
+def _judge(record: Record, scenario: Scenario, run: Run) -> None:
+    model, excess = scenario.mpc.model, record.metrics["max_violation"]
+    where = "the model itself" if record.on_the_model else "the simulated plant"
+    dynamics, is_near, ending = model.snapshot(), True, "runs to the end"
+    if scenario.tracks:
+        late = (run.outputs - scenario.references)[-max(1, len(run.outputs) // 10) :]
+        is_near = bool((np.abs(late.mean(axis=0)) <= _CONVERGED * dynamics.output_scale).all())
+        ending = "ends at its reference" if is_near else "ends away from its reference"
+    is_within = excess <= _ROUNDING * dynamics.scale.min()
+    limits = "keeps every limit" if is_within else f"exceeds a limit by up to {excess:.3g}"
+    record.judge(f"On {where}, the loop {ending} and {limits}.", is_good=is_near and is_within)
 
 
 def _has_map(scenario: Scenario) -> bool:
     """Its loops have no estimator and no timetable, and prices move a loop off its target."""
     model, options = scenario.mpc.model, scenario.options
     priced = options["x_cost"] is not None or options["u_cost"] is not None
-    plain = scenario.timetable.is_empty and not priced and not scenario.evaluation["offset_free"]
+    plain = scenario.timetable.is_empty and not priced and not scenario.offset_free
     return plain and scenario.tracks and model.n > 1 and model.x_bounds.is_finite
 
 
@@ -133,9 +191,8 @@ def _draw(record: Record, scenario: Scenario, run: Run) -> None:
     wanted = ("reference", scenario.references) if scenario.tracks else None
     figure = plots.signals(*axis, model.output_names, {"output": run.outputs}, wanted=wanted)
     caption = "Tracking" if scenario.tracks else "Control"
-    record.figure(
-        "tracking", f"{caption} by {mpc.method}, on the {scenario.evaluation['against']}", figure
-    )
+    where = "the model itself" if record.on_the_model else "the plant"
+    record.figure("tracking", f"{caption} by {mpc.method}, on {where}", figure)
     held = {"input": np.vstack([run.inputs, run.inputs[-1:]])}
     limits, band = model.u_bounds.numpy(), scenario.timetable.limits.get("u_bounds")
     figure = plots.signals(*axis, model.input_names, held, limits=limits, band=band, held=True)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from nnmpc_torch.app.wording import time_unit
 from nnmpc_torch.design.polyhedra import Polyhedron
 from nnmpc_torch.model import Model
 from nnmpc_torch.support.checks import Array
@@ -16,7 +17,6 @@ from nnmpc_torch.support.sets import Polytope
 _LIMIT: dict[str, Any] = {"color": "tab:red", "linestyle": ":", "linewidth": 1.2}
 _BAND: dict[str, Any] = {"color": "tab:red", "linewidth": 1}
 _WANTED: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
-_SLOW = 600.0  # seconds; from this sample time on, time is drawn in hours
 
 
 def signals(
@@ -49,6 +49,27 @@ def signals(
             style = "steps-post" if held else "steps-mid"
             panel.plot(time, side[: len(time), i], drawstyle=style, label=label, **_BAND)
     panels[0].legend(ncols=4, fontsize="small", loc="lower right", bbox_to_anchor=(1, 1))
+    return figure
+
+
+def grid(
+    time: Array, unit: str, rows: Sequence[str], columns: Sequence[str], curves: dict[str, Array]
+) -> Figure:
+    """One panel for each row and column of the curves (T, rows, columns)."""
+    size = max(8.5, 2.2 * len(columns)), 1.1 + 1.9 * len(rows)
+    figure = Figure(size, layout="constrained")
+    panels = figure.subplots(len(rows), len(columns), sharex=True, sharey="row", squeeze=False)
+    for (i, j), panel in np.ndenumerate(panels):
+        for label, values in curves.items():
+            panel.plot(time, values[:, i, j], label=label)
+        panel.grid(alpha=0.3)
+    for panel, name in zip(panels[:, 0], rows, strict=True):
+        panel.set_ylabel(name, parse_math=False)
+    for top, bottom, name in zip(panels[0], panels[-1], columns, strict=True):
+        top.set_title(name, parse_math=False, fontsize="medium")
+        bottom.set_xlabel(unit)
+    entries = panels[0, 0].get_legend_handles_labels()
+    figure.legend(*entries, ncols=len(curves), fontsize="small", loc="outside upper right")
     return figure
 
 
@@ -116,5 +137,5 @@ def time_axis(model: Model, count: int) -> tuple[Array, str]:
     steps = np.arange(count, dtype=np.float64)
     if not model.sample_time:
         return steps, "step"
-    seconds = steps * model.sample_time
-    return (seconds / 3600, "time (h)") if model.sample_time >= _SLOW else (seconds, "time (s)")
+    name, length = time_unit(count * model.sample_time)
+    return steps * model.sample_time / length, f"time ({name})"

@@ -22,12 +22,14 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from matplotlib.figure import Figure
 
+from nnmpc_torch.app import glossary
 from nnmpc_torch.app.settings import as_list, text
 from nnmpc_torch.errors import InvalidInputError, NNMPCError
 from nnmpc_torch.support.checks import check_choice
 from nnmpc_torch.support.files import atomic_path
 
 _FORMAT_VERSION = 1
+_WARNING = "Warning: "
 # A spreadsheet that splits on semicolons or tabs ignores our quotes. So a cell may start after
 # either, or after a line break, and is run if it then starts like a formula.
 _BEFORE_FORMULA = re.compile(r'(^|[;\t\n\r\v\f\x85\u2028\u2029])(?=[\s"]*[-=+@－＝＋＠])')
@@ -39,19 +41,37 @@ class Record:
         self._title, self._config, self._run = title, config, run
         self._parts: list[dict[str, Any]] = []
         self._notes: list[str] = []
+        self._opening: dict[str, list[str]] = {}
+        self._verdict: list[str] = []
+        self._is_good = True
+        self.on_the_model = False  # whether the loop's metrics were measured on the model itself
 
     def log(self, values: dict[str, Any]) -> None:
         """One point of W&B's curves."""
         self._run.log(values)
 
     def note(self, text: str) -> None:
-        self._notes.append(text)
+        if text not in self._notes:
+            self._notes.append(text)
+
+    def warn(self, text: str) -> None:
+        self.note(_WARNING + text)
+
+    def tell(self, heading: str, sentences: Sequence[str]) -> None:
+        """Add to the account that opens the report."""
+        if sentences:
+            self._opening.setdefault(heading, []).extend(sentences)
+
+    def judge(self, sentence: str, *, is_good: bool = True) -> None:
+        """Add to the verdict."""
+        self._verdict.append(sentence)
+        self._is_good &= is_good
 
     def figure(self, key: str, caption: str, figure: Figure) -> None:
         image = io.BytesIO()
         figure.savefig(image, format="png", dpi=110)
         self._parts.append(
-            {"caption": caption, "image": base64.b64encode(image.getvalue()).decode()}
+            {"key": key, "caption": caption, "image": base64.b64encode(image.getvalue()).decode()}
         )
         with atomic_path(self.folder / "plots" / f"{key}.png") as scratch:
             scratch.write_bytes(image.getvalue())
@@ -60,7 +80,7 @@ class Record:
     def table(self, key: str, caption: str, columns: list[str], rows: list[list[Any]]) -> None:
         """A short table, which the terminal gets too."""
         shown = [[_show(value) for value in row] for row in rows]
-        self._parts.append({"caption": caption, "columns": columns, "rows": shown})
+        self._parts.append({"key": key, "caption": caption, "columns": columns, "rows": shown})
         self._run.log({key: wandb.Table(columns=list(columns), data=rows)})
         widths = [max(map(len, cells)) for cells in zip(columns, *shown, strict=True)]
         print(caption)
@@ -86,9 +106,10 @@ class Record:
             for name, value in self.metrics.items()
         }
         self._run.summary.update(metrics)
-        stored = {"format_version": _FORMAT_VERSION, **metrics} | (
-            {"error": error} if error else {}
-        )
+        warned = [note.removeprefix(_WARNING) for note in self._notes if note.startswith(_WARNING)]
+        told = [sentence for sentences in self._opening.values() for sentence in sentences]
+        stored = {"format_version": _FORMAT_VERSION, **metrics}
+        stored |= {key: value for key, value in (("warnings", warned), ("error", error)) if value}
         shown = {name: _show(value) for name, value in self.metrics.items()}
         pages = jinja2.Environment(
             loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True
@@ -96,15 +117,25 @@ class Record:
         report = pages.get_template("report.html").render(
             title=self._title,
             error=error,
-            notes=self._notes,
+            verdict=self._verdict,
+            is_good=self._is_good,
+            warnings=warned,
+            opening=self._opening,
+            notes=[n for n in self._notes if n not in told and not n.startswith(_WARNING)],
             metrics=shown,
+            glossary=glossary,
+            on_the_model=self.on_the_model,
             parts=self._parts,
             config=yaml.safe_dump(self._config, allow_unicode=True, sort_keys=False),
         )
         for name, page in (("metrics.json", json.dumps(stored, indent=2)), ("report.html", report)):
             with atomic_path(self.folder / name) as scratch:
                 scratch.write_text(page + "\n", encoding="utf-8", errors="backslashreplace")
-        print(*(f"{name:24}{value}" for name, value in shown.items()), *self._notes, sep="\n")
+        for name, value in shown.items():
+            is_flattered = self.on_the_model and name in glossary.OF_THE_LOOP
+            print(f"{name:24}{value}{' (on the model itself)' * is_flattered}")
+        for line in (*self._notes, *self._verdict):
+            print(line)
         print(f"{'Failed. ' if error else ''}Report: {self.folder / 'report.html'}")
 
 

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from nnmpc_torch.app import settings
+from nnmpc_torch.app.autotune.choice import Tuned
+from nnmpc_torch.app.autotune.response import Lagged
 from nnmpc_torch.app.settings import Config
 from nnmpc_torch.app.timetable import Timetable
 from nnmpc_torch.control.mpc import MPC
 from nnmpc_torch.control.offset_free import OffsetFreeMPC
-from nnmpc_torch.design import Target
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import Bounds
@@ -24,7 +25,10 @@ from nnmpc_torch.support.checks import Array, as_vector, check_choice, check_cou
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """`references` (steps + 1, p) is what was asked for. `options` are the arguments of `mpc`."""
+    """`references` (steps + 1, p) is what was asked for. `options` are the arguments of `mpc`.
+
+    `aims` pairs each distinct reference with the output that the controller aims at for it.
+    """
 
     mpc: MPC
     options: Config
@@ -34,10 +38,15 @@ class Scenario:
     references: Array
     timetable: Timetable
     evaluation: Config
-    seed: int
+    tuned: Tuned
+    aims: list[tuple[Array, Array]]
 
     @classmethod
-    def of(cls, config: Config, model: Model, bounds: Bounds | None) -> Scenario:
+    def of(
+        cls, tuned: Tuned, model: Model, bounds: Bounds | None, logged: Array | None = None
+    ) -> Scenario:
+        """`logged` (T, q) is a log's exogenous signals. Without it they stay in mid-range."""
+        config, aims = tuned.config, []
         evaluation, options = config["evaluate"], _controller_options(config["mpc"], model, bounds)
         steps = check_count(evaluation["steps"], "evaluate.steps")
         plant, true = _plants(config, model)
@@ -45,7 +54,9 @@ class Scenario:
             raise InvalidInputError("evaluate.offset_free needs mpc.terminal=none.")
 
         mpc = MPC(model, **options)
-        timetable = Timetable.of(evaluation, true, model, steps + mpc.horizon + 1)
+        if logged is None and model.lags and model.q:
+            logged = model.snapshot().exogenous
+        timetable = Timetable.of(evaluation, true, model, steps + mpc.horizon + 1, logged)
         signals = timetable.exogenous
         stated = settings.from_keys(lambda *pair: pair, config["target"], "target", "x", "u")
         if config["reference"] is None and stated is not None:
@@ -57,19 +68,50 @@ class Scenario:
             )
             references = settings.schedule(given, "reference", model.p, steps + 1)
             changes = np.flatnonzero(np.diff(references, axis=0).any(axis=1))
+            if options["unreachable"] == "closest":
+                for step in changes + 1:
+                    then = None if signals is None else signals[step]
+                    aim = mpc.set_reference(references[step], exogenous=then)
+                    aims.append((references[step], aim.y))
             target = mpc.set_schedule(references[: changes.max(initial=-1) + 2], exogenous=signals)
+            aims.insert(0, (references[0].copy(), target.y))
             if config["reference"] is None:
                 references[:] = target.y
         x0, previous = evaluation["x0"], target.u
         if x0 is None:
-            start = _steady_start(model, options, None if signals is None else signals[0])
-            x0, previous = start.x, start.u
+            x0, previous = _steady_start(model, options, None if signals is None else signals[0])
         if evaluation["previous_input"] is not None:
             previous = evaluation["previous_input"]
         x0 = as_vector(x0, "evaluate.x0", model.n)
         previous = as_vector(previous, "evaluate.previous_input", model.m)
-        seed = config["seed"]
-        return cls(mpc, options, plant, x0, previous, references, timetable, evaluation, seed)
+        given = references, timetable, evaluation, tuned, aims
+        return cls(mpc, options, plant, x0, previous, *given)
+
+    @property
+    def seed(self) -> int:
+        return self.tuned.config["seed"]
+
+    @property
+    def offset_free(self) -> bool:
+        return settings.flag(self.evaluation["offset_free"], "evaluate.offset_free")
+
+    @property
+    def noise(self) -> Array:
+        """The standard deviation of each reading: of the outputs, or else of the whole state."""
+        model, given = self.mpc.model, self.evaluation["noise"]
+        if model.lags:
+            return settings.output_noise(given, model)
+        return settings.noise(given, model.p if self.offset_free else model.n)
+
+    def fresh_loop(self, **changes: Any) -> OffsetFreeMPC:
+        """The same tuning, but for `changes`, with no reference and no estimate yet."""
+        return self._estimating(MPC(self.mpc.model, **self.options | changes), None)
+
+    def _estimating(self, mpc: MPC, x0: Array | None) -> OffsetFreeMPC:
+        noises: Config = self.tuned.noises or {
+            "measurement_noise": self.noise if self.noise.all() else None
+        }
+        return OffsetFreeMPC(mpc, x0, drift=self.evaluation["drift"], **noises)
 
     @property
     def tracks(self) -> bool:
@@ -85,18 +127,18 @@ class Scenario:
     def run(self) -> tuple[Run, Array]:
         """The closed loop, and the state that the controller last saw."""
         model, options, rng = self.mpc.model, self.evaluation, np.random.default_rng(self.seed)
-        offset_free = settings.flag(options["offset_free"], "evaluate.offset_free")
-        seen = to_numpy(model.C) if offset_free else np.eye(model.n)
-        noise = settings.each(options["noise"], "evaluate.noise", len(seen))
-        if (noise < 0).any():
-            raise InvalidInputError("evaluate.noise is a standard deviation: 0 or more.")
+        seen, noise = to_numpy(model.C) if self.offset_free else np.eye(model.n), self.noise
+        # Past outputs keep the errors that they were read with, and past inputs have none.
+        errors = np.zeros(len(seen))
+        noisy = model.lags[0] * model.p if model.lags and not self.offset_free else len(seen)
         push = settings.each(options["disturbance"] or 0.0, "evaluate.disturbance", model.n)
         clock = count(-check_count(options["disturbance_start"], "evaluate.disturbance_start", 0))
         measured = self.x0
 
         def measure(x: Array) -> Array:
             nonlocal measured
-            measured = seen @ x + noise * rng.standard_normal(len(seen))
+            errors[:noisy] = np.r_[noise * rng.standard_normal(len(noise)), errors][:noisy]
+            measured = seen @ x + errors
             return measured
 
         def disturbed(x: Array, u: Array, *d: Array) -> Array:
@@ -108,11 +150,8 @@ class Scenario:
 
         self.mpc.previous_input = self.previous_input
         controller: MPC | OffsetFreeMPC = self.mpc
-        if offset_free:
-            assumed = noise if noise.all() else None
-            controller = OffsetFreeMPC(
-                self.mpc, self.x0, measurement_noise=assumed, drift=options["drift"]
-            )
+        if self.offset_free:
+            controller = self._estimating(self.mpc, self.x0)
         run = simulate(
             controller,
             disturbed,
@@ -142,7 +181,12 @@ def _controller_options(given: Config, model: Model, bounds: Bounds | None) -> C
     return options
 
 
-def _steady_start(model: Model, options: Config, exogenous: Array | None) -> Target:
+def _steady_start(model: Model, options: Config, exogenous: Array | None) -> tuple[Array, Array]:
+    """A state and its input."""
+    if model.lags and options["constraints"] is None:
+        lagged = Lagged(model, exogenous)
+        y, u = lagged.steady(0.25)
+        return lagged.state(y, u), u
     finder = MPC(
         model,
         1.0,
@@ -154,14 +198,17 @@ def _steady_start(model: Model, options: Config, exogenous: Array | None) -> Tar
         solver=options["solver"],
         constraints=options["constraints"],
     )
-    return finder.set_reference(_part_of_range(model, 0.25), exogenous=exogenous)
+    start = finder.set_reference(_part_of_range(model, 0.25), exogenous=exogenous)
+    return start.x, start.u
 
 
 def _part_of_range(model: Model, fraction: float) -> Array:
-    lower, upper = model.x_bounds.numpy()
-    if not model.x_bounds.is_finite:
+    C = to_numpy(model.C)
+    read = C.any(axis=0) if model.lags else slice(None)
+    lower, upper = (side[read] for side in model.x_bounds.numpy())
+    if not np.isfinite(upper - lower).all():
         raise InvalidInputError("This model has absent limits, so set reference and evaluate.x0.")
-    return to_numpy(model.C) @ (lower + fraction * (upper - lower))
+    return C[:, read] @ (lower + fraction * (upper - lower))
 
 
 def _plants(config: Config, model: Model) -> tuple[Callable[..., Any], Plant | None]:

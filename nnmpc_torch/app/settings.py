@@ -12,6 +12,7 @@ from hydra.utils import get_object, instantiate
 from torch import Tensor
 
 from nnmpc_torch.errors import InvalidInputError
+from nnmpc_torch.model import Model
 from nnmpc_torch.plants import Outlook, Plant
 from nnmpc_torch.support.checks import Array, as_vector, check_finite, to_numpy
 from nnmpc_torch.support.sets import Box, Polytope
@@ -56,6 +57,19 @@ def as_list(value: Any) -> list[Any]:
 def each(value: Any, name: str, size: int) -> Array:
     """(size,), from one number for all entries or from one for each."""
     return as_vector(value if isinstance(value, list) else [value] * size, name, size)
+
+
+def noise(value: Any, size: int) -> Array:
+    spread = each(value, "evaluate.noise", size)
+    if (spread < 0).any():
+        raise InvalidInputError("evaluate.noise is a standard deviation: 0 or more.")
+    return spread
+
+
+def output_noise(value: Any, model: Model) -> Array:
+    """(p,) for a model with lags. Of one number for each state, the present outputs' count."""
+    is_per_state = isinstance(value, list) and len(value) == model.n
+    return noise(value[: model.p] if is_per_state else value, model.p)
 
 
 def schedule(given: Any, name: str, size: int, steps: int) -> Array:

@@ -31,8 +31,11 @@ class Timetable:
     margin: Array
 
     @classmethod
-    def of(cls, evaluation: Config, plant: Plant | None, model: Model, rows: int) -> Timetable:
-        offered = Outlook() if plant is None else plant.outlook(rows)
+    def of(
+        cls, evaluation: Config, plant: Plant | None, model: Model, rows: int, logged: Array | None
+    ) -> Timetable:
+        """`logged` (T, q) is the exogenous signals of a model that has a log for a plant."""
+        offered = Outlook(exogenous=logged) if plant is None else plant.outlook(rows)
         if not isinstance(offered, Outlook):
             raise InvalidInputError(
                 f"The plant's outlook must return a plants.Outlook; got {type(offered).__name__}."

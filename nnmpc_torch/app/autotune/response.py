@@ -1,0 +1,125 @@
+"""How a model with lags answers its inputs, near a few steady states."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from nnmpc_torch.control.rest import usual_state
+from nnmpc_torch.model import Model
+from nnmpc_torch.support.checks import Array
+
+_WINDOW = 400  # samples of each step response
+_STEADY = 1e4  # the weight of being steady, against that of being at the wanted output
+_CENTRAL = 0.3  # and that of inputs near the middle of their range
+_FELT = 0.1  # a response below this fraction of an output's largest is left out of its timing
+_BEGUN = 0.2  # dead time ends when the slope reaches this fraction of its largest
+_RISEN = 0.9  # a response is over when it has covered this fraction of its path
+_RUNAWAY = 1e3  # half ranges; an unstable response is followed no further
+
+
+class Lagged:
+    """A model with lags, under one value (q,) of its exogenous signals.
+
+    `size` is half the range of each state that records an output or an input. Those come first in
+    the state, and the first `recorded` of them are outputs.
+    """
+
+    def __init__(self, model: Model, signals: Array | None = None) -> None:
+        assert model.lags is not None
+        dynamics = model.snapshot()
+        self.dynamics = dynamics if signals is None else dynamics.at(signals)
+        self.p, self.m, (self.a, self.b) = model.p, model.m, model.lags[:2]
+        self.recorded = self.a * self.p
+        self.y_size, self.u_size = dynamics.output_scale, dynamics.scale[model.n :]
+        self.y_middle = dynamics.C @ dynamics.centre[: model.n]
+        self.u_middle = dynamics.centre[model.n :]
+        self.size = np.r_[np.tile(self.y_size, self.a), np.tile(self.u_size, self.b)]
+        self._past_signals = usual_state(self.dynamics)[len(self.size) :]
+
+    def state(self, y: Array, u: Array) -> Array:
+        """After `y` and `u` have stood still."""
+        return np.r_[np.tile(y, self.a), np.tile(u, self.b), self._past_signals]
+
+    def steady(self, fraction: float) -> tuple[Array, Array]:
+        """A steady (y, u) near this fraction of the outputs' range, with room left for u."""
+        p, level = self.p, 2 * fraction - 1
+
+        def point(scaled: Array) -> tuple[Array, Array]:
+            y, u = scaled[:p], scaled[p:]
+            return self.y_middle + self.y_size * y, self.u_middle + self.u_size * u
+
+        def residual(scaled: Array, weight: float) -> Array:
+            y, u = point(scaled)
+            motion = (self.dynamics.step(self.state(y, u), u)[:p] - y) / self.y_size
+            return np.r_[weight * motion, scaled[:p] - level, _CENTRAL * scaled[p:]]
+
+        scaled = np.r_[np.full(p, level), np.zeros(self.m)]
+        for weight in (np.sqrt(_STEADY), _STEADY):  # the loose search does not stall at kinks
+            scaled = least_squares(residual, scaled, bounds=(-1, 1), args=(weight,)).x
+        return point(scaled)
+
+    def response(self, fraction: float) -> Response:
+        y, u = self.steady(fraction)
+        A, B = self.dynamics.linearise(self.state(y, u), u)
+        n, size = len(self.size), self.size
+        return Response(A[:n, :n] * size / size[:, None], B[:n] * self.u_size / size[:, None], self)
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """A linearisation, in half ranges, without the past exogenous signals. Times are in samples."""
+
+    A: Array
+    B: Array
+    lagged: Lagged
+
+    @cached_property
+    def steps(self) -> Array:
+        """(samples, p, m): row k is the outputs k + 1 samples after a unit step of each input."""
+        return self.driven(self.B)
+
+    def driven(self, push: Array) -> Array:
+        """The outputs (samples, p, columns) when each column of `push` is added at every step."""
+        x, rows = np.zeros_like(push), []
+        for _ in range(_WINDOW):
+            if np.abs(x).max() < _RUNAWAY:
+                x = self.A @ x + push
+            rows.append(x[: self.lagged.p])
+        return np.array(rows)
+
+    @cached_property
+    def growth(self) -> float:
+        """The spectral radius."""
+        recorded = self.lagged.recorded
+        return float(np.abs(np.linalg.eigvals(self.A[:recorded, :recorded])).max())
+
+    @property
+    def dead_time(self) -> int:
+        slopes = self._slopes[: self.lagged.b + 1]
+        return int((slopes >= _BEGUN * slopes.max(axis=0)).argmax(axis=0).max())
+
+    @property
+    def turning_time(self) -> int:
+        """When every response has first gone the way that it ends, after dead time or a dip."""
+        onward = self._felt * np.sign(self._felt[-1])
+        wrong = np.minimum.accumulate(onward, axis=0)
+        return max(self.dead_time, int(((onward + wrong) > 0).argmax(axis=0).max()))
+
+    @property
+    def duration(self) -> int:
+        path = self._slopes.cumsum(axis=0)
+        return int((path >= _RISEN * path[-1]).argmax(axis=0).max()) + 1
+
+    @cached_property
+    def _felt(self) -> Array:
+        """The step responses (samples, pairs) that matter."""
+        peaks = np.abs(self.steps).max(axis=0)
+        return self.steps[:, peaks >= _FELT * peaks.max(axis=1, keepdims=True)]
+
+    @cached_property
+    def _slopes(self) -> Array:
+        return np.abs(np.diff(self._felt, axis=0, prepend=0.0))

@@ -1,0 +1,98 @@
+"""Each metric and figure of a report, in words."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+
+class Term(NamedTuple):
+    name: str
+    unit: str
+    meaning: str
+
+
+_OUTPUTS = "in the outputs' units"
+_LIMITED = "in the limited quantity's unit"
+METRICS = {
+    "test_rmse": Term(
+        "Model error",
+        "in the predicted quantities' units",
+        "Root mean square, on data that training never saw. A log's model runs from its inputs "
+        "alone; a plant's model predicts one step.",
+    ),
+    "linear_test_rmse": Term(
+        "Linear model's error", _OUTPUTS, "The same test of a linear model, for comparison."
+    ),
+    "unstable_neurons": Term(
+        "Neurons that switch",
+        "neurons",
+        "Those that can be on either side of their bend within the limits. More make the exact "
+        "methods slower. This says nothing about the loop's stability.",
+    ),
+    "bill": Term("Bill", "in the prices' unit", "The priced states and inputs, over the run."),
+    "tracking_error_percent": Term(
+        "Tracking error",
+        "% of the reference",
+        "The mean distance from the reference over the last tenth of the run.",
+    ),
+    "final_error": Term("Final error", _OUTPUTS, "The distance from the reference at the end."),
+    "band_violation": Term(
+        "Worst excess over the band", _LIMITED, "Over the limits that change from step to step."
+    ),
+    "max_violation": Term(
+        "Worst excess over a limit", _LIMITED, "Zero means that every limit was kept at every step."
+    ),
+    "steps_without_plan": Term(
+        "Steps without a plan", "steps", "There the least violating input was applied."
+    ),
+    "solve_ms_median": Term(
+        "Usual solve time", "ms", "The median over the steps, on the machine that made this report."
+    ),
+    "solve_ms_max": Term("Longest solve time", "ms", "It should be well below the sample time."),
+    "gap_max": Term(
+        "Largest optimality gap",
+        "as a fraction of the cost",
+        "It is proved that no plan at any step was better by more than this.",
+    ),
+    "converged_fraction": Term(
+        "Starts that reach the target",
+        "as a fraction of 1",
+        "Of a grid of starts over the first two states. The others had no plan within the limits, "
+        "or were still on their way.",
+    ),
+    "robust_fraction": Term(
+        "Wrong copies on which the loop settles",
+        "as a fraction of 1",
+        "Copies of the model with errors in gain and dead time. Anything below 1 is a warning.",
+    ),
+    "robust_offset_percent": Term(
+        "Offset on wrong copies",
+        "% of the output's range",
+        "The worst mean error over a run's last quarter. Up to 1 % counts as settled.",
+    ),
+    "robust_move_percent": Term(
+        "Input moves on wrong copies",
+        "% of the input's range",
+        "The worst RMS change per sample over a run's last quarter. Above 1 % is chatter.",
+    ),
+}
+# The metrics that depend on what the loop was run against.
+OF_THE_LOOP = (
+    *("bill", "tracking_error_percent", "final_error", "band_violation", "max_violation"),
+    *("steps_without_plan", "converged_fraction"),
+)
+PARTS = {
+    "losses": "The error that training lowers. Validation rising while training falls is overfit.",
+    "free_run": "Each model starts from the first measurements, and then sees only the inputs.",
+    "step_responses": "Check the sign, the size and the delay against what you know of the plant. "
+    "Curves that differ between levels show a nonlinearity.",
+    "bounds": "The range of each layer within the limits. An unstable neuron is one that can be on "
+    "either side of its bend.",
+    "gap": "How much better than each plan the best possible one could be.",
+    "phase_plane": "Each plan must end in this set, from which the limits can be kept for ever.",
+    "robustness": "Offsets and moves are in per cent of the range, over each run's last quarter.",
+}
+
+
+def term(key: str) -> Term:
+    return METRICS.get(key) or Term(key.replace("_", " ").capitalize(), "", "")
