@@ -11,9 +11,11 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import OmegaConf
 from omegaconf.errors import MissingMandatoryValue
 
+from nnmpc_torch.app.autotune.choice import remember_errors
 from nnmpc_torch.app.config_files import check_keys
 from nnmpc_torch.app.console import escape_unprintable
 from nnmpc_torch.app.evaluation import evaluate
+from nnmpc_torch.app.log_report import describe_fit, draw_step_responses
 from nnmpc_torch.app.modelling import obtain_model
 from nnmpc_torch.app.option_checks import check_options
 from nnmpc_torch.app.record import Record, recording
@@ -65,15 +67,23 @@ def _without_foreign_plant(config: Any) -> Any:
 
 def _run_stages(command: str, config: Config, record: Record) -> None:
     check_options(command, config)
-    model, _ = obtain_model(config, record)
+    model, fit = obtain_model(config, record)
+    if fit is not None:
+        remember_errors(model, fit.found.noise, fit.found.residual)
+        describe_fit(record, fit)
     model.save(record.folder / "model.pt")
     record.artifact("model", record.folder / "model.pt")
+    if model.lags and command != "tighten":
+        draw_step_responses(record, model)
     stored = config["bounds"]["path"]
     bounds = None if stored is None else Bounds.load(str(stored))
     if command == "tighten" or (command == "run" and bounds is None and model.box.is_finite):
         bounds = _tighten(config, record, model)
     if command in ("evaluate", "run"):
-        evaluate(config, record, model, bounds)
+        logged = None
+        if fit is not None and model.q:
+            logged = max((*fit.log.test, *fit.log.train), key=len).exogenous
+        evaluate(config, record, model, bounds, logged)
 
 
 @torch.no_grad()
