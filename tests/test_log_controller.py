@@ -22,7 +22,7 @@ def scenario(model, mpc=(), evaluate=()):
     config["mpc"] |= dict.fromkeys(auto, "auto") | dict(mpc)
     auto = "steps", "offset_free", "noise", "drift"
     config["evaluate"] |= dict.fromkeys(auto, "auto") | {"against": "model"} | dict(evaluate)
-    return Scenario.of(tune(config, model), model, None)
+    return Scenario.of(tune(config, model), None)
 
 
 def test_the_ladder_simulates_the_loop_that_is_shipped(monkeypatch):

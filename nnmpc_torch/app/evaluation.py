@@ -32,7 +32,7 @@ def evaluate(
 ) -> None:
     """`logged` (T, q) is the exogenous signals of the model's log."""
     side = check_count(config["evaluate"]["map"], "evaluate.map", 0)
-    scenario = Scenario.of(tune(config, model), model, bounds, logged)
+    scenario = Scenario.of(tune(config, model), bounds, logged)
     record.tell("The controller", scenario.tuned.choices)
     record.on_the_model = scenario.evaluation["against"] == "model"
     run, last_seen = scenario.run()

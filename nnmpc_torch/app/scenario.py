@@ -42,11 +42,9 @@ class Scenario:
     aims: list[tuple[Array, Array]]
 
     @classmethod
-    def of(
-        cls, tuned: Tuned, model: Model, bounds: Bounds | None, logged: Array | None = None
-    ) -> Scenario:
+    def of(cls, tuned: Tuned, bounds: Bounds | None, logged: Array | None = None) -> Scenario:
         """`logged` (T, q) is a log's exogenous signals. Without it they stay in mid-range."""
-        config, aims = tuned.config, []
+        config, model, aims = tuned.config, tuned.model, []
         evaluation, options = config["evaluate"], _controller_options(config["mpc"], model, bounds)
         steps = check_count(evaluation["steps"], "evaluate.steps")
         plant, true = _plants(config, model)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,6 +20,7 @@ from nnmpc_torch.design.lqr import lqr
 from nnmpc_torch.errors import NNMPCError
 from nnmpc_torch.model import Model
 from nnmpc_torch.support.checks import Array, check_count, check_positive
+from nnmpc_torch.support.sets import Box
 
 AUTO = "auto"
 _LEVELS = (0.5, 0.25, 0.75)  # fractions of the outputs' range where the model is linearised
@@ -42,7 +44,7 @@ _PLAIN = {"evaluate": {"steps": 200}}
 
 @dataclass(frozen=True, eq=False)
 class Tuned:
-    """`config` has no `auto` left. The rest is only for a model with lags.
+    """`config` has no `auto` left, and `model` is the controller's. The rest needs lags.
 
     Attributes:
         noises: keyword arguments of `OffsetFreeMPC`.
@@ -51,6 +53,7 @@ class Tuned:
     """
 
     config: Config
+    model: Model
     noises: dict[str, Array] = field(default_factory=dict)
     choices: list[str] = field(default_factory=list)
     delays: tuple[int, int] = (0, 0)
@@ -70,12 +73,14 @@ def tune(config: Config, model: Model) -> Tuned:
     if model.lags is None:
         for group in ("mpc", "evaluate"):
             _fill(config[group], known_keys()[group] | _PLAIN.get(group, {}))
-        return Tuned(config)
+        return Tuned(config, model)
+    has_set = mpc["terminal"] != "none"  # which rules out soft limits and a disturbance
+    if not has_set and not isinstance(mpc["soft"], list | None):
+        model = _limited_once(model)
     lagged = Lagged(model)
     responses = _responses(lagged)
     dead_time = max(response.dead_time for response in responses)
     slip = max(1, round(_SLIP * dead_time))
-    has_set = mpc["terminal"] != "none"  # which rules out soft limits and a disturbance
     _fill(mpc, {"method": "local", "soft": None if has_set else _prices_of_excess(lagged)})
     _fill(mpc, {"horizon": _horizon(responses, is_local=mpc["method"] == "local")})
     horizon = check_count(mpc["horizon"], "mpc.horizon")
@@ -106,7 +111,7 @@ def tune(config: Config, model: Model) -> Tuned:
     process[: model.p] = ladder.process * lagged.y_size
     noises = {"measurement_noise": sensor * lagged.y_size, "process_noise": process}
     choices = _described(config, model, responses[0], noises["measurement_noise"])
-    return Tuned(config, noises, choices, (slip, -min(slip, dead_time)), steps)
+    return Tuned(config, model, noises, choices, (slip, -min(slip, dead_time)), steps)
 
 
 def _is_auto(value: Any) -> bool:
@@ -115,6 +120,23 @@ def _is_auto(value: Any) -> bool:
 
 def _fill(options: Config, chosen: Config) -> None:
     options |= {key: value for key, value in chosen.items() if _is_auto(options.get(key))}
+
+
+def _limited_once(model: Model) -> Model:
+    """A copy without the limits on past values that only repeat those on present ones.
+
+    Each soft limit adds a variable to every step, and a solve's work grows with their cube.
+    """
+    assert model.lags is not None
+    (a, b), p = model.lags[:2], model.p
+    sides = [side.copy() for side in model.x_bounds.numpy()]
+    for side, on_inputs, sign in zip(sides, model.u_bounds.numpy(), (-1, 1), strict=True):
+        present = np.r_[np.tile(side[:p], a - 1), np.tile(on_inputs, b)]
+        past = side[p : p + len(present)]
+        past[sign * past >= sign * present] = sign * np.inf
+    limited = copy.deepcopy(model)
+    limited.x_bounds = Box(*sides)
+    return limited
 
 
 def _responses(lagged: Lagged) -> list[Response]:
