@@ -36,7 +36,8 @@ class Process:
     def start(self, gain: float = 1.0, u: float = 50.0) -> None:
         """Come to rest under the input `u`, with every gain multiplied by `gain`."""
         self._factor, inputs = gain, np.full(len(self.delay), u)
-        self._past = deque([inputs] * (self.delay.max() + 1), self.delay.max() + 1)
+        depth = int(self.delay.max()) + 1
+        self._past = deque([inputs] * depth, depth)
         self._first = self._second = self._push()
         self._outside, self.y = 0.0, self.level + self._second.sum(axis=1)
 

@@ -32,7 +32,9 @@ def evaluate(
 ) -> None:
     """`logged` (T, q) is the exogenous signals of the model's log."""
     side = check_count(config["evaluate"]["map"], "evaluate.map", 0)
-    scenario = Scenario.of(tune(config, model), bounds, logged)
+    tuned = tune(config, model)
+    # Stored bounds hold within the model's own limits only.
+    scenario = Scenario.of(tuned, bounds if tuned.model is model else None, logged)
     record.tell("The controller", scenario.tuned.choices)
     record.on_the_model = scenario.evaluation["against"] == "model"
     run, last_seen = scenario.run()

@@ -251,9 +251,9 @@ def _described(config: Config, model: Model, response: Response, noise: Array) -
         rate = wording.numbers(weights[-1].diagonal())
     settles = response.duration < len(response.steps) / 2 and response.growth < 1
     ending = f"is mostly over after {span(response.duration)}" if settles else "does not level off"
+    start = f"after {span(response.dead_time)}" if response.dead_time else "at once"
     sentences = [
-        f"The model's response to a step starts after a dead time of {span(response.dead_time)}, "
-        f"and {ending}.",
+        f"The model's response to a step starts {start}, and {ending}.",
         f"The controller looks {span(mpc['horizon'])} ahead: mpc.horizon={mpc['horizon']}, "
         f"mpc.control_horizon={mpc['control_horizon'] or 'null'}, mpc.method={mpc['method']}. "
         f"Its output limits are {'hard' if mpc['soft'] is None else 'soft'}.",
