@@ -25,8 +25,9 @@ def controller(model, reference, **options):
     ("name", "y", "u"),
     [("dead time", [110], [31]), ("integrating", [90], [58]), ("no lags", [0.3, -0.2], [0.5, 0.1])],
 )
-def test_a_plant_at_its_reference_gets_no_bump_though_the_model_disagrees(name, y, u):
-    loop = controller(MODELS[name](), y)
+@pytest.mark.parametrize("shift", [False, True])
+def test_a_plant_at_its_reference_gets_no_bump_though_the_model_disagrees(name, y, u, shift):
+    loop = controller(MODELS[name](), y, shift_past_inputs=shift)
     for _ in range(2):
         loop.mpc.previous_input = u
         for reading in (None, np.full(len(y), -9999.0), y, y, y):

@@ -106,10 +106,10 @@ class Scenario:
         return self._estimating(MPC(self.mpc.model, **self.options | changes), None)
 
     def _estimating(self, mpc: MPC, x0: Array | None) -> OffsetFreeMPC:
-        noises: Config = self.tuned.noises or {
+        options: Config = self.tuned.estimator or {
             "measurement_noise": self.noise if self.noise.all() else None
         }
-        return OffsetFreeMPC(mpc, x0, drift=self.evaluation["drift"], **noises)
+        return OffsetFreeMPC(mpc, x0, drift=self.evaluation["drift"], **options)
 
     @property
     def tracks(self) -> bool:

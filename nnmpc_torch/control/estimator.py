@@ -33,12 +33,13 @@ class Estimator:
         process: Array,
         sensor: Array,
         drift: float,
+        shift_past_inputs: bool = False,
     ) -> None:
         self._n, outputs = dynamics.n, len(dynamics.C)
         past = _past_inputs(dynamics)
         self._filter = kalman.allocate(
             dynamics.m,
-            disturbance_directions(dynamics, x),
+            disturbance_directions(dynamics, x, shift_past_inputs),
             np.r_[np.where(past, 0.0, process), np.full(outputs, drift)] ** 2,
             sensor**2,
             np.r_[dynamics.scale[: self._n], np.ones(outputs)],
@@ -112,7 +113,7 @@ def _past_inputs(dynamics: Dynamics) -> np.ndarray:
     return known[: dynamics.n]
 
 
-def disturbance_directions(dynamics: Dynamics, x: Array) -> Array:
+def disturbance_directions(dynamics: Dynamics, x: Array, shift_past_inputs: bool = False) -> Array:
     """Columns over [x⁺, y] that the outputs can tell apart: on inputs first, then on outputs."""
     n, C, scale = dynamics.n, dynamics.C, dynamics.scale
     (A, B), past = dynamics.linearise(x, dynamics.centre[n:]), _past_inputs(dynamics)
@@ -132,7 +133,7 @@ def disturbance_directions(dynamics: Dynamics, x: Array) -> Array:
             )
     # A record of a past input stays true. What a load would do through it goes to its readers.
     held = np.linalg.solve(np.eye(past.sum()) - A[np.ix_(past, past)], B[past])
-    loads = (B + A[:, past] @ held) * ~past[:, None]
+    loads = B if shift_past_inputs else (B + A[:, past] @ held) * ~past[:, None]
     on_inputs = np.vstack([loads * scale[n:], np.zeros((len(C), dynamics.m))])
     chosen = at(1.0)
     for column in np.hstack([on_inputs, np.diag(sizes)[:, ::-1]]).T:

@@ -46,6 +46,9 @@ class OffsetFreeMPC:
         drift: how fast the disturbances may change, per step, as a fraction of half an input's
             or output's range. More removes an offset sooner, but passes on more noise, and
             takes an error in the input's gain for a load.
+        shift_past_inputs: whether a load is added to the states that record past inputs, which
+            then need room within their limits. A network that was fitted to a log then sees
+            histories like those in the log.
     """
 
     def __init__(
@@ -56,6 +59,7 @@ class OffsetFreeMPC:
         measurement_noise: Numbers = None,
         process_noise: Numbers = None,
         drift: float = 1e-3,
+        shift_past_inputs: bool = False,
     ) -> None:
         self.mpc = mpc
         mover = mpc._present_mover()
@@ -70,7 +74,9 @@ class OffsetFreeMPC:
             _spread(measurement_noise, "measurement_noise", dynamics.output_scale),
             check_positive(drift, "drift"),
         )
-        self._estimator = Estimator(dynamics, mover.plant, self._guess, *self._noises)
+        self._estimator = Estimator(
+            dynamics, mover.plant, self._guess, *self._noises, bool(shift_past_inputs)
+        )
         mpc.set_disturbance()
 
     @property

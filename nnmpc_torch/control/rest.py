@@ -7,18 +7,16 @@ import numpy as np
 from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.support.checks import Array
 
+_STAGES = 6  # of the walk from the middle of the limits
 _MOST_STEPS = 50  # of Newton's method
 _HALVINGS = 20  # of one step
 _SOLVED = 1e-12  # a residual, in typical sizes
 _RANK = 1e-10  # singular values below this fraction of the largest count as zero
 
 
-def usual_state(dynamics: Dynamics, y: Array | None = None, u: Array | None = None) -> Array:
-    """The middle of the limits, moved to give `y`. A state that records another value equals it."""
-    n, scale = dynamics.n, dynamics.scale[: dynamics.n]
-    x, u = dynamics.centre[:n], dynamics.centre[n:] if u is None else u
-    if y is not None:
-        x = x + scale * np.linalg.lstsq(dynamics.C * scale, y - dynamics.C @ x, rcond=None)[0]
+def usual_state(dynamics: Dynamics) -> Array:
+    """The middle of the limits. A state that records another value equals it."""
+    x, u = np.split(dynamics.centre, [dynamics.n])
     rows = np.hstack([dynamics.A, dynamics.B, dynamics.E])
     is_record = (np.count_nonzero(rows, axis=1) == 1) & (rows.sum(axis=1) == 1)
     is_record &= ~dynamics.D.any(axis=1)
@@ -32,17 +30,28 @@ def at_rest(dynamics: Dynamics, directions: Array, y: Array, u: Array) -> Array:
 
     `directions` (n + p, p) turns the disturbances into offsets of [x⁺, y].
     """
-    start = np.r_[usual_state(dynamics, y, u), np.zeros(len(y))]
-    return _solve(dynamics, y, start, u, np.zeros((dynamics.m, len(y))), directions)
+    start = np.r_[usual_state(dynamics), np.zeros(len(y))]
+    return _walk(dynamics, y, start, u, np.zeros((dynamics.m, len(y))), directions)
 
 
 def holding_input(dynamics: Dynamics, y: Array) -> Array:
     """The input (m,) that holds `y` with no disturbance, or comes close within the limits."""
     n, m = dynamics.n, dynamics.m
     middle, inputs = dynamics.centre[n:], np.diag(dynamics.scale[n:])
-    start = np.r_[usual_state(dynamics, y), np.zeros(m)]
-    found = _solve(dynamics, y, start, middle, inputs, np.zeros((n + len(y), m)))
+    start = np.r_[usual_state(dynamics), np.zeros(m)]
+    found = _walk(dynamics, y, start, middle, inputs, np.zeros((n + len(y), m)))
     return np.clip(middle + inputs @ found[n:], dynamics.u_lower, dynamics.u_upper)
+
+
+def _walk(
+    dynamics: Dynamics, y: Array, point: Array, u: Array, on_inputs: Array, offsets: Array
+) -> Array:
+    """Solve in stages from the middle: far from its data, a network has false steady states."""
+    outputs = np.linspace(dynamics.C @ point[: dynamics.n], y, _STAGES)
+    inputs = np.linspace(dynamics.centre[dynamics.n :], u, _STAGES)
+    for stage_y, stage_u in zip(outputs, inputs, strict=True):
+        point = _solve(dynamics, stage_y, point, stage_u, on_inputs, offsets)
+    return point
 
 
 def _solve(

@@ -33,6 +33,7 @@ _RATES = np.logspace(-3, 1.5, 7)  # rate weights, over the cost of the response 
 _DRIFTS = np.logspace(-3, 1, 9)  # a step of drift as the outputs feel it, over their noise
 _INPUT_WEIGHT = 1e-3  # R, over the rate weight
 _SOFT = 10.0  # the cost of exceeding a limit by half the range, where such an error costs 1
+_FAR = 10.0  # ranges beyond a present value's limits, where those of its past values go
 _LEAST_NOISE = 1e-3  # in half ranges: what the estimator assumes of a cleaner log
 _UNKNOWN_NOISE = 5e-3  # and of a model that does not know its log's noise
 _NEGLIGIBLE = 1e-9  # in half ranges: the process noise of a state that only records another
@@ -47,14 +48,14 @@ class Tuned:
     """`config` has no `auto` left, and `model` is the controller's. The rest needs lags.
 
     Attributes:
-        noises: keyword arguments of `OffsetFreeMPC`.
+        estimator: keyword arguments of `OffsetFreeMPC`.
         delays: errors in the dead time to try, in samples: one late, and one early or 0.
         steps: how long a step of the reference takes to judge.
     """
 
     config: Config
     model: Model
-    noises: dict[str, Array] = field(default_factory=dict)
+    estimator: Config = field(default_factory=dict)
     choices: list[str] = field(default_factory=list)
     delays: tuple[int, int] = (0, 0)
     steps: int = 0
@@ -75,13 +76,15 @@ def tune(config: Config, model: Model) -> Tuned:
             _fill(config[group], known_keys()[group] | _PLAIN.get(group, {}))
         return Tuned(config, model)
     has_set = mpc["terminal"] != "none"  # which rules out soft limits and a disturbance
-    if not has_set and not isinstance(mpc["soft"], list | None):
-        model = _limited_once(model)
-    lagged = Lagged(model)
+    is_soft = not has_set and not isinstance(mpc["soft"], list | None)
+    lagged = Lagged(model := _limited_once(model) if is_soft else model)
+    if is_soft:
+        price = None if _is_auto(mpc["soft"]) else check_positive(mpc["soft"], "mpc.soft")
+        mpc["soft"] = _prices_of_excess(lagged, price)
     responses = _responses(lagged)
     dead_time = max(response.dead_time for response in responses)
     slip = max(1, round(_SLIP * dead_time))
-    _fill(mpc, {"method": "local", "soft": None if has_set else _prices_of_excess(lagged)})
+    _fill(mpc, {"method": "local", "soft": None})
     _fill(mpc, {"horizon": _horizon(responses, is_local=mpc["method"] == "local")})
     horizon = check_count(mpc["horizon"], "mpc.horizon")
     _fill(mpc, {"control_horizon": None if has_set else _moves(responses, horizon)})
@@ -109,9 +112,13 @@ def tune(config: Config, model: Model) -> Tuned:
     _fill(evaluation, {"drift": float(ladder.drifts[rung.drift]), "steps": steps})
     process = _NEGLIGIBLE * lagged.dynamics.scale[: model.n]
     process[: model.p] = ladder.process * lagged.y_size
-    noises = {"measurement_noise": sensor * lagged.y_size, "process_noise": process}
-    choices = _described(config, model, responses[0], noises["measurement_noise"])
-    return Tuned(config, model, noises, choices, (slip, -min(slip, dead_time)), steps)
+    estimator = {
+        "measurement_noise": sensor * lagged.y_size,
+        "process_noise": process,
+        "shift_past_inputs": is_soft and len(responses) > 1,  # a linear model has only one
+    }
+    choices = _described(config, model, responses[0], sensor * lagged.y_size)
+    return Tuned(config, model, estimator, choices, (slip, -min(slip, dead_time)), steps)
 
 
 def _is_auto(value: Any) -> bool:
@@ -123,19 +130,24 @@ def _fill(options: Config, chosen: Config) -> None:
 
 
 def _limited_once(model: Model) -> Model:
-    """A copy without the limits on past values that only repeat those on present ones.
+    """A copy in which the limits on past values that only repeat the present ones are far away.
 
-    Each soft limit adds a variable to every step, and a solve's work grows with their cube.
+    Each soft limit adds a variable to every step, and a solve's work grows with their cube. They
+    are not dropped, since typical sizes and the starts of searches come from them.
     """
     assert model.lags is not None
     (a, b), p = model.lags[:2], model.p
-    sides = [side.copy() for side in model.x_bounds.numpy()]
-    for side, on_inputs, sign in zip(sides, model.u_bounds.numpy(), (-1, 1), strict=True):
-        present = np.r_[np.tile(side[:p], a - 1), np.tile(on_inputs, b)]
-        past = side[p : p + len(present)]
-        past[sign * past >= sign * present] = sign * np.inf
+    lower, upper = (side.copy() for side in model.x_bounds.numpy())
+    least, most = (
+        np.r_[np.tile(side[:p], a - 1), np.tile(on_inputs, b)]
+        for side, on_inputs in zip((lower, upper), model.u_bounds.numpy(), strict=True)
+    )
+    past = slice(p, p + len(least))
+    repeats = (lower[past] <= least) & (upper[past] >= most)
+    lower[past] = np.where(repeats, least - _FAR * (most - least), lower[past])
+    upper[past] = np.where(repeats, most + _FAR * (most - least), upper[past])
     limited = copy.deepcopy(model)
-    limited.x_bounds = Box(*sides)
+    limited.x_bounds = Box(lower, upper)
     return limited
 
 
@@ -170,11 +182,13 @@ def _moves(responses: list[Response], horizon: int) -> int | None:
     return min(int(np.clip(horizon // 4, *_MOVES)), horizon)
 
 
-def _prices_of_excess(lagged: Lagged) -> Array:
+def _prices_of_excess(lagged: Lagged, price: float | None) -> Array:
+    """`price` is the user's, for every state. A limit that is far away stays hard."""
     dynamics = lagged.dynamics
     size = dynamics.scale[: dynamics.n]
-    is_limited = np.isfinite(dynamics.x_lower) | np.isfinite(dynamics.x_upper)
-    return np.where(is_limited, _SOFT / (size + size**2), np.inf)
+    is_soft = np.isfinite(dynamics.x_lower) | np.isfinite(dynamics.x_upper)
+    is_soft[: len(lagged.size)] &= size[: len(lagged.size)] < _FAR * lagged.size
+    return np.where(is_soft, price or _SOFT / (size + size**2), np.inf)
 
 
 def _ladder(

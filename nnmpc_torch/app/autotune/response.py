@@ -15,6 +15,7 @@ from nnmpc_torch.support.checks import Array
 _WINDOW = 400  # samples of each step response
 _STEADY = 1e4  # the weight of being steady, against that of being at the wanted output
 _CENTRAL = 0.3  # and that of inputs near the middle of their range
+_STAGES = 10  # of the walk to a steady state
 _FELT = 0.1  # a response below this fraction of an output's largest is left out of its timing
 _BEGUN = 0.2  # dead time ends when the slope reaches this fraction of its largest
 _RISEN = 0.9  # a response is over when it has covered this fraction of its path
@@ -52,15 +53,26 @@ class Lagged:
             y, u = scaled[:p], scaled[p:]
             return self.y_middle + self.y_size * y, self.u_middle + self.u_size * u
 
-        def residual(scaled: Array, weight: float) -> Array:
+        def residual(scaled: Array, wanted: Array) -> Array:
             y, u = point(scaled)
             motion = (self.dynamics.step(self.state(y, u), u)[:p] - y) / self.y_size
-            return np.r_[weight * motion, scaled[:p] - level, _CENTRAL * scaled[p:]]
+            return np.r_[_STEADY * motion, scaled[:p] - wanted, _CENTRAL * scaled[p:]]
 
-        scaled = np.r_[np.full(p, level), np.zeros(self.m)]
-        for weight in (np.sqrt(_STEADY), _STEADY):  # the loose search does not stall at kinks
-            scaled = least_squares(residual, scaled, bounds=(-1, 1), args=(weight,)).x
-        return point(scaled)
+        # Far from its data a network has false steady states, so this walks from a true one.
+        scaled = np.r_[self._settled, np.zeros(self.m)]
+        for wanted in np.linspace(self._settled, np.full(p, level), _STAGES + 1)[1:]:
+            scaled = least_squares(residual, scaled, method="lm", args=(wanted,)).x
+        return point(scaled.clip(-1, 1))
+
+    @cached_property
+    def _settled(self) -> Array:
+        """Where the middle inputs take the outputs, in half ranges; 0 if beyond their range."""
+        x = self.state(self.y_middle, self.u_middle)
+        for _ in range(_WINDOW):
+            x = self.dynamics.step(x, self.u_middle)
+            if not np.abs(scaled := (x[: self.p] - self.y_middle) / self.y_size).max() < 1:
+                return np.zeros(self.p)
+        return scaled
 
     def response(self, fraction: float) -> Response:
         y, u = self.steady(fraction)
