@@ -101,6 +101,8 @@ def _tighten(config: Config, record: Record, model: Model) -> Bounds:
         for name, box, unstable, seconds in layers
     ]
     columns = ["layer", "neurons", "unstable", "mean width", "seconds"]
-    record.table("bounds", f"Neuron bounds by {bounds.method}", columns, rows)
+    record.table(
+        "bounds", f"Neuron bounds by {bounds.method}", columns, rows, quiet=bool(model.lags)
+    )
     record.metrics["unstable_neurons"] = sum(bounds.unstable)
     return bounds

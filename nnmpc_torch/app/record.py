@@ -77,11 +77,21 @@ class Record:
             scratch.write_bytes(image.getvalue())
         self._run.log({key: wandb.Image(str(self.folder / "plots" / f"{key}.png"))})
 
-    def table(self, key: str, caption: str, columns: list[str], rows: list[list[Any]]) -> None:
-        """A short table, which the terminal gets too."""
+    def table(
+        self,
+        key: str,
+        caption: str,
+        columns: list[str],
+        rows: list[list[Any]],
+        *,
+        quiet: bool = False,
+    ) -> None:
+        """A short table, which the terminal gets too unless it is `quiet`."""
         shown = [[_show(value) for value in row] for row in rows]
         self._parts.append({"key": key, "caption": caption, "columns": columns, "rows": shown})
         self._run.log({key: wandb.Table(columns=list(columns), data=rows)})
+        if quiet:
+            return
         widths = [max(map(len, cells)) for cells in zip(columns, *shown, strict=True)]
         print(caption)
         for row in (columns, *shown):

@@ -75,7 +75,7 @@ def try_errors(record: Record, scenario: Scenario) -> None:
     }
     rows = [[str(trial.error), trial.offset, trial.move, trial.outcome] for trial in trials]
     columns = ["error (delay in samples)", "offset, %", "input moves, %", "the loop"]
-    record.table("robustness", "On wrong copies of the model", columns, rows)
+    record.table("robustness", "On wrong copies of the model", columns, rows, quiet=True)
     _draw(record, scenario, trials, reference)
     if failed:
         found = "; ".join(f"with {trial.error} it {trial.outcome}" for trial in failed)
