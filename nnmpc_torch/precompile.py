@@ -6,6 +6,10 @@ import numpy as np
 import torch
 
 from nnmpc_torch import MPC, Box, Model, MPCLayer, Network, OffsetFreeMPC
+from nnmpc_torch.learning.lagged.predictor import Predictor
+from nnmpc_torch.learning.lagged.series import Series
+from nnmpc_torch.learning.lagged.taps import spanning
+from nnmpc_torch.learning.logs import Experiment
 from nnmpc_torch.network import Chain, Layer
 from nnmpc_torch.network.scalar import Kind
 
@@ -22,6 +26,10 @@ def main() -> None:
     for method in ("local", "lr"):
         layer = MPCLayer(model, Q=1.0, R=1.0, P=1.0, horizon=1, method=method)
         layer(torch.ones(1, requires_grad=True), [0.0], [0.0]).u.backward()
+    ramp = np.arange(10.0)[:, None]
+    series = Series.of([Experiment(ramp, ramp, ("u",), ("y",), 1.0)], 1)
+    predictor = Predictor(series, spanning(1, 1, 1, [[0]], 0))
+    predictor.errors(predictor.least_squares(series.pieces), series.pieces)
 
 
 if __name__ == "__main__":

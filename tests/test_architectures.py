@@ -8,9 +8,13 @@ import torch
 from torch.nn import functional
 
 import nnmpc_torch as nm
-from nnmpc_torch.learning import identification, sampling
+from nnmpc_torch.learning import sampling
 from nnmpc_torch.learning.architecture import ACTIVATIONS, ResidualNetwork
 from nnmpc_torch.learning.fitting import Fit, Recipe
+from nnmpc_torch.learning.lagged.assembly import Frame
+from nnmpc_torch.learning.lagged.predictor import Predictor
+from nnmpc_torch.learning.lagged.series import Series
+from nnmpc_torch.learning.lagged.taps import spanning
 from nnmpc_torch.learning.logs import Experiment
 from nnmpc_torch.learning.saturation import saturated
 from nnmpc_torch.learning.training import train
@@ -84,7 +88,9 @@ def test_the_model_of_a_log_predicts_what_training_scored():
     for k in range(299):
         y[k + 1] = min(0.8 * y[k] + u[k], 2)
     log = Experiment(u[:, None], y[:, None], ("u",), ("y",), 1.0)
-    task = identification.log_task([log], [log], identification.Lags(2, 1), 4)
+    predictor = Predictor(Series.of([log], 4), spanning(1, 1, 2, [[0]], 1))
+    theta, levels = predictor.least_squares(predictor.series.pieces), np.array([[-np.inf], [2]])
+    task = Frame([log], None, None).task(predictor, theta, 4, levels, 0.1)
     fit = Fit(task, replace(SHORT, activation="gelu", residual=True))
     randomised(fit.scaled.core)
     fit.correction.data += 0.05

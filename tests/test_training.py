@@ -8,23 +8,14 @@ import pytest
 import torch
 
 import nnmpc_torch as nm
-from nnmpc_torch.learning import identification, sampling
+from nnmpc_torch.learning import sampling
 from nnmpc_torch.learning.fitting import Recipe
-from nnmpc_torch.learning.identification import Lags
-from nnmpc_torch.learning.logs import Experiment
 from nnmpc_torch.learning.saturation import find_levels
 from nnmpc_torch.learning.stopping import Terminated
 from nnmpc_torch.learning.training import train
 from nnmpc_torch.plants import Pendulum
 
 SHORT = Recipe([16], epochs=4, batches=60, batch_size=64)
-
-
-def logged(seed, rule, rows=400):
-    u, y = np.random.default_rng(seed).uniform(-1, 1, rows // 5).repeat(5), np.zeros(rows)
-    for k in range(1, rows - 1):
-        y[k + 1] = rule(y[k], y[k - 1], u[k], u[k - 1])
-    return Experiment(u[:, None], y[:, None], ("u",), ("y",), 1.0)
 
 
 def test_a_killed_fit_resumes_to_the_same_network_and_a_finished_one_is_reused(tmp_path):
@@ -127,44 +118,5 @@ def test_the_penalties_tighten_the_relaxation(tmp_path):
     assert found[1] < 0.7 * found[0]
 
 
-def test_least_squares_recovers_a_linear_plant_across_experiments():
-    logs = [
-        logged(seed, lambda y, y1, u, u1: 1.2 * y - 0.4 * y1 + 0.5 * u + 0.1 * u1 + 2)
-        for seed in range(2)
-    ]
-    task = identification.log_task(logs, logs, Lags(2, 1), 10)
-    np.testing.assert_allclose(task.A, [[1.2, -0.4, 0.1], [1, 0, 0], [0, 0, 0]], atol=1e-9)
-    np.testing.assert_allclose(np.r_[task.B[:, 0], task.offset], [0.5, 0, 1, 2], atol=1e-9)
-    assert task.saturation is None
-
-
-def test_a_nonlinear_saturating_log_is_learned_and_its_state_rebuilt(tmp_path):
-    fitted, test = (
-        logged(seed, lambda y, _, u, __: min(0.8 * y + u + 0.8 * abs(u), 4)) for seed in (0, 1)
-    )
-    lags = Lags(2, 2)
-    task = identification.log_task([fitted], [fitted], lags, 10)
-    model = train(task, replace(SHORT, epochs=10), tmp_path).model
-    run = identification.free_run(model, task, lags, [test])
-    assert np.std(run.network - run.measured) < 0.25 * np.std(run.linear - run.measured)
-    assert run.network.max() == pytest.approx(4)
-    y, u = test.outputs[:, 0], test.inputs[:, 0]
-    np.testing.assert_array_equal(model.state_from(y[:13], u[:12]), [y[12], y[11], u[11], u[10]])
-    np.testing.assert_array_equal(lags.states(test)[12 - lags.first], [y[12], y[11], u[11], u[10]])
-
-
 def test_resting_at_the_start_is_not_saturation():
     assert np.isinf(find_levels([np.r_[np.zeros(50), np.arange(1.0, 50)][:, None]])).all()
-
-
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        (lambda log: log[:12], "too few"),
-        (lambda log: replace(log, inputs=0 * log.inputs), "u never"),
-    ],
-)
-def test_logs_that_cannot_teach_are_refused(change, message):
-    log = change(logged(0, lambda y, _, u, __: 0.5 * y + u))
-    with pytest.raises(nm.InvalidInputError, match=message):
-        identification.log_task([log], [log], Lags(4, 4), 10)

@@ -20,8 +20,10 @@ from nnmpc_torch.learning.lagged.series import Fold, Spans, windows
 from nnmpc_torch.model import Model
 from nnmpc_torch.support.checks import Array
 
-_PENALTIES = (3e-3, 3e-4, 3e-5, 1e-6)  # times the linear model's loss
+_PENALTIES = (100.0, 30.0, 3.0, 0.05)  # times the linear model's loss, over the number of rows
 _STEPS = 6  # of Levenberg–Marquardt, for each entrant in an epoch
+_FRESH_STEPS, _FINAL_STEPS = 15, 12  # for a new start at each window, and in a final epoch
+_FOR_A_LONGER_WINDOW = 1.3  # held-out losses are noisy, and a longer window is less biased
 _FINAL_SHARE = 0.2  # of the epochs
 _CONTEST_ROWS, _FINAL_ROWS = 6000, 24_000  # predictions in one pass, over all folds and outputs
 
@@ -45,12 +47,14 @@ class Contest(lightning.LightningModule):
         self.automatic_optimization = False
         self.history: list[dict[str, float]] = []
         self._networks, self._folds, self._final, self._build = networks, folds, final, build
+        self._linears, self._seed = linears, seed
         self._lengths, self._fixed_window = wishes.windows, wishes.window is not None
         self._contest_epochs = max(epochs - max(round(_FINAL_SHARE * epochs), 1), 1)
         linear = linears[0].predictor.loss(
             linears[0].thetas[0], windows(final, linears[0].window, _FINAL_ROWS)
         )
-        penalties = [linear * share for share in _PENALTIES] if penalty is None else [penalty]
+        unit = linear / final[:, 1].sum()
+        penalties = [unit * share for share in _PENALTIES] if penalty is None else [penalty]
         # Plain values and tensors, so that a checkpoint holds them without pickles.
         self._entrants: list[dict[str, Any]] = [
             {
@@ -76,7 +80,7 @@ class Contest(lightning.LightningModule):
             for entrant in self._entrants:
                 self._advance(entrant, self._lengths[stage], stage > before)
         else:
-            self._refit()
+            self._refit(epoch == self._contest_epochs)
         optimiser: Any = self.optimizers()
         optimiser.step()  # Lightning counts these to know when a checkpoint is due
         best = (
@@ -119,14 +123,27 @@ class Contest(lightning.LightningModule):
         entrant.update(thetas=torch.tensor(np.array(thetas)), window=length, losses=losses)
         entrant.update(loss=typical(np.array(losses)), train_loss=network.loss(theta, fitted))
         counts = length == self._lengths[-1] or not self._fixed_window
-        if counts and entrant["loss"] < self._best["loss"]:
-            self._best = entrant | {"dampings": [FIRST_DAMPING]}
+        allowance = _FOR_A_LONGER_WINDOW if length > self._best.get("window", 0) else 1.0
+        if counts and entrant["loss"] < allowance * self._best["loss"]:
+            self._best = dict(entrant)
 
-    def _refit(self) -> None:
+    def _refit(self, first: bool) -> None:
+        """A short log has many local minima, so there the first epoch also starts afresh."""
         best = self._best
-        network = self._networks[best["structure"]]
-        every = windows(self._final, best["window"], _FINAL_ROWS // network.taps.outputs)
-        start = min(best["thetas"].numpy(), key=lambda theta: network.loss(theta, every))
-        theta, damping = network.improve(start, every, _STEPS, best["penalty"], best["dampings"][0])
+        network, penalty = self._networks[best["structure"]], best["penalty"]
+        rows = _FINAL_ROWS // network.taps.outputs
+        every, starts = windows(self._final, best["window"], rows), list(best["thetas"].numpy())
+        if first and len(self._folds) > 1:
+            for index, linear in enumerate(self._linears[best["structure"]].thetas):
+                theta = network.around(linear, (self._seed, index))
+                for length in self._lengths[: self._lengths.index(best["window"]) + 1][-2:]:
+                    spans = windows(self._final, length, rows)
+                    theta, _ = network.improve(theta, spans, _FRESH_STEPS, penalty)
+                starts.append(theta)
+        damping = FIRST_DAMPING if first else best["dampings"][0]
+        theta, damping = min(
+            (network.improve(start, every, _FINAL_STEPS, penalty, damping) for start in starts),
+            key=lambda reached: network.objective(reached[0], every, penalty),
+        )
         best.update(thetas=torch.tensor(theta[None]), dampings=[damping])
         best["train_loss"] = network.loss(theta, every)

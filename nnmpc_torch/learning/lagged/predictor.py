@@ -72,7 +72,7 @@ class Predictor:
         design = np.c_[regressors @ self._work.mixing.T, np.ones(len(regressors))]
         return np.linalg.lstsq(design, following, rcond=1e-8)[0].T.ravel()
 
-    def around(self, linear: Array, seed: int) -> Array:
+    def around(self, linear: Array, seed: int | Sequence[int]) -> Array:
         """Parameters that equal the linear ones, with random hidden layers that nothing reads."""
         rng = np.random.default_rng(seed)
         layers = [rng.normal(size=shape) / np.sqrt(shape[1]) for shape in self._shapes[1:]]
@@ -88,6 +88,10 @@ class Predictor:
     def loss(self, theta: Array, spans: Spans) -> float:
         return float(np.nan_to_num(np.mean(self.errors(theta, spans) ** 2), nan=_RUNAWAY**2))
 
+    def objective(self, theta: Array, spans: Spans, penalty: float) -> float:
+        """The loss, plus `penalty` times the network's squared weights."""
+        return self.loss(theta, spans) + penalty * float(self._penalised @ theta**2)
+
     def improve(
         self,
         theta: Array,
@@ -96,13 +100,9 @@ class Predictor:
         penalty: float = 0.0,
         damping: float = FIRST_DAMPING,
     ) -> tuple[Array, float]:
-        """Lower the loss plus `penalty` times the network's squared weights; also the damping."""
-        ridge = penalty * self._penalised
-
-        def objective(own: Array) -> float:
-            return self.loss(own, spans) + float(ridge @ own**2)
-
-        value, identity = objective(theta), np.eye(len(theta))
+        """Lower the objective. Also gives the damping to go on with."""
+        ridge, identity = penalty * self._penalised, np.eye(len(theta))
+        value = self.objective(theta, spans, penalty)
         for _ in range(steps):
             hessian, gradient = self._normal_equations(theta, spans)
             if not np.isfinite(hessian).all():
@@ -115,7 +115,7 @@ class Predictor:
                         hessian + damping * size * identity, check_finite=False
                     )
                     trial = theta - linalg.cho_solve(root, gradient, check_finite=False)
-                    if (reached := objective(trial)) < value:
+                    if (reached := self.objective(trial, spans, penalty)) < value:
                         theta, value = trial, reached
                 damping = max(
                     damping * (_AFTER_GAIN if value < before else _AFTER_LOSS), _LEAST_DAMPING

@@ -18,6 +18,7 @@ _ORDERS = ((1, 0), (1, 1), (2, 1), (2, 2), (3, 2), (4, 4))  # (output lags, earl
 _LONGEST_DELAY = 60  # samples, and at most a fifth of the longest piece
 _CLEAR_DELAY = 0.8  # a dead time must leave no more than this of the loss
 _AS_GOOD = 1.1  # a simpler structure wins with up to this much of the best loss
+_PER_STATE = 0.01  # what a state adds to a loss, so that a long dead time must earn its place
 _EXACT = 1e-12  # losses below this are alike
 _ROWS_PER_PARAMETER = 3
 _SCAN_ROWS, _FIT_ROWS, _JUDGED_ROWS = 3000, 8000, 30_000  # in one pass, at most
@@ -82,7 +83,11 @@ def choose(
     simplest = min(good, key=lambda fit: (len(fit.predictor.taps.table), typical(fit.losses)))
     most = max(len(fit.predictor.taps.table) for fit in fits)
     rich = [fit for fit in fits if len(fit.predictor.taps.table) >= 0.75 * most]
-    return list(dict.fromkeys([simplest, min(rich, key=lambda fit: typical(fit.losses))]))
+    return list(dict.fromkeys([simplest, min(rich, key=_charged)]))
+
+
+def _charged(fit: LinearFit) -> float:
+    return typical(fit.losses) * (1 + _PER_STATE * fit.predictor.taps.states)
 
 
 def _candidates(series: Series, spans: Spans, sizes: tuple[int, int], wishes: Wishes) -> list[Taps]:

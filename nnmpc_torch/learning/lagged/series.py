@@ -17,6 +17,7 @@ from nnmpc_torch.support.checks import Array
 Spans: TypeAlias = NDArray[np.int64]
 
 _MOST_OVERLAP = 3  # on a short log, windows overlap, so that no one noisy start rules
+_ENOUGH_STARTS = 16
 _FEW_ROWS = 5000  # up to here one block of held-out rows says too little, and three are used
 _HELD_OUT, _HELD_OUT_OF_FEW = 0.15, 0.2  # of the rows, in each block
 
@@ -74,7 +75,9 @@ class Series:
 
 def windows(spans: Spans, length: int, most_rows: int, overlap: bool = True) -> Spans:
     """They cover the spans, or an even sample of them. A shorter span is one window."""
-    repeats = np.clip(most_rows // spans[:, 1].sum(), 1, _MOST_OVERLAP if overlap else 1)
+    rows = spans[:, 1].sum()
+    wanted = min(most_rows, _ENOUGH_STARTS * length) // rows
+    repeats = np.clip(wanted, 1, _MOST_OVERLAP if overlap else 1)
     stride, found = max(length // repeats, 1), []
     for start, steps in spans:
         offsets = np.arange(0, max(steps - stride // 2, 1) if overlap else steps, stride)
