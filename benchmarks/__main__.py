@@ -1,4 +1,4 @@
-"""`python -m benchmarks [TABLE ...]` measures and rewrites the tables of docs/benchmarks.md."""
+"""`python -m benchmarks [TABLE ...]` measures and rewrites the tables in docs/."""
 
 from __future__ import annotations
 
@@ -7,7 +7,18 @@ import warnings
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import layer, logs, memory, moving, penalties, realtime, relaxation, scale, search
+from benchmarks import (
+    fits,
+    layer,
+    logs,
+    memory,
+    moving,
+    penalties,
+    realtime,
+    relaxation,
+    scale,
+    search,
+)
 from benchmarks.problems import MissingDataError
 from benchmarks.tables import publish
 
@@ -25,7 +36,10 @@ TABLES = {
     "batches": layer.batches,
     "penalties": penalties.penalties,
     "logs": logs.logs,
+    "fits": fits.fits,
+    "long_logs": fits.long_logs,
 }
+_OTHER_PAGES = {"fits": "own-plant.md", "long_logs": "own-plant.md"}
 
 
 def main() -> None:
@@ -46,7 +60,7 @@ def main() -> None:
         if arguments.print:
             print(f"\n{name}\n{table}", flush=True)
         else:
-            publish("benchmarks.md", name, table)
+            publish(_OTHER_PAGES.get(name, "benchmarks.md"), name, table)
 
 
 if __name__ == "__main__":

@@ -32,6 +32,14 @@ class MissingDataError(Exception):
     """A problem needs a file that is not there."""
 
 
+def outside_file(name: str) -> Path:
+    """One of the third-party logs and networks, which are no part of the project."""
+    file = Path(os.environ.get("NNMPC_TEST_DATA", "")).resolve() / name
+    if not file.is_file():
+        raise MissingDataError(f"Set NNMPC_TEST_DATA to a folder with {name}.")
+    return file
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Problem:
     """The loops run `steps` steps on `plant`, from each of `starts` (count, n).
@@ -84,9 +92,7 @@ def deep_pendulum() -> Problem:
 
 def unicycle(horizon: int = 10) -> Problem:
     """On the 6–50–4 network of T. Wei et al."""
-    file = Path(os.environ.get("NNMPC_TEST_DATA", "")) / "networks" / "unicycle-FC2-50.pth"
-    if not file.is_file():
-        raise MissingDataError("Set NNMPC_TEST_DATA to a folder with networks/unicycle-FC2-50.pth.")
+    file = outside_file("networks/unicycle-FC2-50.pth")
     plant, Q, network = Unicycle(), np.diag([1, 1, 0.1, 0.01]), nm.ReLUNetwork.load(file)
     return Problem(
         name="Unicycle 50",
