@@ -54,6 +54,13 @@ def test_the_tuning_does_not_depend_on_the_unit_and_the_users_keys_win():
     assert (own.mpc.horizon, own.options["soft"], own.evaluation["drift"]) == (2, None, 0.5)
 
 
+def test_only_the_present_output_gets_a_soft_limit():
+    model = lagged_model([1.3, -0.4], [0.1, 0.05], delay=25)
+    model.x_bounds = nm.Box([50] * 2 + [0] * 26, [150] * 2 + [100] * 26)
+    assert np.flatnonzero(np.isfinite(scenario(model).options["soft"])).tolist() == [0]
+    assert model.x_bounds.upper[1] == 150  # the user's model is left as it was
+
+
 def test_noise_goes_on_outputs_and_never_on_past_inputs():
     model = lagged_model([1.3, -0.4], [0.1, 0.05])
     run, seen = scenario(model, evaluate={"offset_free": False, "noise": 1.0, "steps": 3}).run()

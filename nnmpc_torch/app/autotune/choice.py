@@ -187,7 +187,8 @@ def _prices_of_excess(lagged: Lagged, price: float | None) -> Array:
     dynamics = lagged.dynamics
     size = dynamics.scale[: dynamics.n]
     is_soft = np.isfinite(dynamics.x_lower) | np.isfinite(dynamics.x_upper)
-    is_soft[: len(lagged.size)] &= size[: len(lagged.size)] < _FAR * lagged.size
+    half = (dynamics.x_upper / 2 - dynamics.x_lower / 2)[: len(lagged.size)]
+    is_soft[lagged.p : len(half)] &= (half < _FAR * lagged.size)[lagged.p :]
     return np.where(is_soft, price or _SOFT / (size + size**2), np.inf)
 
 
