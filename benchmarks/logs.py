@@ -2,22 +2,17 @@
 
 from __future__ import annotations
 
-import io
-import json
-import sys
 import tempfile
 from collections.abc import Sequence
-from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import NamedTuple
-from unittest.mock import patch
 
 import numpy as np
 
 import nnmpc_torch as nm
+from benchmarks.command import nnmpc
 from benchmarks.logs_plants import KINDS, Process, outside, random_process, write_log
 from benchmarks.tables import markdown
-from nnmpc_torch.app import cli
 
 PLANTS = 24
 _GAINS = (0.8, 1.2)
@@ -65,19 +60,12 @@ def trial(seed: int, folder: Path, overrides: Sequence[str] = ()) -> tuple[Score
     process, run = random_process(seed), folder / "run"
     folder.mkdir(exist_ok=True)
     columns = write_log(process, seed, folder / "log.csv")
-    words = ["nnmpc", "run", "data=log", f"data.path='{folder / 'log.csv'}'", *columns, *overrides]
-    words += [f"hydra.run.dir='{run}'", f"train.cache='{folder / 'cache'}'", "wandb.mode=disabled"]
-    with (
-        patch.multiple(sys, argv=words, path=list(sys.path)),
-        redirect_stdout(io.StringIO()),
-        redirect_stderr(io.StringIO()),
-    ):
-        try:
-            cli.main()
-        except SystemExit:  # the run said that it failed
-            return Score(*[np.inf] * 4), True
+    words = ["run", "data=log", f"data.path='{folder / 'log.csv'}'", *columns, *overrides]
+    try:
+        warned = "warnings" in nnmpc(words, folder)
+    except SystemExit:  # the run said that it failed
+        return Score(*[np.inf] * 4), True
     scores = [close_loop(run / "controller.pt", process, gain, seed) for gain in _GAINS]
-    warned = "warnings" in json.loads((run / "metrics.json").read_text(encoding="utf-8"))
     return Score(*np.max(scores, axis=0)), warned
 
 
