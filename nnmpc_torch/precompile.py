@@ -27,7 +27,7 @@ def main() -> None:
         layer = MPCLayer(model, Q=1.0, R=1.0, P=1.0, horizon=1, method=method)
         layer(torch.ones(1, requires_grad=True), [0.0], [0.0]).u.backward()
     ramp = np.arange(10.0)[:, None]
-    series = Series.of([Experiment(ramp, ramp, ("u",), ("y",), 1.0)], 1)
+    series = Series.of([Experiment(ramp, ramp, ("u",), ("y",), 1.0)])
     predictor = Predictor(series, spanning(1, 1, 1, [[0]], 0))
     predictor.errors(predictor.least_squares(series.pieces), series.pieces)
 

@@ -88,7 +88,7 @@ def test_the_model_of_a_log_predicts_what_training_scored():
     for k in range(299):
         y[k + 1] = min(0.8 * y[k] + u[k], 2)
     log = Experiment(u[:, None], y[:, None], ("u",), ("y",), 1.0)
-    predictor = Predictor(Series.of([log], 4), spanning(1, 1, 2, [[0]], 1))
+    predictor = Predictor(Series.of([log]).after(1), spanning(1, 1, 2, [[0]], 1))
     theta, levels = predictor.least_squares(predictor.series.pieces), np.array([[-np.inf], [2]])
     task = Frame([log], None, None).task(predictor, theta, 4, levels, 0.1)
     fit = Fit(task, replace(SHORT, activation="gelu", residual=True))

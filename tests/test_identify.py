@@ -53,7 +53,7 @@ def two_by_two():
     rng = np.random.default_rng(0)
     log = experiment(rng.normal(size=(80, 2)), rng.normal(3, 100, (80, 2)), rng.normal(size=80))
     taps = spanning(2, 2, 2, [[0], [3], [1]], 1)
-    predictor = Predictor(Series.of([log], taps.first + 1), taps, [4, 3], Kind.TANH)
+    predictor = Predictor(Series.of([log]).after(taps.first), taps, [4, 3], Kind.TANH)
     theta = predictor.around(predictor.least_squares(predictor.series.pieces), 0)
     return log, predictor, theta + 0.1 * rng.normal(size=len(theta))
 
@@ -91,6 +91,16 @@ def test_dead_times_are_found_for_each_input_and_a_linear_plant_gets_a_linear_mo
     assert found.test_rmse == found.linear_test_rmse < 13
     assert found.noise == pytest.approx(10, rel=0.2)
     assert any("12 samples (24 s)" in sentence for sentence in found.choices)
+
+
+def test_a_log_that_begins_in_motion_is_fitted_down_to_its_noise():
+    def rule(y, k, u):
+        return 1.6 * y[k] - 0.64 * y[k - 1] + 0.04 * u[k - 20]
+
+    u = steps(4, 1200, hold=10)
+    y = response(rule, u) + np.random.default_rng(0).normal(0, 0.002, 1200)
+    found = nm.identify(u[200:], y[200:], **QUICK)
+    assert found.is_linear and found.test_rmse < 0.004
 
 
 def test_a_nonlinear_saturating_plant_is_learned_across_experiments_and_missing_rows():

@@ -29,7 +29,7 @@ from nnmpc_torch.model import Model
 from nnmpc_torch.support.checks import Array
 from nnmpc_torch.support.sets import Box
 
-_HISTORY = 4  # real samples before a prediction, at least
+_HISTORY = 4  # samples before a prediction, at least
 _CLEARLY_BETTER = 0.7  # of the linear model's held-out loss, for the network to be shipped
 _WORSE_ON_TEST = 1.1  # times the linear model's error, which earns a warning
 _POOR = 0.5  # an error of this much of the outputs' own spread
@@ -73,11 +73,11 @@ def identify_log(
     fitted = _long_enough(fitted, history, "training")
     _long_enough(test, history, "test")
     excitation.check_all_move(fitted)
-    series = Series.of(fitted, history)
     frame = Frame(fitted, options.output_bounds, options.input_bounds)
-    folds = series.folds(options.validation_fraction)
     sizes = len(fitted[0].output_names), len(fitted[0].input_names)
-    fits = choose(series, folds, sizes, options.wishes)
+    fits = choose(Series.of(fitted), options.validation_fraction, sizes, options.wishes)
+    series = fits[0].predictor.series
+    folds = series.folds(options.validation_fraction)
     final = folds[0].fitted if options.validation_fraction else series.pieces
     fit, theta = fits[0], fits[0].on_all(final)
     linear = _Candidate(
@@ -99,7 +99,9 @@ def identify_log(
         details, penalty = trained.details, trained.details["penalty"]
         taps = fits[details["structure"]].predictor.taps
         network = _Candidate(trained.model, taps, details["window"], np.array(details["losses"]))
-        shipped = network if _clearly_better(network, linear) else linear
+        # A step or two cannot show how a plant is nonlinear, however well a network fits them.
+        trusted = _clearly_better(network, linear) and not excitation.idle_inputs(fitted)
+        shipped = network if trusted else linear
 
     share = 100 * np.sqrt(typical(network.losses) / typical(linear.losses))
     choices = [
@@ -163,12 +165,12 @@ def _contest(
     cache: Path,
     reporting: dict[str, Any],
 ) -> Trained:
-    series, structures = linears[0].predictor.series, [fit.predictor.taps for fit in linears]
+    series, chosen = linears[0].predictor.series, [fit.predictor.taps for fit in linears]
     kind = ACTIVATIONS[recipe.activation]
-    networks = [Predictor(series, taps, recipe.hidden, kind, levels) for taps in structures]
+    networks = [Predictor(series, taps, recipe.hidden, kind, levels) for taps in chosen]
     build: Callable[[Predictor, Array], Model] = partial(frame.model, levels=levels)
     schedule = options.wishes, options.penalty, recipe.epochs, recipe.seed
-    described = options, recipe, structures, levels, frame.description(structures[0])
+    described = options, recipe, chosen, levels, frame.description(chosen[0])
     digest = hashlib.sha256(repr(described).encode())
     for part in (series.values, series.mean, series.spread, series.pieces):
         digest.update(part.tobytes())
@@ -196,7 +198,7 @@ def _test(tests: Sequence[Experiment], shipped: _Candidate, linear: _Candidate) 
 
 def _noise(linear: LinearFit, theta: Array, spans: Spans) -> Array:
     """White noise is what is left of the error in its second differences."""
-    chosen = windows(spans, _NOISE_WINDOW, _NOISE_ROWS, overlap=False)
+    chosen = windows(spans, _NOISE_WINDOW, _NOISE_ROWS)
     rough = np.diff(linear.predictor.errors(theta, chosen), 2, axis=0)
     return np.sqrt((np.minimum(rough**2, np.quantile(rough**2, 0.99, axis=0))).mean(axis=0) / 6)
 
@@ -208,7 +210,7 @@ def _describe(log: Experiment, shipped: _Candidate, levels: Array | None) -> lis
         seconds = f" ({lags[0] * log.sample_time:.4g} s)" if log.sample_time and lags[0] else ""
         delay = f"a dead time of {lags[0]} samples{seconds}" if lags[0] else "no dead time"
         found.append(f"{name} has {delay}. Samples read of it: {len(lags)}.")
-    found.append(f"It was fitted to free runs of up to {shipped.window} steps.")
+    found.append(f"It was fitted to free runs of about {shipped.window} steps.")
     for name, *sides in zip(log.output_names, *([] if levels is None else levels), strict=False):
         for level in filter(np.isfinite, sides):
             found.append(f"{name} saturates at {level:g} in the log, and so does the model.")

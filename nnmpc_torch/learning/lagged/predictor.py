@@ -70,7 +70,7 @@ class Predictor:
         """The parameters of the linear part that predicts one step best."""
         regressors, following = self._sample(spans)
         design = np.c_[regressors @ self._work.mixing.T, np.ones(len(regressors))]
-        return np.linalg.lstsq(design, following, rcond=1e-8)[0].T.ravel()
+        return np.asarray(np.linalg.lstsq(design, following, rcond=1e-8)[0].T.ravel(), float)
 
     def around(self, linear: Array, seed: int | Sequence[int]) -> Array:
         """Parameters that equal the linear ones, with random hidden layers that nothing reads."""
@@ -141,7 +141,7 @@ class Predictor:
 
     def _sample(self, spans: Spans) -> tuple[Array, Array]:
         """Regressors, and the outputs that follow them."""
-        chosen = windows(spans, 64, _SAMPLE, overlap=False)
+        chosen = windows(spans, 64, _SAMPLE)
         rows = np.concatenate([np.arange(start, start + steps) for start, steps in chosen])
         values, (columns, lags) = self.series.values, self.taps.table.T
         return values[rows[:, None] - lags, columns], values[rows + 1, : self.taps.outputs]

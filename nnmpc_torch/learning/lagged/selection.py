@@ -57,7 +57,7 @@ class LinearFit:
 
 
 def held_out_windows(fold: Fold) -> Spans:
-    return windows(fold.held_out, WINDOWS[-1], _JUDGED_ROWS, overlap=False)
+    return windows(fold.held_out, WINDOWS[-1], _JUDGED_ROWS)
 
 
 def typical(losses: Array) -> float:
@@ -66,10 +66,27 @@ def typical(losses: Array) -> float:
 
 
 def choose(
-    series: Series, folds: Sequence[Fold], sizes: tuple[int, int], wishes: Wishes
+    series: Series, held_out: float, sizes: tuple[int, int], wishes: Wishes
 ) -> list[LinearFit]:
-    """For (outputs, inputs): the simplest structure that does about the best, then a rich one."""
-    candidates = _candidates(series, folds[0].fitted, sizes, wishes)
+    """For (outputs, inputs): the simplest structure that does about the best, then a rich one.
+
+    `held_out` is as for `Series.folds`.
+    """
+    candidates = _candidates(series, held_out, sizes, wishes)
+    chosen = _compare(series, held_out, candidates, wishes)
+    if any(chosen[0].predictor.taps.dead_times):
+        return chosen
+    # Without the dead times that lost, the first rows can be used too.
+    prompt = [taps for taps in candidates if not any(taps.dead_times)]
+    return chosen if prompt == candidates else _compare(series, held_out, prompt, wishes)
+
+
+def _compare(
+    series: Series, held_out: float, candidates: Sequence[Taps], wishes: Wishes
+) -> list[LinearFit]:
+    """On the same rows, from which none reads back to before its piece began."""
+    series = series.after(max(taps.first for taps in candidates))
+    folds = series.folds(held_out)
     rows = min(fold.fitted[:, 1].sum() for fold in folds)
     usable = [t for t in candidates if _ROWS_PER_PARAMETER * (len(t.table) + 1) <= rows]
     if not usable or min(fold.held_out[:, 1].sum() for fold in folds) == 0:
@@ -90,13 +107,15 @@ def _charged(fit: LinearFit) -> float:
     return typical(fit.losses) * (1 + _PER_STATE * fit.predictor.taps.states)
 
 
-def _candidates(series: Series, spans: Spans, sizes: tuple[int, int], wishes: Wishes) -> list[Taps]:
+def _candidates(
+    series: Series, held_out: float, sizes: tuple[int, int], wishes: Wishes
+) -> list[Taps]:
     drivers = series.values.shape[1] - sizes[0]
     options = [[[0]] * drivers]
     if wishes.dead_times is not None:
         options = [[[delay] for delay in (*wishes.dead_times, *[0] * (drivers - sizes[1]))]]
     elif wishes.input_lags is None:  # a number given for that is the whole depth
-        scanned = np.array([_scan_delays(series, spans, sizes, i) for i in range(sizes[0])]).T
+        scanned = np.array([_scan_delays(series, held_out, sizes, i) for i in range(sizes[0])]).T
         options += [scanned.tolist(), (scanned + (scanned > 0)).tolist(), (scanned - 1).tolist()]
     found = []
     for output_lags, extra in _ORDERS:
@@ -113,18 +132,20 @@ def _candidates(series: Series, spans: Spans, sizes: tuple[int, int], wishes: Wi
     return fitting
 
 
-def _scan_delays(series: Series, spans: Spans, sizes: tuple[int, int], output: int) -> list[int]:
+def _scan_delays(series: Series, held_out: float, sizes: tuple[int, int], output: int) -> list[int]:
     """Each driver's dead time to one output, by second-order fits with one changed at a time."""
     columns = [output, *range(sizes[0], series.values.shape[1])]
+    drivers = len(columns) - 1
+    room = (MAX_STATES - 4 * sizes[0]) // drivers - 5
+    longest = max(min(_LONGEST_DELAY, series.pieces[:, 1].max() // 5, room), 0)
+    if not len(spans := series.after(longest + 1).folds(held_out)[0].fitted):
+        return [0] * drivers
     own = replace(
         series,
         values=np.ascontiguousarray(series.values[:, columns]),
-        pieces=windows(spans, WINDOWS[-1], _SCAN_ROWS, overlap=False),
+        pieces=windows(spans, WINDOWS[-1], _SCAN_ROWS),
     )
-    drivers, chosen = len(columns) - 1, windows(spans, WINDOWS[1], _SCAN_ROWS)
-    longest = min(
-        _LONGEST_DELAY, spans[:, 1].max() // 5, (MAX_STATES - 4 * sizes[0]) // drivers - 5
-    )
+    chosen = windows(spans, WINDOWS[1], _SCAN_ROWS)
     known: dict[tuple[int, ...], float] = {}
 
     def loss(delays: list[int]) -> float:
@@ -137,7 +158,7 @@ def _scan_delays(series: Series, spans: Spans, sizes: tuple[int, int], output: i
     delays = [0] * drivers
     for clear in (1.0, _CLEAR_DELAY):  # at first, the other drivers' errors hide the gain
         for v in range(drivers):
-            tried = [loss([*delays[:v], d, *delays[v + 1 :]]) for d in range(max(longest, 0) + 1)]
+            tried = [loss([*delays[:v], d, *delays[v + 1 :]]) for d in range(longest + 1)]
             delays[v] = int(np.argmin(tried)) if min(tried) < clear * tried[0] else 0
     return delays
 

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nnmpc_torch.learning.lagged.taps import MAX_STATES, signals
+from nnmpc_torch.learning.lagged.taps import signals
 from nnmpc_torch.learning.logs import Experiment
 from nnmpc_torch.support.checks import Array
 
 # Each row is (start, steps): from the samples up to `start`, predict the next `steps`.
 Spans: TypeAlias = NDArray[np.int64]
 
-_MOST_OVERLAP = 3  # on a short log, windows overlap, so that no one noisy start rules
-_ENOUGH_STARTS = 16
 _FEW_ROWS = 5000  # up to here one block of held-out rows says too little, and three are used
 _HELD_OUT, _HELD_OUT_OF_FEW = 0.15, 0.2  # of the rows, in each block
 
@@ -30,7 +28,7 @@ class Fold:
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """`values` is [y, u, d]. Before each piece its first row repeats, as if it had been at rest."""
+    """`values` is [y, u, d], one piece after another."""
 
     values: Array
     mean: Array
@@ -38,16 +36,17 @@ class Series:
     pieces: Spans
 
     @classmethod
-    def of(cls, experiments: Sequence[Experiment], history: int) -> Series:
-        """A prediction starts only after `history` real samples."""
-        parts = [signals(entry) for entry in experiments]
-        together = np.vstack(parts)
+    def of(cls, experiments: Sequence[Experiment]) -> Series:
+        together = np.vstack([signals(entry) for entry in experiments])
         mean, spread = together.mean(axis=0), together.std(axis=0)
-        padded = [np.pad(part, ((MAX_STATES, 0), (0, 0)), mode="edge") for part in parts]
-        ends, sizes = np.cumsum([len(part) for part in padded]), np.array([*map(len, parts)])
-        pieces = np.c_[ends - sizes + history - 1, sizes - history]
-        values = np.ascontiguousarray((np.vstack(padded) - mean) / spread)
-        return cls(values, mean, spread, pieces[pieces[:, 1] > 0])
+        sizes = np.array([len(entry) for entry in experiments])
+        values = np.ascontiguousarray((together - mean) / spread)
+        return cls(values, mean, spread, np.c_[sizes.cumsum() - sizes, sizes - 1])
+
+    def after(self, rows: int) -> Series:
+        """Predictions start this much later in each piece, so that they may read further back."""
+        pieces = self.pieces + np.array([rows, -rows])
+        return replace(self, pieces=pieces[pieces[:, 1] > 0])
 
     @property
     def rows(self) -> int:
@@ -73,17 +72,13 @@ class Series:
         return Fold(np.vstack([part(0, begin), part(end, 1)]), part(begin, end))
 
 
-def windows(spans: Spans, length: int, most_rows: int, overlap: bool = True) -> Spans:
-    """They cover the spans, or an even sample of them. A shorter span is one window."""
-    rows = spans[:, 1].sum()
-    wanted = min(most_rows, _ENOUGH_STARTS * length) // rows
-    repeats = np.clip(wanted, 1, _MOST_OVERLAP if overlap else 1)
-    stride, found = max(length // repeats, 1), []
+def windows(spans: Spans, length: int, most_rows: int) -> Spans:
+    """Of about this length. They cover the spans, or an even sample of them."""
+    found = []
     for start, steps in spans:
-        offsets = np.arange(0, max(steps - stride // 2, 1) if overlap else steps, stride)
-        found.append(np.c_[start + offsets, np.minimum(steps - offsets, length)])
+        count = max(round(steps / length), 1)
+        edges = np.linspace(0, steps, count + 1).round().astype(np.int64)
+        found.append(np.c_[start + edges[:-1], np.diff(edges)])
     every = np.vstack(found)
-    count = max(round(len(every) * most_rows / every[:, 1].sum()), 1)
-    return every[
-        np.unique(np.linspace(0, len(every) - 1, min(count, len(every))).round()).astype(int)
-    ]
+    kept = np.clip(round(len(every) * most_rows / every[:, 1].sum()), 1, len(every))
+    return every[np.linspace(0, len(every) - 1, kept).round().astype(int)]
