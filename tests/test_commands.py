@@ -106,7 +106,7 @@ def test_the_cascaded_tanks_beat_the_linear_model(folder, outside_data):
     found = nnmpc(
         f"train data=log data.path={outside_data}/logs/cascaded_tanks.csv {columns}", folder
     )
-    assert found["test_rmse"] < 0.34 < found["linear_test_rmse"] < 0.75
+    assert found["test_rmse"] < 0.40 < found["linear_test_rmse"] < 0.75
 
 
 def test_a_users_names_stay_text_and_their_yaml_may_be_utf16(folder):

@@ -68,7 +68,7 @@ def typical(losses: Array) -> float:
 def choose(
     series: Series, held_out: float, sizes: tuple[int, int], wishes: Wishes
 ) -> list[LinearFit]:
-    """For (outputs, inputs): the simplest structure that does about the best, then a rich one.
+    """For (outputs, inputs): the simplest structure that does about the best, then richer ones.
 
     `held_out` is as for `Series.folds`.
     """
@@ -97,10 +97,16 @@ def _compare(
     fits = [_fit(Predictor(series, taps), folds, wishes) for taps in usable]
     best = min(typical(fit.losses) for fit in fits)
     good = [fit for fit in fits if typical(fit.losses) <= _AS_GOOD * best]
-    simplest = min(good, key=lambda fit: (len(fit.predictor.taps.table), typical(fit.losses)))
+    simplest = min(good, key=_size)
     most = max(len(fit.predictor.taps.table) for fit in fits)
     rich = [fit for fit in fits if len(fit.predictor.taps.table) >= 0.75 * most]
-    return list(dict.fromkeys([simplest, min(rich, key=_charged)]))
+    # Where the plant is nonlinear, that error can hide a second state from every linear fit.
+    second = [fit for fit in good if fit.predictor.taps.output_lags >= 2] or [simplest]
+    return list(dict.fromkeys([simplest, min(second, key=_size), min(rich, key=_charged)]))
+
+
+def _size(fit: LinearFit) -> tuple[int, float]:
+    return len(fit.predictor.taps.table), typical(fit.losses)
 
 
 def _charged(fit: LinearFit) -> float:
