@@ -98,3 +98,10 @@ def test_the_saved_controller_holds_the_true_plant(seed, tmp_path):
     assert loop.mpc.previous_input is None and loop.mpc.target is None
     report = (tmp_path / "run/report.html").read_text()
     assert report.index("Verdict") < report.index("What was read") < report.index("Model error")
+
+
+@pytest.mark.filterwarnings("default")
+def test_weather_that_swings_the_true_plant_is_warned_of(tmp_path):
+    score, warned = logs.trial(23, tmp_path, ["train.epochs=2", "network.hidden=[4]"])
+    assert score.swing > 2 and score.offset < 1 and warned
+    assert "signals swing an output" in (tmp_path / "run/metrics.json").read_text()

@@ -67,6 +67,9 @@ def try_errors(record: Record, scenario: Scenario) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NNMPCWarning)  # the outcomes say what went wrong
         trials = [_trial(scenario, lagged, error, start, reference) for error in errors]
+        if (signals := scenario.timetable.exogenous) is not None:
+            moving = [_trial(scenario, lagged, e, start, reference, signals) for e in errors[::2]]
+            _judge_under_signals(record, max(trial.swing for trial in moving))
     failed = [trial for trial in trials if trial.outcome != "settles"]
     record.metrics |= {
         "robust_fraction": 1 - len(failed) / len(trials),
@@ -94,18 +97,39 @@ def try_errors(record: Record, scenario: Scenario) -> None:
         )
 
 
+def _judge_under_signals(record: Record, swing: float) -> None:
+    if swing > _MOST_SWING:
+        size = f"by {swing:.2g} % of its range" if np.isfinite(swing) else "out of control"
+        record.warn(
+            f"With a wrong gain, the exogenous signals swing an output {size}. Give the controller "
+            "a forecast of them, or lower mpc.rate_weight."
+        )
+
+
 def _trial(
-    scenario: Scenario, lagged: Lagged, error: Error, start: tuple[Array, Array], reference: Array
+    scenario: Scenario,
+    lagged: Lagged,
+    error: Error,
+    start: tuple[Array, Array],
+    reference: Array,
+    exogenous: Array | None = None,
 ) -> Trial:
-    """The gain scales the outputs about the start, so that the model is not extrapolated."""
+    """The gain scales the outputs about the start, so that the model is not extrapolated.
+
+    Without `exogenous`, (T, q), those signals stay in mid-range. Their own gain is never wrong.
+    """
     (y0, u0), dynamics, steps = start, lagged.dynamics, scenario.tuned.steps
     loop, rng = scenario.fresh_loop(method="local"), np.random.default_rng(scenario.seed)
-    signals = dynamics.exogenous if dynamics.q else None
+    middle, plant = dynamics.exogenous, dynamics
+    signals = middle if dynamics.q else None
     loop.mpc.set_reference(reference)
     loop.mpc.previous_input = u0
     x, outputs, inputs = lagged.state(y0, u0), [], [u0]
     lags = np.maximum(np.arange(lagged.b + 1) + error.delay, 0)
-    for _ in range(steps):
+    for step in range(steps):
+        if exogenous is not None:
+            signals = exogenous[step]
+            plant = dynamics.at(middle + (signals - middle) / error.gain)
         y = y0 + error.gain * (x[: lagged.p] - y0)
         if not (np.abs(y - y0) < _LOST * lagged.y_size).all():
             break
@@ -120,11 +144,12 @@ def _trial(
         inputs.append(u)
         felt = np.concatenate([inputs[max(len(inputs) - 1 - lag, 0)] for lag in lags])
         x[lagged.recorded : len(lagged.size)] = felt[lagged.m :]
-        x = dynamics.step(x, felt[: lagged.m])
+        x = plant.step(x, felt[: lagged.m])
     ys, us = np.reshape(outputs, (-1, lagged.p)), np.reshape(inputs[1:], (-1, lagged.m))
     if len(ys) < steps:
         return Trial(error, ys, us)
-    errors = 50 * (ys[-steps // 4 :] - reference) / lagged.y_size
+    judged = steps // 4 if exogenous is None else 2 * steps // 3  # weather needs a longer look
+    errors = 50 * (ys[-judged:] - reference) / lagged.y_size
     late = 50 * us[-steps // 4 :] / lagged.u_size
     move = np.sqrt(np.mean(np.diff(late, axis=0) ** 2, axis=0))
     figures = np.abs(errors.mean(axis=0)), errors.std(axis=0), move, late.std(axis=0)
