@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -121,13 +122,14 @@ def _candidates(
     if wishes.dead_times is not None:
         options = [[[delay] for delay in (*wishes.dead_times, *[0] * (drivers - sizes[1]))]]
     elif wishes.input_lags is None:  # a number given for that is the whole depth
-        scanned = np.array([_scan_delays(series, held_out, sizes, i) for i in range(sizes[0])]).T
-        options += [scanned.tolist(), (scanned + (scanned > 0)).tolist(), (scanned - 1).tolist()]
+        scans = [_scan_delays(series, held_out, sizes, i) for i in range(sizes[0])]
+        pairs, singles = np.transpose(scans, (1, 2, 0))
+        options += [pairs.tolist(), singles.tolist(), (pairs - 1).tolist()]
     found = []
     for output_lags, extra in _ORDERS:
         a = wishes.output_lags or output_lags
         b = extra if wishes.input_lags is None else wishes.input_lags
-        # A scan reads two samples, so with one the later may be right; with many, one before.
+        # One sample is read at the single delays. Many may also start a sample before the pairs.
         kept = [own for i, own in enumerate(options) if i < 2 or ((i == 2) == (b == 0) and b != 1)]
         found += [spanning(*sizes, a, delays, b) for delays in kept]
     if not (fitting := [taps for taps in dict.fromkeys(found) if taps.states <= MAX_STATES]):
@@ -138,35 +140,42 @@ def _candidates(
     return fitting
 
 
-def _scan_delays(series: Series, held_out: float, sizes: tuple[int, int], output: int) -> list[int]:
-    """Each driver's dead time to one output, by second-order fits with one changed at a time."""
+def _scan_delays(
+    series: Series, held_out: float, sizes: tuple[int, int], output: int
+) -> tuple[list[int], list[int]]:
+    """Each driver's dead time to one output, by second-order fits with one changed at a time.
+
+    The first list is for a pair of samples, and the second has the better one of each pair.
+    """
     columns = [output, *range(sizes[0], series.values.shape[1])]
     drivers = len(columns) - 1
     room = (MAX_STATES - 4 * sizes[0]) // drivers - 5
     longest = max(min(_LONGEST_DELAY, series.pieces[:, 1].max() // 5, room), 0)
     if not len(spans := series.after(longest + 1).folds(held_out)[0].fitted):
-        return [0] * drivers
+        return [0] * drivers, [0] * drivers
     own = replace(
         series,
         values=np.ascontiguousarray(series.values[:, columns]),
         pieces=windows(spans, WINDOWS[-1], _SCAN_ROWS),
     )
     chosen = windows(spans, WINDOWS[1], _SCAN_ROWS)
-    known: dict[tuple[int, ...], float] = {}
 
-    def loss(delays: list[int]) -> float:
-        if tuple(delays) not in known:
-            predictor = Predictor(own, spanning(1, sizes[1], 2, [[d] for d in delays], 1))
-            theta, _ = predictor.improve(predictor.least_squares(own.pieces), chosen, _SCAN_STEPS)
-            known[tuple(delays)] = predictor.loss(theta, chosen) + _EXACT
-        return known[tuple(delays)]
+    @cache
+    def loss(*lags: tuple[int, ...]) -> float:
+        predictor = Predictor(own, Taps(1, sizes[1], 2, lags))
+        theta, _ = predictor.improve(predictor.least_squares(own.pieces), chosen, _SCAN_STEPS)
+        return predictor.loss(theta, chosen) + _EXACT
+
+    def loss_with(driver: int, lags: tuple[int, ...]) -> float:
+        return loss(*(lags if v == driver else (d, d + 1) for v, d in enumerate(delays)))
 
     delays = [0] * drivers
     for clear in (1.0, _CLEAR_DELAY):  # at first, the other drivers' errors hide the gain
         for v in range(drivers):
-            tried = [loss([*delays[:v], d, *delays[v + 1 :]]) for d in range(longest + 1)]
+            tried = [loss_with(v, (d, d + 1)) for d in range(longest + 1)]
             delays[v] = int(np.argmin(tried)) if min(tried) < clear * tried[0] else 0
-    return delays
+    later = [d > 0 and loss_with(v, (d + 1,)) < loss_with(v, (d,)) for v, d in enumerate(delays)]
+    return delays, [d + is_later for d, is_later in zip(delays, later, strict=True)]
 
 
 def _fit(predictor: Predictor, folds: Sequence[Fold], wishes: Wishes) -> LinearFit:
