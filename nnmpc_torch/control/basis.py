@@ -46,7 +46,8 @@ class Basis:
     def of(cls, model: Model, tuning: Tuning, moving: bool = False) -> Basis:
         """`moving` engages the mover at once."""
         dynamics, output = model.snapshot(), None
-        setup = tuning.method.setup(model, dynamics, tuning.conditions.soft)
+        timed = tuning.seconds < float("inf")
+        setup = tuning.method.setup(model, dynamics, tuning.conditions.soft, timed=timed)
         if tuning.terminal == "global":
             if not model.box.is_finite:
                 raise InvalidInputError(

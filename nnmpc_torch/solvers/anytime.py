@@ -1,44 +1,113 @@
-"""`anytime`: descent, then branch-and-bound over the states and inputs."""
+"""`anytime`: descent, then branch-and-bound over whole plans, and with a budget the priced bound."""
 
 from __future__ import annotations
 
+import math
+import sys
+from functools import partial
+from time import perf_counter
+
+import numpy as np
+
 from nnmpc_torch.compiled.jit import specialised
 from nnmpc_torch.solvers.base import Result, Setup
-from nnmpc_torch.solvers.kernels import search, starts
+from nnmpc_torch.solvers.kernels import search, starts, stops
 from nnmpc_torch.solvers.kernels.stages import Stages
-from nnmpc_torch.solvers.local import DescendingSolver
+from nnmpc_torch.solvers.local import DescendingSolver, least_gain
+from nnmpc_torch.solvers.pricing.allowance import PER_SECOND, Allowance
+from nnmpc_torch.solvers.pricing.rounds import PricedBound
 from nnmpc_torch.support.checks import Array
 
 # The default budget, in estimated multiplications: some tens of milliseconds at any size.
 _EFFORT = 2e8
 _MOST_NODES = 3000
+_FEWEST_NODES = 3  # fewer never close a gap, so the default then solves none
 _SMOOTH_NEURON = 200  # what enclosing one counts for
+_NODE_OVERHEAD = 5e4  # what any node takes besides, where work stands for time
+# A search is on course if its gap, falling as this power of the nodes, would close within the
+# budget. Where the default budget has at least `_CHEAP_NODES`, it gets the benefit of the doubt.
+_POWER, _HOPEFUL_POWER, _CHEAP_NODES = 1.4, 4.0, 2000
+# With a default budget under `_DEAR_NODES`, a hopeless first node spares this many warm solves.
+_DEAR_NODES, _RESTS = 30, 7
+_WORTH_PRICING = 2e7  # the least work for which the priced bound is tried
 
 
 class AnytimeSolver(DescendingSolver):
     def __init__(self, setup: Setup, stages: Stages) -> None:
-        super().__init__(setup, stages)
-        budget = default_budget(setup, stages) if setup.max_nodes is None else setup.max_nodes
-        self._search = search.allocate(setup.network, stages, setup.gap, setup.gap_floor, budget)
-        example = setup.network, stages, self.descent, self._search, stages.offset[0], 0, 0.0
+        self._node_work = node_work(setup, stages)
+        default = int(min(_EFFORT / self._node_work, _MOST_NODES))
+        self._by_default = setup.max_nodes is None and not setup.timed
+        self._nodes = sys.maxsize if setup.max_nodes is None else setup.max_nodes
+        if self._by_default:
+            self._nodes = default if default >= _FEWEST_NODES else 0
+        hasty = self._by_default and self._nodes == 0
+        super().__init__(setup, stages, least_gain(setup, stages) if hasty else 0.0)
+        power = _HOPEFUL_POWER if default >= _CHEAP_NODES else _POWER
+        tolerances = setup.gap, setup.gap_floor
+        self._search = search.allocate(setup.network, stages, *tolerances, self._nodes, power)
+        self._resting = 0
+        example = setup.network, stages, self.descent, self._search, stages.offset[0], 0, 0, 0, 0.0
         self._kernel = specialised(search.branch_and_bound, *example)
+        self._pricing_work = self._nodes * (self._node_work + _NODE_OVERHEAD)
+        wanted = not (self._by_default or setup.thorough) and self._pricing_work >= _WORTH_PRICING
+        self._priced = PricedBound(setup, stages) if wanted else None
 
     def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
         origin = starts.SHIFTED if warm else starts.COLD
-        return self._certified(
-            *self._kernel(
-                self.setup.network, stages, self.descent, self._search, start, origin, deadline
-            )
+        if not self._by_default:
+            return self._spend_budget(stages, start, origin, deadline)
+        self._resting *= warm
+        nodes = 0 if self._resting else self._nodes
+        cost, violation, bound, solved, iterations, stop = self._kernel(
+            self.setup.network,
+            stages,
+            self.descent,
+            self._search,
+            start,
+            origin,
+            nodes,
+            nodes,
+            deadline,
         )
+        if self._resting:
+            self._resting -= 1
+        elif stop == stops.NOT_CLOSING and self._nodes < _DEAR_NODES:
+            self._resting = _RESTS
+        if nodes == 0 and stop == stops.MAX_NODES:
+            stop = stops.NOT_CLOSING
+        return self._certified(cost, violation, bound, solved, iterations, stop)
+
+    def _spend_budget(self, stages: Stages, start: Array, origin: int, deadline: float) -> Result:
+        """The search goes first while it is on course, and has whatever the priced bound leaves."""
+        work = self._search
+        run = partial(self._kernel, self.setup.network, stages, self.descent, work, start)
+        if self._priced is None:
+            return self._certified(*run(origin, self._nodes, 0, deadline))
+        in_time = (deadline - perf_counter()) * PER_SECOND / (self._node_work + _NODE_OVERHEAD)
+        found = run(origin, self._nodes, int(max(min(self._nodes, in_time), 1)), deadline)
+        if origin == starts.COLD or found[-1] not in (stops.NOT_CLOSING, stops.MAX_NODES):
+            self._priced.forget()
+        if found[-1] not in (stops.NOT_CLOSING, stops.MAX_NODES) or found[0] == math.inf:
+            return self._certified(*found)
+
+        def offer(guide: Array) -> None:
+            self.descent.guide[:] = guide
+            run(starts.ANOTHER, 0, 0, deadline)
+
+        box = work.boxes[work.order[: work.open]].max(axis=0)
+        with np.errstate(all="ignore"):  # what overflows proves nothing, and is left out
+            allowance = Allowance(self._pricing_work, deadline)
+            priced = self._priced.raise_bound(stages, box, self.descent, offer, allowance)
+        work.proved = min(priced, work.closed)
+        return self._certified(*run(search.RESUME, self._nodes, 0, deadline))
 
 
-def default_budget(setup: Setup, stages: Stages) -> int:
-    """Nodes. It depends on the problem's size alone, so runs repeat."""
+def node_work(setup: Setup, stages: Stages) -> float:
+    """Estimated multiplications. They depend on the problem's size alone, so runs repeat."""
     horizon, widths = len(stages.bound) - 1, setup.network.widths
     generators = widths[0] + widths[1:-2].sum() / 4
     smooth = _SMOOTH_NEURON * setup.network.smooth_neurons
     enclosure = horizon * (setup.multiplications * (10 + generators) + smooth)
     width = stages.linear.shape[1]
     variables = horizon * (width - stages.u)
-    qp = 10 * variables * (variables**2 + 2 * horizon * width**2)
-    return int(min(_EFFORT / (enclosure + qp), _MOST_NODES))
+    return float(enclosure + 10 * variables * (variables**2 + 2 * horizon * width**2))

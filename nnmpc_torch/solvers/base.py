@@ -22,7 +22,8 @@ from nnmpc_torch.support.checks import Array
 class Setup:
     """What a solver is built from. `bounds` None stands for reachable bounds.
 
-    `thorough` spends more on each solve, so that its derivative is accurate.
+    `thorough` spends more on each solve, so that its derivative is accurate. `timed` says that
+    solves have a deadline.
     """
 
     dynamics: Dynamics
@@ -34,6 +35,7 @@ class Setup:
     max_iterations: int | None
     mixed: MixedSolver
     thorough: bool = False
+    timed: bool = False
 
     @property
     def multiplications(self) -> int:

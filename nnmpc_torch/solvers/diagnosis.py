@@ -51,7 +51,9 @@ def diagnose(setup: Setup, stages: Stages, problem: Problem, start: Array) -> st
     ]
     hard.sort(key=lambda entry: terminal[entry[1]])
     # Any plan will do, so any gap will.
-    solver = AnytimeSolver(replace(setup, gap=2.0, max_nodes=None, max_iterations=None), stages)
+    solver = AnytimeSolver(
+        replace(setup, gap=2.0, max_nodes=None, max_iterations=None, timed=False), stages
+    )
 
     def fails(count: int) -> bool:
         bound = stages.bound.copy()

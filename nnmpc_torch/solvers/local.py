@@ -86,12 +86,16 @@ class DescendingSolver(Solver):
         )
 
 
+def least_gain(setup: Setup, stages: Stages) -> float:
+    """That makes a step of `local` worth taking, relative to the cost."""
+    replay = setup.multiplications * len(stages.bias)
+    exact = setup.thorough or replay < _CHEAP_REPLAY
+    return 0.0 if exact else min(replay / _MULTIPLICATIONS_PER_GAIN, _COARSEST)
+
+
 class LocalSolver(DescendingSolver):
     def __init__(self, setup: Setup, stages: Stages) -> None:
-        replay = setup.multiplications * len(stages.bias)
-        exact = setup.thorough or replay < _CHEAP_REPLAY
-        worth = 0.0 if exact else min(replay / _MULTIPLICATIONS_PER_GAIN, _COARSEST)
-        super().__init__(setup, stages, worth)
+        super().__init__(setup, stages, least_gain(setup, stages))
         example = setup.network, stages, self.descent, stages.offset[0], 0, 0.0
         self._kernel = specialised(starts.solve_locally, *example)
 

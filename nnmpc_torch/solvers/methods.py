@@ -94,6 +94,7 @@ class Method:
         dynamics: Dynamics,
         soft: tuple[float, ...] | None,
         thorough: bool = False,
+        timed: bool = False,
     ) -> Setup:
         if isinstance(self.bounds, Bounds):
             check_current(self.bounds, model.network.folded(), model.box)
@@ -102,4 +103,4 @@ class Method:
             dynamics.chain.require_piecewise_linear('method="mip"', remedy)
         bounds = self.fixed_bounds(model) if self.uses_fixed_bounds(dynamics, soft) else None
         budget = self.gap, self.gap_floor, self.max_nodes, self.max_iterations
-        return Setup(dynamics, network.pack(dynamics), bounds, *budget, self.mixed, thorough)
+        return Setup(dynamics, network.pack(dynamics), bounds, *budget, self.mixed, thorough, timed)

@@ -28,6 +28,7 @@ class StopReason(StrEnum):
     TIME_LIMIT = "time_limit"
     MEMORY_LIMIT = "memory_limit"
     NO_PROGRESS = "no_progress"  # no step helped, or the numbers broke down
+    NOT_CLOSING = "not_closing"  # with no budget given, the gap was not on course to close
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -53,7 +54,7 @@ class Solution:
         iterations: how often the descent linearised the network; for `lr` and `elr`, the
             interior-point steps.
         stop_reason: "converged", "gap_closed", "infeasible", "max_iterations", "max_nodes",
-            "time_limit", "memory_limit" or "no_progress".
+            "time_limit", "memory_limit", "no_progress" or "not_closing".
         solve_time: wall seconds of the whole call.
     """
 

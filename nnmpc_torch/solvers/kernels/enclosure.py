@@ -153,18 +153,28 @@ def _through_activations(network: Network, work: Enclosure, k: int, row: int, kn
 
 
 @inner
-def enclose_network(network: Network, first_bias: Array, work: Enclosure, k: int) -> None:
-    """Stage k's neuron bounds and band, on the box in row 0 of `lower[k]` and `upper[k]`."""
-    lower, upper = work.lower[k, 0], work.upper[k, 0]
-    inputs, last = network.widths[0], len(network.widths) - 1
-    for i in range(inputs):
+def bound_neurons(network: Network, first_bias: Array, work: Enclosure, k: int, layers: int) -> int:
+    """Of the first `layers`, on the box in row 0 of `lower[k]` and `upper[k]`.
+
+    Returns the number of generators.
+    """
+    lower, upper, count = work.lower[k, 0], work.upper[k, 0], network.widths[0]
+    for i in range(count):
         work.centre[i] = work.middle[i] = 0.5 * (lower[i] + upper[i])
         work.half[i], work.alive[i] = 0.5 * (upper[i] - lower[i]), 1.0
-    count = inputs
-    for layer in range(last):
+    for layer in range(layers):
         _through_weights(network, work, bias_of(network, first_bias, layer), k, layer, count)
-        if layer < last - 1:
+        if layer < layers - 1:
             count = _through_activations(network, work, k, layer + 1, count)
+    return count
+
+
+@inlined
+def enclose_network(network: Network, first_bias: Array, work: Enclosure, k: int) -> None:
+    """Stage k's neuron bounds and band."""
+    lower, upper = work.lower[k, 0], work.upper[k, 0]
+    inputs, last = network.widths[0], len(network.widths) - 1
+    count = bound_neurons(network, first_bias, work, k, last)
     generators = work.generators[1 - last % 2]
     for j in range(network.widths[last]):
         constant, radius = work.centre[j], ROUNDING * abs(network.size[last - 1, j])

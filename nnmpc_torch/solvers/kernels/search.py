@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
+from nnmpc_torch.compiled import heap
 from nnmpc_torch.compiled.clock import expired
 from nnmpc_torch.compiled.dense import copy
 from nnmpc_torch.compiled.jit import inlined, inner, kernel
-from nnmpc_torch.compiled.structs import Struct
+from nnmpc_torch.compiled.structs import Struct, variable
 from nnmpc_torch.solvers.kernels import node as nodes
 from nnmpc_torch.solvers.kernels import stops
 from nnmpc_torch.solvers.kernels.active_set import BEYOND, SOLVED
@@ -17,7 +18,7 @@ from nnmpc_torch.solvers.kernels.enclosure import EMPTY, INTERRUPTED, enclose
 from nnmpc_torch.solvers.kernels.network import Network
 from nnmpc_torch.solvers.kernels.node import Node
 from nnmpc_torch.solvers.kernels.stages import Stages
-from nnmpc_torch.solvers.kernels.starts import final_violation, find_plan
+from nnmpc_torch.solvers.kernels.starts import ANOTHER, final_violation, find_plan
 from nnmpc_torch.support.checks import Array
 
 MEMORY_CAP = 128 * 2**20  # bytes of open nodes; a search that fills them stops with its true gap
@@ -26,10 +27,16 @@ _WORTH_SHRINKING = 0.9
 _LEAN = 0.25  # how far a split moves from the middle towards the QP's point
 _FIRST_RESTART = 16  # from this node on, descent restarts at each power of two
 _INSIDE_GAP = 0.999  # of the gap that was asked for, so that rounding cannot leave it open
+# A gap that is below the first after one node, and falls by the second at each, closes quickly.
+_PROMISING, _QUICK = 0.3, 0.5
+RESUME = -1  # in place of an origin
 
 
 class Search(Struct):
-    """`order` is a heap of the open slots by `bounds`, followed by the free slots."""
+    """`order` is a heap of the `open` slots by `bounds`, followed by the free slots.
+
+    `closed` is the least bound of any node that was set aside, and `proved` a bound from elsewhere.
+    """
 
     node: Node
     boxes: Array
@@ -37,11 +44,15 @@ class Search(Struct):
     order: NDArray[np.int64]
     gap: float
     gap_floor: float
-    max_nodes: int
+    power: float
+    open: int = variable(default=0)
+    solved: int = variable(default=0)
+    closed: float = variable(default=np.inf)
+    proved: float = variable(default=-np.inf)
 
 
 def allocate(
-    network: Network, stages: Stages, gap: float, gap_floor: float, max_nodes: int
+    network: Network, stages: Stages, gap: float, gap_floor: float, max_nodes: int, power: float
 ) -> Search:
     shape = len(stages.bound), 2, stages.slack
     slots = max(2, min(max_nodes + 2, MEMORY_CAP // (8 * int(np.prod(shape)) + 16)))
@@ -52,7 +63,7 @@ def allocate(
         np.arange(slots, dtype=np.int64),
         gap,
         gap_floor,
-        max_nodes,
+        power,
     )
 
 
@@ -66,42 +77,36 @@ def _push(search: Search, count: int, lower_bound: float) -> int:
                 bound[k, i],
                 bound[k, width + i],
             )
-    search.bounds[slot] = lower_bound
-    place = count
-    while place > 0 and search.bounds[search.order[(place - 1) // 2]] > lower_bound:
-        search.order[place] = search.order[(place - 1) // 2]
-        place = (place - 1) // 2
-    search.order[place] = slot
+    heap.insert(search.order, search.bounds, count, lower_bound)
     return count + 1
 
 
 @inner
 def _pop(search: Search, count: int) -> int:
     """Load the box with the lowest bound."""
-    order, bounds = search.order, search.bounds
-    slot, bound, width = order[0], search.node.qp.bound, search.node.force.shape[1]
+    slot, bound, width = search.order[0], search.node.qp.bound, search.node.force.shape[1]
     for k in range(len(bound)):
         for i in range(search.boxes.shape[3]):
             bound[k, i], bound[k, width + i] = (
                 search.boxes[slot, k, 0, i],
                 search.boxes[slot, k, 1, i],
             )
-    count -= 1
-    moved, place = order[count], 0
-    while 2 * place + 1 < count:
-        child = 2 * place + 1
-        if child + 1 < count and bounds[order[child + 1]] < bounds[order[child]]:
-            child += 1
-        if bounds[order[child]] >= bounds[moved]:
-            break
-        order[place], place = order[child], child
-    order[place], order[count] = moved, slot
-    return count
+    heap.remove_least(search.order, search.bounds, count)
+    return count - 1
 
 
 @inlined
 def _tolerance(search: Search, best: float) -> float:
     return _INSIDE_GAP * search.gap * max(abs(best) if best < np.inf else 0.0, search.gap_floor)
+
+
+@inlined
+def _is_on_course(search: Search, best: float, lowest: float, solved: int, budget: int) -> bool:
+    if solved == 0 or budget == 0 or best == np.inf:
+        return True
+    gap = (best - lowest) / max(abs(best), search.gap_floor)
+    quick = gap <= _PROMISING * _QUICK ** (solved - 1)
+    return quick or gap * (solved / budget) ** search.power <= search.gap
 
 
 @kernel
@@ -112,21 +117,35 @@ def branch_and_bound(
     search: Search,
     start: Array,
     origin: int,
+    max_nodes: int,
+    close_within: int,
     deadline: float,
 ) -> tuple[float, float, float, int, int, int]:
     """(cost, violation) of the best plan, a lower bound, nodes, iterations, and why it stopped.
 
+    It stops when the gap is not on course to close within `close_within` nodes, unless that is 0.
     The bound is infinite only if every node was proved empty.
     """
-    find_plan(network, stages, descent, start, origin, deadline)
     node, width = search.node, stages.linear.shape[1]
     bound, horizon = node.qp.bound, len(stages.bound) - 1
-    copy(bound, stages.bound)
-    count, solved = _push(search, 0, descent.floor), 0
-    closed = np.inf  # the least bound of any node that was set aside
-    while count > 0 and solved < search.max_nodes and count < len(search.order):
+    if origin != RESUME:
+        find_plan(network, stages, descent, start, origin, deadline)
+    if origin != RESUME and origin != ANOTHER:
+        copy(bound, stages.bound)
+        search.open, search.solved = _push(search, 0, descent.floor), 0
+        search.closed, search.proved = np.inf, -np.inf
+    count, solved, closed, stop = search.open, search.solved, search.closed, stops.NO_PROGRESS
+    while count > 0:
         lowest, tolerance = search.bounds[search.order[0]], _tolerance(search, descent.best_cost)
-        if lowest >= descent.best_cost - tolerance or expired(deadline):
+        if max(lowest, search.proved) >= descent.best_cost - tolerance or expired(deadline):
+            break
+        if not _is_on_course(search, descent.best_cost, lowest, solved, close_within):
+            stop = stops.NOT_CLOSING
+        elif solved >= max_nodes:
+            stop = stops.MAX_NODES
+        elif count >= len(search.order):
+            stop = stops.MEMORY_LIMIT
+        if stop != stops.NO_PROGRESS:
             break
         count, solved = _pop(search, count), solved + 1
         state = enclose(
@@ -173,18 +192,15 @@ def branch_and_bound(
         count = _push(search, count, lowest)
         bound[k, i], bound[k, width + i] = upper, -middle
         count = _push(search, count, lowest)
+    search.open, search.solved, search.closed = count, solved, closed
     if count > 0:
         closed = min(closed, search.bounds[search.order[0]])
-    best = descent.best_cost
-    stop = stops.TIME_LIMIT if expired(deadline) else stops.NO_PROGRESS
-    if count > 0 and solved >= search.max_nodes:
-        stop = stops.MAX_NODES
-    elif count >= len(search.order):
-        stop = stops.MEMORY_LIMIT
+    best, proved = descent.best_cost, max(closed, search.proved)
+    stop = stops.TIME_LIMIT if stop == stops.NO_PROGRESS and expired(deadline) else stop
     return (
         best,
         final_violation(stages, descent),
-        min(closed, best),
+        min(proved, best),
         solved,
         descent.iterations,
         stop,

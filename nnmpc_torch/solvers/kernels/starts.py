@@ -25,7 +25,9 @@ from nnmpc_torch.solvers.kernels.pieces import give_way, solve_piece
 from nnmpc_torch.solvers.kernels.stages import TOLERANCE, Stages, price_range, violation
 from nnmpc_torch.support.checks import Array
 
-COLD, SHIFTED, GIVEN = range(3)  # where the first guess comes from
+# Where the first guess comes from. The last two are `guide`: GIVEN is a whole plan, and ANOTHER
+# need not obey the dynamics, and competes with the best plan so far.
+COLD, SHIFTED, GIVEN, ANOTHER = range(4)
 
 
 @inlined
@@ -95,7 +97,7 @@ def _start_from_guide(
     else:
         cost, excess = try_plan(network, stages, work, start, piece.qp.free, piece.lq.gain, 0)
     both_hold = max(excess, work.excess) <= TOLERANCE
-    if origin == COLD or (cost <= work.cost if both_hold else excess < work.excess):
+    if origin != SHIFTED or (cost <= work.cost if both_hold else excess < work.excess):
         accept(work, cost, excess)
         if solved and is_exact(network, work):
             settle(work)
@@ -128,8 +130,9 @@ def find_plan(
 ) -> None:
     """Leave the best plan that descent finds in `best`; its cost is infinite if there is none."""
     _first_guess(stages, work, start, origin)
-    work.best_cost = work.least_excess = work.excess = np.inf
-    work.stationary, work.iterations, work.stop = False, 0, stops.NO_PROGRESS
+    if origin != ANOTHER:
+        work.best_cost, work.least_excess, work.iterations = np.inf, np.inf, 0
+    work.excess, work.stationary, work.stop = np.inf, False, stops.NO_PROGRESS
     cheapest, _, work.price_size = price_range(stages, stages.bound)
     work.floor = cheapest - TOLERANCE * work.price_size
     if origin == SHIFTED and not expired(deadline):  # under the last solve's feedback

@@ -11,5 +11,6 @@ MAX_NODES = REASONS.index(StopReason.MAX_NODES)
 TIME_LIMIT = REASONS.index(StopReason.TIME_LIMIT)
 MEMORY_LIMIT = REASONS.index(StopReason.MEMORY_LIMIT)
 NO_PROGRESS = REASONS.index(StopReason.NO_PROGRESS)
+NOT_CLOSING = REASONS.index(StopReason.NOT_CLOSING)
 
 mark_compiled(__name__)

@@ -1,0 +1,1 @@
+"""A lower bound from prices on the dynamics, whose cost is linear in the horizon."""
