@@ -8,6 +8,7 @@ import warnings
 from threadpoolctl import threadpool_limits
 
 from benchmarks import (
+    certificate,
     fits,
     layer,
     logs,
@@ -31,7 +32,9 @@ TABLES = {
     "memory": memory.memory,
     "large": scale.large,
     "exact": search.exact,
-    "unicycle": search.unicycle,
+    "gaps": certificate.gaps,
+    "default_effort": certificate.default_effort,
+    "soundness": certificate.soundness,
     "gradients": layer.gradients,
     "batches": layer.batches,
     "penalties": penalties.penalties,

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from omegaconf import OmegaConf
@@ -25,6 +25,9 @@ PHI = 100.0  # the weight of f's error in `elr`
 _PENDULUM_STEPS, _UNICYCLE_STEPS, _QUADROTOR_STEPS = 6, 30, 30
 _PENDULUM_STARTS = [[0.0, 0.0], [0.3, 1.0], [0.9, -0.5], [0.2, -0.8]]
 _UNICYCLE_STARTS = [[0, 0, 0, 0], [1, -1, 0.5, 1], [0, 2, 1, 0], [-1, 0, 0, 0.8]]
+_RANDOM_STARTS = 20
+_START_BOX = [-2, -2, -1, -np.pi / 2], [2, 2, 1, np.pi / 2]  # of the unicycle's random starts
+_SILVERBOX_ROWS, _SILVERBOX_STARTS = slice(41000, 52000), (50, 300, 520, 700)
 _QUADROTOR_OFFSETS = [[0.6, -0.6, 0.4], [-1.2, 1.0, -1.0], [0.0, 3.0, 0.0], [2.6, -1.0, -1.0]]
 
 
@@ -105,6 +108,36 @@ def unicycle(horizon: int = 10) -> Problem:
         target=(np.array([3, 2, 0, 0.6]), np.zeros(2)),
         starts=np.array(_UNICYCLE_STARTS),
         steps=_UNICYCLE_STEPS,
+    )
+
+
+def deep_unicycle() -> Problem:
+    model = _trained(Unicycle, (100, 100), 50_000, epochs=20)
+    return replace(unicycle(), name="Unicycle 100 × 100", model=model)
+
+
+def at_random_starts(problem: Problem) -> Problem:
+    """For a unicycle."""
+    starts = np.random.default_rng(0).uniform(*_START_BOX, (_RANDOM_STARTS, 4))
+    return replace(problem, starts=starts)
+
+
+@cache
+def silverbox() -> Problem:
+    """A model of a real log, from states in that log. It is its own plant."""
+    table = np.genfromtxt(outside_file("logs/silverbox.csv"), delimiter=",", skip_header=1)
+    u, y = table[_SILVERBOX_ROWS, :2].T
+    model = nm.identify(u, y, epochs=6).model
+    return Problem(
+        name="Silverbox 24",
+        model=model,
+        plant=cast(Plant, model.snapshot().step),
+        Q=np.diag(np.eye(model.n)[0]) / y.var(),
+        R=0.1 * np.eye(1) / u.var(),
+        horizon=10,
+        reference=np.array([y.mean() + 0.5 * y.std()]),
+        starts=np.array([model.state_from(y[: k + 1], u[:k]) for k in _SILVERBOX_STARTS]),
+        steps=_PENDULUM_STEPS,
     )
 
 

@@ -3,9 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
-
-import numpy as np
 
 from benchmarks import problems
 from benchmarks.peers.lineup import all_peers, rti_peers
@@ -15,8 +12,6 @@ from benchmarks.timing import Ours, Policy, Score, race, score
 
 _CAPS = 1, 2, 3, 4, 6
 _SAME_COST = 1.01  # a cost within this factor of another is as good
-_RANDOM_STARTS = 20
-_START_BOX = [-2, -2, -1, -np.pi / 2], [2, 2, 1, np.pi / 2]  # of the unicycle's random starts
 
 
 def realtime() -> str:
@@ -35,8 +30,7 @@ def realtime() -> str:
 
 
 def unicycle_starts() -> str:
-    starts = np.random.default_rng(0).uniform(*_START_BOX, (_RANDOM_STARTS, 4))
-    problem = replace(problems.unicycle(), starts=starts)
+    problem = problems.at_random_starts(problems.unicycle())
     policies = {"`local`": Ours(problem), **_capped(problem), **rti_peers(problem)}
     scores = {name: score(policy, problem) for name, policy in policies.items()}
     ours = scores["`local`"].cost

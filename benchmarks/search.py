@@ -1,10 +1,9 @@
-"""The search for the global optimum: against SCIP, and where it is hard."""
+"""The search for the global optimum, against SCIP."""
 
 from __future__ import annotations
 
 import numpy as np
 
-import nnmpc_torch as nm
 from benchmarks import problems
 from benchmarks.tables import markdown, ms, times
 from benchmarks.timing import Ours, race, solutions
@@ -14,8 +13,6 @@ _PAPER_SETTINGS = [
     *(((10,) * depth, 1) for depth in (2, 4, 5)),
     *(((50,), horizon) for horizon in (2, 3, 4, 5)),
 ]
-# (horizon, nodes, seconds)
-_BUDGETS = (2, 3000, None), (3, 3000, None), (5, 3000, None), (10, None, None), (10, 10**6, 0.02)
 
 
 def exact() -> str:
@@ -36,19 +33,3 @@ def exact() -> str:
         rows.append([problem.label, ms(scip.median), ms(scip.worst), *ratios, nodes])
     header = ["Problem", "SCIP median ms", "Worst ms", "Over `anytime`, median", "Worst"]
     return markdown([*header, "Most nodes of `anytime`"], rows)
-
-
-def unicycle() -> str:
-    rows = []
-    for horizon, nodes, seconds in _BUDGETS:
-        problem = problems.unicycle(horizon)
-        mpc = problem.controller("anytime", max_nodes=nodes, time_limit=seconds)
-        run = nm.simulate(mpc, problem.plant, np.zeros(4), 60)
-        gaps = [solution.gap or 0.0 for solution in run.solutions]
-        budget = f"{seconds} s" if seconds else f"{nodes:,} nodes" if nodes else "default"
-        error = np.linalg.norm(run.outputs[-1] - [3, 2])
-        percent = (f"{100 * gap:.2g} %" for gap in (gaps[0], np.median(gaps)))
-        rows.append([horizon, budget, *percent, ms(run.solve_times.max()), f"{error:.3f}"])
-    return markdown(
-        ["N", "Budget", "Gap at the origin", "Median gap", "Worst ms", "Final error, m"], rows
-    )

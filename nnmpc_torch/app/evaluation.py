@@ -22,6 +22,7 @@ from nnmpc_torch.plants import Run
 from nnmpc_torch.solvers.solution import Status
 from nnmpc_torch.support.checks import Array, check_count, to_numpy
 
+_USEFUL_GAP = 0.2
 _CONVERGED = 0.02  # of half an output's range
 _ROUNDING = 1e-5  # of the smallest typical size: a smaller excess over a limit is none
 _MISSED = 1e-3  # of half an output's range: a target this far from its reference is another
@@ -41,6 +42,7 @@ def evaluate(
     _say_what_is_out_of_reach(record, scenario)
     _write_steps(record, scenario, run)
     _measure(record, scenario, run)
+    _say_what_was_proved(record, scenario, run)
     _draw(record, scenario, run)
     if not run.completed:
         error = InfeasibleError if run.solutions[-1].status is Status.INFEASIBLE else SolverError
@@ -83,6 +85,19 @@ def _say_what_is_out_of_reach(record: Record, scenario: Scenario) -> None:
             f"the model's reach within the limits{when}. The loop aims at "
             f"{wording.named(used, names)} instead."
         )
+
+
+def _say_what_was_proved(record: Record, scenario: Scenario, run: Run) -> None:
+    gaps = np.array([solution.gap for solution in run.solutions if solution.gap is not None])
+    if scenario.mpc.method not in ("anytime", "mip") or not (gaps > _USEFUL_GAP).any():
+        return
+    stopped_early = any(solution.stop_reason == "not_closing" for solution in run.solutions)
+    remedy = "Give mpc.time_limit" if stopped_early else "Raise mpc.time_limit or mpc.max_nodes"
+    record.note(
+        f"At {(gaps > _USEFUL_GAP).sum()} of {len(gaps)} steps nothing useful was proved about "
+        f"the best possible plan: the gap is over {100 * _USEFUL_GAP:.0f} %. Those plans were "
+        f"still checked, and may well be good. {remedy} for a proof, or use mpc.method=local."
+    )
 
 
 def _judge(record: Record, scenario: Scenario, run: Run) -> None:

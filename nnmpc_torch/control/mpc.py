@@ -82,8 +82,8 @@ class MPC:
         bounds: for "mip", "lr" and "elr": "interval", "crown", "lp", "mip", "reachable", or a
             `Bounds`. With soft or absent state limits, they are always "reachable".
         gap, gap_floor: a plan is optimal within `gap · max(|cost|, gap_floor)` of the lower bound.
-        max_nodes: the budget of "anytime". None picks one from the problem's size.
-        time_limit: seconds for each solve.
+        max_nodes, time_limit: the budget of each solve, in nodes and in seconds. "anytime" uses it
+            in full, unless the gap closes. With neither, it stops once the gap is not closing.
         solver: "gurobi" or "scip". None is SCIP, unless you have a Gurobi licence of your own.
         Rs: the weight (m) of the steady input, where several hold a reference.
         rate_bounds: limits (m,) on `u_k − u_{k−1}`, per step.

@@ -1,4 +1,4 @@
-"""`anytime`: descent, then branch-and-bound over whole plans, and with a budget the priced bound."""
+"""`anytime`: descent, branch-and-bound over whole plans, and on a budget the priced bound."""
 
 from __future__ import annotations
 

@@ -104,7 +104,7 @@ class Ascent:
         elif there < here:
             self._damping = min(_AFTER_LOSS * self._damping, _MOST_DAMPING)
         if promised < _STALLED * self.softness * len(values):
-            gap = best - self.estimate + self._charges(self.prices)
+            gap = best - self.estimate + float(self._charges(self.prices))
             wanted = max(_COOLING * self.softness, _OF_THE_GAP * gap / len(values))
             self.softness = max(min(self.softness, wanted), self._least_softness)
 
@@ -142,7 +142,7 @@ class Ascent:
         entries = hessian[:, self._triangle[0], self._triangle[1]].ravel()
         band = np.bincount(self._in_band, entries, index.shape[1] * len(prices))
         diagonal = self._damping * self._ridge + stiffness
-        return self._solve(band.reshape(-1, len(prices)), diagonal, gradient)
+        return self._solve(np.asarray(band, float).reshape(-1, len(prices)), diagonal, gradient)
 
     def _solve(self, band: Array, added: Array, gradient: Array) -> Array:
         """A row's price that the step would take below zero is pinned there."""

@@ -1,6 +1,6 @@
 """Where each price stands in the one vector of them all, and what it multiplies.
 
-Stage k's block prices its state, the squares of that, its general rows, and the tie of a held input.
+Stage k's block prices its state, the squares of that, its general rows, and a held input's tie.
 The stage's *features* are what its own block, and the first two parts of the next, multiply.
 """
 

@@ -1,0 +1,108 @@
+"""The gap that `anytime` proves on hard problems, and what its default spends on them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import nnmpc_torch as nm
+from benchmarks import problems
+from benchmarks.problems import Problem
+from benchmarks.tables import DOCS, markdown, ms, times
+from benchmarks.timing import Ours, race, solutions
+from nnmpc_torch.support.checks import Array
+
+_SECONDS = 0.2
+_SCIP_FACTOR, _SCIP_STARTS = 100, 3
+_LOOP_STEPS, _MOVING_STEPS = 60, 25
+_PLOTTED_SECONDS, _PLOTTED_STARTS = (0.01, 0.025, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6), 5
+_RANDOM_PROBLEMS = 1000
+
+
+def gaps() -> str:
+    unicycle = problems.at_random_starts(problems.unicycle())
+    few = replace(unicycle, starts=unicycle.starts[:_SCIP_STARTS])
+    mpc = unicycle.controller("anytime", time_limit=_SECONDS)
+    run = nm.simulate(mpc, unicycle.plant, np.zeros(4), _LOOP_STEPS)
+    loop = np.array([solution.gap for solution in run.solutions])
+    rows = [
+        _cold_row(unicycle, _SECONDS),
+        _cold_row(few, _SECONDS),
+        _cold_row(few, _SCIP_FACTOR * _SECONDS, "mip"),
+        _row(unicycle, f"{_LOOP_STEPS} steps from the origin", "anytime", _SECONDS, loop),
+        _row(unicycle, f"its first {_MOVING_STEPS}", "anytime", _SECONDS, loop[:_MOVING_STEPS]),
+        _cold_row(problems.at_random_starts(problems.unicycle(20)), 2 * _SECONDS),
+        _cold_row(problems.at_random_starts(problems.deep_unicycle()), 0.5),
+        _cold_row(problems.silverbox(), 1.0),
+        _cold_row(problems.quadrotor(), 1.0),
+    ]
+    _draw(replace(unicycle, starts=unicycle.starts[:_PLOTTED_STARTS]))
+    return markdown(["Problem", "Solves", "Method", "Seconds each", "Median gap", "Worst"], rows)
+
+
+def default_effort() -> str:
+    rows = []
+    for problem in (
+        *map(problems.unicycle, (3, 5, 10, 20)),
+        problems.deep_unicycle(),
+        problems.silverbox(),
+        problems.quadrotor(),
+    ):
+        policies = {method: Ours(problem, method) for method in ("local", "anytime")}
+        found = solutions(policies["anytime"], problem)
+        proved = np.mean([solution.status == "optimal" for solution in found])
+        local, anytime = race(policies, problem, rounds=2).values()
+        ratios = times(anytime.median / local.median), times(anytime.worst / local.worst)
+        rows.append([problem.label, f"{100 * proved:.0f} %", ms(local.median), *ratios])
+    header = ["Problem", "Steps proved", "`local`, median ms", "`anytime` over it", "Worst steps"]
+    return markdown(header, rows)
+
+
+def soundness() -> str:
+    from tests.soundness import judge  # the suite's own random problems, and more of them
+
+    outcomes = [judge(seed) for seed in range(_RANDOM_PROBLEMS)]
+    excesses = np.array([own.excess for own in outcomes if own.excess is not None])
+    by_mip = sum(own.by_mip and own.excess is not None for own in outcomes)
+    row = [len(outcomes), len(excesses), by_mip, int((excesses > 1e-9).sum())]
+    header = ["Problems", "With a plan", "Also solved by `mip`", "Bound above a cost", "Median gap"]
+    return markdown(header, [[*row, _percent(-float(np.median(excesses)))]])
+
+
+def _cold_gaps(problem: Problem, seconds: float, method: str = "anytime") -> Array:
+    options = {"solver": "scip", "bounds": "reachable"} if method == "mip" else {}
+    mpc, found = problem.controller(method, time_limit=seconds, **options), []
+    for start in problem.starts:
+        mpc.reset()
+        found.append(mpc.solve(start).gap)
+    return np.array(found)
+
+
+def _cold_row(problem: Problem, seconds: float, method: str = "anytime") -> list[str]:
+    found = _cold_gaps(problem, seconds, method)
+    return _row(problem, f"{len(found)} cold", method, seconds, found)
+
+
+def _row(problem: Problem, solves: str, method: str, seconds: float, found: Array) -> list[str]:
+    name = "SCIP" if method == "mip" else f"`{method}`"
+    figures = _percent(float(np.median(found))), _percent(found.max())
+    return [problem.label, solves, name, f"{seconds:g}", *figures]
+
+
+def _percent(fraction: float) -> str:
+    return f"{float(f'{100 * fraction:.2g}'):g} %"
+
+
+def _draw(problem: Problem) -> None:
+    found = 100 * np.array([_cold_gaps(problem, seconds) for seconds in _PLOTTED_SECONDS])
+    figure = Figure(figsize=(6, 3.2), layout="constrained")
+    axes = figure.subplots()
+    axes.fill_between(_PLOTTED_SECONDS, found.min(1), found.max(1), alpha=0.25, label="range")
+    axes.loglog(_PLOTTED_SECONDS, np.median(found, axis=1), marker="o", label="median")
+    axes.set(xlabel="time_limit (s)", ylabel="proved gap (%)")
+    axes.set_title(f"{problem.label}: {len(problem.starts)} cold starts")
+    axes.grid(alpha=0.3, which="both")
+    axes.legend()
+    figure.savefig(DOCS / "images" / "gap.png", dpi=90)
