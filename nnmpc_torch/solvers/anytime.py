@@ -24,17 +24,18 @@ _MOST_NODES = 3000
 _FEWEST_NODES = 3  # fewer never close a gap, so the default then solves none
 _SMOOTH_NEURON = 200  # what enclosing one counts for
 _NODE_OVERHEAD = 5e4  # what any node takes besides, where work stands for time
-# A search is on course if its gap, falling as this power of the nodes, would close within the
-# budget. Where the default budget has at least `_CHEAP_NODES`, it gets the benefit of the doubt.
-_POWER, _HOPEFUL_POWER, _CHEAP_NODES = 1.4, 4.0, 2000
+# A problem is small if the default budget has this many nodes, or a node's QP no more than this
+# many variables. Its gap often closes suddenly, so the default never gives it up.
+_CHEAP_NODES, _FEW_VARIABLES = 2000, 16
 # With a default budget under `_DEAR_NODES`, a hopeless first node spares this many warm solves.
 _DEAR_NODES, _RESTS = 30, 7
+_HEAD_START = 1500  # nodes, on a small problem, before the priced bound has its turn
 _WORTH_PRICING = 2e7  # the least work for which the priced bound is tried
 
 
 class AnytimeSolver(DescendingSolver):
     def __init__(self, setup: Setup, stages: Stages) -> None:
-        self._node_work = node_work(setup, stages)
+        self._node_work = _node_work(setup, stages)
         default = int(min(_EFFORT / self._node_work, _MOST_NODES))
         self._by_default = setup.max_nodes is None and not setup.timed
         self._nodes = sys.maxsize if setup.max_nodes is None else setup.max_nodes
@@ -42,9 +43,9 @@ class AnytimeSolver(DescendingSolver):
             self._nodes = default if default >= _FEWEST_NODES else 0
         hasty = self._by_default and self._nodes == 0
         super().__init__(setup, stages, least_gain(setup, stages) if hasty else 0.0)
-        power = _HOPEFUL_POWER if default >= _CHEAP_NODES else _POWER
+        self._is_small = default >= _CHEAP_NODES or _variables(stages) <= _FEW_VARIABLES
         tolerances = setup.gap, setup.gap_floor
-        self._search = search.allocate(setup.network, stages, *tolerances, self._nodes, power)
+        self._search = search.allocate(setup.network, stages, *tolerances, self._nodes)
         self._resting = 0
         example = setup.network, stages, self.descent, self._search, stages.offset[0], 0, 0, 0, 0.0
         self._kernel = specialised(search.branch_and_bound, *example)
@@ -58,16 +59,9 @@ class AnytimeSolver(DescendingSolver):
             return self._spend_budget(stages, start, origin, deadline)
         self._resting *= warm
         nodes = 0 if self._resting else self._nodes
+        work = self.setup.network, stages, self.descent, self._search, start, origin
         cost, violation, bound, solved, iterations, stop = self._kernel(
-            self.setup.network,
-            stages,
-            self.descent,
-            self._search,
-            start,
-            origin,
-            nodes,
-            nodes,
-            deadline,
+            *work, nodes, 0 if self._is_small else nodes, deadline
         )
         if self._resting:
             self._resting -= 1
@@ -84,7 +78,11 @@ class AnytimeSolver(DescendingSolver):
         if self._priced is None:
             return self._certified(*run(origin, self._nodes, 0, deadline))
         in_time = (deadline - perf_counter()) * PER_SECOND / (self._node_work + _NODE_OVERHEAD)
-        found = run(origin, self._nodes, int(max(min(self._nodes, in_time), 1)), deadline)
+        budget = int(max(min(self._nodes, in_time), 1))
+        head_start = min(self._nodes, _HEAD_START, budget // 2) if self._is_small else 0
+        found = run(origin, head_start, 0, deadline)
+        if found[-1] == stops.MAX_NODES:
+            found = run(search.RESUME, self._nodes, budget, deadline)
         if origin == starts.COLD or found[-1] not in (stops.NOT_CLOSING, stops.MAX_NODES):
             self._priced.forget()
         if found[-1] not in (stops.NOT_CLOSING, stops.MAX_NODES) or found[0] == math.inf:
@@ -102,12 +100,15 @@ class AnytimeSolver(DescendingSolver):
         return self._certified(*run(search.RESUME, self._nodes, 0, deadline))
 
 
-def node_work(setup: Setup, stages: Stages) -> float:
+def _variables(stages: Stages) -> int:
+    return len(stages.bias) * (stages.linear.shape[1] - stages.u)
+
+
+def _node_work(setup: Setup, stages: Stages) -> float:
     """Estimated multiplications. They depend on the problem's size alone, so runs repeat."""
     horizon, widths = len(stages.bound) - 1, setup.network.widths
     generators = widths[0] + widths[1:-2].sum() / 4
     smooth = _SMOOTH_NEURON * setup.network.smooth_neurons
     enclosure = horizon * (setup.multiplications * (10 + generators) + smooth)
-    width = stages.linear.shape[1]
-    variables = horizon * (width - stages.u)
+    width, variables = stages.linear.shape[1], _variables(stages)
     return float(enclosure + 10 * variables * (variables**2 + 2 * horizon * width**2))

@@ -29,6 +29,7 @@ _FIRST_RESTART = 16  # from this node on, descent restarts at each power of two
 _INSIDE_GAP = 0.999  # of the gap that was asked for, so that rounding cannot leave it open
 # A gap that is below the first after one node, and falls by the second at each, closes quickly.
 _PROMISING, _QUICK = 0.3, 0.5
+_POWER = 1.7  # else it must close within the budget, falling as this power of the nodes
 RESUME = -1  # in place of an origin
 
 
@@ -44,7 +45,6 @@ class Search(Struct):
     order: NDArray[np.int64]
     gap: float
     gap_floor: float
-    power: float
     open: int = variable(default=0)
     solved: int = variable(default=0)
     closed: float = variable(default=np.inf)
@@ -52,7 +52,7 @@ class Search(Struct):
 
 
 def allocate(
-    network: Network, stages: Stages, gap: float, gap_floor: float, max_nodes: int, power: float
+    network: Network, stages: Stages, gap: float, gap_floor: float, max_nodes: int
 ) -> Search:
     shape = len(stages.bound), 2, stages.slack
     slots = max(2, min(max_nodes + 2, MEMORY_CAP // (8 * int(np.prod(shape)) + 16)))
@@ -63,7 +63,6 @@ def allocate(
         np.arange(slots, dtype=np.int64),
         gap,
         gap_floor,
-        power,
     )
 
 
@@ -106,7 +105,7 @@ def _is_on_course(search: Search, best: float, lowest: float, solved: int, budge
         return True
     gap = (best - lowest) / max(abs(best), search.gap_floor)
     quick = gap <= _PROMISING * _QUICK ** (solved - 1)
-    return quick or gap * (solved / budget) ** search.power <= search.gap
+    return quick or gap * (solved / budget) ** _POWER <= search.gap
 
 
 @kernel
