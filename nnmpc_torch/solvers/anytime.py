@@ -27,8 +27,8 @@ _NODE_OVERHEAD = 5e4  # what any node takes besides, where work stands for time
 # A problem is small if the default budget has this many nodes, or a node's QP no more than this
 # many variables. Its gap often closes suddenly, so the default never gives it up.
 _CHEAP_NODES, _FEW_VARIABLES = 2000, 16
-# With a default budget under `_DEAR_NODES`, a hopeless first node spares this many warm solves.
-_DEAR_NODES, _RESTS = 30, 7
+# A default search that gives up with a gap wider than this is not tried in so many warm solves.
+_USELESS_GAP, _RESTS = 0.05, 7
 _HEAD_START = 1500  # nodes, on a small problem, before the priced bound has its turn
 _WORTH_PRICING = 2e7  # the least work for which the priced bound is tried
 
@@ -65,7 +65,7 @@ class AnytimeSolver(DescendingSolver):
         )
         if self._resting:
             self._resting -= 1
-        elif stop == stops.NOT_CLOSING and self._nodes < _DEAR_NODES:
+        elif stop == stops.NOT_CLOSING and self.setup.relative_gap(cost, bound) > _USELESS_GAP:
             self._resting = _RESTS
         if nodes == 0 and stop == stops.MAX_NODES:
             stop = stops.NOT_CLOSING

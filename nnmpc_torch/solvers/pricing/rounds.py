@@ -95,11 +95,14 @@ class PricedBound:
             self._seek(begin + seeking * (end - begin))
             proof, best = self._prove(end), descent.best_cost
             before, bound = bound, float(np.fmax(bound, proof.proved.sum()))
-            stalled = allowance.used < end and best - bound > _STALLED * (best - before)
-            if stalled or self._setup.relative_gap(best, bound) <= self._setup.gap:
+            finished = allowance.used < end
+            stalled = finished and best - bound > _STALLED * (best - before)
+            if self._setup.relative_gap(best, bound) <= self._setup.gap:
+                break
+            if stalled and self._ascent.uses_squares:
                 break
             length *= _GROWTH
-            self._adapt_resolution(proof)
+            self._adapt_to(proof, finished)
         return bound
 
     @property
@@ -147,7 +150,10 @@ class PricedBound:
             )
         return float(np.fmax(trial.proved.sum(), -np.inf))
 
-    def _adapt_resolution(self, proof: Proof) -> None:
+    def _adapt_to(self, proof: Proof, finished: bool) -> None:
+        if finished and not self._ascent.uses_squares:  # the trial misjudged it
+            self._ascent.doubt[:], self._ascent.uses_squares = 0.0, True
+            return
         lost = proof.doubt.sum() / (self._descent.best_cost - proof.proved.sum())
         change = np.clip(np.nan_to_num(lost / _LOSS_IN_PROOF), _LEAST_CHANGE, _MOST_CHANGE)
         self._ascent.resolution = np.clip(change * self._ascent.resolution, _FINEST, _COARSEST)
