@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+# Two workers on two cores, each with a pool of spinning threads, take half as long again.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["WANDB_MODE"] = "offline"
 os.environ["WANDB_ERROR_REPORTING"] = "false"
 # A shell starts a background job with Ctrl-C ignored, and some tests send it.

@@ -7,6 +7,7 @@ from scipy.linalg import solve_discrete_are
 from scipy.optimize import brentq, linprog, minimize_scalar
 
 import nnmpc_torch as nm
+from nnmpc_torch.control.mover import Mover
 from nnmpc_torch.design import exclusion, target
 from tests.networks import ACTIVATIONS, SHAPES, random_module
 from tests.problems import random_model
@@ -89,7 +90,9 @@ def test_a_search_that_cannot_decide_claims_no_proof(monkeypatch):
 @pytest.mark.parametrize(("activation", "shape"), KINDS[::2])
 def test_the_boxes_never_rule_out_a_steady_state_that_exists(activation, shape, monkeypatch):
     mpc = nm.MPC(model_at_rest(activation, shape, s=3), 1, 1, method="local")
-    monkeypatch.setattr(target, "_best", lambda *_: None)  # as if every start had failed
+    # As if every start had failed, in the compiled search too.
+    monkeypatch.setattr(Mover, "find", lambda *_: False)
+    monkeypatch.setattr(target, "_best", lambda *_: None)
     found = mpc.set_reference(0.0)
     np.testing.assert_allclose(mpc.model(found.x, found.u), found.x, atol=1e-9)
     monkeypatch.setattr(target.SteadyProblem, "solve_from", lambda *_: None)

@@ -85,8 +85,13 @@ def _check_controller(given: Config, sizes: _Sizes) -> None:
 
     def per_step(check: Callable[..., object], size: int | None) -> Callable[[Any, str], object]:
         def rule(value: Any, name: str) -> object:
-            steps = horizon if isinstance(horizon, int) else len(as_list(value))
-            return check(value, name, size or sizes.states(value), steps)
+            if isinstance(horizon, int):
+                return check(value, name, size or sizes.states(value), horizon)
+            try:
+                return check(value, name, size or sizes.states(value), 1)
+            except InvalidInputError as error:
+                remedy = "For a value at each step, set mpc.horizon too."
+                raise InvalidInputError(f"{error} {remedy}") from error
 
         return rule
 
