@@ -23,7 +23,7 @@ def main() -> None:
     mpc = MPC(model, 1.0, 1.0, 1, time_limit=1.0)
     mpc.set_target(0.0, 0.0)
     OffsetFreeMPC(mpc, [0.0])  # and with it, all that moves a target
-    for method in ("local", "lr"):
+    for method in ("local", "anytime", "lr"):
         layer = MPCLayer(model, Q=1.0, R=1.0, P=1.0, horizon=1, method=method)
         layer(torch.ones(1, requires_grad=True), [0.0], [0.0]).u.backward()
     ramp = np.arange(10.0)[:, None]

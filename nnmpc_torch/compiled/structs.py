@@ -89,7 +89,7 @@ class Struct:
             if isinstance(value, np.ndarray):
                 if not value.flags.c_contiguous:
                     raise TypeError(f"{name} must be C-contiguous.")
-                kind, own = (value.dtype.name, value.ndim), [value.ctypes.data, *value.shape]
+                kind, own = (value.dtype.str, value.ndim), [value.ctypes.data, *value.shape]
             elif isinstance(value, Struct):
                 kind, own = vars(value)["_numba_type_"], [vars(value)["_address"]]
             elif isinstance(value, float):

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+import copy
+import math
+from collections.abc import Collection, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -19,13 +21,34 @@ class Arguments:
     def __init__(self, horizon: int, per_step: Collection[str]) -> None:
         self._horizon, self._per_step = horizon, per_step
         self._parts: dict[str, Tensor] = {}
-        self._shapes: dict[str, tuple[int, ...]] = {}
-        self._limits: set[str] = set()
+        self._axes: dict[str, int] = {}  # how many of a part's last axes are not the batch's
+        self._need_not_be_finite: set[str] = set()
 
     @property
     def shape(self) -> tuple[int, ...]:
         """That of the batch."""
-        return checks.common_batch(**self._shapes)
+        return checks.common_batch(**{name: self._batch_of(name) for name in self._parts})
+
+    def tensors(self) -> list[Tensor]:
+        return list(self._parts.values())
+
+    def with_tensors(self, tensors: Sequence[Tensor]) -> Arguments:
+        """The same arguments with other numbers, and perhaps another batch."""
+        other = copy.copy(self)
+        other._parts = dict(zip(self._parts, tensors, strict=True))
+        return other
+
+    def aligned(self) -> list[Tensor]:
+        """`tensors`, with axes of length 1 after the first, so that the first ones line up."""
+        rank = max(len(self._batch_of(name)) for name in self._parts)
+        return [
+            part.reshape(len(part), *[1] * (rank - len(self._batch_of(name))), *part.shape[1:])
+            for name, part in self._parts.items()
+        ]
+
+    def add_guess(self, value: Numbers, size: int) -> None:
+        self.add_vector("guess", checks.as_tensor(value, "guess").detach(), size, self._horizon)
+        self._need_not_be_finite.add("guess")
 
     def add_vector(self, name: str, value: Numbers, size: int, steps: int | None = None) -> None:
         """(..., size), or (..., steps, size)."""
@@ -74,7 +97,7 @@ class Arguments:
         if not isinstance(box, Box):
             raise InvalidInputError(f"{name} must be a Box, or a list with one for each step.")
         for side in ("lower", "upper"):
-            self._limits.add(f"{name}.{side}")
+            self._need_not_be_finite.add(f"{name}.{side}")
             self.add_signal(f"{name}.{side}", getattr(box, side), size, rank, name)
 
     def flattened(self) -> tuple[dict[str, Tensor], Tensor]:
@@ -82,11 +105,11 @@ class Arguments:
         shape = self.shape
         finite = torch.ones(shape, dtype=torch.bool)
         for name, part in self._parts.items():
-            if name not in self._limits:
-                finite &= part.isfinite().flatten(len(self._shapes[name])).all(dim=-1)
+            if name not in self._need_not_be_finite and not math.isfinite(part.detach().sum()):
+                finite &= part.isfinite().flatten(len(self._batch_of(name))).all(dim=-1)
         kept, flat = None if finite.all() else finite.flatten(), {}
         for name, part in self._parts.items():
-            own = part.shape[len(self._shapes[name]) :]
+            own = part.shape[-self._axes[name] :]
             if name == "x0" or part.numel() > own.numel():
                 part = part.expand(*shape, *own).reshape(-1, *own)
                 flat[name] = part if kept is None else part[kept]
@@ -95,7 +118,10 @@ class Arguments:
         return flat, finite.flatten()
 
     def _add(self, name: str, part: Tensor, axes: int) -> None:
-        self._parts[name], self._shapes[name] = part, tuple(part.shape[: -1 - axes])
+        self._parts[name], self._axes[name] = part, 1 + axes
+
+    def _batch_of(self, name: str) -> tuple[int, ...]:
+        return tuple(self._parts[name].shape[: -self._axes[name]])
 
 
 def _vector(value: Numbers, name: str, size: int) -> Tensor:

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.layer.module import MPCLayer
 from nnmpc_torch.support import checks
 from nnmpc_torch.support.checks import Numbers
+from nnmpc_torch.support.functorch import is_mapped
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,19 +44,25 @@ def rollout(
 
     `exogenous` is (q,), or (..., rows, q) with a row for each step and the last held. The layer
     gets the rows to come as its forecast, and the plant the present one as a third argument.
+    Each solve starts from the plan before it.
     """
     x = checks.as_tensor(x0, "x0")
     inputs: list[Tensor] = []
-    states, u = [x], previous_input
+    given: dict[str, Any] = {}
+    states, u, takes_guess = [x], previous_input, _takes_guess(layer)
     signals = (
         None if exogenous is None else torch.atleast_2d(checks.as_tensor(exogenous, "exogenous"))
     )
     for step in range(checks.check_count(steps, "steps")):
         forecast = None if signals is None else signals[..., min(step, signals.shape[-2] - 1) :, :]
-        out = layer(
-            x, x_target, u_target, previous_input=u, exogenous=forecast, per_step="exogenous"
-        )
+        if forecast is not None:
+            given |= {"exogenous": forecast, "per_step": "exogenous"}
+        out = layer(x, x_target, u_target, previous_input=u, **given)
         x, u, ok = x.expand(*out.ok.shape, -1), out.u, out.ok
+        if takes_guess:
+            given["guess"] = out.inputs
+        if is_mapped(ok):
+            raise InvalidInputError("rollout cannot run under vmap. Give it the whole batch.")
         states[-1] = x
         # The plant sees only the live loops, so no NaN reaches its parameters' gradients.
         following = torch.full_like(x, torch.nan)
@@ -62,3 +72,9 @@ def rollout(
         states.append(x)
         inputs.append(u)
     return Rollout(torch.stack(states, dim=-2), torch.stack(inputs, dim=-2), ok)
+
+
+def _takes_guess(layer: MPCLayer) -> bool:
+    """A user's subclass or wrapper may have a narrower signature."""
+    parameters = inspect.signature(getattr(layer, "forward", layer)).parameters.values()
+    return any(own.name == "guess" or own.kind is own.VAR_KEYWORD for own in parameters)

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor, nn
+from torch.utils import _pytree
 
 from nnmpc_torch.errors import InvalidInputError, NNMPCWarning
-from nnmpc_torch.layer import native
 from nnmpc_torch.layer.arguments import Arguments
-from nnmpc_torch.layer.assembly import LIMITS, assemble
-from nnmpc_torch.layer.neuron_bounds import stage_sides
-from nnmpc_torch.layer.sample_solver import SolvedBatch
+from nnmpc_torch.layer.assembly import LIMITS
+from nnmpc_torch.layer.solving import Solving
+from nnmpc_torch.layer.transforms import solve_transformed
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import Bounds
 from nnmpc_torch.problem import Conditions, Costs
@@ -23,6 +22,7 @@ from nnmpc_torch.problem.terms import check_model, check_rate_bounds
 from nnmpc_torch.solvers.methods import RELAXED, Method
 from nnmpc_torch.support import checks
 from nnmpc_torch.support.checks import Numbers
+from nnmpc_torch.support.functorch import plain, transforms
 from nnmpc_torch.support.sets import Box, Polytope
 
 _WEIGHTS = ("Q", "R", "P", "phi", "rate_weight")
@@ -50,6 +50,9 @@ class LayerOutput:
     ok: Tensor
 
 
+_pytree.register_dataclass(LayerOutput)  # so that a mapped function may return one
+
+
 class MPCLayer(nn.Module):
     """Solves a batch of `MPC` problems, and back-propagates through them.
 
@@ -65,7 +68,7 @@ class MPCLayer(nn.Module):
         terminal_set: a constant `Polytope` for the last state, such as `mpc.terminal_set`.
 
     Solves run on the CPU in float64, on `torch.get_num_threads()` threads. Results have the dtype
-    and device of `x0`. No state is kept between calls.
+    and device of `x0`. No call depends on an earlier one.
     """
 
     def __init__(
@@ -120,8 +123,9 @@ class MPCLayer(nn.Module):
                 self.register_buffer(name, checks.as_tensor(value, name))
         own = Arguments(self.horizon, ())
         self._add_terms(own, {})
-        parts, _ = own.flattened()
-        Costs(None, parts["R"], None, rate=parts.get("rate_weight")).check_inputs_are_weighted()
+        if not transforms():  # each call checks this too
+            parts, _ = own.flattened()
+            Costs(None, parts["R"], None, rate=parts.get("rate_weight")).check_inputs_are_weighted()
 
     def __setattr__(self, name: str, value: Any) -> None:
         if type(self) is MPCLayer and name in (*_FIXED, *LIMITS, "control_horizon"):
@@ -141,6 +145,7 @@ class MPCLayer(nn.Module):
         preview: bool = False,
         exogenous: Numbers = None,
         per_step: Collection[str] = (),
+        guess: Numbers = None,
         **weights: Any,
     ) -> LayerOutput:
         """Plan from `x0` (..., n) to `x_target` (..., n) and `u_target` (..., m).
@@ -152,10 +157,14 @@ class MPCLayer(nn.Module):
         here stands in for the layer's own, and the Boxes x_bounds and u_bounds narrow the model's.
         `exogenous` is (..., q). A vector with one axis more than the batch has a row for each step,
         (..., N, size). So has any argument that `per_step` names, a weight as (..., N, size, size).
+
+        `guess` (..., N, m) is where descent starts: the `inputs` of a like problem, or of the step
+        before, which are shifted if that is better. A sample whose guess holds NaN starts cold.
+        "lr" and "elr" have one optimum, and ignore it.
         """
         model, like = self.model, checks.as_tensor(x0, "x0")
         for name in weights:
-            known = (*_WEIGHTS, *_STEPWISE, "previous_input", "preview", "per_step")
+            known = (*_WEIGHTS, *_STEPWISE, "previous_input", "preview", "per_step", "guess")
             checks.check_choice(name, "A keyword of the layer", dict.fromkeys(known))
         per_step = [per_step] if isinstance(per_step, str) else per_step
         given = Arguments(
@@ -166,43 +175,25 @@ class MPCLayer(nn.Module):
         given.add_vector("u_target", u_target, model.m, self.horizon + 1 if preview else None)
         previous = [0.0] * model.m if previous_input is None else previous_input
         given.add_vector("previous_input", previous, model.m)
+        if guess is not None:
+            given.add_guess(guess, model.m)
         rank = self._add_terms(given, weights)
         if (exogenous is None) != (model.q == 0):
             remedy = "Give them as exogenous=" if model.q else "Leave out exogenous="
             raise InvalidInputError(f"The model has {model.q} exogenous signals. {remedy}.")
         if exogenous is not None:
             given.add_signal("exogenous", exogenous, model.q, rank)
-        shape, (parts, finite) = given.shape, given.flattened()
-        sizes = {
-            "inputs": (self.horizon, model.m),
-            "states": (self.horizon + 1, model.n),
-            "objective": (),
-        }
-        ok = finite.clone()
-        if finite.any():
-            results, solved = self._solve(parts)
-            ok[finite] = solved
-        else:  # still part of the graph, so that a backward pass goes through
-            nothing = sum(
-                p.flatten()[:0].sum() for p in (like, *self.parameters())
-            ) + like.new_zeros(())
-            results = {
-                name: nothing.cpu().double().expand(0, *size) for name, size in sizes.items()
-            }
-            solved = ok[:0]
-        if not ok.all():
+        inputs, states, objective, ok = self._solve(given)
+        solved = plain(ok)
+        if not solved.all():
             message = (
-                f"{int((~ok).sum())} of {len(ok)} samples have no plan: they are infeasible, were "
-                "not solved, or hold NaN. Their outputs are NaN and add no gradient; see out.ok."
+                f"{int((~solved).sum())} of {solved.numel()} samples have no plan: they are "
+                "infeasible, were not solved, or hold NaN. Their outputs are NaN and add no "
+                "gradient; see out.ok."
             )
             warnings.warn(message, NNMPCWarning, stacklevel=4)
-        out = {}
-        for name, size in sizes.items():
-            blank = torch.full((len(ok), *size), torch.nan, dtype=torch.float64)
-            out[name] = (
-                blank.index_put((ok,), results[name][solved]).reshape((*shape, *size)).to(like)
-            )
-        return LayerOutput(out["inputs"][..., 0, :], **out, ok=ok.reshape(shape).to(like.device))
+        inputs, states, objective = (part.to(like) for part in (inputs, states, objective))
+        return LayerOutput(inputs[..., 0, :], inputs, states, objective, ok.to(like.device))
 
     def _add_terms(self, arguments: Arguments, given: dict[str, Any]) -> int:
         """The weights, prices and limits. Returns the rank of the batch that the weights leave."""
@@ -225,37 +216,8 @@ class MPCLayer(nn.Module):
                 arguments.add_limits(name, box, size, rank)
         return rank
 
-    def _solve(self, parts: dict[str, Tensor]) -> tuple[dict[str, Tensor], Tensor]:
-        model, method, whole = self.model, self._method, self.model.network.folded()
-        if method.name != "elr":
-            del parts["phi"]
-        local = isinstance(self.P, str) and self.P == "local"
-        batch = assemble(
-            model, whole, self.horizon, parts, self._conditions, self.terminal_set, local
-        )
-        problem, layout = batch.problem, batch.problem.layout
-        setup = method.setup(model, model.snapshot(), self._conditions.soft, thorough=True)
-        solved = SolvedBatch(method.name, setup, batch)
-        # A failed sample may hold numbers that overflow, and zero times those is not zero.
-        usable = torch.from_numpy(solved.ok)[:, None]
-        start, reference = (
-            batch.start.where(usable, 0.0),
-            batch.reference.where(usable[..., None], 0.0),
-        )
-        if method.name in RELAXED and (torch.is_grad_enabled() or self.backend != "native"):
-            bounds = "reachable" if setup.bounds is None else method.bounds
-            batch = replace(
-                batch, sides=stage_sides(model, whole, replace(batch, start=start), bounds)
-            )
-        if self.backend == "native":
-            plans, ok = native.plans(batch, solved)
-        else:
-            from nnmpc_torch.layer import conic  # cvxpy is slow to import
-
-            plans, ok = conic.plans(batch, solved, torch.from_numpy(setup.dynamics.scale))
-        objective = problem.cost(plans, reference)
-        return {
-            "inputs": plans[:, :-1, layout.u],
-            "states": plans[..., layout.x],
-            "objective": objective,
-        }, ok
+    def _solve(self, arguments: Arguments) -> tuple[Tensor, ...]:
+        settings = self.model, self.horizon, self._method, self._conditions, self.terminal_set
+        local_P = isinstance(self.P, str) and self.P == "local"
+        solve = Solving(self, *settings, local_P, self.backend)
+        return solve_transformed(solve, self.model, arguments) if transforms() else solve(arguments)

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from nnmpc_torch.errors import NNMPCWarning
 from nnmpc_torch.layer.batch import Batch
+from nnmpc_torch.layer.refusals import first_order, refuse_forward_mode
 from nnmpc_torch.layer.sample_solver import SolvedBatch
 
 
@@ -31,7 +31,7 @@ class _Implicit(torch.autograd.Function):
         return torch.tensor(solved.plans)
 
     @staticmethod
-    @once_differentiable
+    @first_order
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         batch = ctx.batch.with_tensors(list(ctx.saved_tensors)).detached(ctx.needs_input_grad[2:])
         found, missing = ctx.solved.gradients(batch, np.ascontiguousarray(gradient.numpy()))
@@ -42,3 +42,5 @@ class _Implicit(torch.autograd.Function):
             )
             warnings.warn(message, NNMPCWarning, stacklevel=2)
         return None, None, *found
+
+    jvp = staticmethod(refuse_forward_mode)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
@@ -12,82 +11,83 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nnmpc_torch.compiled.lanes import aligned_zeros
 from nnmpc_torch.layer.batch import OF_PROBLEM, Batch
+from nnmpc_torch.layer.workshop import Workshop
 from nnmpc_torch.solvers.base import Setup, Solver
-from nnmpc_torch.solvers.kernels import stages as packed
-from nnmpc_torch.solvers.kernels.network import for_another_thread
-from nnmpc_torch.solvers.kernels.stages import Stages
+from nnmpc_torch.solvers.kernels.samples import Indices, Samples
+from nnmpc_torch.solvers.kernels.stages import Stages, pack
 from nnmpc_torch.solvers.kernels.sweeps import Gradients
-from nnmpc_torch.solvers.methods import SOLVERS
 from nnmpc_torch.support.checks import Array, to_numpy
 
 _SAMPLES_PER_THREAD = 8  # fewer do not repay a thread
 
 
 class SolvedBatch:
-    """Solves on construction. `plans` (samples, N + 1, d) is zero where `ok` is false."""
+    """Solves on construction. `plans` (samples, N + 1, d) is zero where `ok` is false.
 
-    def __init__(self, method: str, setup: Setup, batch: Batch) -> None:
-        self._method, self._setup = method, setup
-        self._numbers = {name: to_numpy(part) for name, part in batch.sampled().items()}
-        self._start = self._numbers.pop("start")
-        self._unusual = batch.unusual.expand(len(self._start)).tolist()
-        first = {name: self._numbers[name][0] for name in OF_PROBLEM}
-        self._problem = replace(
-            batch.problem, **first, transition=to_numpy(batch.problem.transition)
+    `guess` is inputs (samples or 1, N, m) to start from.
+    """
+
+    def __init__(self, workshop: Workshop, batch: Batch, guess: Tensor | None = None) -> None:
+        numbers = {name: to_numpy(part) for name, part in batch.sampled().items()}
+        count, problem = len(batch.start), batch.problem
+        self._workshop, self._shape = workshop, (problem.layout, problem.bound.shape[-1])
+        self._samples = Samples(
+            **numbers,
+            unusual=batch.unusual.long().numpy(),
+            guess=np.empty((0, 0, 0)) if guess is None else to_numpy(guess),
+            plans=np.zeros_like(numbers["reference"]),
+            ok=np.zeros(count, np.int64),
+            differentiated=np.zeros(count, np.int64),
         )
-        self._workers: list[tuple[Solver, Stages]] = []
-        self._memos: list[Any] = [None] * len(self._start)
-        self.plans = np.zeros_like(self._numbers["reference"])
-        self.ok = np.zeros(len(self.plans), bool)
+        first = {name: numbers[name][0] for name in OF_PROBLEM}
+        problem = replace(problem, **first, transition=to_numpy(problem.transition))
+        self._stages = [pack(problem, workshop.setup.dynamics)]
+        self._memos: dict[int, Any] = {}
 
-        def solve(_: int, solver: Solver, stages: Stages, sample: int) -> None:
-            start = self._start[sample]
-            if solver.solve(stages, start, False, math.inf).plan is not None:
-                self.plans[sample], self._memos[sample] = solver.conclude(stages, start)
-                self.ok[sample] = True
+        def solve(_: int, solver: Solver, stages: Stages, share: Indices) -> None:
+            self._memos.update(solver.solve_each(stages, self._samples, share))
 
-        self._each(range(len(self.plans)), solve)
+        self._share_out(np.arange(count), solve)
+        self.plans, self.ok = self._samples.plans, self._samples.ok.astype(bool)
 
     def gradients(self, batch: Batch, upstream: Array) -> tuple[list[Tensor | None], int]:
         """By those of `batch.tensors()` that require one, and how many samples added none."""
-        samples = np.flatnonzero(self.ok & upstream.any(axis=(1, 2))).tolist()
-        totals = _totals(self._setup, batch, _thread_count(len(samples)))
-        found = np.zeros(len(upstream), bool)
+        chosen = np.flatnonzero(self.ok & upstream.any(axis=(1, 2)))
+        totals = _totals(self._workshop.setup, batch, _thread_count(len(chosen)))
 
-        def differentiate(worker: int, solver: Solver, stages: Stages, sample: int) -> None:
-            given = self.plans[sample], self._memos[sample], upstream[sample]
-            found[sample] = solver.differentiate(stages, *given, totals[worker], sample)
+        def differentiate(worker: int, solver: Solver, stages: Stages, share: Indices) -> None:
+            given = self._samples, share, self._memos, upstream
+            solver.differentiate_each(stages, *given, totals[worker])
 
-        self._each(samples, differentiate)
-        return _as_tensors(batch, totals), len(samples) - int(found.sum())
+        self._share_out(chosen, differentiate)
+        missing = len(chosen) - int(self._samples.differentiated[chosen].sum())
+        return _as_tensors(batch, totals), missing
 
-    def _each(
-        self, samples: Sequence[int], task: Callable[[int, Solver, Stages, int], None]
+    def _share_out(
+        self, samples: Indices, task: Callable[[int, Solver, Stages, Indices], None]
     ) -> None:
         """Each thread has a fixed share, so that sums over samples repeat exactly."""
         threads = _thread_count(len(samples))
-        while len(self._workers) < threads:
-            setup = replace(self._setup, network=for_another_thread(self._setup.network))
-            stages = packed.pack(self._problem, setup.dynamics)
-            for name, values in self._numbers.items():
-                getattr(stages, name)[..., : values.shape[-1]] = values[0]
-            self._workers.append((SOLVERS[self._method](setup, stages), stages))
+        while len(self._stages) < threads:
+            self._stages.append(_for_another_thread(self._stages[0]))
 
         def work(worker: int) -> None:
-            solver, stages = self._workers[worker]
-            varied = [(getattr(stages, n), own) for n, own in self._numbers.items() if len(own) > 1]
-            for sample in samples[worker::threads]:
-                for into, values in varied:
-                    into[..., : values.shape[-1]] = values[sample]
-                stages.unusual = self._unusual[sample]
-                task(worker, solver, stages, sample)
+            stages = self._stages[worker]
+            with self._workshop.solver(self._shape, stages) as solver:
+                task(worker, solver, stages, samples[worker::threads].copy())
 
         with ThreadPoolExecutor() as pool:
             helpers = [pool.submit(work, worker) for worker in range(1, threads)]
             work(0)
             for helper in helpers:
                 helper.result()
+
+
+def _for_another_thread(stages: Stages) -> Stages:
+    own = {name: getattr(stages, name).copy() for name in (*OF_PROBLEM, "reference", "offset")}
+    return stages.but(**own, bias=aligned_zeros(*stages.bias.shape))
 
 
 def _thread_count(samples: int) -> int:

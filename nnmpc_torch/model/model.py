@@ -19,8 +19,8 @@ from nnmpc_torch.support.checks import Array, Numbers, as_tensor, to_numpy
 from nnmpc_torch.support.files import PathLike, open_versioned, save_versioned
 from nnmpc_torch.support.sets import Box, HeldBox, check_box
 
-_MATRICES = ("A", "B", "D", "C", "E")
-_LIMITS = ("x_lower", "x_upper", "u_lower", "u_upper", "exogenous_lower", "exogenous_upper")
+MATRICES = ("A", "B", "D", "C", "E")
+LIMITS = ("x_lower", "x_upper", "u_lower", "u_upper", "exogenous_lower", "exogenous_upper")
 
 
 class Model(nn.Module):
@@ -240,7 +240,7 @@ class Model(nn.Module):
         with np.errstate(invalid="ignore"):  # between two infinities
             middle = lower / 2 + upper / 2
         return Dynamics(
-            **{name: to_numpy(getattr(self, name)) for name in _MATRICES + _LIMITS},
+            **{name: to_numpy(getattr(self, name)) for name in MATRICES + LIMITS},
             whole=chain,
             exogenous=np.where(np.isfinite(middle), middle, np.clip(0.0, lower, upper)),
             load=np.zeros(self.n),
@@ -275,7 +275,7 @@ class Model(nn.Module):
     def _check_matrices(self) -> None:
         n, m, q = self.n, self.m, self.q
         shapes = ((n, n), (n, m), (n, self.network.out_features), (self.p, n), (n, q))
-        for name, shape in zip(_MATRICES, shapes, strict=True):
+        for name, shape in zip(MATRICES, shapes, strict=True):
             checks.check_shape(getattr(self, name), name, shape)
             checks.check_finite(getattr(self, name), name)
         if self.network.in_features != n + m + q:

@@ -12,10 +12,12 @@ import numpy as np
 from nnmpc_torch.compiled.jit import specialised
 from nnmpc_torch.solvers.base import Result, Setup
 from nnmpc_torch.solvers.kernels import search, starts, stops
+from nnmpc_torch.solvers.kernels.samples import Samples, take_guess
 from nnmpc_torch.solvers.kernels.stages import Stages
 from nnmpc_torch.solvers.local import DescendingSolver, least_gain
 from nnmpc_torch.solvers.pricing.allowance import PER_SECOND, Allowance
 from nnmpc_torch.solvers.pricing.rounds import PricedBound
+from nnmpc_torch.solvers.solution import Status
 from nnmpc_torch.support.checks import Array
 
 # The default budget, in estimated multiplications: some tens of milliseconds at any size.
@@ -54,10 +56,20 @@ class AnytimeSolver(DescendingSolver):
         self._priced = PricedBound(setup, stages) if wanted else None
 
     def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
-        origin = starts.SHIFTED if warm else starts.COLD
+        return self._solve_from(stages, start, starts.SHIFTED if warm else starts.COLD, deadline)
+
+    def _solve_sample(self, stages: Stages, samples: Samples, sample: int) -> Result:
+        start = samples.start[sample]
+        origin = take_guess(self.setup.network, stages, self.descent, samples, sample)
+        result = self._solve_from(stages, start, origin, math.inf)
+        if result.status is Status.FAILED and origin != starts.COLD:
+            return self._solve_from(stages, start, starts.COLD, math.inf)
+        return result
+
+    def _solve_from(self, stages: Stages, start: Array, origin: int, deadline: float) -> Result:
         if not self._by_default:
             return self._spend_budget(stages, start, origin, deadline)
-        self._resting *= warm
+        self._resting *= origin == starts.SHIFTED
         nodes = 0 if self._resting else self._nodes
         work = self.setup.network, stages, self.descent, self._search, start, origin
         cost, violation, bound, solved, iterations, stop = self._kernel(

@@ -9,6 +9,7 @@ from typing import Any
 from nnmpc_torch.compiled.jit import specialised
 from nnmpc_torch.solvers.base import Result, Setup, Solver
 from nnmpc_torch.solvers.kernels import curvature, descent, starts, stops
+from nnmpc_torch.solvers.kernels.samples import Indices, Samples, descend_each, differentiate_each
 from nnmpc_torch.solvers.kernels.stages import Stages
 from nnmpc_torch.solvers.kernels.sweeps import Gradients
 from nnmpc_torch.solvers.solution import Status, StopReason
@@ -48,13 +49,17 @@ class DescendingSolver(Solver):
             curvature.polish(self.setup.network, stages, self.descent, self._curvature, start)
         return self.best, None
 
-    def differentiate(
-        self, stages: Stages, plan: Array, memo: Any, gradient: Array, out: Gradients, sample: int
-    ) -> bool:
+    def differentiate_each(
+        self,
+        stages: Stages,
+        samples: Samples,
+        share: Indices,
+        memos: dict[int, Any],
+        upstream: Array,
+        out: Gradients,
+    ) -> None:
         work = self.descent.piece, self._curvature
-        return curvature.differentiate(
-            self.setup.network, stages, *work, plan, gradient, out, sample
-        )
+        differentiate_each(self.setup.network, stages, *work, samples, share, upstream, out)
 
     @cached_property
     def _curvature(self) -> curvature.Curvature:
@@ -108,3 +113,14 @@ class LocalSolver(DescendingSolver):
         if cost == math.inf:
             return self._failure(Status.FAILED, reason, iterations, violation)
         return Result(_FEASIBLE, reason, iterations, best, best, cost, cost, violation)
+
+    def solve_each(self, stages: Stages, samples: Samples, share: Indices) -> dict[int, Any]:
+        work = self.setup.network, stages, self.descent, samples
+        if not self.setup.network.smooth_neurons:
+            descend_each(*work, share)
+            return {}
+        for place, sample in enumerate(share.tolist()):  # each plan is polished in the workspace
+            descend_each(*work, share[place : place + 1])
+            if samples.ok[sample]:
+                samples.plans[sample], _ = self.conclude(stages, samples.start[sample])
+        return {}

@@ -13,6 +13,7 @@ from nnmpc_torch.solvers.base import Result, Setup, Solver
 from nnmpc_torch.solvers.formulation import can_formulate, formulate
 from nnmpc_torch.solvers.kernels import adjoint, enclosure, interior, stops
 from nnmpc_torch.solvers.kernels.network import allocate_trace
+from nnmpc_torch.solvers.kernels.samples import Indices, Samples, load
 from nnmpc_torch.solvers.kernels.stages import Stages, replay
 from nnmpc_torch.solvers.kernels.sweeps import Gradients
 from nnmpc_torch.solvers.solution import Status, StopReason
@@ -77,7 +78,21 @@ class RelaxedSolver(Solver):
         parts = best.slack[:count], best.dual[:count], best.hidden[: lines.relaxed]
         return self._plan, [part.copy() for part in parts] if self._ended_inside else None
 
-    def differentiate(
+    def differentiate_each(
+        self,
+        stages: Stages,
+        samples: Samples,
+        share: Indices,
+        memos: dict[int, Any],
+        upstream: Array,
+        out: Gradients,
+    ) -> None:
+        for sample in share.tolist():
+            load(stages, samples, sample)
+            given = samples.plans[sample], memos[sample], upstream[sample]
+            samples.differentiated[sample] = self._differentiate(stages, *given, out, sample)
+
+    def _differentiate(
         self, stages: Stages, plan: Array, memo: Any, gradient: Array, out: Gradients, sample: int
     ) -> bool:
         if memo is None:

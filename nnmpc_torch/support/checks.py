@@ -13,6 +13,7 @@ import torch
 from numpy.typing import NDArray
 
 from nnmpc_torch.errors import InvalidInputError
+from nnmpc_torch.support.functorch import plain
 
 Array: TypeAlias = NDArray[np.float64]
 # A number, a nested list, an array or a tensor.
@@ -42,7 +43,7 @@ def to_numpy(value: Numbers, name: str = "value") -> Array:
 
 
 def check_finite(value: torch.Tensor | Array, name: str) -> None:
-    finite = torch.isfinite(value) if isinstance(value, torch.Tensor) else np.isfinite(value)
+    finite = torch.isfinite(plain(value)) if isinstance(value, torch.Tensor) else np.isfinite(value)
     if not finite.all():
         raise InvalidInputError(f"{name} holds NaN or infinity; pass finite numbers.")
 
@@ -84,7 +85,8 @@ def as_weight(
         )
     # The quadratic form sees only the symmetric part.
     weight = (weight + weight.mT) / 2
-    finite = weight.detach()[weight.isfinite().all(dim=(-2, -1))]
+    finite = plain(weight).detach()
+    finite = finite[finite.isfinite().all(dim=(-2, -1))]
     eigenvalues = torch.linalg.eigvalsh(finite)
     least, rounding = eigenvalues[..., 0], 1e-12 * eigenvalues[..., -1].abs()
     # Cholesky's test holds in any units; a small eigenvalue may be lost beside a large one.

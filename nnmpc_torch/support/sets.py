@@ -14,6 +14,7 @@ from nnmpc_torch.support.checks import (
     check_shape,
     to_numpy,
 )
+from nnmpc_torch.support.functorch import plain, transforms
 
 
 class Box:
@@ -30,15 +31,8 @@ class Box:
         self.lower = low if low.ndim else low.reshape(1)
         self.upper = high if high.ndim else high.reshape(1)
         check_shape(self.upper, "upper, like lower,", tuple(self.lower.shape))
-        if self.lower.isnan().any() or self.upper.isnan().any():
-            raise InvalidInputError("A bound is NaN; write an absent limit as -inf or inf.")
-        empty = (self.lower > self.upper) | self.lower.isposinf() | self.upper.isneginf()
-        if empty.any():
-            index = tuple(empty.nonzero()[0].tolist())
-            raise InvalidInputError(
-                f"The bounds cross at index {list(index)}: lower is {self.lower[index].item():g} "
-                f"and upper is {self.upper[index].item():g}. Swap or widen them."
-            )
+        sides = self.lower, self.upper
+        _check_sides(*(_aligned(*sides) if transforms() else sides))
 
     @property
     def size(self) -> int:
@@ -54,6 +48,23 @@ class Box:
 
     def __repr__(self) -> str:
         return f"Box({self.lower.tolist()}, {self.upper.tolist()})"
+
+
+def _aligned(lower: torch.Tensor, upper: torch.Tensor) -> tuple[torch.Tensor, ...]:
+    """Their plain numbers, with the same leading axes if `vmap` maps either."""
+    return plain(torch.stack([lower, upper], dim=-1)).unbind(-1)
+
+
+def _check_sides(lower: torch.Tensor, upper: torch.Tensor) -> None:
+    if lower.isnan().any() or upper.isnan().any():
+        raise InvalidInputError("A bound is NaN; write an absent limit as -inf or inf.")
+    empty = (lower > upper) | lower.isposinf() | upper.isneginf()
+    if empty.any():
+        index = tuple(empty.nonzero()[0].tolist())
+        raise InvalidInputError(
+            f"The bounds cross at index {list(index)}: lower is {lower[index].item():g} "
+            f"and upper is {upper[index].item():g}. Swap or widen them."
+        )
 
 
 class HeldBox(Box):

@@ -176,7 +176,7 @@ def polish(
     try_plan(network, stages, descent, start, plan, piece.lq.gain, 0)
 
 
-@kernel
+@inner
 def differentiate(
     network: Network,
     stages: Stages,
