@@ -36,6 +36,7 @@ TABLES = {
     "default_effort": certificate.default_effort,
     "soundness": certificate.soundness,
     "gradients": layer.gradients,
+    "layer_threads": layer.layer_threads,
     "batches": layer.batches,
     "penalties": penalties.penalties,
     "logs": logs.logs,

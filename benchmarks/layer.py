@@ -1,70 +1,87 @@
-"""The layer's forward and backward pass, beside cvxpylayers and mpc.pytorch."""
+"""The native layer's forward and backward pass, beside other differentiable controllers."""
 
 from __future__ import annotations
 
+import copy
 import multiprocessing
+import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from cvxpylayers.torch import CvxpyLayer
-from mpc import mpc as mpc_pytorch
 from torch import Tensor
 
 import nnmpc_torch as nm
-from benchmarks.peers.modelled import relaxed_problem
-from benchmarks.problems import PHI, Problem, pendulum
+from benchmarks.peers.layers import Policy, box_ddp, cvxpygen_layer, moreau_layer
+from benchmarks.problems import PHI, Problem, pendulum, quadrotor
 from benchmarks.tables import markdown, ms, times
+from benchmarks.timing import take_turns
 
-HORIZON, BATCH = 5, 256
-Policy = Callable[[Tensor], Tensor]
+BATCH = 256
+_STEP = 1e-6  # of the finite differences
+_CHECKED_STATES = 3  # the gradient is checked by this many of the first states
 
 
 def gradients() -> str:
-    x0 = _starts(BATCH)
-    elr, local = _ours("elr"), _ours("local")
-    groups = {
-        "`elr`, native": (
-            elr,
-            {
-                "plain `CvxpyLayer`, Clarabel": _plain(),
-                "`elr`, cvxpylayers back end": _ours("elr", "cvxpylayers"),
-            },
-        ),
-        "`local`, native": (local, {f"mpc.pytorch, {n} iterations": _box_ddp(n) for n in (3, 10)}),
-    }
+    small, large = pendulum(), quadrotor()
+    with _on_cores(1):
+        relaxed = {
+            "cvxpygen, OSQP": cvxpygen_layer(small, 1e-6),
+            "moreau, interior point": moreau_layer(small, BATCH, 1e-8, 1e7),
+        }
+        rows = _compare(small, "elr", relaxed)
+        for problem in (small, large):
+            rivals = {f"mpc.pytorch, {n} iterations": box_ddp(problem, n) for n in (3, 10)}
+            rows += _compare(problem, "local", rivals)
+    header = ["Problem", "Layer", "Forward + backward, ms", "Time over ours"]
+    return markdown([*header, "Median gradient error", "Worst"], rows)
+
+
+def _compare(problem: Problem, method: str, rivals: dict[str, Policy]) -> list[list[str]]:
+    x0, own = _starts(problem), _ours(problem, method)
+    with torch.no_grad():
+        steps = _STEP * torch.eye(x0.shape[1], dtype=x0.dtype)[:_CHECKED_STATES]
+        changes = [(own(x0 + step) - own(x0 - step)).sum(1) for step in steps]
+        truth = torch.stack(changes, dim=1) / (2 * _STEP)
+    policies, rows = {f"`{method}`": own} | rivals, []
+    found = {name: _pass(policy, x0)[1][:, :_CHECKED_STATES] for name, policy in policies.items()}
+    seconds = _race({name: partial(_pass, policy, x0) for name, policy in policies.items()})
+    for name in policies:
+        errors = (found[name] - truth).norm(dim=1) / truth.norm(dim=1).max()
+        timing = ms(seconds[name]), times(seconds[name] / seconds[f"`{method}`"])
+        accuracy = f"{errors.median():.0e}", f"{errors.max():.0e}"
+        rows.append(["" if rows else problem.label, name, *timing, *accuracy])
+    return rows
+
+
+def layer_threads() -> str:
     rows = []
-    for own_name, (own, rivals) in groups.items():
+    for problem, method, count in (
+        (pendulum(), "local", BATCH),
+        (pendulum(), "local", 16 * BATCH),
+        (pendulum(), "elr", BATCH),
+        (quadrotor(), "local", BATCH),
+    ):
+        x0 = _starts(problem, count)
         with torch.no_grad():
-            steps = 1e-6 * torch.eye(2, dtype=x0.dtype)
-            truth = torch.cat([(own(x0 + step) - own(x0 - step)) / 2e-6 for step in steps], dim=1)
-        reference = None
-        for name, policy in {own_name: own, **rivals}.items():
-            policy(x0[:2])
-            # Our cvxpylayers back end takes minutes for the batch, one sample after another.
-            count = 16 if "back end" in name else BATCH
-            seconds, found = _pass(policy, x0[:count])
-            seconds *= BATCH / count
-            if seconds < 2:
-                seconds = min(_pass(policy, x0)[0] for _ in range(7))
-            reference = reference or seconds
-            errors = (found - truth[:count]).norm(dim=1) / truth.norm(dim=1).max()
-            rows.append(
-                [
-                    name,
-                    ms(seconds),
-                    times(seconds / reference),
-                    f"{errors.median():.0e}",
-                    f"{errors.max():.0e}",
-                ]
-            )
-    return markdown(
-        ["Layer", "Forward + backward, ms", "Time over native", "Median gradient error", "Worst"],
-        rows,
-    )
+            guess = _planner(problem, method)(x0 + 0.02 * x0.std(0)).inputs
+        cases = {
+            "one": (_ours(problem, method), 1),
+            "two": (_ours(problem, method), 2),
+            "guess": (_ours(problem, method, guess=guess), 1),
+            "training": (_ours(problem, method, training=True), 1),
+        }
+        seconds = _race({name: partial(_pass_on, *case, x0) for name, case in cases.items()})
+        one, *others = seconds.values()
+        speeds = [times(one / own) for own in others]
+        rows.append([problem.label, f"`{method}`", f"{count:,}", ms(one), *speeds])
+    header = ["Problem", "Method", "Batch", "One thread, ms", "Speed on two threads"]
+    return markdown([*header, "With a guess", "With changing weights"], rows)
 
 
 def batches() -> str:
@@ -84,15 +101,19 @@ def _time_and_memory(count: int) -> tuple[float, int]:
         with open("/proc/self/status") as status:
             return next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
 
-    policy = _ours("elr")
-    _pass(policy, _starts(16))
+    policy, x0 = _ours(pendulum(), "elr"), _starts(pendulum(), count)
+    _pass(policy, x0[:16])
     before = peak()
-    return min(_pass(policy, _starts(count))[0] for _ in range(3)), peak() - before
+    return min(_pass(policy, x0)[0] for _ in range(3)), peak() - before
 
 
-def _starts(count: int) -> Tensor:
+def _starts(problem: Problem, count: int = BATCH) -> Tensor:
     """Near enough to the target that most first inputs are off their limits."""
-    return torch.tensor(np.random.default_rng(0).uniform([0.58, -0.4], [0.72, 0.2], (count, 2)))
+    rng, target = np.random.default_rng(0), problem.controller().target
+    assert target is not None
+    if problem.model.n == 2:
+        return torch.tensor(rng.uniform([0.58, -0.4], [0.72, 0.2], (count, 2)))
+    return torch.tensor(target.x + rng.uniform(-0.1, 0.1, (count, problem.model.n)))
 
 
 def _pass(policy: Policy, x0: Tensor) -> tuple[float, Any]:
@@ -102,67 +123,46 @@ def _pass(policy: Policy, x0: Tensor) -> tuple[float, Any]:
     return time.perf_counter() - started, x0.grad
 
 
-def _designed() -> tuple[Problem, nm.MPC, Any]:
-    problem = pendulum(horizon=HORIZON)
+def _pass_on(policy: Policy, cores: int, x0: Tensor) -> tuple[float, Any]:
+    with _on_cores(cores):
+        return _pass(policy, x0)
+
+
+def _race(passes: dict[str, partial[tuple[float, Any]]]) -> dict[str, float]:
+    def seconds(name: str) -> Any:
+        return np.array([passes[name]()[0]])
+
+    timings = take_turns({name: partial(seconds, name) for name in passes})
+    return {name: timing.median for name, timing in timings.items()}
+
+
+@contextmanager
+def _on_cores(count: int) -> Iterator[None]:
+    cores, threads = os.sched_getaffinity(0), torch.get_num_threads()
+    os.sched_setaffinity(0, sorted(cores)[:count])
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+        torch.set_num_threads(threads)
+
+
+def _planner(problem: Problem, method: str, training: bool = False) -> Callable[..., Any]:
+    """With `training`, a weight of the network moves by a trifle before each call."""
     mpc = problem.controller()
-    return problem, mpc, mpc.target
+    model, target = copy.deepcopy(mpc.model).requires_grad_(), mpc.target
+    assert target is not None
+    layer = nm.MPCLayer(model, problem.Q, problem.R, problem.horizon, method, P=mpc.P, phi=PHI)
+
+    def plan(x0: Tensor, **given: Any) -> nm.LayerOutput:
+        if training:
+            next(model.parameters()).data *= 1 + 1e-12
+        return layer(x0, target.x, target.u, **given)
+
+    return plan
 
 
-def _ours(method: str, backend: str = "native") -> Policy:
-    problem, mpc, target = _designed()
-    layer = nm.MPCLayer(
-        mpc.model, problem.Q, problem.R, HORIZON, method, P=mpc.P, phi=PHI, backend=backend
-    )
-    return lambda x0: layer(x0, target.x, target.u).u
-
-
-def _plain() -> Policy:
-    problem, x0, u = relaxed_problem(_designed()[0])
-    layer = CvxpyLayer(problem, [x0], [u])
-    return lambda x: layer(x, solver_args={"solve_method": "Clarabel"})[0][:, 0]
-
-
-class _Dynamics(torch.nn.Module):
-    def __init__(self, model: nm.Model) -> None:
-        super().__init__()
-        self.model = model
-
-    def forward(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.model(x, u)
-
-    def grad_input(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-        model = self.model
-        (first, bias), (last, _) = ((x.weight, x.bias) for x in model.network.layers)
-        on = (torch.cat([x, u], dim=-1) @ first.T + bias > 0).to(x)
-        slopes = model.D @ (last * on[:, None]) @ first
-        return model.A + slopes[..., :2], model.B + slopes[..., 2:]
-
-
-def _box_ddp(iterations: int) -> Policy:
-    """With analytic Jacobians. It has no state limits, which do not bind from these starts."""
-    problem, mpc, target = _designed()
-    weight = torch.block_diag(torch.tensor(problem.Q), torch.tensor(problem.R))
-    weight = weight.repeat(HORIZON + 1, 1, 1)
-    weight[-1, :2, :2] = torch.tensor(mpc.P)
-    linear = -weight @ torch.tensor(np.r_[target.x, target.u])
-
-    def policy(x0: Tensor) -> Tensor:
-        cost = mpc_pytorch.QuadCost(
-            weight[:, None].repeat(1, len(x0), 1, 1), linear[:, None].repeat(1, len(x0), 1)
-        )
-        solver = mpc_pytorch.MPC(
-            2,
-            1,
-            HORIZON + 1,
-            u_lower=-10.0,
-            u_upper=10.0,
-            u_init=x0.new_full((HORIZON + 1, len(x0), 1), target.u[0]),
-            lqr_iter=iterations,
-            grad_method=mpc_pytorch.GradMethods.ANALYTIC,
-            verbose=-1,
-            exit_unconverged=False,
-            detach_unconverged=False,
-        )
-        return solver(x0, cost, _Dynamics(mpc.model))[1][0]
-
-    return policy
+def _ours(problem: Problem, method: str, training: bool = False, **given: Any) -> Policy:
+    plan = _planner(problem, method, training)
+    return lambda x0: plan(x0, **given).u

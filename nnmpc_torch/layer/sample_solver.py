@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -44,10 +43,11 @@ class SolvedBatch:
         first = {name: numbers[name][0] for name in OF_PROBLEM}
         problem = replace(problem, **first, transition=to_numpy(problem.transition))
         self._stages = [pack(problem, workshop.setup.dynamics)]
-        self._memos: dict[int, Any] = {}
+        with workshop.solver(self._shape, self._stages[0]) as solver:
+            self._memos = solver.memos(count)
 
         def solve(_: int, solver: Solver, stages: Stages, share: Indices) -> None:
-            self._memos.update(solver.solve_each(stages, self._samples, share))
+            solver.solve_each(stages, self._samples, share, self._memos)
 
         self._share_out(np.arange(count), solve)
         self.plans, self.ok = self._samples.plans, self._samples.ok.astype(bool)

@@ -12,7 +12,7 @@ import numpy as np
 from nnmpc_torch.compiled.jit import specialised
 from nnmpc_torch.solvers.base import Result, Setup
 from nnmpc_torch.solvers.kernels import search, starts, stops
-from nnmpc_torch.solvers.kernels.samples import Samples, take_guess
+from nnmpc_torch.solvers.kernels.samples import Samples, load, take_guess
 from nnmpc_torch.solvers.kernels.stages import Stages
 from nnmpc_torch.solvers.local import DescendingSolver, least_gain
 from nnmpc_torch.solvers.pricing.allowance import PER_SECOND, Allowance
@@ -58,13 +58,14 @@ class AnytimeSolver(DescendingSolver):
     def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
         return self._solve_from(stages, start, starts.SHIFTED if warm else starts.COLD, deadline)
 
-    def _solve_sample(self, stages: Stages, samples: Samples, sample: int) -> Result:
+    def _solve_sample(self, stages: Stages, samples: Samples, sample: int) -> bool:
         start = samples.start[sample]
+        load(stages, samples, sample)
         origin = take_guess(self.setup.network, stages, self.descent, samples, sample)
         result = self._solve_from(stages, start, origin, math.inf)
         if result.status is Status.FAILED and origin != starts.COLD:
-            return self._solve_from(stages, start, starts.COLD, math.inf)
-        return result
+            result = self._solve_from(stages, start, starts.COLD, math.inf)
+        return result.plan is not None
 
     def _solve_from(self, stages: Stages, start: Array, origin: int, deadline: float) -> Result:
         if not self._by_default:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.network import Bounds
 from nnmpc_torch.program import MixedSolver
 from nnmpc_torch.solvers.kernels.network import Network
-from nnmpc_torch.solvers.kernels.samples import Indices, Samples, load
+from nnmpc_torch.solvers.kernels.samples import Indices, Samples
 from nnmpc_torch.solvers.kernels.stages import Stages
 from nnmpc_torch.solvers.kernels.sweeps import Gradients
 from nnmpc_torch.solvers.solution import Status, StopReason
@@ -83,22 +82,13 @@ class Solver(ABC):
         `time.perf_counter`.
         """
 
-    def solve_each(self, stages: Stages, samples: Samples, share: Indices) -> dict[int, Any]:
-        """Put the plans of a share of a batch into `samples`. Returns their memos."""
-        memos = {}
-        for sample in share.tolist():
-            load(stages, samples, sample)
-            if self._solve_sample(stages, samples, sample).plan is not None:
-                samples.plans[sample], memos[sample] = self.conclude(stages, samples.start[sample])
-                samples.ok[sample] = True
-        return memos
-
-    def _solve_sample(self, stages: Stages, samples: Samples, sample: int) -> Result:
-        return self.solve(stages, samples.start[sample], False, math.inf)
+    def memos(self, count: int) -> Any:
+        """Room for what the derivatives of so many samples need, besides their plans."""
+        return None
 
     @abstractmethod
-    def conclude(self, stages: Stages, start: Array) -> tuple[Array, Any]:
-        """After a solve with a plan: that plan at its most exact, and a memo for its derivative."""
+    def solve_each(self, stages: Stages, samples: Samples, share: Indices, memos: Any) -> None:
+        """Put the plans of a share of a batch, at their most exact, into `samples`."""
 
     @abstractmethod
     def differentiate_each(
@@ -106,7 +96,7 @@ class Solver(ABC):
         stages: Stages,
         samples: Samples,
         share: Indices,
-        memos: dict[int, Any],
+        memos: Any,
         upstream: Array,
         out: Gradients,
     ) -> None:

@@ -6,6 +6,8 @@ import math
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from nnmpc_torch.compiled.jit import specialised
 from nnmpc_torch.solvers.base import Result, Setup, Solver
 from nnmpc_torch.solvers.kernels import curvature, descent, starts, stops
@@ -44,17 +46,27 @@ class DescendingSolver(Solver):
         self.best[:, stages.x : stages.u], self.best[:-1, stages.u : stages.slack] = states, inputs
         self.best[1:, : stages.x] = inputs[:, : stages.x]
 
-    def conclude(self, stages: Stages, start: Array) -> tuple[Array, Any]:
-        if self.setup.network.smooth_neurons:
-            curvature.polish(self.setup.network, stages, self.descent, self._curvature, start)
-        return self.best, None
+    def solve_each(self, stages: Stages, samples: Samples, share: Indices, memos: Any) -> None:
+        network = self.setup.network
+        for sample in share.tolist():
+            if self._solve_sample(stages, samples, sample):
+                if network.smooth_neurons:
+                    work = self.descent, self._curvature
+                    curvature.polish(network, stages, *work, samples.start[sample])
+                samples.plans[sample], samples.ok[sample] = self.best, True
+
+    def _solve_sample(self, stages: Stages, samples: Samples, sample: int) -> bool:
+        """Whether `best` is now that sample's plan."""
+        work = self.setup.network, stages, self.descent, samples
+        descend_each(*work, np.array([sample]))
+        return bool(samples.ok[sample])
 
     def differentiate_each(
         self,
         stages: Stages,
         samples: Samples,
         share: Indices,
-        memos: dict[int, Any],
+        memos: Any,
         upstream: Array,
         out: Gradients,
     ) -> None:
@@ -114,13 +126,8 @@ class LocalSolver(DescendingSolver):
             return self._failure(Status.FAILED, reason, iterations, violation)
         return Result(_FEASIBLE, reason, iterations, best, best, cost, cost, violation)
 
-    def solve_each(self, stages: Stages, samples: Samples, share: Indices) -> dict[int, Any]:
-        work = self.setup.network, stages, self.descent, samples
-        if not self.setup.network.smooth_neurons:
-            descend_each(*work, share)
-            return {}
-        for place, sample in enumerate(share.tolist()):  # each plan is polished in the workspace
-            descend_each(*work, share[place : place + 1])
-            if samples.ok[sample]:
-                samples.plans[sample], _ = self.conclude(stages, samples.start[sample])
-        return {}
+    def solve_each(self, stages: Stages, samples: Samples, share: Indices, memos: Any) -> None:
+        if self.setup.network.smooth_neurons:  # each plan is polished while it is in the workspace
+            super().solve_each(stages, samples, share, memos)
+        else:
+            descend_each(self.setup.network, stages, self.descent, samples, share)

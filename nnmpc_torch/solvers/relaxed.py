@@ -11,7 +11,7 @@ import numpy as np
 from nnmpc_torch.program import convex
 from nnmpc_torch.solvers.base import Result, Setup, Solver
 from nnmpc_torch.solvers.formulation import can_formulate, formulate
-from nnmpc_torch.solvers.kernels import adjoint, enclosure, interior, stops
+from nnmpc_torch.solvers.kernels import adjoint, enclosure, interior, relaxed_samples, stops
 from nnmpc_torch.solvers.kernels.network import allocate_trace
 from nnmpc_torch.solvers.kernels.samples import Indices, Samples, load
 from nnmpc_torch.solvers.kernels.stages import Stages, replay
@@ -72,39 +72,46 @@ class RelaxedSolver(Solver):
             lower_bound=bound, gap=setup.relative_gap(cost, bound) if holds else None
         )
 
-    def conclude(self, stages: Stages, start: Array) -> tuple[Array, Any]:
-        best, lines = self._work.best, self._work.envelopes
-        count = lines.own + lines.lines * lines.relaxed
-        parts = best.slack[:count], best.dual[:count], best.hidden[: lines.relaxed]
-        return self._plan, [part.copy() for part in parts] if self._ended_inside else None
+    def memos(self, count: int) -> relaxed_samples.Iterates:
+        return relaxed_samples.allocate(self._work.best, count)
+
+    def solve_each(self, stages: Stages, samples: Samples, share: Indices, memos: Any) -> None:
+        plain = self._with_fixed_bounds(stages, samples, share)
+        work = self.setup.network, stages, self._work, self._trace
+        relaxed_samples.relax_each(*work, samples, plain, self._accuracy, memos)
+        for sample in share[samples.ok[share] == 0].tolist():
+            load(stages, samples, sample)
+            if self.solve(stages, samples.start[sample], False, np.inf).plan is not None:
+                samples.plans[sample], samples.ok[sample] = self._plan, True
+                if self._ended_inside:
+                    relaxed_samples.keep(self._work.best, memos, sample)
 
     def differentiate_each(
         self,
         stages: Stages,
         samples: Samples,
         share: Indices,
-        memos: dict[int, Any],
+        memos: Any,
         upstream: Array,
         out: Gradients,
     ) -> None:
-        for sample in share.tolist():
-            load(stages, samples, sample)
-            given = samples.plans[sample], memos[sample], upstream[sample]
-            samples.differentiated[sample] = self._differentiate(stages, *given, out, sample)
+        def differentiate(own: Stages, chosen: Indices, loads: bool) -> None:
+            work = self.setup.network, own, self._work, self._adjoint
+            relaxed_samples.differentiate_each(*work, samples, chosen, loads, memos, upstream, out)
 
-    def _differentiate(
-        self, stages: Stages, plan: Array, memo: Any, gradient: Array, out: Gradients, sample: int
-    ) -> bool:
-        if memo is None:
-            return False
-        best = self._work.best
-        self._bounds.update(stages, plan[0, : stages.u])
-        for into, part in zip(
-            (best.plan, best.slack, best.dual, best.hidden), (plan, *memo), strict=True
-        ):
-            into[: len(part)] = part
-        problem = self.setup.network, self._with_output_bounds(stages), self._work
-        return adjoint.differentiate(*problem, self._adjoint, gradient, out, sample)
+        plain = self._with_fixed_bounds(stages, samples, share)
+        differentiate(stages, plain, True)
+        for sample in np.setdiff1d(share, plain).tolist():
+            load(stages, samples, sample)
+            self._bounds.update(stages, samples.start[sample])
+            differentiate(self._with_output_bounds(stages), np.array([sample]), False)
+
+    def _with_fixed_bounds(self, stages: Stages, samples: Samples, share: Indices) -> Indices:
+        """Those samples that need no bounds or rows of their own. The fixed bounds are put in."""
+        if self.setup.bounds is None or self.setup.bounds.method == "mip":
+            return share[:0]
+        usual = np.broadcast_to(samples.unusual, len(samples.start))[share] == 0
+        return share[usual & self._bounds.fix(samples.start[share, stages.x :])]
 
     @cached_property
     def _adjoint(self) -> adjoint.Adjoint:

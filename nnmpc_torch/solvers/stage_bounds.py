@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nnmpc_torch.solvers.base import Setup
 from nnmpc_torch.solvers.kernels import enclosure, riccati
@@ -30,13 +31,22 @@ class StageBounds:
         """Returns ENCLOSED, or EMPTY if that alone proves the problem infeasible."""
         if self._setup.bounds is None or stages.unusual:
             return self._reach(stages, start, len(self.lower))
-        if self._moved:
-            self.lower[:], self.upper[:] = self._fixed
-            self._moved = False
+        self._restore()
         for value, (low, high) in zip(start[stages.x :].tolist(), self._covered, strict=True):
             if not low <= value <= high:  # the fixed bounds say nothing about this first stage
                 return self._reach(stages, start, 1)
         return enclosure.ENCLOSED
+
+    def fix(self, states: Array) -> NDArray[np.bool_]:
+        """Put in the fixed bounds. Returns which of the first states (count, n) they cover."""
+        self._restore()
+        lower, upper = np.transpose(self._covered)
+        return ((lower <= states) & (states <= upper)).all(axis=1)
+
+    def _restore(self) -> None:
+        if self._moved:
+            self.lower[:], self.upper[:] = self._fixed
+            self._moved = False
 
     def _reach(self, stages: Stages, start: Array, steps: int) -> int:
         work, self._moved = self._enclosure, True

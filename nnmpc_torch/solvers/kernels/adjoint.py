@@ -14,7 +14,7 @@ from __future__ import annotations
 import numpy as np
 
 from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot
-from nnmpc_torch.compiled.jit import inlined, inner, kernel
+from nnmpc_torch.compiled.jit import inlined, inner
 from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.network.scalar import NARROW, derivatives
 from nnmpc_torch.solvers.kernels import envelopes, newton, sweeps
@@ -231,7 +231,7 @@ def _add_sides(network: Network, lines: Envelopes, at: Iterate, found: Adjoint, 
                         out[1, k, row, j] += on_level * (high_slope - slope)
 
 
-@kernel
+@inner
 def differentiate(
     network: Network,
     stages: Stages,

@@ -90,7 +90,7 @@ def allocate(network: Network, stages: Stages) -> Interior:
     work = envelopes.allocate(network, stages)
     rows, shape = padded(len(work.live) + work.lines * len(work.neurons)), stages.reference.shape
 
-    def iterate() -> Iterate:
+    def blank() -> Iterate:
         return Iterate(np.zeros(shape), np.zeros(rows), np.zeros(rows), np.zeros_like(work.eta))
 
     vectors = (
@@ -106,9 +106,9 @@ def allocate(network: Network, stages: Stages) -> Interior:
     return Interior(
         envelopes=work,
         newton=newton.allocate(network, stages, work),
-        now=iterate(),
-        step=iterate(),
-        best=iterate(),
+        now=blank(),
+        step=blank(),
+        best=blank(),
         gradient=np.zeros(shape),
         defect=np.zeros(shape),
         **zeros(rows, *vectors),
@@ -298,8 +298,8 @@ def _keep(work: Interior) -> None:
     copy(best.hidden[:relaxed], now.hidden[:relaxed])
 
 
-@kernel
-def solve_relaxation(
+@inner
+def iterate(
     network: Network, stages: Stages, work: Interior, start: Array, accuracy: float, deadline: float
 ) -> tuple[int, int, float, float]:
     """(why it stopped, iterations, objective, a proved lower bound). The solution is `best`."""
@@ -334,3 +334,10 @@ def solve_relaxation(
             break
         length = _advance(network, stages, work, size, gap)
     return stops.CONVERGED if best_error <= _ACCEPTABLE else stop, iteration, best_cost, best_bound
+
+
+@kernel
+def solve_relaxation(
+    network: Network, stages: Stages, work: Interior, start: Array, accuracy: float, deadline: float
+) -> tuple[int, int, float, float]:
+    return iterate(network, stages, work, start, accuracy, deadline)

@@ -42,7 +42,7 @@ class Samples(Struct):
 
 
 @inner
-def _load(stages: Stages, samples: Samples, sample: int) -> None:
+def load_stages(stages: Stages, samples: Samples, sample: int) -> None:
     copy(stages.weight, own(samples.weight, sample))
     copy(stages.linear, own(samples.linear, sample))
     copy(stages.bound, own(samples.bound, sample))
@@ -56,7 +56,7 @@ def _load(stages: Stages, samples: Samples, sample: int) -> None:
 
 @kernel
 def load(stages: Stages, samples: Samples, sample: int) -> None:
-    _load(stages, samples, sample)
+    load_stages(stages, samples, sample)
 
 
 @inlined
@@ -99,7 +99,7 @@ def descend_each(
 ) -> None:
     for place in range(len(share)):
         sample = share[place]
-        _load(stages, samples, sample)
+        load_stages(stages, samples, sample)
         origin = _take_guess(network, stages, work, samples, sample)
         find_plan(network, stages, work, samples.start[sample], origin, np.inf)
         if origin == GIVEN and work.best_cost == np.inf:
@@ -122,7 +122,7 @@ def differentiate_each(
 ) -> None:
     for place in range(len(share)):
         sample = share[place]
-        _load(stages, samples, sample)
+        load_stages(stages, samples, sample)
         samples.differentiated[sample] = differentiate(
             network, stages, piece, work, samples.plans[sample], upstream[sample], out, sample
         )
