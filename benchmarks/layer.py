@@ -48,7 +48,7 @@ def _compare(problem: Problem, method: str, rivals: dict[str, Policy]) -> list[l
         steps = _STEP * torch.eye(x0.shape[1], dtype=x0.dtype)[:_CHECKED_STATES]
         changes = [(own(x0 + step) - own(x0 - step)).sum(1) for step in steps]
         truth = torch.stack(changes, dim=1) / (2 * _STEP)
-    policies, rows = {f"`{method}`": own} | rivals, []
+    policies, rows = {f"`{method}`": own} | rivals, list[list[str]]()
     found = {name: _pass(policy, x0)[1][:, :_CHECKED_STATES] for name, policy in policies.items()}
     seconds = _race({name: partial(_pass, policy, x0) for name, policy in policies.items()})
     for name in policies:

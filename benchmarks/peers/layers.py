@@ -36,7 +36,7 @@ def _inequalities(program: RelaxedProgram) -> tuple[Any, Any]:
 
 
 def moreau_layer(problem: Problem, samples: int, tolerance: float, scale: float) -> Policy:
-    """Its interior-point method, called directly on eLR's sparse QP, with `scale` times its cost."""
+    """Its interior-point method, called directly on eLR's QP with `scale` times its cost."""
     program = RelaxedProgram(problem)
     rows, sides = _inequalities(program)
     P, A = program.hessian.tocsr(), sparse.vstack([program.equations.matrix, rows], "csr")
