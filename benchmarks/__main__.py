@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import (
     certificate,
+    conic_layer,
     fits,
     layer,
     logs,
@@ -38,6 +39,7 @@ TABLES = {
     "gradients": layer.gradients,
     "layer_threads": layer.layer_threads,
     "batches": layer.batches,
+    "conic": conic_layer.conic,
     "penalties": penalties.penalties,
     "logs": logs.logs,
     "fits": fits.fits,

@@ -9,7 +9,6 @@ import torch
 from torch import nn
 
 import nnmpc_torch as nm
-from nnmpc_torch.layer import conic
 from nnmpc_torch.learning.training import cpu_trainer, quiet_lightning
 from tests.oracles import controller, random_problem
 from tests.problems import CASES, PAPER_WEIGHTS, case_model, pendulum_model
@@ -247,18 +246,6 @@ def test_gradients_that_are_not_provided_raise():
     (slope,) = torch.autograd.grad(layer_for()(x0, *GOAL).u.square(), x0, create_graph=True)
     with pytest.raises(RuntimeError, match="twice"):
         slope.sum().backward()
-
-
-def test_a_wrong_cvxpylayers_gradient_is_caught(monkeypatch):
-    monkeypatch.setattr(
-        conic,
-        "gradients",
-        lambda *given, right=conic.gradients: [
-            part if part is None else 2 * part for part in right(*given)
-        ],
-    )
-    with pytest.warns(nm.NNMPCWarning, match="differs from the native"):
-        layer_for(backend="cvxpylayers")(learned([0.48, 0]), *GOAL).u.backward()
 
 
 @pytest.mark.parametrize("initial", [2.0, [1e5, 1e-2], [[4, 1], [1, 3.0]]])

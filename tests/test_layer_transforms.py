@@ -101,7 +101,7 @@ def dual(policy):
 
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script:DeprecationWarning")
-@pytest.mark.parametrize("backend", ["native"])
+@pytest.mark.parametrize("backend", ["native", "cvxpylayers"])
 @pytest.mark.parametrize(
     ("attempt", "message"),
     [

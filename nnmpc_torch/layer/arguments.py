@@ -57,6 +57,18 @@ class Arguments:
             checks.check_shape(part, name, (*part.shape[:-2], steps, size))
         self._add(name, part if steps else part[..., None, :], 1)
 
+    def add_array(self, name: str, value: Numbers, shape: tuple[int, ...], called: str) -> None:
+        """(..., *shape). `called` is its name in messages."""
+        part = checks.as_tensor(value, called).to("cpu", torch.float64)
+        rank = part.ndim - len(shape)
+        if rank < 0 or part.shape[rank:] != shape:
+            expected = ", ".join(["...", *map(str, shape)])
+            raise InvalidInputError(
+                f"{called} must have shape ({expected}); got {tuple(part.shape)}."
+            )
+        checks.common_batch(**{"the other arguments": self.shape, called: part.shape[:rank]})
+        self._add(name, part.unsqueeze(rank), len(shape))
+
     def add_weight(self, name: str, value: Numbers, size: int) -> None:
         weight = checks.as_weight(
             value() if isinstance(value, nn.Module) else value, name, size, batched=True

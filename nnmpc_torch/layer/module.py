@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor, nn
 from torch.utils import _pytree
@@ -25,11 +25,15 @@ from nnmpc_torch.support.checks import Numbers
 from nnmpc_torch.support.functorch import plain, transforms
 from nnmpc_torch.support.sets import Box, Polytope
 
+if TYPE_CHECKING:
+    from nnmpc_torch.layer.conic import Extension
+
 _WEIGHTS = ("Q", "R", "P", "phi", "rate_weight")
 _PRICES = ("x_cost", "u_cost")
 _STEPWISE = ("Q", "R", "phi", "rate_weight", "exogenous", *_PRICES, *LIMITS)
+_KEYWORDS = (*_WEIGHTS, *_STEPWISE, "previous_input", "preview", "per_step", "guess")
 # Only the constructor reads these.
-_FIXED = ("method", "bounds", "gap", "gap_floor", "max_nodes", "constraints", "soft")
+_FIXED = ("method", "bounds", "gap", "gap_floor", "max_nodes", "constraints", "soft", "extend")
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +70,15 @@ class MPCLayer(nn.Module):
         bounds: "interval", "crown", "reachable", or a `Bounds`, which has no gradient.
         backend: "native", or "cvxpylayers" for "lr" and "elr".
         terminal_set: a constant `Polytope` for the last state, such as `mpc.terminal_set`.
+        extend: for "cvxpylayers", a function `(states, inputs) -> (cost, constraints)` on cvxpy
+            expressions (N + 1, n) and (N, m) in the model's units. It adds linear, quadratic and
+            second-order cone terms. Each `cp.Parameter` in them is given to the call by its name.
 
     Solves run on the CPU in float64, on `torch.get_num_threads()` threads. Results have the dtype
     and device of `x0`. No call depends on an earlier one.
     """
+
+    _extension: Extension | None = None
 
     def __init__(
         self,
@@ -94,6 +103,7 @@ class MPCLayer(nn.Module):
         control_horizon: int | None = None,
         x_cost: Numbers = None,
         u_cost: Numbers = None,
+        extend: Callable[[Any, Any], tuple[Any, Any]] | None = None,
     ) -> None:
         super().__init__()
         self.model = check_model(model)
@@ -102,6 +112,8 @@ class MPCLayer(nn.Module):
         if rate_bounds is not None:
             check_rate_bounds(rate_bounds, model.m)
         self.backend = checks.check_choice(backend, "backend", ("native", "cvxpylayers"))
+        if extend is not None:
+            self._check_backend_extends()
         methods = ("local", "anytime", *RELAXED) if backend == "native" else RELAXED
         checks.check_choice(method, f"The {backend} back end's method", methods)
         if not isinstance(bounds, Bounds):
@@ -126,6 +138,11 @@ class MPCLayer(nn.Module):
         if not transforms():  # each call checks this too
             parts, _ = own.flattened()
             Costs(None, parts["R"], None, rate=parts.get("rate_weight")).check_inputs_are_weighted()
+        if extend is not None:
+            from nnmpc_torch.layer import conic  # cvxpy is slow to import
+
+            taken = (*_KEYWORDS, "self", "x0", "x_target", "u_target")
+            self._extension = conic.Extension(extend, self.horizon, model.n, model.m, taken)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if type(self) is MPCLayer and name in (*_FIXED, *LIMITS, "control_horizon"):
@@ -161,10 +178,12 @@ class MPCLayer(nn.Module):
         `guess` (..., N, m) is where descent starts: the `inputs` of a like problem, or of the step
         before, which are shifted if that is better. A sample whose guess holds NaN starts cold.
         "lr" and "elr" have one optimum, and ignore it.
+
+        Each parameter of `extend` is given by its name, as (..., *its shape).
         """
         model, like = self.model, checks.as_tensor(x0, "x0")
+        known = (*_KEYWORDS, *(self._extension.names if self._extension else ()))
         for name in weights:
-            known = (*_WEIGHTS, *_STEPWISE, "previous_input", "preview", "per_step", "guess")
             checks.check_choice(name, "A keyword of the layer", dict.fromkeys(known))
         per_step = [per_step] if isinstance(per_step, str) else per_step
         given = Arguments(
@@ -177,6 +196,9 @@ class MPCLayer(nn.Module):
         given.add_vector("previous_input", previous, model.m)
         if guess is not None:
             given.add_guess(guess, model.m)
+        if self._extension is not None:
+            self._check_backend_extends()
+            self._extension.add_to(given, weights)
         rank = self._add_terms(given, weights)
         if (exogenous is None) != (model.q == 0):
             remedy = "Give them as exogenous=" if model.q else "Leave out exogenous="
@@ -194,6 +216,13 @@ class MPCLayer(nn.Module):
             warnings.warn(message, NNMPCWarning, stacklevel=4)
         inputs, states, objective = (part.to(like) for part in (inputs, states, objective))
         return LayerOutput(inputs[..., 0, :], inputs, states, objective, ok.to(like.device))
+
+    def _check_backend_extends(self) -> None:
+        if self.backend != "cvxpylayers":
+            raise InvalidInputError(
+                'The native back end cannot take extend. Use backend="cvxpylayers", with "lr" or '
+                '"elr".'
+            )
 
     def _add_terms(self, arguments: Arguments, given: dict[str, Any]) -> int:
         """The weights, prices and limits. Returns the rank of the batch that the weights leave."""
@@ -219,5 +248,5 @@ class MPCLayer(nn.Module):
     def _solve(self, arguments: Arguments) -> tuple[Tensor, ...]:
         settings = self.model, self.horizon, self._method, self._conditions, self.terminal_set
         local_P = isinstance(self.P, str) and self.P == "local"
-        solve = Solving(self, *settings, local_P, self.backend)
+        solve = Solving(self, *settings, local_P, self.backend, self._extension)
         return solve_transformed(solve, self.model, arguments) if transforms() else solve(arguments)

@@ -5,16 +5,14 @@ The kernels give the gradient by each of a `Batch`'s tensors, and autograd takes
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from nnmpc_torch.errors import NNMPCWarning
 from nnmpc_torch.layer.batch import Batch
-from nnmpc_torch.layer.refusals import first_order, refuse_forward_mode
+from nnmpc_torch.layer.refusals import first_order, refuse_forward_mode, warn_of_withheld
 from nnmpc_torch.layer.sample_solver import SolvedBatch
 
 
@@ -35,12 +33,7 @@ class _Implicit(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         batch = ctx.batch.with_tensors(list(ctx.saved_tensors)).detached(ctx.needs_input_grad[2:])
         found, missing = ctx.solved.gradients(batch, np.ascontiguousarray(gradient.numpy()))
-        if missing:
-            message = (
-                f"{missing} of {len(gradient)} samples add no gradient: their optimality "
-                "conditions could not be solved accurately, or the loss's gradient is not finite."
-            )
-            warnings.warn(message, NNMPCWarning, stacklevel=2)
+        warn_of_withheld(missing, len(gradient))
         return None, None, *found
 
     jvp = staticmethod(refuse_forward_mode)

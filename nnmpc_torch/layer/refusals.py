@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, NoReturn
@@ -9,7 +10,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from nnmpc_torch.errors import UnsupportedGradientError
+from nnmpc_torch.errors import NNMPCWarning, UnsupportedGradientError
 from nnmpc_torch.support.functorch import is_vectorised
 
 
@@ -25,6 +26,15 @@ def refuse_second_order(ctx: Any, *_: Any) -> NoReturn:
         "The layer cannot be differentiated twice. Detach its gradient, or take finite differences "
         "of it."
     )
+
+
+def warn_of_withheld(withheld: int, samples: int) -> None:
+    if withheld:
+        message = (
+            f"{withheld} of {samples} samples add no gradient: their optimality conditions could "
+            "not be solved accurately, or the loss's gradient is not finite."
+        )
+        warnings.warn(message, NNMPCWarning, stacklevel=3)
 
 
 def first_order(backward: Callable[..., tuple[Tensor | None, ...]]) -> Callable[..., Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
@@ -10,16 +11,22 @@ from torch import Tensor, nn
 from nnmpc_torch.layer import native
 from nnmpc_torch.layer.arguments import Arguments
 from nnmpc_torch.layer.assembly import assemble
-from nnmpc_torch.layer.batch import Batch
+from nnmpc_torch.layer.batch import OF_BATCH, Batch
 from nnmpc_torch.layer.neuron_bounds import stage_sides
 from nnmpc_torch.layer.sample_solver import SolvedBatch
 from nnmpc_torch.layer.workshop import Workshop
-from nnmpc_torch.model import Model
-from nnmpc_torch.network import Chain
+from nnmpc_torch.model import Dynamics, Model
+from nnmpc_torch.network import Bounds, Chain
+from nnmpc_torch.network.bounds import check_current
 from nnmpc_torch.problem import Conditions
 from nnmpc_torch.solvers.base import Setup
 from nnmpc_torch.solvers.methods import RELAXED, Method
 from nnmpc_torch.support.sets import Polytope
+
+if TYPE_CHECKING:
+    from nnmpc_torch.layer.conic import Extension
+
+_HUGE = 1e50  # products of larger numbers may overflow, and spoil the gradients that samples share
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +41,7 @@ class Solving:
     terminal_set: Polytope | None
     local_P: bool
     backend: str
+    extension: Extension | None
 
     def __call__(self, arguments: Arguments) -> tuple[Tensor, ...]:
         """(inputs, states, objective, ok), in float64, and NaN where a sample has no plan."""
@@ -61,30 +69,48 @@ class Solving:
         batch = assemble(
             model, whole, self.horizon, parts, self.conditions, self.terminal_set, self.local_P
         )
-        workshop = Workshop.of(self.owner, model, whole, method.name, self._setup)
-        solved = SolvedBatch(workshop, batch, parts.get("guess"))
-        usable = torch.from_numpy(solved.ok)
-        if method.name in RELAXED and (torch.is_grad_enabled() or self.backend != "native"):
-            batch = self._with_sides(whole, batch, workshop.setup, usable)
         if self.backend == "native":
-            plans, ok = native.plans(batch, solved)
+            plans, objective, ok = self._natively(whole, batch, parts)
         else:
-            from nnmpc_torch.layer import conic  # cvxpy is slow to import
-
-            plans, ok = conic.plans(batch, solved, torch.from_numpy(workshop.setup.dynamics.scale))
-        problem, layout = batch.problem, batch.problem.layout
-        objective = problem.cost(plans, _zero_unless(usable, batch.reference))
+            plans, objective, ok = self._by_cvxpylayers(whole, batch, parts)
+        layout = batch.problem.layout
         # Copies, so that writing into an output cannot reach what a gradient needs.
         return (plans[:, :-1, layout.u].clone(), plans[..., layout.x].clone(), objective), ok
+
+    def _natively(self, whole: Chain, batch: Batch, parts: dict[str, Tensor]) -> tuple[Tensor, ...]:
+        workshop = Workshop.of(self.owner, self.model, whole, self.method.name, self._setup)
+        solved = SolvedBatch(workshop, batch, parts.get("guess"))
+        usable = torch.from_numpy(solved.ok)
+        if self.method.name in RELAXED and torch.is_grad_enabled():
+            harmless = replace(batch, start=_zero_unless(usable, batch.start))
+            batch = replace(batch, sides=self._sides(whole, harmless, workshop.setup.dynamics))
+        plans, ok = native.plans(batch, solved)
+        return plans, batch.problem.cost(plans, _zero_unless(usable, batch.reference)), ok
+
+    def _by_cvxpylayers(
+        self, whole: Chain, batch: Batch, parts: dict[str, Tensor]
+    ) -> tuple[Tensor, ...]:
+        from nnmpc_torch.layer import conic  # cvxpy is slow to import
+
+        if isinstance(self.method.bounds, Bounds):
+            check_current(self.method.bounds, whole, self.model.box)
+        dynamics, usable = self.model.snapshot(), torch.ones(len(batch.start), dtype=torch.bool)
+        numbers = {name: getattr(batch, name) for name in OF_BATCH}
+        for part in numbers.values():
+            usable &= (part.abs() < _HUGE).flatten(1).all(dim=1)
+        harmless: dict[str, Any] = {name: _zero_unless(usable, v) for name, v in numbers.items()}
+        batch = replace(batch, **harmless)
+        batch = replace(batch, sides=self._sides(whole, batch, dynamics))
+        plans, objective, ok = conic.plans(batch, dynamics, self.extension, parts)
+        return plans, objective, ok & usable
 
     def _setup(self) -> Setup:
         model = self.model
         return self.method.setup(model, model.snapshot(), self.conditions.soft, thorough=True)
 
-    def _with_sides(self, whole: Chain, batch: Batch, setup: Setup, usable: Tensor) -> Batch:
-        bounds = "reachable" if setup.bounds is None else self.method.bounds
-        harmless = replace(batch, start=_zero_unless(usable, batch.start))
-        return replace(batch, sides=stage_sides(self.model, whole, harmless, bounds))
+    def _sides(self, whole: Chain, batch: Batch, dynamics: Dynamics) -> tuple[Tensor, ...]:
+        fixed = self.method.uses_fixed_bounds(dynamics, self.conditions.soft)
+        return stage_sides(self.model, whole, batch, self.method.bounds if fixed else "reachable")
 
 
 def _zero_unless(usable: Tensor, values: Tensor) -> Tensor:

@@ -1,0 +1,105 @@
+"""A scaled program's optimum: found by Clarabel, sharpened by Newton's method, and checked.
+
+Clarabel returns plausible numbers for an infeasible program, so only our own residuals count.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import clarabel
+import numpy as np
+
+from nnmpc_torch.layer.conic.newton import Linearised
+from nnmpc_torch.layer.conic.program import Program
+from nnmpc_torch.support.checks import Array
+
+_SHARP = 1e-11  # an error at which no more work is done
+_CLEAR = 1e-8  # beyond this error the active rows are in doubt, and there is no gradient
+_SOLVED = 1e-7  # beyond this residual there is no plan
+_ACCURATE = 1e-6  # beyond this residual of its solve, a gradient is withheld
+_NEWTON_STEPS = 6
+# Tried in turn. The first leaves the last digits to Newton's method, which has them for less.
+_QUICK = {"iterative_refinement_enable": False, "equilibrate_enable": False}
+_ATTEMPTS: tuple[tuple[float, dict[str, Any]], ...] = (
+    (1e-10, _QUICK),
+    (1e-14, {"static_regularization_constant": 1e-11}),
+    (1e-12, {"max_step_fraction": 0.9}),
+)
+_INFEASIBLE = clarabel.SolverStatus.PrimalInfeasible
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """`residual` is the worst of infeasibility, imbalance and the duality gap.
+
+    `error` counts `min(s, z)` in the gap's place, which is far stricter.
+    """
+
+    x: Array
+    z: Array
+    residual: float
+    error: float
+
+    @classmethod
+    def measured(cls, program: Program, x: Array, z: Array) -> Optimum:
+        cones, s = program.cones, program.slack(x)
+        z = cones.onto_dual(z)
+        forces = 1 + np.abs(program.q) + program.G.transposed().absolute().times(abs(z), len(x))
+        imbalance = np.abs(program.imbalance(x, z) / forces).max()
+        worst = np.maximum(imbalance, np.abs(cones.onto_dual(-s)).max())
+        gap = abs(s @ z) / (1 + abs(program.cost(x)))
+        overlap = np.abs(z - cones.onto_dual(z - s)) / cones.largest(np.maximum(1, abs(z) * 1e-3))
+        both = np.nan_to_num(np.maximum(worst, [gap, overlap.max()]), nan=np.inf)
+        return cls(x, z, *both.tolist())
+
+    def adjoint(self, program: Program, by_x: Array) -> tuple[Array, Array] | None:
+        """A gradient by x as those by q and b; None if they cannot be trusted."""
+        if not by_x.any():
+            return by_x, np.zeros(len(self.z))
+        if self.error <= _CLEAR:
+            with suppress(RuntimeError):
+                by_q, by_b, error = Linearised(program, program.slack(self.x), self.z).adjoint(by_x)
+                if error <= _ACCURATE:
+                    return by_q, by_b
+        return None
+
+
+def solve(program: Program) -> Optimum | None:
+    """None if the program is infeasible or unbounded, or was not solved."""
+    found: list[Optimum] = []
+    for tolerance, options in _ATTEMPTS:
+        solution = _by_clarabel(program, tolerance, options)
+        if solution.status == _INFEASIBLE and options is not _QUICK:
+            break
+        if solution.status != _INFEASIBLE:
+            points = _sharpened(program, *map(np.array, (solution.x, solution.s, solution.z)))
+            found += [point for point in points if point.residual <= _SOLVED]
+        if any(point.error <= _CLEAR for point in found):
+            break
+    return min(found, key=lambda point: point.error, default=None)
+
+
+def _by_clarabel(program: Program, tolerance: float, options: dict[str, Any]) -> Any:
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.presolve_enable, settings.direct_solve_method = False, False, "qdldl"
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+    for name, value in options.items():
+        setattr(settings, name, value)
+    P, q, G, b, cones = program
+    upper = P.where(P.rows <= P.columns).compressed(len(q), len(q))
+    A = G._replace(values=-G.values).compressed(len(b), len(q))
+    return clarabel.DefaultSolver(upper, q, A, b, cones.for_clarabel(), settings).solve()
+
+
+def _sharpened(program: Program, x: Array, s: Array, z: Array) -> list[Optimum]:
+    """The point itself, and those of Newton's method from it."""
+    points = [Optimum.measured(program, x, z)]
+    with suppress(RuntimeError):
+        while len(points) <= _NEWTON_STEPS and _SHARP < points[-1].error < np.inf:
+            x, z = Linearised(program, s, points[-1].z).step(x, points[-1].z)
+            points.append(Optimum.measured(program, x, z))
+            s = program.slack(x)
+    return points

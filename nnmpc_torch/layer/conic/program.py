@@ -1,0 +1,61 @@
+"""One sample's cone program. Its matrices are bare triplets, as SciPy's cost more to build."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from nnmpc_torch.layer.conic.cones import Cones
+from nnmpc_torch.support.checks import Array
+
+
+class Entries(NamedTuple):
+    """A sparse matrix."""
+
+    rows: Any
+    columns: Any
+    values: Array
+
+    def times(self, vector: Array, height: int) -> Array:
+        return np.bincount(self.rows, self.values * vector[self.columns], height).astype(float)
+
+    def transposed(self) -> Entries:
+        return Entries(self.columns, self.rows, self.values)
+
+    def absolute(self) -> Entries:
+        return Entries(self.rows, self.columns, np.abs(self.values))
+
+    def where(self, kept: Any) -> Entries:
+        return Entries(self.rows[kept], self.columns[kept], self.values[kept])
+
+    def compressed(self, height: int, width: int) -> sparse.csc_array:
+        """The entries must be sorted by column."""
+        starts = np.searchsorted(self.columns, np.arange(width + 1))
+        return sparse.csc_array((self.values, self.rows, starts), (height, width))
+
+
+class Program(NamedTuple):
+    """Minimise `½ xᵀ P x + q · x` with the slack `s = G x + b` in the cones.
+
+    At an optimum the multipliers z lie in the dual cones, `P x + q = Gᵀ z`, and `s ∘ z = 0`.
+    """
+
+    P: Entries
+    q: Array
+    G: Entries
+    b: Array
+    cones: Cones
+
+    def slack(self, x: Array) -> Array:
+        return self.G.times(x, len(self.b)) + self.b
+
+    def slope(self, x: Array) -> Array:
+        return self.P.times(x, len(x)) + self.q
+
+    def cost(self, x: Array) -> float:
+        return float(x @ (self.slope(x) + self.q)) / 2
+
+    def imbalance(self, x: Array, z: Array) -> Array:
+        return self.slope(x) - self.G.transposed().times(z, len(x))

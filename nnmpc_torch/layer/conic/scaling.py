@@ -1,0 +1,114 @@
+"""A program restated so that its variables, rows and cost are near one, whatever their units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nnmpc_torch.layer.conic.cones import Cones
+from nnmpc_torch.layer.conic.program import Entries, Program
+from nnmpc_torch.support.checks import Array
+
+_WIDEST_COST = 1e8  # a curvature this far below the largest term says nothing of the cost's unit
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """`program` has only the `columns` and `rows` of the original that say something.
+
+    The original's point is `origin + scale · x`, its rows are `row_scale` times larger, and its
+    cost is `level + unit · cost`.
+    """
+
+    program: Program
+    columns: Any
+    rows: Any
+    origin: Array
+    scale: Array
+    row_scale: Array
+    unit: float
+    level: float
+
+    def point(self, x: Array) -> Array:
+        return self.origin + _spread(self.scale * x, self.columns)
+
+    def multipliers(self, z: Array) -> Array:
+        return _spread(self.unit * z / self.row_scale, self.rows)
+
+    def value(self, x: Array) -> float:
+        return self.level + self.unit * self.program.cost(x)
+
+    def slope(self, by_point: Array) -> Array:
+        """A gradient by the original's point, as one by x."""
+        return self.scale * by_point[self.columns]
+
+    def gradients(self, by_q: Array, by_b: Array) -> tuple[Array, Array]:
+        """Gradients by this q and b, as those by the original's."""
+        by_q = _spread(by_q * self.scale / self.unit, self.columns)
+        return by_q, _spread(by_b / self.row_scale, self.rows)
+
+
+def scaled(program: Program, origin: Array, scale: Array) -> Scaled | None:
+    """A `scale` of zero is inferred from the rows. None if a number is not finite."""
+    P, G = (matrix.where(matrix.values != 0) for matrix in (program.P, program.G))
+    program, cones = program._replace(P=P, G=G), program.cones
+    q, b, level = program.slope(origin), program.slack(origin), program.cost(origin)
+    columns = q != 0
+    columns[P.columns] = columns[G.columns] = True
+    scale = _completed(np.where(columns, scale, 1.0), G, b, cones)
+
+    row_scale = _row_sizes(G, scale, len(b))
+    rows, inequalities = row_scale > 0, slice(cones.zero, cones.linear)
+    rows[: cones.zero] |= b[: cones.zero] != 0
+    rows[inequalities] |= ~(b[inequalities] >= 0)
+    rows[cones.linear :] = True
+    # A far limit is brought near, or it would loosen the solver's relative tolerances.
+    row_scale[cones.zero :] = np.maximum(row_scale, b)[cones.zero :]
+    row_scale = cones.largest(row_scale)
+    row_scale[row_scale == 0] = 1.0
+
+    curvatures, q = P.values * scale[P.rows] * scale[P.columns], q * scale
+    diagonal = curvatures[P.rows == P.columns]
+    largest = max(diagonal.max(initial=0.0), np.abs(q).max())
+    unit = np.sqrt(largest) * np.sqrt(max(diagonal.min(initial=largest), largest / _WIDEST_COST))
+    slopes = G.values * scale[G.columns] / row_scale[G.rows]
+    new_row, new_column = np.cumsum(rows) - 1, np.cumsum(columns) - 1
+    restated = Program(
+        Entries(new_column[P.rows], new_column[P.columns], curvatures / unit),
+        q[columns] / unit,
+        Entries(new_row[G.rows], new_column[G.columns], slopes),
+        (b / row_scale)[rows],
+        Cones(int(rows[: cones.zero].sum()), int(rows[inequalities].sum()), cones.second_order),
+    )
+    numbers = restated.P.values, restated.q, slopes, restated.b, level, unit
+    if not all(np.isfinite(part).all() for part in numbers):
+        return None
+    return Scaled(restated, columns, rows, origin, scale[columns], row_scale[rows], unit, level)
+
+
+def _completed(scale: Array, G: Entries, b: Array, cones: Cones) -> Array:
+    """A variable without a scale gets the one at which it weighs as much as its rows' others."""
+    while len((open_ := G.where(scale[G.columns] == 0)).values):
+        sizes = cones.largest(_row_sizes(G, scale, len(b)))
+        if not (sizes[open_.rows] > 0).any():
+            sizes = cones.largest(np.abs(b))
+        open_ = open_.where(sizes[open_.rows] > 0)
+        logs = np.log(sizes[open_.rows] / np.abs(open_.values))
+        counts = np.bincount(open_.columns, minlength=len(scale))
+        means = np.exp(np.bincount(open_.columns, logs, len(scale)) / counts.clip(min=1))
+        if not (found := (counts > 0) & (means > 0)).any():
+            break
+        scale = np.where(found, means, scale)
+    return np.where(scale == 0, 1.0, scale)
+
+
+def _row_sizes(G: Entries, scale: Array, height: int) -> Array:
+    return np.sqrt(np.bincount(G.rows, (G.values * scale[G.columns]) ** 2, height))
+
+
+def _spread(values: Array, kept: Any) -> Array:
+    whole = np.zeros(len(kept))
+    whole[kept] = values
+    return whole

@@ -1,0 +1,146 @@
+"""A batch's relaxed problems as sparse rows, in the user's units.
+
+The unknowns are each stage's y, and then those of the neurons. An activation is the lower line of
+its chord's band plus an unknown `rise`, so a stable ReLU's entries are all zero, and cost nothing.
+DPP forbids products of parameters, so all of those are formed here, in torch.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nnmpc_torch.layer.batch import Batch
+from nnmpc_torch.layer.conic.rows import Affine, Rows
+from nnmpc_torch.model import Dynamics
+from nnmpc_torch.network import Layer
+from nnmpc_torch.problem import Problem
+from nnmpc_torch.support.checks import Array, to_numpy
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """Minimise `Σ yᵀ weight y + linear · y + constant`, with `zero = 0` and `nonnegative ≥ 0`.
+
+    `origin` and `scale` (samples, unknowns) say about where each unknown lies, and within how much.
+    """
+
+    weight: Tensor
+    linear: Tensor
+    constant: Tensor
+    zero: Rows
+    nonnegative: Rows
+    origin: Array
+    scale: Array
+
+
+def state(batch: Batch, dynamics: Dynamics) -> Statement:
+    problem, layout, reference = batch.problem, batch.problem.layout, batch.reference
+    writer = _Writer(len(batch.start))
+    y = writer.unknowns(reference, _stage_scale(problem, dynamics))
+    _write_dynamics(writer, batch, y)
+    _write_limits(writer, problem, y)
+    _write_network(writer, batch, y, dynamics.neuron_scales)
+
+    stages = np.arange(layout.horizon + 1)
+    weight = problem.weight
+    if weight.shape[1] != len(stages):
+        weight = weight[:, (stages == layout.horizon).astype(int)]
+    weight = (weight + weight.mT) / 2
+    weight[:, -1, layout.u, layout.u] = 0.0  # the dummy input's weight follows no unit
+    pull = problem.weighted(reference)
+    linear, constant = problem.linear - 2 * pull, (pull * reference).sum((1, 2))
+    origin, scale = np.hstack(writer.origins), np.hstack(writer.scales)
+    return Statement(weight, linear, constant, writer.zero, writer.nonnegative, origin, scale)
+
+
+class _Writer:
+    def __init__(self, samples: int) -> None:
+        self.zero, self.nonnegative = Rows(), Rows()
+        self.origins: list[Array] = []
+        self.scales: list[Array] = []
+        self._samples, self._count = samples, 0
+
+    def unknowns(self, origin: Any, scale: Any) -> Any:
+        """The columns (stages, size) of new ones. The arguments broadcast to (samples, ...)."""
+        origin, scale = to_numpy(origin), to_numpy(scale)
+        shape = np.broadcast_shapes(origin.shape, scale.shape, (self._samples, 1, 1))
+        for kept, part in ((self.origins, origin), (self.scales, scale)):
+            kept.append(np.broadcast_to(part, shape).reshape(self._samples, -1))
+        first, self._count = self._count, self._count + shape[1] * shape[2]
+        return np.arange(first, self._count).reshape(shape[1:])
+
+
+def _stage_scale(problem: Problem, dynamics: Dynamics) -> Array:
+    layout, rows = problem.layout, np.abs(problem.structure.rows)
+    scale = np.zeros(layout.width)
+    scale[layout.z], scale[layout.f] = dynamics.scale, dynamics.network_scale
+    scale[: layout.memory] = scale[layout.u][: layout.memory]
+    # A slack is as large as the rows that it softens.
+    scale[layout.slack] = (rows[:, layout.slack].T * (rows @ scale)).max(axis=1, initial=0.0)
+    return np.where(scale > 0, scale, 1.0)
+
+
+def _write_dynamics(writer: _Writer, batch: Batch, y: Any) -> None:
+    layout = batch.problem.layout
+    states = y[:, : layout.x.stop]
+    writer.zero.add(Affine.of(states[:1]).plus(-batch.start[:, None]))
+    following = Affine.of(y[:-1]).mapped(batch.problem.transition, batch.offset)
+    writer.zero.add(following - Affine.of(states[1:]))
+    if layout.held < layout.horizon:
+        held = y[layout.held : -1]
+        writer.zero.add(Affine.of(held[:, layout.u]) - Affine.of(held[:, : layout.memory]))
+
+
+def _write_limits(writer: _Writer, problem: Problem, y: Any) -> None:
+    """A row whose limit is infinite is left all zero, so that every call has one pattern."""
+    stage, row = np.nonzero(problem.structure.applies)
+    matrix = problem.row_values(np.eye(y.shape[1])).T[row]
+    rows, entries = np.nonzero(matrix)
+    bound = problem.bound[:, stage, row]
+    live = bound != torch.inf
+    values = torch.from_numpy(-matrix[rows, entries]) * live[:, rows]
+    writer.nonnegative.add_entries(rows, y[stage[rows], entries], values, bound.where(live, 0.0))
+
+
+def _write_network(writer: _Writer, batch: Batch, y: Any, typical: list[Array]) -> None:
+    layout, layers = batch.problem.layout, batch.chain.layers
+    pre = Affine.of(y[:-1, layout.z]).mapped(layers[0].weight, batch.bias)
+    for depth, sides in enumerate(batch.sides):
+        lower, upper = sides.unbind(1)
+        size = torch.from_numpy(np.where(typical[depth] > 0, typical[depth], 1.0))
+        if depth:  # with unknowns of its own, a layer's dense weights are written once
+            half = ((upper - lower) / 2).clamp(1e-3 * size, size)
+            named = Affine.of(writer.unknowns(lower.clamp(min=0).minimum(upper), half))
+            writer.zero.add(pre - named)
+            pre = named
+        post = _relax(writer, layers[depth], pre, lower, upper, size)
+        pre = post.mapped(layers[depth + 1].weight, layers[depth + 1].bias)
+    writer.zero.add(pre - Affine.of(y[:-1, layout.f]))
+
+
+def _relax(
+    writer: _Writer, layer: Layer, pre: Affine, lower: Tensor, upper: Tensor, size: Tensor
+) -> Affine:
+    """Write a layer's envelope, and return its activations."""
+    activations = layer.activations
+    *tangents, chord = activations.envelope(lower, upper)
+    height = chord.above - chord.below
+    relaxed = (height > 0).to(height)
+    rise = Affine.of(writer.unknowns(0.0, height.minimum(size).where(height > 0, 1.0)))
+    bending, curved = slice(activations.curved.stop), activations.curved
+
+    def require(excess: Affine, neurons: slice) -> None:
+        writer.nonnegative.add(excess.times(relaxed).select(neurons))
+
+    require((-rise).plus(height), bending)
+    require(rise, curved)
+    for band in tangents:
+        over_line = (rise + pre.times(chord.slope - band.slope)).plus(chord.below)
+        require(over_line.plus(-band.below), bending)
+        require((-over_line).plus(band.above), curved)
+    return (pre.times(chord.slope) + rise.times(relaxed)).plus(chord.below)
