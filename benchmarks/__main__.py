@@ -20,6 +20,7 @@ from benchmarks import (
     relaxation,
     scale,
     search,
+    swing_up,
 )
 from benchmarks.problems import MissingDataError
 from benchmarks.tables import publish
@@ -44,8 +45,9 @@ TABLES = {
     "logs": logs.logs,
     "fits": fits.fits,
     "long_logs": fits.long_logs,
+    "swing_up": swing_up.swing_up,
 }
-_OTHER_PAGES = {"fits": "own-plant.md", "long_logs": "own-plant.md"}
+_OTHER_PAGES = {"swing_up": "learning.md", "fits": "own-plant.md", "long_logs": "own-plant.md"}
 
 
 def main() -> None:

@@ -10,10 +10,10 @@ import signal
 import sys
 import warnings
 import zipfile
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import hydra
 import lightning
@@ -83,49 +83,89 @@ def fit(
 ) -> None:
     """Train, and report `loss` before and after, and each of `peers`, on unseen starts."""
     learner = Learner(layer, loss, config.learning_rate, config.seed)
-    generator = learner.generator
-    resume = None if config.resume is None else _checked_checkpoint(str(config.resume), learner)
-    noise = 2 * torch.rand(2, config.starts, 2, generator=generator, dtype=torch.float64) - 1
+    resume = checked_checkpoint(config.resume, learner)
+    shape = 2, config.starts, 2
+    noise = 2 * torch.rand(shape, generator=learner.generator, dtype=torch.float64) - 1
     seen, unseen = noise * noise.new_tensor([0.3, 0.7]) + noise.new_tensor([0.5, 0.0])
-    folder = Path(HydraConfig.get().runtime.output_dir)
-    settings: Any = OmegaConf.to_container(config, resolve=True)
-    run, failed = _start_wandb(settings, folder), True
-    try:
+    with logged_run(config) as run:
         with torch.no_grad():
             results = {name: f(unseen).item() for name, f in {**peers, "before": loss}.items()}
-        trainer = lightning.Trainer(
-            accelerator="cpu",
-            max_epochs=config.epochs,
-            logger=WandbLogger(experiment=run),
-            log_every_n_steps=1,
-            callbacks=[ModelCheckpoint(folder, "last", enable_version_counter=False)],
-            enable_model_summary=False,
-        )
-        loader = DataLoader(
-            TensorDataset(seen), config.batch_size, shuffle=True, generator=generator
-        )
-        with suppress(SIGTERMException):  # which would exit with status 0
-            trainer.fit(learner, loader, ckpt_path=resume, weights_only=True)
-        if trainer.received_sigterm:
-            last = folder / "last.ckpt" if (folder / "last.ckpt").exists() else resume
-            remedy = f"To go on, add resume={last}" if last else "No epoch was finished."
-            print(f"SIGTERM stopped the training, so there is no model. {remedy}", file=sys.stderr)
-            sys.exit(128 + signal.SIGTERM)
+        trainer = train(config, run, learner, seen, resume)
         with torch.no_grad():
             results["after"] = loss(unseen).item()
-        run.summary.update(results)
-        trainer.save_checkpoint(folder / "layer.ckpt")
-        layer.model.save(folder / "model.pt")
-        scratch = folder / "metrics.json.part"
-        scratch.write_text(json.dumps({"format_version": 1, **results}, indent=2))
-        scratch.replace(folder / "metrics.json")
-        print(*(f"{name:14}{value:.5g}" for name, value in results.items()), folder, sep="\n")
+        report(run, trainer, layer, results)
+
+
+def output_folder() -> Path:
+    return Path(HydraConfig.get().runtime.output_dir)
+
+
+@contextmanager
+def logged_run(config: DictConfig) -> Iterator[Any]:
+    """A W&B run, which is marked as failed unless the block finishes."""
+    settings: Any = OmegaConf.to_container(config, resolve=True)
+    run, failed = _start_wandb(settings, output_folder()), True
+    try:
+        yield run
         failed = False
     finally:
         run.finish(exit_code=int(failed))
 
 
-def _checked_checkpoint(path: str, learner: Learner) -> str:
+def train(
+    config: DictConfig,
+    run: Any,
+    learner: Learner,
+    starts: Tensor,
+    resume: str | None,
+    *callbacks: lightning.Callback,
+    clip: float | None = None,
+) -> lightning.Trainer:
+    """Train on batches of `starts`. `clip` caps the norm of each gradient."""
+    folder = output_folder()
+    trainer = lightning.Trainer(
+        accelerator="cpu",
+        max_epochs=config.epochs,
+        logger=WandbLogger(experiment=run),
+        log_every_n_steps=1,
+        callbacks=[*callbacks, ModelCheckpoint(folder, "last", enable_version_counter=False)],
+        enable_model_summary=False,
+        gradient_clip_val=clip,
+    )
+    loader = DataLoader(
+        TensorDataset(starts), config.batch_size, shuffle=True, generator=learner.generator
+    )
+    with suppress(SIGTERMException):  # which would exit with status 0
+        trainer.fit(learner, loader, ckpt_path=resume, weights_only=True)
+    if trainer.received_sigterm:
+        exit_on_sigterm(folder / "last.ckpt" if (folder / "last.ckpt").exists() else resume)
+    return trainer
+
+
+def exit_on_sigterm(last: Path | str | None) -> NoReturn:
+    remedy = f"To go on, add resume={last}" if last else "No epoch was finished."
+    print(f"SIGTERM stopped the training, so there is no model. {remedy}", file=sys.stderr)
+    sys.exit(128 + signal.SIGTERM)
+
+
+def report(
+    run: Any, trainer: lightning.Trainer, layer: nm.MPCLayer, results: dict[str, float]
+) -> None:
+    """Write the run's files, and show `results` here and in W&B."""
+    folder = output_folder()
+    run.summary.update(results)
+    trainer.save_checkpoint(folder / "layer.ckpt")
+    layer.model.save(folder / "model.pt")
+    scratch = folder / "metrics.json.part"
+    scratch.write_text(json.dumps({"format_version": 1, **results}, indent=2))
+    scratch.replace(folder / "metrics.json")
+    print(*(f"{name:14}{value:.5g}" for name, value in results.items()), folder, sep="\n")
+
+
+def checked_checkpoint(resume: object, learner: Learner) -> str | None:
+    if resume is None:
+        return None
+    path = str(resume)
     try:
         with zipfile.ZipFile(path) as archive:
             if archive.testzip() is not None:  # torch does not read the checksums
