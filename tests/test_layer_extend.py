@@ -176,7 +176,7 @@ def test_it_copies_and_runs_under_torch_func_and_in_a_rollout():
 
     slopes = func.vmap(func.grad(total, 1))(given["x0"].detach(), given["price"].detach())
     torch.testing.assert_close(slopes, torch.autograd.grad(expected.sum(), given["price"])[0])
-    loops = nm.rollout(layer, layer.model, steps=2, **given)
+    loops = nm.rollout(layer, layer.model, STARTS, *GOAL, 2, parameters=VALUES[fuel_and_thrust])
     torch.testing.assert_close(loops.inputs[:, 0], expected)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,18 +39,18 @@ def rollout(
     *,
     previous_input: Numbers = None,
     exogenous: Numbers = None,
-    **parameters: Numbers,
+    parameters: Mapping[str, Numbers] | None = None,
 ) -> Rollout:
     """Run `layer` against `plant`, a batched torch function (x, u) → x⁺ such as a `Model`.
 
     `exogenous` is (q,), or (..., rows, q) with a row for each step and the last held. The layer
     gets the rows to come as its forecast, and the plant the present one as a third argument.
-    Each solve starts from the plan before it. `parameters`, such as those of `extend`, go to every
-    call of the layer.
+    Each solve starts from the plan before it. `parameters` holds the values of those of the
+    layer's `extend`, by name.
     """
     x = checks.as_tensor(x0, "x0")
     inputs: list[Tensor] = []
-    given: dict[str, Any] = dict(parameters)
+    given: dict[str, Any] = dict(parameters or {})
     states, u, takes_guess = [x], previous_input, _takes_guess(layer)
     signals = (
         None if exogenous is None else torch.atleast_2d(checks.as_tensor(exogenous, "exogenous"))
