@@ -96,6 +96,16 @@ def test_an_inaccurate_gradient_is_withheld(monkeypatch):
     assert not x0.grad.any()
 
 
+@pytest.mark.parametrize("disabled", ["_CLEAR", "_LEAK"])
+def test_either_check_withholds_a_gradient_whose_active_rows_are_in_doubt(disabled, monkeypatch):
+    monkeypatch.setattr(optimum, "_ATTEMPTS", ((1e-3, {}),))
+    monkeypatch.setattr(optimum, "_NEWTON_STEPS", 0)
+    monkeypatch.setattr(optimum, "_SOLVED", np.inf)
+    monkeypatch.setattr(optimum, disabled, np.inf)
+    with pytest.warns(nm.NNMPCWarning, match="2 of 2 samples add no gradient"):
+        pendulum_layer()(starts(), *GOAL).u.sum().backward()
+
+
 def test_a_loss_that_is_not_finite_spoils_only_its_own_sample():
     layer = pendulum_layer()
     u = layer(x0 := starts(), *GOAL).u

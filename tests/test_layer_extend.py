@@ -143,6 +143,34 @@ def test_the_terms_are_in_the_users_units(seed):
     torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-7)
 
 
+def plans_and_slopes(layer, unit=1.0):
+    x0 = torch.tensor(np.random.default_rng(0).uniform(-1, 1, (8, 2)), requires_grad=True)
+    inputs = layer(unit * x0, *GOAL).inputs / unit
+    return inputs, torch.autograd.grad(inputs.sum(), x0)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_squares_and_higher_powers_far_from_one(unit):
+    def results(unit):
+        def extend(x, u):
+            return cp.sum(cp.power(x, 4)) / unit**4, [cp.sum_squares(u) <= 0.5 * unit**2]
+
+        units = Units(*np.full((3, 2), unit))
+        layer = layer_for(extend, units.model(plant()), units.options(OPTIONS))
+        return plans_and_slopes(layer, unit)
+
+    torch.testing.assert_close(results(unit), results(1.0), rtol=1e-5, atol=1e-6)
+
+
+def test_a_steep_penalty_acts_as_its_constraint():
+    def excess(x):
+        return cp.norm(x[2:], 2, axis=1) - 0.7
+
+    penalised = layer_for(lambda x, u: (1e6 * cp.sum(cp.pos(excess(x))), []))
+    expected = plans_and_slopes(layer_for(lambda x, u: (0, [excess(x) <= 0])))
+    torch.testing.assert_close(plans_and_slopes(penalised), expected, rtol=1e-5, atol=1e-6)
+
+
 def test_a_sample_that_the_extension_makes_infeasible_is_flagged_alone():
     def results(x0, radius):
         price = torch.tensor(0.4, requires_grad=True)
@@ -194,6 +222,7 @@ def named(name="a", **attributes):
         (lambda x, u: (0, [u[0, 0] == cp.Variable(integer=True)]), "integer"),
         (lambda x, u: (0, [u[0, 0] == cp.Variable(boolean=True)]), "integer"),
         (lambda x, u: (0, [cp.FiniteSet(u[0, 0], [0, 1])]), "integer"),
+        (lambda x, u: (cp.square(named()), []), "power of parameters"),
         (lambda x, u: (cp.exp(u[0, 0]), []), "exponential cone"),
         (lambda x, u: (0, [cp.PowCone3D(x[1, 0], x[1, 1], u[0, 0], 0.3)]), "power cone"),
         (lambda x, u: (cp.sigma_max(u), []), "PSD cone"),

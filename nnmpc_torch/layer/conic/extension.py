@@ -11,6 +11,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import torch
+from cvxpy.atoms.elementwise.power import Power
 from cvxpy.utilities.scopes import quad_form_dpp_scope
 from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
@@ -146,6 +147,11 @@ def _check_program(terms: Terms) -> None:
                 f"extend's {name} is not DPP: its parameters must enter affinely. Compute a "
                 "product or quotient of parameters in torch, and pass it as one parameter."
             )
+    if _squares_a_parameter(terms.cost):
+        raise InvalidInputError(
+            "extend's cost has a power of parameters alone, which cvxpy would take for a constant. "
+            "Compute it in torch, and pass it as one parameter."
+        )
     if not all(np.isfinite(_entries(own.value)).all() for own in problem.constants()):
         raise InvalidInputError("extend uses a constant that is NaN or infinite. Leave it out.")
     with quad_form_dpp_scope():
@@ -157,6 +163,12 @@ def _check_program(terms: Terms) -> None:
                 f"extend needs {name} cone, and the layer differentiates only linear, quadratic "
                 "and second-order cone terms. Use those, such as norms, huber or maximum."
             )
+
+
+def _squares_a_parameter(term: Any) -> bool:
+    if isinstance(term, Power) and term.is_constant():
+        return bool(term.args[0].parameters())
+    return any(map(_squares_a_parameter, term.args))
 
 
 def _entries(value: Any) -> Any:

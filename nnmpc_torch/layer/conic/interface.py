@@ -26,12 +26,13 @@ _SAMPLES_PER_THREAD = 2  # fewer do not repay a thread
 class Call:
     """Passed as the solver argument `call`, with what cvxpylayers has no other way to carry.
 
-    `origin` and `scale` are for all the layer's variables but the last. The solver fills in `ok`,
-    and its derivative how many samples' gradients were `withheld`.
+    `origin` and `scale` are for all the layer's variables but the last, and `least` is as in
+    `scaled`. The solver fills in `ok`, and its derivative how many gradients were `withheld`.
     """
 
     origin: Array
     scale: Array
+    least: Array
     ok: NDArray[np.bool_]
     withheld: int = 0
 
@@ -68,12 +69,14 @@ class CheckedClarabel(SolverInterface):
             cost, linear, rows = (np.ascontiguousarray(part[i]) for part in numbers)
             origin, scale = np.zeros((2, self._size))
             origin[self._hinted], scale[self._hinted] = call.origin[i], call.scale[i]
-            restated = scaled(self._program(cost, linear[:-1], rows), origin, scale)
+            restated = scaled(self._program(cost, linear[:-1], rows), origin, scale, call.least[i])
             if restated is None or (optimum := solve(restated.program)) is None:
                 return
-            primal[i], call.ok[i] = restated.point(optimum.x), True
-            primal[i, self._value] = restated.value(optimum.x) + linear[-1]
-            kept[i] = (restated, optimum) if needs_grad else None
+            point = restated.point(optimum.x)
+            point[self._value] = restated.value(optimum.x) + linear[-1]
+            if np.isfinite(point).all():
+                primal[i], call.ok[i] = point, True
+                kept[i] = (restated, optimum) if needs_grad else None
 
         _for_each(solve_sample, len(q))
         no_duals = torch.zeros(len(q), 0, dtype=torch.float64)

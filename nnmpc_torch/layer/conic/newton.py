@@ -31,7 +31,7 @@ class Linearised:
     """Raises RuntimeError if even the shifted matrix is singular."""
 
     def __init__(self, program: Program, s: Array, z: Array) -> None:
-        self._program, (P, _, G, _, cones) = program, program
+        self._program, P, G, cones = program, program.P, program.G, program.cones
         self._Z, S = _products(cones, s, z)
         size, height = len(program.q), len(s)
         self._kept = kept = np.ones(size + height, bool)

@@ -20,6 +20,8 @@ _SHARP = 1e-11  # an error at which no more work is done
 _CLEAR = 1e-8  # beyond this error the active rows are in doubt, and there is no gradient
 _SOLVED = 1e-7  # beyond this residual there is no plan
 _ACCURATE = 1e-6  # beyond this residual of its solve, a gradient is withheld
+_LEAK = 1e-5  # beyond this share of the curvature from half-active rows, too
+_CANCELLING = 1e-4  # forces that cancel may leave this share of a tolerance, times their size
 _NEWTON_STEPS = 6
 # Tried in turn. The first leaves the last digits to Newton's method, which has them for less.
 _QUICK = {"iterative_refinement_enable": False, "equilibrate_enable": False}
@@ -35,7 +37,7 @@ _INFEASIBLE = clarabel.SolverStatus.PrimalInfeasible
 class Optimum:
     """`residual` is the worst of infeasibility, imbalance and the duality gap.
 
-    `error` counts `min(s, z)` in the gap's place, which is far stricter.
+    `error` counts `min(s, z)` in the gap's place, and so says if the active rows are clear.
     """
 
     x: Array
@@ -45,13 +47,15 @@ class Optimum:
 
     @classmethod
     def measured(cls, program: Program, x: Array, z: Array) -> Optimum:
-        cones, s = program.cones, program.slack(x)
+        cones, s, least = program.cones, program.slack(x), program.least
         z = cones.onto_dual(z)
-        forces = 1 + np.abs(program.q) + program.G.transposed().absolute().times(abs(z), len(x))
-        imbalance = np.abs(program.imbalance(x, z) / forces).max()
+        forces = program.G.transposed().absolute().times(abs(z), len(x))
+        forces += program.P.absolute().times(abs(x), len(x)) + abs(program.q)
+        imbalance = np.abs(program.imbalance(x, z) / (least + _CANCELLING * forces)).max()
         worst = np.maximum(imbalance, np.abs(cones.onto_dual(-s)).max())
-        gap = abs(s @ z) / (1 + abs(program.cost(x)))
-        overlap = np.abs(z - cones.onto_dual(z - s)) / cones.largest(np.maximum(1, abs(z) * 1e-3))
+        gap = abs(s @ z) / least
+        relative = z / np.maximum(least, cones.largest(abs(z)))
+        overlap = np.abs(relative - cones.onto_dual(relative - s))
         both = np.nan_to_num(np.maximum(worst, [gap, overlap.max()]), nan=np.inf)
         return cls(x, z, *both.tolist())
 
@@ -59,12 +63,25 @@ class Optimum:
         """A gradient by x as those by q and b; None if they cannot be trusted."""
         if not by_x.any():
             return by_x, np.zeros(len(self.z))
+        size = np.abs(by_x).max()
+        by_x = by_x / size  # or its square could overflow or vanish
         if self.error <= _CLEAR:
             with suppress(RuntimeError):
                 by_q, by_b, error = Linearised(program, program.slack(self.x), self.z).adjoint(by_x)
-                if error <= _ACCURATE:
-                    return by_q, by_b
+                if error <= _ACCURATE and _leak(program, by_x, by_q, by_b) <= _LEAK:
+                    return size * by_q, size * by_b
         return None
+
+
+def _leak(program: Program, by_x: Array, by_q: Array, by_b: Array) -> float:
+    """About the gradient's relative error from rows that are not quite active or inactive.
+
+    In an exact derivative each linear row either holds its value or exerts no force.
+    """
+    P, _, G, b, cones, _ = program
+    leaks = (by_b * G.times(by_q, len(b)))[cones.zero : cones.linear]
+    size = abs(by_x @ by_q) + by_x @ by_x / np.abs(P.values).max(initial=1.0)
+    return float(np.abs(leaks).sum() / size)
 
 
 def solve(program: Program) -> Optimum | None:
@@ -76,7 +93,7 @@ def solve(program: Program) -> Optimum | None:
             break
         if solution.status != _INFEASIBLE:
             points = _sharpened(program, *map(np.array, (solution.x, solution.s, solution.z)))
-            found += [point for point in points if point.residual <= _SOLVED]
+            found += [point for point in points if min(point.residual, point.error) <= _SOLVED]
         if any(point.error <= _CLEAR for point in found):
             break
     return min(found, key=lambda point: point.error, default=None)
@@ -88,7 +105,7 @@ def _by_clarabel(program: Program, tolerance: float, options: dict[str, Any]) ->
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
     for name, value in options.items():
         setattr(settings, name, value)
-    P, q, G, b, cones = program
+    P, q, G, b, cones, _ = program
     upper = P.where(P.rows <= P.columns).compressed(len(q), len(q))
     A = G._replace(values=-G.values).compressed(len(b), len(q))
     return clarabel.DefaultSolver(upper, q, A, b, cones.for_clarabel(), settings).solve()

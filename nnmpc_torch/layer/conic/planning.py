@@ -31,7 +31,7 @@ def plans(
     else:
         layer, parameters = extension.layer(shape), parameters + extension.values(parts)
         origin, scale = (np.c_[part, part[:, shape.trajectory()]] for part in (origin, scale))
-    call = Call(origin, scale, ok=np.zeros(len(origin), bool))
+    call = Call(origin, scale, statement.least, ok=np.zeros(len(origin), bool))
     found, value = _Solve.apply(layer, call, problem.layout.horizon + 1, *parameters)
     # The solver's value is a difference of large sums, and so a few digits less exact.
     objective = problem.cost(found, batch.reference) if extension is None else value

@@ -40,6 +40,7 @@ class Program(NamedTuple):
     """Minimise `½ xᵀ P x + q · x` with the slack `s = G x + b` in the cones.
 
     At an optimum the multipliers z lie in the dual cones, `P x + q = Gᵀ z`, and `s ∘ z = 0`.
+    `least` is the smallest curvature that matters: a force of that size can move x by 1.
     """
 
     P: Entries
@@ -47,6 +48,7 @@ class Program(NamedTuple):
     G: Entries
     b: Array
     cones: Cones
+    least: float = 1.0
 
     def slack(self, x: Array) -> Array:
         return self.G.times(x, len(self.b)) + self.b

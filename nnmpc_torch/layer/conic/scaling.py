@@ -9,17 +9,20 @@ import numpy as np
 
 from nnmpc_torch.layer.conic.cones import Cones
 from nnmpc_torch.layer.conic.program import Entries, Program
+from nnmpc_torch.layer.conic.squares import Rotation, balancing
 from nnmpc_torch.support.checks import Array
 
-_WIDEST_COST = 1e8  # a curvature this far below the largest term says nothing of the cost's unit
+_NESTED_SQUARES = 5
+_STEEPEST = 1e4  # a price counts this much less than a curvature, as a penalty is often not paid
+_WIDEST = 1e12  # a curvature further below the largest is lost in rounding
 
 
 @dataclass(frozen=True, eq=False)
 class Scaled:
     """`program` has only the `columns` and `rows` of the original that say something.
 
-    The original's point is `origin + scale · x`, its rows are `row_scale` times larger, and its
-    cost is `level + unit · cost`.
+    The original's point is `origin + scale · x`, its cost is `level + unit · cost`, and its rows,
+    after any `rotation`, are `row_scale` times larger.
     """
 
     program: Program
@@ -30,12 +33,13 @@ class Scaled:
     row_scale: Array
     unit: float
     level: float
+    rotation: Rotation | None
 
     def point(self, x: Array) -> Array:
         return self.origin + _spread(self.scale * x, self.columns)
 
     def multipliers(self, z: Array) -> Array:
-        return _spread(self.unit * z / self.row_scale, self.rows)
+        return self._by_constants(self.unit * z)
 
     def value(self, x: Array) -> float:
         return self.level + self.unit * self.program.cost(x)
@@ -47,17 +51,26 @@ class Scaled:
     def gradients(self, by_q: Array, by_b: Array) -> tuple[Array, Array]:
         """Gradients by this q and b, as those by the original's."""
         by_q = _spread(by_q * self.scale / self.unit, self.columns)
-        return by_q, _spread(by_b / self.row_scale, self.rows)
+        return by_q, self._by_constants(by_b)
+
+    def _by_constants(self, by_b: Array) -> Array:
+        whole = _spread(by_b / self.row_scale, self.rows)
+        return whole if self.rotation is None else self.rotation.vector(whole)
 
 
-def scaled(program: Program, origin: Array, scale: Array) -> Scaled | None:
-    """A `scale` of zero is inferred from the rows. None if a number is not finite."""
+def scaled(program: Program, origin: Array, scale: Array, least: float) -> Scaled | None:
+    """A `scale` of zero is inferred from the rows. None if a number is not finite.
+
+    `least` is the smallest curvature that matters, by a variable in units of its scale.
+    """
     P, G = (matrix.where(matrix.values != 0) for matrix in (program.P, program.G))
     program, cones = program._replace(P=P, G=G), program.cones
     q, b, level = program.slope(origin), program.slack(origin), program.cost(origin)
     columns = q != 0
     columns[P.columns] = columns[G.columns] = True
-    scale = _completed(np.where(columns, scale, 1.0), G, b, cones)
+    scale, rotation = _balanced(np.where(columns, scale, 1.0), G, b, cones)
+    if rotation is not None:
+        G, b = rotation.matrix(G, len(b)), rotation.vector(b)
 
     row_scale = _row_sizes(G, scale, len(b))
     rows, inequalities = row_scale > 0, slice(cones.zero, cones.linear)
@@ -70,9 +83,9 @@ def scaled(program: Program, origin: Array, scale: Array) -> Scaled | None:
     row_scale[row_scale == 0] = 1.0
 
     curvatures, q = P.values * scale[P.rows] * scale[P.columns], q * scale
-    diagonal = curvatures[P.rows == P.columns]
-    largest = max(diagonal.max(initial=0.0), np.abs(q).max())
-    unit = np.sqrt(largest) * np.sqrt(max(diagonal.min(initial=largest), largest / _WIDEST_COST))
+    largest = max(np.abs(curvatures).max(initial=least), np.abs(q).max() / _STEEPEST)
+    least = max(least, largest / _WIDEST)
+    unit = np.sqrt(largest) * np.sqrt(least)
     slopes = G.values * scale[G.columns] / row_scale[G.rows]
     new_row, new_column = np.cumsum(rows) - 1, np.cumsum(columns) - 1
     restated = Program(
@@ -81,11 +94,27 @@ def scaled(program: Program, origin: Array, scale: Array) -> Scaled | None:
         Entries(new_row[G.rows], new_column[G.columns], slopes),
         (b / row_scale)[rows],
         Cones(int(rows[: cones.zero].sum()), int(rows[inequalities].sum()), cones.second_order),
+        least / unit,
     )
     numbers = restated.P.values, restated.q, slopes, restated.b, level, unit
     if not all(np.isfinite(part).all() for part in numbers):
         return None
-    return Scaled(restated, columns, rows, origin, scale[columns], row_scale[rows], unit, level)
+    scales = scale[columns], row_scale[rows]
+    return Scaled(restated, columns, rows, origin, *scales, unit, level, rotation)
+
+
+def _balanced(given: Array, G: Entries, b: Array, cones: Cones) -> tuple[Array, Rotation | None]:
+    """Scales and a rotation that suit each other. A round settles one level of nested squares."""
+    scale, rotation = _completed(given, G, b, cones), None
+    for _ in range(_NESTED_SQUARES):
+        rotation = balancing(G, b, cones, _row_sizes(G, scale, len(b)))
+        if rotation is None:
+            break
+        before = scale
+        scale = _completed(given, rotation.matrix(G, len(b)), rotation.vector(b), cones)
+        if np.allclose(scale, before, rtol=0.5, atol=0.0):
+            break
+    return scale, rotation
 
 
 def _completed(scale: Array, G: Entries, b: Array, cones: Cones) -> Array:

@@ -27,6 +27,7 @@ class Statement:
     """Minimise `Σ yᵀ weight y + linear · y + constant`, with `zero = 0` and `nonnegative ≥ 0`.
 
     `origin` and `scale` (samples, unknowns) say about where each unknown lies, and within how much.
+    `least` (samples,) is the cost of moving the cheapest input by its scale.
     """
 
     weight: Tensor
@@ -36,12 +37,14 @@ class Statement:
     nonnegative: Rows
     origin: Array
     scale: Array
+    least: Array
 
 
 def state(batch: Batch, dynamics: Dynamics) -> Statement:
     problem, layout, reference = batch.problem, batch.problem.layout, batch.reference
     writer = _Writer(len(batch.start))
-    y = writer.unknowns(reference, _stage_scale(problem, dynamics))
+    sizes = _stage_scale(problem, dynamics)
+    y = writer.unknowns(reference, sizes)
     _write_dynamics(writer, batch, y)
     _write_limits(writer, problem, y)
     _write_network(writer, batch, y, dynamics.neuron_scales)
@@ -55,7 +58,10 @@ def state(batch: Batch, dynamics: Dynamics) -> Statement:
     pull = problem.weighted(reference)
     linear, constant = problem.linear - 2 * pull, (pull * reference).sum((1, 2))
     origin, scale = np.hstack(writer.origins), np.hstack(writer.scales)
-    return Statement(weight, linear, constant, writer.zero, writer.nonnegative, origin, scale)
+    on_inputs = (to_numpy(weight.diagonal(dim1=-2, dim2=-1)) * sizes**2)[:, :-1, layout.u]
+    least = np.broadcast_to(on_inputs.min(axis=(1, 2)), len(origin))
+    rows = writer.zero, writer.nonnegative
+    return Statement(weight, linear, constant, *rows, origin, scale, least)
 
 
 class _Writer:
