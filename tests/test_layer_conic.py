@@ -11,7 +11,7 @@ import nnmpc_torch as nm
 from nnmpc_torch.layer import solving
 from nnmpc_torch.layer.conic import newton, optimum
 from tests.features import Featured
-from tests.networks import ACTIVATIONS, SHAPES
+from tests.networks import ACTIVATIONS, SHAPES, random_chain
 from tests.problems import PAPER_WEIGHTS, pendulum_model
 from tests.test_units import Units, plain_problem
 
@@ -59,6 +59,17 @@ def test_other_units_and_absent_or_huge_limits(seed):
     units = Units.random(problem[0], seed)
     found = plan(units.problem(problem), "cvxpylayers", units.x, units.u)
     torch.testing.assert_close(found, plan(problem, "native", 1, 1), rtol=1e-5, atol=1e-6)
+
+
+def test_a_wide_network_and_a_target_far_beyond_the_limits():
+    network = random_chain(np.random.default_rng(0), [3, 64, 64, 1], "relu")
+    boxes = {"x_bounds": nm.Box([-3, -3], [3, 3]), "u_bounds": nm.Box(-1, 1)}
+    model = nm.Model(0.9 * np.eye(2), [[0.1], [0.3]], [[0.01], [0]], network=network, **boxes)
+    layer = nm.MPCLayer(model, 1, 1, 3, "lr", P=1, backend="cvxpylayers")
+    near, far = layer([1, 1], [[0, 0], [1e7, 0]], [0]).u.detach()
+    layer.backend = "native"
+    assert near.item() == pytest.approx(layer([1, 1], [0, 0], [0]).u.item(), abs=1e-7)
+    assert far.item() == pytest.approx(1.0, abs=1e-7)
 
 
 def test_threads_change_nothing(monkeypatch):

@@ -14,6 +14,9 @@ from nnmpc_torch.layer.conic.interface import CheckedClarabel
 from nnmpc_torch.layer.conic.rows import Pattern
 from nnmpc_torch.problem.structure import Layout
 
+# cvxpy needs memory of the square of a parameter's size to multiply by it entry by entry.
+PIECE = 1000
+
 
 class Shape(NamedTuple):
     """All of a statement but its numbers."""
@@ -60,9 +63,12 @@ def build(shape: Shape, terms: Terms | None) -> CvxpyLayer:
         sums = sparse.csr_array(
             (np.ones(len(places)), (places, entries)), (pattern.height, len(places))
         )
-        values, constants = cp.Parameter(len(places)), cp.Parameter(pattern.height)
-        parameters.extend([values, constants])
-        return sums @ cp.multiply(values, unknowns[columns]) + constants
+        products = []
+        for piece in np.split(columns, range(PIECE, len(columns), PIECE)):
+            parameters.append(cp.Parameter(len(piece)))
+            products.append(cp.multiply(parameters[-1], unknowns[piece]))
+        parameters.append(cp.Parameter(pattern.height))
+        return sums @ cp.hstack(products) + parameters[-1]
 
     value = cp.Variable(1)
     constraints = [rows(shape.zero) == 0, rows(shape.nonnegative) >= 0, value == 0]

@@ -12,7 +12,7 @@ from torch import Tensor
 from nnmpc_torch.layer.batch import Batch, gradients
 from nnmpc_torch.layer.conic.extension import Extension
 from nnmpc_torch.layer.conic.interface import Call
-from nnmpc_torch.layer.conic.modelling import Shape, unextended
+from nnmpc_torch.layer.conic.modelling import PIECE, Shape, unextended
 from nnmpc_torch.layer.conic.statement import Statement, state
 from nnmpc_torch.layer.refusals import first_order, refuse_forward_mode, warn_of_withheld
 from nnmpc_torch.model import Dynamics
@@ -40,8 +40,10 @@ def plans(
 
 def _parameters(statement: Statement) -> list[Tensor]:
     """Each is (samples or 1, ...)."""
-    costs = *statement.weight.unbind(1), statement.linear.flatten(1), statement.constant
-    return [*costs, *statement.zero.numbers(), *statement.nonnegative.numbers()]
+    parameters = [*statement.weight.unbind(1), statement.linear.flatten(1), statement.constant]
+    for values, constants in (statement.zero.numbers(), statement.nonnegative.numbers()):
+        parameters += [*values.split(PIECE, dim=1), constants]
+    return parameters
 
 
 class _Solve(torch.autograd.Function):

@@ -44,7 +44,7 @@ def state(batch: Batch, dynamics: Dynamics) -> Statement:
     problem, layout, reference = batch.problem, batch.problem.layout, batch.reference
     writer = _Writer(len(batch.start))
     sizes = _stage_scale(problem, dynamics)
-    y = writer.unknowns(reference, sizes)
+    y = writer.unknowns(_stage_origin(batch, dynamics), sizes)
     _write_dynamics(writer, batch, y)
     _write_limits(writer, problem, y)
     _write_network(writer, batch, y, dynamics.neuron_scales)
@@ -79,6 +79,18 @@ class _Writer:
             kept.append(np.broadcast_to(part, shape).reshape(self._samples, -1))
         first, self._count = self._count, self._count + shape[1] * shape[2]
         return np.arange(first, self._count).reshape(shape[1:])
+
+
+def _stage_origin(batch: Batch, dynamics: Dynamics) -> Array:
+    """The targets, unless they lie beyond the limits."""
+    layout, origin = batch.problem.layout, to_numpy(batch.reference)
+    z = origin[..., layout.z].clip(dynamics.lower, dynamics.upper)
+    moved = (z != origin[..., layout.z]).any(axis=-1)
+    moved[:, -1] = False  # the last stage has no input and no f
+    origin[moved, layout.f] = dynamics.chain(z[moved])
+    origin[..., layout.x], origin[:, :-1, layout.u] = z[..., : layout.n], z[:, :-1, layout.n :]
+    origin[..., : layout.memory] = z[..., layout.n :][..., : layout.memory]
+    return origin
 
 
 def _stage_scale(problem: Problem, dynamics: Dynamics) -> Array:
