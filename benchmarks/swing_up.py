@@ -14,7 +14,8 @@ from benchmarks.problems import MissingDataError
 from benchmarks.tables import markdown
 
 _CHECKOUT = Path(__file__).resolve().parents[1]
-_RUNS = (20, 0), (20, 1), (20, 2), (10, 0)  # (horizon, seed)
+_SETTINGS = (20, 0.1), (15, 0.2)  # (horizon, learning rate); the first is the default
+_SEEDS = range(3)
 _RETURNS = {
     "before": "Mean return before",
     "after": "After",
@@ -26,13 +27,14 @@ _RETURNS = {
 def swing_up() -> str:
     if find_spec("gymnasium") is None:
         raise MissingDataError('It needs Gymnasium: pip install -e ".[gym]"')
-    header = "Horizon", "Seed", "Transitions", *_RETURNS.values(), "Time, s"
-    return markdown(header, [_row(horizon, seed) for horizon, seed in _RUNS])
+    header = "Horizon", "Learning rate", "Seed", "Transitions", *_RETURNS.values(), "Time, s"
+    return markdown(header, [_row(*setting, seed) for setting in _SETTINGS for seed in _SEEDS])
 
 
-def _row(horizon: int, seed: int) -> list[object]:
+def _row(horizon: int, rate: float, seed: int) -> list[object]:
     with TemporaryDirectory() as folder:
-        words = f"horizon={horizon}", f"seed={seed}", f"hydra.run.dir='{folder}'"
+        words = [f"horizon={horizon}", f"learning_rate={rate}", f"seed={seed}"]
+        words.append(f"hydra.run.dir='{folder}'")
         command, start = [sys.executable, "-m", "train.swing_up", *words], perf_counter()
         done = subprocess.run(command, cwd=_CHECKOUT, capture_output=True, text=True)
         seconds = perf_counter() - start
@@ -40,4 +42,4 @@ def _row(horizon: int, seed: int) -> list[object]:
             raise RuntimeError(f"The pipeline failed.\n{done.stderr}")
         found = json.loads(Path(folder, "metrics.json").read_text(encoding="utf-8"))
     returns = [f"{found[key]:,.1f}".replace("-", "−") for key in _RETURNS]
-    return [horizon, seed, f"{found['transitions']:,}", *returns, round(seconds)]
+    return [horizon, rate, seed, f"{found['transitions']:,}", *returns, round(seconds)]
