@@ -69,6 +69,11 @@ def test_a_rollout_stays_in_the_well_that_it_started_in():
     assert nm.MPCLayer.forward(layer, [1.0], [0], [0.1]).u > 0
     loop = nm.rollout(layer, lambda x, u: x, [1.0], [0], [0.1], 3)
     assert (loop.inputs < 0).all()
+    plain = nm.MPCLayer(model, 0, 0.1, 1, P=1, u_cost=-0.02)
+    guesses = []
+    plain.register_forward_pre_hook(lambda _, a, k: guesses.append("guess" in k), with_kwargs=True)
+    nm.rollout(plain, model, [1.0], [0], [0], 2, warm_start=False)
+    assert guesses == [False, False]
 
     def narrow(x, x_target, u_target, previous_input):
         return nm.MPCLayer.forward(layer, x, x_target, u_target)

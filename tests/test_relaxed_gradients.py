@@ -15,6 +15,7 @@ import torch
 from torch import nn
 
 import nnmpc_torch as nm
+from tests.networks import random_module
 
 SAMPLES = int(os.environ.get("NNMPC_GRADIENT_SAMPLES", "60"))
 BATCH = 30 if SAMPLES > 1000 else 15
@@ -140,3 +141,20 @@ def test_gradients_by_every_argument_are_right_or_rarely_withheld(method, record
     assert not wrong, counts
     assert counts["withheld"] < 0.01 * counts.total()
     assert counts["kink"] < 0.02 * counts.total()
+
+
+@pytest.mark.parametrize("method", ["lr", "elr"])
+@pytest.mark.parametrize("limit", [1e9, 1e12, 1e20])
+def test_huge_input_limits_give_the_right_relaxation_or_none(method, limit):
+    def solve(size):
+        module = random_module(np.random.default_rng(0), 4, 1, "relu", "chain", width=4)
+        boxes = {"x_bounds": nm.Box([-3, -3], [3, 3]), "u_bounds": nm.Box([-size] * 2, [size] * 2)}
+        matrices = [[1, 0.2], [0, 0.9]], [[0.3, 0.1], [-0.1, 0.4]], [[0.02], [0.05]]
+        mpc = nm.MPC(nm.Model(*matrices, network=module, **boxes), 1, 0.1, 3, method, P=1)
+        mpc.set_target([0, 0], [0, 0])
+        return mpc.solve([1.5, -0.5], throw=False)
+
+    found, expected = solve(limit), solve(1e3)
+    if limit <= 1e12 or found.status != "failed":
+        assert found.objective == pytest.approx(expected.objective, rel=1e-6)
+        assert found.lower_bound is None or found.lower_bound <= expected.objective * (1 + 1e-9)

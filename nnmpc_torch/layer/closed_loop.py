@@ -40,18 +40,19 @@ def rollout(
     previous_input: Numbers = None,
     exogenous: Numbers = None,
     parameters: Mapping[str, Numbers] | None = None,
+    warm_start: bool = True,
 ) -> Rollout:
     """Run `layer` against `plant`, a batched torch function (x, u) → x⁺ such as a `Model`.
 
     `exogenous` is (q,), or (..., rows, q) with a row for each step and the last held. The layer
     gets the rows to come as its forecast, and the plant the present one as a third argument.
-    Each solve starts from the plan before it. `parameters` holds the values of those of the
-    layer's `extend`, by name.
+    `parameters` holds the values of those of the layer's `extend`, by name. With `warm_start` each
+    solve starts from the plan before it, which is faster, but stays in that plan's local minimum.
     """
     x = checks.as_tensor(x0, "x0")
     inputs: list[Tensor] = []
     given: dict[str, Any] = dict(parameters or {})
-    states, u, takes_guess = [x], previous_input, _takes_guess(layer)
+    states, u, takes_guess = [x], previous_input, warm_start and _takes_guess(layer)
     signals = (
         None if exogenous is None else torch.atleast_2d(checks.as_tensor(exogenous, "exogenous"))
     )

@@ -21,6 +21,8 @@ from nnmpc_torch.solvers.stage_bounds import StageBounds
 from nnmpc_torch.support.checks import Array
 
 _ACCURACY, _THOROUGH_ACCURACY = 1e-9, 1e-13  # the relative gap that ends a solve
+# In typical sizes. Clarabel's tolerance is relative to a neuron's range, and is too coarse beyond.
+_WIDEST_NEURON = 1e4
 
 
 class RelaxedSolver(Solver):
@@ -130,12 +132,14 @@ class RelaxedSolver(Solver):
         self, stages: Stages, start: Array, deadline: float
     ) -> tuple[int, float, float]:
         """Clarabel's plan. Its bound, or its proof of infeasibility, counts only as checked."""
+        lines = self._work.envelopes
+        too_wide = (lines.upper - lines.lower > _WIDEST_NEURON * lines.typical)[:, 1:-1].any()
         if not can_formulate(stages, start):
             return stops.NO_PROGRESS, np.inf, -np.inf
         unit = self._work.cost_scale
         program, plan = formulate(self.setup.dynamics, stages, start, self._bounds, unit, False)
         outcome = convex.solve(program, deadline)
-        if outcome.values is None:
+        if outcome.values is None or too_wide:
             return stops.INFEASIBLE if outcome.infeasible else stops.NO_PROGRESS, np.inf, -np.inf
         self._plan[:] = [y.at(outcome.values) for y in plan]
         objective = (

@@ -49,6 +49,9 @@ _ACCEPTABLE = 1e-6  # the largest proved relative gap that counts as solved
 _PROGRESS, _PATIENCE = 0.3, 2  # it ends after so many steps that each leave more of the error
 # Infeasibility is tested for after a short step, or else late.
 _EARLIEST_DOUBT, _SHORT_STEP, _LATEST_DOUBT = 4, 0.7, 13
+# Any rounding in a slope is magnified by the width of its box, so a limit of 1e9 that stands for
+# none would spoil every proof. Convergence is judged on the boxes cut at so many typical sizes.
+_REACH = 1e4
 _ROUNDING = 1e-16  # relative, in a bound on the cost
 
 
@@ -84,6 +87,7 @@ class Interior(Struct):
     per_slack: Array
     per_dual: Array
     cost_scale: float = variable(default=1.0)
+    far_loss: float = variable(default=0.0)  # what the last bound loses beyond `_REACH`
 
 
 def allocate(network: Network, stages: Stages) -> Interior:
@@ -169,15 +173,23 @@ def _infeasibility(stages: Stages, work: Interior) -> float:
     return worst + broken
 
 
+@inlined
+def _descent_within_reach(work: Interior, slope: float, distance: float, size: float) -> float:
+    near = min(max(distance, -_REACH * size), _REACH * size)
+    work.far_loss -= 2.0 * slope * (distance - near)
+    return slope * near
+
+
 @inner
 def _dual_bound(network: Network, stages: Stages, work: Interior, with_cost: bool) -> float:
     """A lower bound on the Lagrangian over the boxes of the inputs and the neurons.
 
-    With the cost, this bounds the optimum. Without, a positive value proves infeasibility.
+    Less `work.far_loss`, it bounds the optimum; or without the cost, it proves infeasibility if
+    it is positive.
     """
     lines, plan, gradient, duals = work.envelopes, work.now.plan, work.gradient, work.push
     count, width, last = row_count(lines), plan.shape[1], len(plan) - 1
-    total = size = 0.0
+    total = size = work.far_loss = 0.0
     copy(duals[:count], work.now.dual[:count])
     clear(gradient)
     if with_cost:
@@ -206,12 +218,15 @@ def _dual_bound(network: Network, stages: Stages, work: Interior, with_cost: boo
                     total += here[j] * (plan[k, j - stages.u] - plan[k, j])
                 else:
                     side = -stages.bound[k, width + j] if here[j] > 0.0 else stages.bound[k, j]
-                    total += here[j] * (side - plan[k, j])
+                    total += _descent_within_reach(
+                        work, here[j], side - plan[k, j], stages.scale[j]
+                    )
         for j in range(stages.slack, stages.f if with_cost else 0):
             total -= 0.5 * here[j] ** 2 / stages.weight[0, j, j]
     for q in range(lines.relaxed):
         slope = lines.eta_gradient[q]
-        total += slope * ((lines.least[q] if slope > 0.0 else lines.most[q]) - work.now.hidden[q])
+        side = lines.least[q] if slope > 0.0 else lines.most[q]
+        total += _descent_within_reach(work, slope, side - work.now.hidden[q], lines.size[q])
     return 2.0 * (total - (_ROUNDING if with_cost else TOLERANCE) * size)
 
 
@@ -324,11 +339,12 @@ def iterate(
             error = max(cost - bound, 2.0 * gap) / size
             if error < best_error:
                 fruitless *= error > _PROGRESS * best_error
-                best_error, best_cost, best_bound = error, cost, bound
+                best_error, best_cost = error, cost
+                best_bound = max(bound - work.far_loss, floor - TOLERANCE * price_size)
                 _keep(work)
         elif infeasibility > TOLERANCE and iteration >= _EARLIEST_DOUBT:
             in_doubt = length < _SHORT_STEP or iteration >= _LATEST_DOUBT
-            if in_doubt and _dual_bound(network, stages, work, False) > 0.0:
+            if in_doubt and _dual_bound(network, stages, work, False) > work.far_loss:
                 return stops.INFEASIBLE, iteration, np.inf, np.inf
         if best_error <= accuracy or fruitless >= _PATIENCE:
             break
