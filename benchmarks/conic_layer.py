@@ -11,7 +11,7 @@ from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
 import nnmpc_torch as nm
-from benchmarks.layer import _on_cores, _pass, _race, _starts
+from benchmarks.layer import batch_of_starts, on_cores, one_pass, race
 from benchmarks.peers.layers import Policy
 from benchmarks.peers.modelled import relaxed_problem
 from benchmarks.problems import PHI, Problem, pendulum
@@ -24,9 +24,9 @@ _OURS, _PLAIN = "cvxpylayers back end", "plain `CvxpyLayer`, Clarabel"
 
 def conic() -> str:
     problem = pendulum()
-    x0 = _starts(problem)
+    x0 = batch_of_starts(problem)
     extended = torch.cat([x0, x0.new_tensor([_PRICE, _RADIUS]).expand(len(x0), 2)], dim=1)
-    with _on_cores(1):
+    with on_cores(1):
         rows = _compare("`elr`", problem, x0) + _compare(
             "with a 1-norm and a cone", problem, extended
         )
@@ -42,8 +42,8 @@ def _compare(label: str, problem: Problem, given: Tensor) -> list[list[str]]:
         own, steps = policies[_OURS], _STEP * torch.eye(given.shape[1], dtype=given.dtype)
         changes = [(own(given + step) - own(given - step)).sum(1) for step in steps]
         truth = torch.stack(changes, dim=1) / (2 * _STEP)
-    found = {name: _pass(policy, given)[1] for name, policy in policies.items()}
-    seconds = _race({name: partial(_pass, policy, given) for name, policy in policies.items()})
+    found = {name: one_pass(policy, given)[1] for name, policy in policies.items()}
+    seconds = race({name: partial(one_pass, policy, given) for name, policy in policies.items()})
     rows: list[list[str]] = []
     for name in policies:
         errors = ((found[name] - truth).abs() / truth.abs().amax(dim=0)).amax(dim=1)

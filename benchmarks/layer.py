@@ -20,7 +20,7 @@ import nnmpc_torch as nm
 from benchmarks.peers.layers import Policy, box_ddp, cvxpygen_layer, moreau_layer
 from benchmarks.problems import PHI, Problem, pendulum, quadrotor
 from benchmarks.tables import markdown, ms, times
-from benchmarks.timing import take_turns
+from benchmarks.timing import ROUNDS, take_turns
 
 BATCH = 256
 _STEP = 1e-6  # of the finite differences
@@ -29,7 +29,7 @@ _CHECKED_STATES = 3  # the gradient is checked by this many of the first states
 
 def gradients() -> str:
     small, large = pendulum(), quadrotor()
-    with _on_cores(1):
+    with on_cores(1):
         relaxed = {
             "cvxpygen, OSQP": cvxpygen_layer(small, 1e-6),
             "moreau, interior point": moreau_layer(small, BATCH, 1e-8, 1e7),
@@ -43,14 +43,16 @@ def gradients() -> str:
 
 
 def _compare(problem: Problem, method: str, rivals: dict[str, Policy]) -> list[list[str]]:
-    x0, own = _starts(problem), _ours(problem, method)
+    x0, own = batch_of_starts(problem), _ours(problem, method)
     with torch.no_grad():
         steps = _STEP * torch.eye(x0.shape[1], dtype=x0.dtype)[:_CHECKED_STATES]
         changes = [(own(x0 + step) - own(x0 - step)).sum(1) for step in steps]
         truth = torch.stack(changes, dim=1) / (2 * _STEP)
     policies, rows = {f"`{method}`": own} | rivals, list[list[str]]()
-    found = {name: _pass(policy, x0)[1][:, :_CHECKED_STATES] for name, policy in policies.items()}
-    seconds = _race({name: partial(_pass, policy, x0) for name, policy in policies.items()})
+    found = {
+        name: one_pass(policy, x0)[1][:, :_CHECKED_STATES] for name, policy in policies.items()
+    }
+    seconds = race({name: partial(one_pass, policy, x0) for name, policy in policies.items()})
     for name in policies:
         errors = (found[name] - truth).norm(dim=1) / truth.norm(dim=1).max()
         timing = ms(seconds[name]), times(seconds[name] / seconds[f"`{method}`"])
@@ -67,7 +69,7 @@ def layer_threads() -> str:
         (pendulum(), "elr", BATCH),
         (quadrotor(), "local", BATCH),
     ):
-        x0 = _starts(problem, count)
+        x0 = batch_of_starts(problem, count)
         with torch.no_grad():
             guess = _planner(problem, method)(x0 + 0.02 * x0.std(0)).inputs
         cases = {
@@ -76,7 +78,8 @@ def layer_threads() -> str:
             "guess": (_ours(problem, method, guess=guess), 1),
             "training": (_ours(problem, method, training=True), 1),
         }
-        seconds = _race({name: partial(_pass_on, *case, x0) for name, case in cases.items()})
+        passes = {name: partial(_pass_on, *case, x0) for name, case in cases.items()}
+        seconds = race(passes, 3 * ROUNDS)  # the ratios are near 1, and so need more
         one, *others = seconds.values()
         speeds = [times(one / own) for own in others]
         rows.append([problem.label, f"`{method}`", f"{count:,}", ms(one), *speeds])
@@ -101,13 +104,13 @@ def _time_and_memory(count: int) -> tuple[float, int]:
         with open("/proc/self/status") as status:
             return next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
 
-    policy, x0 = _ours(pendulum(), "elr"), _starts(pendulum(), count)
-    _pass(policy, x0[:16])
+    policy, x0 = _ours(pendulum(), "elr"), batch_of_starts(pendulum(), count)
+    one_pass(policy, x0[:16])
     before = peak()
-    return min(_pass(policy, x0)[0] for _ in range(3)), peak() - before
+    return min(one_pass(policy, x0)[0] for _ in range(3)), peak() - before
 
 
-def _starts(problem: Problem, count: int = BATCH) -> Tensor:
+def batch_of_starts(problem: Problem, count: int = BATCH) -> Tensor:
     """Near enough to the target that most first inputs are off their limits."""
     rng, target = np.random.default_rng(0), problem.controller().target
     assert target is not None
@@ -116,7 +119,7 @@ def _starts(problem: Problem, count: int = BATCH) -> Tensor:
     return torch.tensor(target.x + rng.uniform(-0.1, 0.1, (count, problem.model.n)))
 
 
-def _pass(policy: Policy, x0: Tensor) -> tuple[float, Any]:
+def one_pass(policy: Policy, x0: Tensor) -> tuple[float, Any]:
     x0 = x0.clone().requires_grad_()
     started = time.perf_counter()
     policy(x0).sum().backward()
@@ -124,20 +127,20 @@ def _pass(policy: Policy, x0: Tensor) -> tuple[float, Any]:
 
 
 def _pass_on(policy: Policy, cores: int, x0: Tensor) -> tuple[float, Any]:
-    with _on_cores(cores):
-        return _pass(policy, x0)
+    with on_cores(cores):
+        return one_pass(policy, x0)
 
 
-def _race(passes: dict[str, partial[tuple[float, Any]]]) -> dict[str, float]:
+def race(passes: dict[str, partial[tuple[float, Any]]], rounds: int = ROUNDS) -> dict[str, float]:
     def seconds(name: str) -> Any:
         return np.array([passes[name]()[0]])
 
-    timings = take_turns({name: partial(seconds, name) for name in passes})
+    timings = take_turns({name: partial(seconds, name) for name in passes}, rounds)
     return {name: timing.median for name, timing in timings.items()}
 
 
 @contextmanager
-def _on_cores(count: int) -> Iterator[None]:
+def on_cores(count: int) -> Iterator[None]:
     cores, threads = os.sched_getaffinity(0), torch.get_num_threads()
     os.sched_setaffinity(0, sorted(cores)[:count])
     torch.set_num_threads(count)
