@@ -149,3 +149,18 @@ def test_the_plants_have_their_published_equilibria(plant, x, u):
 def test_the_unicycle_moves_along_its_heading():
     moved = Unicycle()([1, 1, 2, np.pi / 2], [1, -1])
     np.testing.assert_allclose(moved, [1, 1.2, 2.1, np.pi / 2 - 0.1])
+
+
+def test_error_bounds_are_stored_and_stay_out_of_the_state_dict(tmp_path):
+    model = pendulum_model()
+    assert model.error_bounds is None and model.error_coverage is None
+    before = model.state_dict()
+    model.error_bounds, model.error_coverage = nm.Box([0, -0.1], [0, 0.2]), 0.99
+    model.load_state_dict(before)
+    model.save(tmp_path / "model.pt")
+    loaded = nm.Model.load(tmp_path / "model.pt")
+    assert loaded.error_bounds.upper.tolist() == [0, 0.2] and loaded.error_coverage == 0.99
+    loaded.error_bounds = nm.Box([0, 0], [1, 1])
+    assert loaded.error_coverage is None
+    with pytest.raises(nm.InvalidInputError, match="error_bounds must have shape"):
+        loaded.error_bounds = nm.Box(0, 1)

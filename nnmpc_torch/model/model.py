@@ -45,6 +45,9 @@ class Model(nn.Module):
         exogenous_bounds: the range (q,) that neuron bounds cover, and whose middle stands in
             until d is given. A value outside it is still used as it is.
         exogenous_names: any of these three arguments says that there are such signals.
+        error_bounds: a Box (n,) for the true x⁺ minus the model's, which `uncertainty="model"`
+            plans for. Training estimates it from held-out data.
+        error_coverage: the share of fresh steps whose error lay in that box, if it was measured.
     """
 
     A: Tensor
@@ -58,6 +61,9 @@ class Model(nn.Module):
     E: Tensor
     exogenous_lower: Tensor
     exogenous_upper: Tensor
+    error_lower: Tensor | None
+    error_upper: Tensor | None
+    error_coverage: float | None
     network: Network
 
     def __init__(
@@ -79,6 +85,8 @@ class Model(nn.Module):
         E: Numbers = None,
         exogenous_bounds: Box | None = None,
         exogenous_names: Sequence[str] | None = None,
+        error_bounds: Box | None = None,
+        error_coverage: float | None = None,
     ) -> None:
         super().__init__()
         self._keep("A", _as_matrix(A, "A"))
@@ -102,6 +110,11 @@ class Model(nn.Module):
         self.output_names = _names(output_names, "output_names", "y", self.p)
         self.lags = None if lags is None else self._checked_lags(lags)
         self.scaling = {str(k): to_numpy(v, k).tolist() for k, v in (scaling or {}).items()}
+        self.error_bounds = error_bounds
+        if error_coverage is not None:
+            if checks.check_positive(error_coverage, "error_coverage", or_zero=True) > 1:
+                raise InvalidInputError(f"error_coverage is a share up to 1; got {error_coverage}.")
+            self.error_coverage = float(error_coverage)
 
     @classmethod
     def from_network(
@@ -175,6 +188,21 @@ class Model(nn.Module):
     def u_bounds(self, box: Box) -> None:
         self._keep("u_lower", check_box(box, "u_bounds", self.m, finite=True).lower)
         self._keep("u_upper", box.upper)
+
+    @property
+    def error_bounds(self) -> Box | None:
+        """Assigning another box clears `error_coverage`, which was measured for this one."""
+        return None if self.error_lower is None else HeldBox(self.error_lower, self.error_upper)
+
+    @error_bounds.setter
+    def error_bounds(self, box: Box | None) -> None:
+        if box is not None:
+            check_box(box, "error_bounds", self.n, finite=True)
+        # They are left out of the state dict, so that one from a model without them loads.
+        for name, side in (("error_lower", "lower"), ("error_upper", "upper")):
+            tensor = None if box is None else getattr(box, side).detach()
+            self.register_buffer(name, tensor, persistent=False)
+        self.error_coverage = None
 
     @property
     def box(self) -> Box:

@@ -1,6 +1,6 @@
 """A model as the plain values that a file holds.
 
-Version 1 has no exogenous signals, and no `kinds`: a ReLU stands between each two layers.
+Version 1 has no exogenous signals, no error bounds, and no `kinds`: a ReLU stands between each two layers.
 """
 
 from __future__ import annotations
@@ -31,6 +31,9 @@ def to_content(model: Model) -> dict[str, Any]:
     chain = model.network.folded().numpy().mapped(torch.from_numpy)
     content["layers"] = [[layer.weight, layer.bias] for layer in chain]
     content["kinds"] = [[(k.name, count) for k, count in x.activations.runs] for x in chain]
+    if model.error_bounds is not None:
+        content["error_bounds"] = [torch.from_numpy(side) for side in model.error_bounds.numpy()]
+        content["error_coverage"] = model.error_coverage
     return content | {"exogenous_names": model.exogenous_names}
 
 
@@ -48,4 +51,7 @@ def arguments(content: dict[str, Any]) -> dict[str, Any]:
     if "E" in content:
         found["E"], found["exogenous_names"] = content["E"], content["exogenous_names"]
         found["exogenous_bounds"] = Box(content["exogenous_lower"], content["exogenous_upper"])
+    if "error_bounds" in content:
+        found["error_bounds"] = Box(*content["error_bounds"])
+        found["error_coverage"] = content["error_coverage"]
     return found
