@@ -1,6 +1,7 @@
 """A model as the plain values that a file holds.
 
-Version 1 has no exogenous signals, no error bounds, and no `kinds`: a ReLU stands between each two layers.
+Version 1 has no exogenous signals, no error bounds, and no `kinds`: a ReLU stands between each two
+layers.
 """
 
 from __future__ import annotations
