@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from nnmpc_torch.control.mpc import MPC as MPC
     from nnmpc_torch.control.offset_free import OffsetFreeMPC as OffsetFreeMPC
     from nnmpc_torch.design import Target as Target
+    from nnmpc_torch.design import Tube as Tube
     from nnmpc_torch.design import check_invariance as check_invariance
     from nnmpc_torch.errors import EmptyTerminalSetError as EmptyTerminalSetError
     from nnmpc_torch.errors import FileFormatError as FileFormatError
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from nnmpc_torch.errors import NNMPCWarning as NNMPCWarning
     from nnmpc_torch.errors import SolverError as SolverError
     from nnmpc_torch.errors import StaleBoundsError as StaleBoundsError
+    from nnmpc_torch.errors import UncertaintyTooLargeError as UncertaintyTooLargeError
     from nnmpc_torch.errors import UnreachableReferenceError as UnreachableReferenceError
     from nnmpc_torch.errors import UnstabilisableError as UnstabilisableError
     from nnmpc_torch.errors import UnsupportedGradientError as UnsupportedGradientError
@@ -41,7 +43,7 @@ if TYPE_CHECKING:
 # Imported on first use, so that `nnmpc --help` does not wait for torch.
 _EXPORTS = {
     "control": ("MPC", "OffsetFreeMPC"),
-    "design": ("Target", "check_invariance"),
+    "design": ("Target", "Tube", "check_invariance"),
     "errors": (
         "EmptyTerminalSetError",
         "FileFormatError",
@@ -52,6 +54,7 @@ _EXPORTS = {
         "NNMPCWarning",
         "SolverError",
         "StaleBoundsError",
+        "UncertaintyTooLargeError",
         "UnreachableReferenceError",
         "UnstabilisableError",
         "UnsupportedGradientError",

@@ -48,6 +48,17 @@ class UnreachableReferenceError(NNMPCError, ValueError):
         self.closest = closest
 
 
+class UncertaintyTooLargeError(NNMPCError, ValueError):
+    """The tube of an uncertainty box does not fit within the limits.
+
+    `limit` names the one at fault, and `fraction` is the largest share of the box found to fit.
+    """
+
+    def __init__(self, message: str, limit: str = "", fraction: float = 0.0) -> None:
+        super().__init__(message)
+        self.limit, self.fraction = limit, fraction
+
+
 class InfeasibleError(NNMPCError, RuntimeError):
     """It is proved that no plan meets the constraints."""
 

@@ -20,7 +20,7 @@ def main() -> None:
     network = Network.from_chain(Chain((hidden, Layer.uniform(np.full((1, 1), 0.1), np.zeros(1)))))
     limits = Box(-1, 1)
     model = Model([[0.5]], [[1.0]], [[1.0]], network=network, x_bounds=limits, u_bounds=limits)
-    mpc = MPC(model, 1.0, 1.0, 1, time_limit=1.0)
+    mpc = MPC(model, 1.0, 1.0, 1, time_limit=1.0, uncertainty=Box(-0.01, 0.01))
     mpc.set_target(0.0, 0.0)
     OffsetFreeMPC(mpc, [0.0])  # and with it, all that moves a target
     for method in ("local", "anytime", "lr"):

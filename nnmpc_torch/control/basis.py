@@ -6,13 +6,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nnmpc_torch.control.kernels.steady import Region, region_of
 from nnmpc_torch.control.mover import Mover
+from nnmpc_torch.control.step_limits import StepLimits
 from nnmpc_torch.control.tuning import Tuning
 from nnmpc_torch.design.designer import Designer
 from nnmpc_torch.design.limits import Limits
 from nnmpc_torch.design.target import TargetFinder
+from nnmpc_torch.design.tube import Spread, error_box
+from nnmpc_torch.design.tube_gains import TubeGains
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.model import Dynamics, Model
 from nnmpc_torch.problem import Problem, describe
@@ -22,6 +26,7 @@ from nnmpc_torch.support.sets import Polytope
 
 # A terminal set needs room, so a target that gives way stays this many typical sizes inside.
 _ROOM_FOR_TERMINAL_SET = 0.02
+_ON_A_LIMIT = 1e-9  # a target this many typical sizes from a limit lies on it
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,22 +35,31 @@ class Basis:
 
     Attributes:
         own_limits: the model's, with the constraints.
-        limits: the same as `update` has narrowed them for targets and terminal sets.
+        given_limits: the same as `update` has narrowed them, for targets and terminal sets.
+        limits: what a tube leaves of those for targets.
         problem: with no terminal cost or set yet.
+        gains, tube: under `uncertainty`, the tubes to choose from, and the chosen one.
+        crowded: the name of a limit that leaves the tube too little room. There is then no problem
+            to solve, and `tube_fit.py` says so once it knows the goal.
     """
 
     tuning: Tuning
     setup: Setup
     own_limits: Limits
+    given_limits: Limits
     limits: Limits
     designer: Designer
     problem: Problem
     mover: Mover
+    gains: TubeGains | None = None
+    tube: Spread | None = None
+    crowded: str | None = None
 
     @classmethod
     def of(cls, model: Model, tuning: Tuning, moving: bool = False) -> Basis:
         """`moving` engages the mover at once."""
         dynamics, output = model.snapshot(), None
+        errors = error_box(tuning.uncertainty, model)
         timed = tuning.seconds < float("inf")
         setup = tuning.method.setup(model, dynamics, tuning.conditions.soft, timed=timed)
         if tuning.terminal == "global":
@@ -54,23 +68,47 @@ class Basis:
                     'terminal="global" needs limits on both sides of every state. Use "local".'
                 )
             output = (setup.bounds or tuning.method.fixed_bounds(model)).output.numpy()
-        problem = _describe(dynamics, tuning, None)
+        problem = _describe(dynamics, tuning)
         own = Limits.of(dynamics, tuning.conditions.constraints)
         limits = _narrowed(dynamics, tuning, own)
         designer = _designer(dynamics, tuning, limits, output)
         finder = TargetFinder(dynamics, own, tuning.Rs, tuning.method.mixed, tuning.settle)
         mover = Mover(finder, setup.network, moving)
-        return cls(tuning, setup, own, limits, designer, problem, mover)
+        basis = cls(tuning, setup, own, limits, limits, designer, problem, mover)
+        if errors is None:
+            return basis
+        shape = tuning.conditions.constraints, tuning.horizon, tuning.terminal != "none"
+        return basis.under(TubeGains.of(dynamics, errors, own, *shape))
 
     def retuned(self, tuning: Tuning) -> Basis:
         dynamics, designer = self.dynamics, self.designer
-        problem = _describe(dynamics, tuning, None)
-        limits = _narrowed(dynamics, tuning, self.own_limits, self.limits)
+        problem = _describe(dynamics, tuning)
+        limits = _narrowed(dynamics, tuning, self.own_limits, self.given_limits)
         old, new = (designer.Q, designer.R, designer.P), (*tuning.regulator_weights, tuning.P)
-        moves_the_set = tuning.terminal != "none" and limits is not self.limits
+        moves_the_set = tuning.terminal != "none" and limits is not self.given_limits
         if moves_the_set or not all(map(np.array_equal, old, new)):
             designer = _designer(dynamics, tuning, limits, designer.output)
-        return Basis(tuning, self.setup, self.own_limits, limits, designer, problem, self.mover)
+        parts = self.own_limits, limits, limits, designer, problem, self.mover
+        basis = Basis(tuning, self.setup, *parts)
+        return basis if self.gains is None else basis.under(self.gains, self.limits)
+
+    def under(self, gains: TubeGains, *known: Limits) -> Basis:
+        """With the first of these tubes that fits every step's limits, or else the best."""
+        tuning, designer = self.tuning, self.designer
+        steps = StepLimits.of(self.dynamics, tuning)
+        ranked = gains.ranked(steps.tightest_rates)
+        tube = next((tube for tube in ranked if not steps.crowded_by(tube.margins)), ranked[0])
+        limits = tube.margins.tighten(self.given_limits)
+        if tuning.terminal != "none":
+            limits = gains.leave_room(limits, tube, designer.Q, designer.R)
+            if designer.tube is not tube or steps.rates[-1].tolist() != designer.rates:
+                designer = replace(designer, tube=tube, rates=steps.rates[-1].tolist())
+        problem, crowded = self.problem, steps.crowded_by(tube.margins)
+        if crowded is None:
+            problem = _describe(self.dynamics, tuning, None, tube)
+        limits = _known(limits, self.given_limits, *known)
+        parts = self.own_limits, self.given_limits, limits, designer, problem, self.mover
+        return Basis(tuning, self.setup, *parts, gains, tube, crowded)
 
     @property
     def dynamics(self) -> Dynamics:
@@ -93,19 +131,29 @@ class Basis:
             return self.mover.region
         return region_of(self.limits.narrowed(self.room))
 
+    def excludes(self, z: Array) -> NDArray[np.bool_]:
+        """For each row of `limits`, whether the target `z` must give way to it."""
+        most = _ON_A_LIMIT
+        if self.room:
+            most = -_ON_A_LIMIT if self.tube is None else -self.room
+        return self.limits.excess(z) > most
+
     def finder(self, disturbance: Array, limits: Limits) -> TargetFinder:
         """Under the `disturbance` of [x⁺, y]."""
         disturbed = self.dynamics.disturbed(*np.split(disturbance, [self.dynamics.n]))
         return replace(self.mover.finder, dynamics=disturbed, limits=limits)
 
-    def problem_with(self, terminal_set: Polytope | None) -> Problem:
-        if terminal_set is None:
+    def problem_with(self, ending: Polytope | None) -> Problem:
+        if ending is None:
             return self.problem
-        return _describe(self.dynamics, self.tuning, terminal_set)
+        return _describe(self.dynamics, self.tuning, ending, self.tube)
 
 
-def _describe(dynamics: Dynamics, tuning: Tuning, terminal_set: Polytope | None) -> Problem:
-    return describe(dynamics, tuning.horizon, tuning.costs, tuning.conditions, terminal_set)
+def _describe(
+    dynamics: Dynamics, tuning: Tuning, ending: Polytope | None = None, tube: Spread | None = None
+) -> Problem:
+    terms = tuning.horizon, tuning.costs, tuning.conditions
+    return describe(dynamics, *terms, ending, None if tube is None else tube.margins)
 
 
 def _designer(
@@ -130,3 +178,11 @@ def _narrowed(dynamics: Dynamics, tuning: Tuning, *known: Limits) -> Limits:
         if np.array_equal(limits.lower, lower) and np.array_equal(limits.upper, upper):
             return limits
     return Limits.of(dynamics, conditions.constraints, (lower, upper))
+
+
+def _known(limits: Limits, *known: Limits) -> Limits:
+    """One of `known` in place of `limits`, if it has the same rows."""
+    for other in known:
+        if np.array_equal(other.places, limits.places) and np.array_equal(other.h, limits.h):
+            return other
+    return limits

@@ -18,14 +18,16 @@ import numpy as np
 from nnmpc_torch.control import storage
 from nnmpc_torch.control.basis import Basis
 from nnmpc_torch.control.goal import Anchors, Goal
+from nnmpc_torch.control.monitor import ErrorMonitor
 from nnmpc_torch.control.mover import Mover
 from nnmpc_torch.control.per_step import as_forecast, plain_vector
 from nnmpc_torch.control.planner import Planner
-from nnmpc_torch.control.targets import Targets
 from nnmpc_torch.control.tracker import Tracker, Window
+from nnmpc_torch.control.tube_fit import unproved_steps
 from nnmpc_torch.control.tuning import Tuning
 from nnmpc_torch.design.designer import Design
 from nnmpc_torch.design.target import Target
+from nnmpc_torch.design.tube import Tube
 from nnmpc_torch.errors import (
     InfeasibleError,
     InvalidInputError,
@@ -97,6 +99,8 @@ class MPC:
             `Σ x_cost · x_k` over k = 1 … N, and `Σ u_cost · u_k` over k = 0 … N − 1.
         max_iterations: how often a solve may linearise the network: real-time iteration. Its plan
             is replayed like any other. Not for "lr" and "elr".
+        uncertainty: a Box (n,) of errors that may be added to x⁺ at every step, or "model" for
+            `model.error_bounds`. Plans then keep the margins of `tube` from every limit.
     """
 
     def __init__(
@@ -126,6 +130,7 @@ class MPC:
         x_cost: Numbers = None,
         u_cost: Numbers = None,
         max_iterations: int | None = None,
+        uncertainty: Box | str | None = None,
     ) -> None:
         tuning = Tuning.checked(
             check_model(model),
@@ -140,6 +145,7 @@ class MPC:
             soft=soft,
             control_horizon=control_horizon,
             unreachable=unreachable,
+            uncertainty=uncertainty,
             Q=Q,
             R=R,
             P=P,
@@ -157,6 +163,8 @@ class MPC:
         self._forecast: Array | None = None
         self._previous_input: Array | None = None
         self._window: Window | None = None
+        self._monitor = None if uncertainty is None else ErrorMonitor()
+        _warn(unproved_steps(self._basis), stacklevel=2)
 
     @property
     def model(self) -> Model:
@@ -200,6 +208,13 @@ class MPC:
         """`H x ≤ h`, in absolute coordinates."""
         design = self._design()
         return None if design is None else design.terminal_set
+
+    @property
+    def tube(self) -> Tube | None:
+        """How far the plant can stray from a plan; None without `uncertainty`."""
+        design = self._design()
+        tube = self._basis.tube
+        return None if tube is None else tube.shown(None if design is None else design.withstood)
 
     @property
     def previous_input(self) -> Array | None:
@@ -291,12 +306,11 @@ class MPC:
             self._read_model(tuning, must_go_on=True)
             return
         basis = old.retuned(tuning)
-        if tracker is not None and basis.limits is not old.limits:
-            targets = tracker.targets.rebased(basis, self._disturbance, self._signals(basis))
-            tracker = Tracker(targets, basis.designer, tracker)
-            _warn(targets.compromise, stacklevel=2)
-        elif tracker is not None and basis.designer is not old.designer:
-            tracker = Tracker(tracker.targets, basis.designer)
+        if tracker is not None:
+            tracker = tracker.retuned(old, basis, self._disturbance, self._signals(basis))
+            if basis.limits is not old.limits:
+                _warn(tracker.targets.compromise, stacklevel=2)
+        _warn(unproved_steps(basis, old), stacklevel=2)
         self._basis, self._tracker, self._window = basis, tracker, None
 
     def reset(self) -> None:
@@ -305,6 +319,7 @@ class MPC:
             self._step, self._window = 0, None
         self._previous_input = None
         self._planner.forget()
+        self._forget_prediction()
 
     def solve(self, x0: Numbers, *, exogenous: Numbers = None, throw: bool = True) -> Solution:
         """Plan from the measured state `x0` (n,), which may lie outside the limits.
@@ -316,6 +331,9 @@ class MPC:
         returns the status and a `least_violating` input instead, and only malformed input raises.
         If the model has changed so that the reference is out of reach, it then warns and tracks
         the closest.
+
+        Under `uncertainty`, `x0` is taken to follow from the last solve, and an error outside the
+        box gives a warning. Call `reset` before a state that does not follow.
         """
         started = perf_counter()
         try:
@@ -329,12 +347,16 @@ class MPC:
             if throw or isinstance(error, InvalidInputError):
                 raise
             _warn(f"No plan was made. {error}", stacklevel=2)
+            self._forget_prediction()
             return Solution(status=Status.FAILED, solve_time=perf_counter() - started)
         if not window.is_last:
             self._step, self._window = self._step + 1, None
+        applied = self._previous_input
         if solution.u is not None:
             self._previous_input = solution.u.copy()
-        elif throw:
+        if self._monitor is not None:
+            self._check_last_step(self._monitor, solution, x0, applied, started)
+        if solution.u is None and throw:
             cause = self._planner.explain(x0, self._previous_input)
             if solution.status is Status.INFEASIBLE:
                 raise InfeasibleError(f"No plan meets the constraints. {cause}")
@@ -399,6 +421,31 @@ class MPC:
         elif self._tracker is not None:
             self._move_window()
 
+    def _check_last_step(
+        self,
+        monitor: ErrorMonitor,
+        solution: Solution,
+        x0: Numbers,
+        applied: Array | None,
+        started: float,
+    ) -> None:
+        """Tell `solution` the error of the step that `applied` took to `x0`, and predict anew."""
+        if solution.u is None:
+            x, following = as_vector(x0, "x0", self._model.n), None
+        else:
+            x, following = self._planner.first_step()
+        error, complaint = monitor.check(x, applied)
+        conditions = self._basis, self._disturbance, self._forecast
+        monitor.expect(*conditions, x, self._previous_input, following)
+        fields = vars(solution)
+        fields["model_error"], fields["error_outside"] = error, complaint is not None
+        fields["solve_time"] = perf_counter() - started
+        _warn(complaint, stacklevel=3)
+
+    def _forget_prediction(self) -> None:
+        if self._monitor is not None:
+            self._monitor = ErrorMonitor()
+
     def _expect(self, exogenous: Numbers) -> None:
         forecast = as_forecast(exogenous, self._basis.dynamics.q, self.horizon)
         if self._forecast is None or forecast.tobytes() != self._forecast.tobytes():
@@ -460,6 +507,7 @@ class MPC:
             conditions = self._disturbance_in(basis), self._signals(basis)
             tracker, notice = self._tracker.remodelled(basis, *conditions, must_go_on)
             _warn(notice, stacklevel=3)
+        _warn(unproved_steps(basis, self._basis), stacklevel=3)
         self._adopt(watch, basis, tracker)
 
     def _reread(self, tuning: Tuning) -> Basis:
@@ -483,7 +531,8 @@ class MPC:
             basis.mover.engage()
         strict = exogenous is not None or not self._has_signals
         anchors = Anchors.found(goal, basis, self._disturbance_in(basis), forecast, strict)
-        tracker = Tracker(Targets(anchors, basis), basis.designer)
+        tracker = Tracker.of(anchors, basis, strict)
+        _warn(unproved_steps(basis, self._basis), stacklevel=3)
         _warn(tracker.targets.compromise, stacklevel=3)
         self._adopt(watch, basis, tracker)
         self._step = 0

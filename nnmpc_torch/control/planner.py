@@ -33,10 +33,11 @@ class Planner:
 
     _problem: Problem
     _stages: Stages
+    _replayed: Array
 
     def __init__(self) -> None:
         self._basis: Basis | None = None
-        self._terminal_set: Polytope | None = None
+        self._ending: Polytope | None = None
         self._design: Design | None = None  # that the stages and the solver have
         self._solver: Solver | None = None
         self._last: tuple[Array, Layout] | None = None
@@ -63,8 +64,8 @@ class Planner:
 
     def aim(self, basis: Basis, window: Window) -> None:
         design = window.design
-        if basis is not self._basis or design.terminal_set is not self._terminal_set:
-            self._restate(basis, design.terminal_set)
+        if basis is not self._basis or design.ending is not self._ending:
+            self._restate(basis, design.ending)
             self._design = None
         stages, layout, mover = self._stages, self._problem.layout, basis.mover
         if mover.engaged:
@@ -82,7 +83,7 @@ class Planner:
             self._solver = SOLVERS[basis.tuning.method.name](basis.setup, stages)
             if (plan := self.last_plan) is not None:
                 self.resume(*plan)
-        self._solver.set_feedback(stages, design.K)
+        self._solver.set_feedback(stages, design.K, None if basis.tube is None else basis.tube.K)
         self._design = design
 
     def solve(
@@ -102,7 +103,7 @@ class Planner:
             return _failure(result, layout, started)
         if violation and replayed is not plan and replayed is not None:
             self._warn_of_first_step(replayed)
-        self._last = plan, layout
+        self._last, self._replayed = (plan, layout), plan if replayed is None else replayed
         # A frozen dataclass sets its fields one by one, which takes a fifth of a fast solve.
         solution = object.__new__(Solution)
         fields = {
@@ -124,10 +125,18 @@ class Planner:
 
     def explain(self, x0: Numbers, previous: Array | None) -> str:
         assert self._basis is not None
-        return diagnose(self._basis.setup, self._stages, self._problem, self._start(x0, previous))
+        cause = diagnose(self._basis.setup, self._stages, self._problem, self._start(x0, previous))
+        if self._basis.tube is None:
+            return cause
+        return f"{cause} Limits are as the tube tightens them: a smaller uncertainty leaves more."
 
-    def _restate(self, basis: Basis, terminal_set: Polytope | None) -> None:
-        problem = basis.problem_with(terminal_set)
+    def first_step(self) -> tuple[Array, Array]:
+        """The last solve's state, and the next one by the true network. It must have had a plan."""
+        x = self._problem.layout.x
+        return self._replayed[0, x], self._replayed[1, x]
+
+    def _restate(self, basis: Basis, ending: Polytope | None) -> None:
+        problem = basis.problem_with(ending)
         stages, layout = pack(problem, basis.dynamics), problem.layout
         if self._solver is not None and (
             self._solver.setup is not basis.setup
@@ -135,7 +144,7 @@ class Planner:
             or self._problem.bound.shape != problem.bound.shape
         ):
             self._solver = None
-        self._basis, self._terminal_set = basis, terminal_set
+        self._basis, self._ending = basis, ending
         self._problem, self._stages = problem, stages
 
     def _start(self, x0: Numbers, previous: Array | None) -> Array:

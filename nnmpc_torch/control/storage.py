@@ -63,6 +63,7 @@ def to_content(model: Model, tuning: Tuning, targets: Targets | None, loop: Loop
         "constraints": None if rows is None else (rows.H, rows.h),
         "soft": conditions.soft,
         "control_horizon": conditions.control_horizon,
+        "uncertainty": tuning.uncertainty,
     }
     if costs.phi is not None:
         options["phi"] = costs.phi[0]
@@ -86,6 +87,8 @@ def arguments(content: dict[str, Any]) -> dict[str, Any]:
         found["bounds"] = neuron_bounds.from_content(found["bounds"])
     for name, kind in (("rate_bounds", Box), ("constraints", Polytope)):
         found[name] = found[name] and kind(*found[name])
+    if isinstance(found.get("uncertainty"), torch.Tensor):
+        found["uncertainty"] = Box(*found["uncertainty"])
     return found
 
 

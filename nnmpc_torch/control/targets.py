@@ -14,27 +14,25 @@ from nnmpc_torch.design.target import Target, show
 from nnmpc_torch.errors import NNMPCError
 from nnmpc_torch.support.checks import Array
 
-_ON_A_LIMIT = 1e-9  # a target this many typical sizes from a limit lies on it
-
 
 class Targets:
-    """The anchors, moved into the limits that `update` has narrowed, and then followed.
+    """The anchors, moved into the limits that `update` and a tube leave, and then followed.
 
     Attributes:
         initial: each row's target under the anchors' conditions.
         latest: each row's last target, where its next search starts.
         compromise: says so if the narrowed limits keep a reference from being held.
+        stranded: whether a target is left outside them.
     """
 
     def __init__(self, anchors: Anchors, basis: Basis) -> None:
         self.anchors, self.goal, self.basis = anchors, anchors.goal, basis
         self.compromise: str | None = None
-        self.initial = anchors.points
+        self.initial, self.stranded = anchors.points, False
         if basis.limits is not basis.own_limits and not self.goal.stated:
             self.initial = anchors.points.copy()
-            most = -_ON_A_LIMIT if basis.room else _ON_A_LIMIT
             for row, z in enumerate(anchors.points):
-                if (basis.limits.excess(z) > most).any():
+                if basis.excludes(z).any():
                     self.initial[row] = self._give_way(row)
         self.latest = self.initial.copy()
         # The last answer of `ahead`, the disturbance behind it, and the last one of `shown`.
@@ -101,15 +99,17 @@ class Targets:
         if self.goal.exact:
             with suppress(NNMPCError):  # what the local search found then stands
                 found = replace(finder, settle=True).find(reference, exact=True)
+        cause = "limits given to update" if basis.tube is None else "limits that the tube leaves"
         if found is None:
+            self.stranded = True
             self.compromise = (
-                "No steady state was found within the limits given to update, so the target "
+                f"No steady state was found within the {cause}, so the target "
                 f"stays outside them, at the output {show(anchor.y)}."
             )
             return anchors.points[row]
         if not finder.settle and finder.misses(found, anchor.y) and finder.misses(found, reference):
             self.compromise = (
-                "The limits given to update exclude the reference. The loop tracks "
+                f"The {cause} exclude the reference. The loop tracks "
                 f"{show(found.y)} in place of {show(reference)}."
             )
         return np.r_[found.x, found.u]

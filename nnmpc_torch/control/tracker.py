@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 from nnmpc_torch.control.basis import Basis
 from nnmpc_torch.control.goal import Anchors
 from nnmpc_torch.control.targets import Targets
+from nnmpc_torch.control.tube_fit import within_tube
 from nnmpc_torch.design.designer import Design, Designer
 from nnmpc_torch.errors import InvalidInputError, NNMPCError, UnstabilisableError
 from nnmpc_torch.support.checks import Array
@@ -46,6 +48,31 @@ class Tracker:
             self._designed_at.append(point)
             self._designs.append(kept.get(point) or designer.design(z, signals, self._lqr))
 
+    @classmethod
+    def of(cls, anchors: Anchors, basis: Basis, strict: bool) -> Tracker:
+        """With `strict`, a reference that only the tube puts out of reach raises."""
+
+        def design(targets: Targets, basis: Basis) -> Tracker:
+            return cls(targets, basis.designer)
+
+        strict = strict and not basis.tuning.settle
+        return within_tube(basis, partial(Targets, anchors), design, strict)
+
+    def retuned(self, old: Basis, basis: Basis, disturbance: Array, forecast: Array) -> Tracker:
+        """The same goal after an `update`, with as little as possible done again."""
+
+        def aim(basis: Basis) -> Targets:
+            if basis.limits is old.limits:
+                return self.targets
+            return self.targets.rebased(basis, disturbance, forecast)
+
+        def design(targets: Targets, basis: Basis) -> Tracker:
+            if targets is self.targets and basis.designer is old.designer:
+                return self
+            return Tracker(targets, basis.designer, self)
+
+        return within_tube(basis, aim, design, strict=False)
+
     def window(self, step: int, disturbance: Array, forecast: Array) -> Window:
         """The last stage has no signals of its own, so it shares the last of `forecast` (N, q)."""
         goal, table = self.targets.goal, self.targets.ahead(step, disturbance, forecast)
@@ -69,13 +96,13 @@ class Tracker:
             )
         try:
             anchors = Anchors.found(old.goal, basis, disturbance, forecast, not forecast.size)
-            tracker = Tracker(Targets(anchors, basis), basis.designer)
+            tracker = Tracker.of(anchors, basis, not forecast.size)
         except NNMPCError as error:
             if not must_go_on:
                 raise
             signals = old.goal.signals(forecast)
             anchors, compromise = old.anchors.rescued(basis, disturbance, signals, old.latest)
-            tracker = Tracker(Targets(anchors, basis), basis.designer)
+            tracker = Tracker.of(anchors, basis, strict=False)
             outcome = tracker.targets.compromise or compromise
             return tracker, f"{error} {outcome or 'The loop keeps its reference.'}"
         news = tracker.targets.compromise

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from nnmpc_torch.control.per_step import as_prices, as_sides, as_weights
+from nnmpc_torch.design.tube import check_uncertainty
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.model import Model
 from nnmpc_torch.problem import Conditions, Costs, Sides
 from nnmpc_torch.solvers.methods import Method
 from nnmpc_torch.support import checks
 from nnmpc_torch.support.checks import Array, Numbers
-from nnmpc_torch.support.sets import Polytope
+from nnmpc_torch.support.sets import Box, Polytope
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,7 @@ class Tuning:
         solver: the outside solver's name, as it was given.
         settle: whether a reference out of reach gives way to the closest.
         seconds: the time limit of a solve.
+        uncertainty: "model", or the lower and upper errors (2, n).
     """
 
     horizon: int
@@ -40,6 +42,7 @@ class Tuning:
     solver: str | None
     settle: bool
     seconds: float
+    uncertainty: str | Array | None
 
     @classmethod
     def checked(
@@ -57,6 +60,7 @@ class Tuning:
         soft: Numbers,
         control_horizon: int | None,
         unreachable: str,
+        uncertainty: Box | str | None,
         **adjustable: Any,
     ) -> Tuning:
         """From the arguments of `MPC`. `adjustable` is those that `updated` takes."""
@@ -75,9 +79,9 @@ class Tuning:
         blank = Costs(None, None, np.zeros((1, n, n)), phi[None] if method.name == "elr" else None)
         conditions = Conditions.checked(model, horizon, constraints, soft, control_horizon)
         Rs = checks.to_numpy(checks.as_weight(Rs, "Rs", m, definite=True))
-        settle = unreachable == "closest"
-        fixed = cls(horizon, method, blank, conditions, "", Rs, terminal, solver, settle, seconds)
-        return fixed.updated(adjustable)
+        options = terminal, solver, unreachable == "closest", seconds
+        errors = check_uncertainty(uncertainty, n)
+        return cls(horizon, method, blank, conditions, "", Rs, *options, errors).updated(adjustable)
 
     def updated(self, changes: dict[str, Any]) -> Tuning:
         """With the arguments of `MPC.update` that were given."""

@@ -12,8 +12,9 @@ import numpy as np
 from nnmpc_torch.design.limits import Limits
 from nnmpc_torch.design.lqr import lqr
 from nnmpc_torch.design.target import Target
-from nnmpc_torch.design.terminal import global_set, local_set
-from nnmpc_torch.errors import UnstabilisableError
+from nnmpc_torch.design.terminal import Demands, global_set, local_set
+from nnmpc_torch.design.tube import Spread
+from nnmpc_torch.errors import EmptyTerminalSetError, UnstabilisableError
 from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.support.checks import Array
 from nnmpc_torch.support.sets import Polytope
@@ -24,14 +25,27 @@ QuickLQR = Callable[[Array, Array, Array, Array], tuple[Array, Array] | None]
 
 @dataclass(frozen=True, eq=False)
 class Design:
+    """The terminal ingredients for one target.
+
+    Attributes:
+        ending: the rows on a plan's last stage. They are the terminal set's, and under a tube with
+            rate limits they also read the last input.
+        withstood: (2, n), the errors under which a robust terminal set is invariant.
+    """
+
     K: Array | None
     P: Array
-    terminal_set: Polytope | None
+    terminal_set: Polytope | None = None
+    ending: Polytope | None = None
+    withstood: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Designer:
-    """`P` is "local", "nominal" or a matrix. `output` is f's range, for the global set."""
+    """`P` is "local", "nominal" or a matrix. `output` is f's range, for the global set.
+
+    A robust terminal set also needs the `tube`, and the last step's limits (2, m) on the `rates`.
+    """
 
     dynamics: Dynamics
     limits: Limits
@@ -40,6 +54,8 @@ class Designer:
     P: str | Array
     terminal: str
     output: tuple[Array, Array] | None
+    tube: Spread | None = None
+    rates: list[list[float]] | None = None
 
     def nominal(self) -> tuple[Array, Array]:
         model = self.dynamics
@@ -51,12 +67,12 @@ class Designer:
         kind = self.P if isinstance(self.P, str) else None
         if kind == "nominal" or self.terminal == "global":
             K, P = self.nominal()
-            return Design(K, P, None) if self.terminal == "none" else None
+            return Design(K, P) if self.terminal == "none" else None
         if isinstance(self.P, str) or self.terminal != "none":
             return None
         with suppress(UnstabilisableError):
-            return Design(self.nominal()[0], self.P, None)
-        return Design(None, self.P, None)
+            return Design(self.nominal()[0], self.P)
+        return Design(None, self.P)
 
     def design(self, z: Array, exogenous: Array, quick: QuickLQR) -> Design:
         """For the target `z = [x, u]` under the signals `exogenous` (q,). It tries `quick` first.
@@ -76,19 +92,53 @@ class Designer:
             return lqr(A, B, self.Q, self.R, self.dynamics.scale, subject)
 
         if self.terminal == "none":
-            return Design(*regulator("local"), None)
+            return Design(*regulator("local"))
         K, own = regulator(self.terminal)
         P = regulator(self.P)[1] if isinstance(self.P, str) else self.P
-        return Design(K, P, self._terminal_set(z, K, own))
+        if self.tube is not None:
+            return Design(K, P, *self._robust_set(z, K, own, self.tube))
+        region = self._terminal_set(z, K, own, self.limits, Demands())
+        return Design(K, P, region, region)
 
-    def _terminal_set(self, z: Array, K: Array, P: Array) -> Polytope:
+    def _robust_set(
+        self, z: Array, K: Array, P: Array, tube: Spread
+    ) -> tuple[Polytope, Polytope, Array]:
+        """It must withstand the tube's residual. Where it can, it withstands the whole box too."""
+        limits, margins = tube.margins.tighten(self.limits), tube.margins
+        rates = moves = None
+        if self.rates is not None and np.isfinite(self.rates).any():
+            rates = np.array(self.rates) + margins.rates[-1] * [[1], [-1]]
+            # The input before the feedback's has itself been moved, by the tube's gain.
+            moves = rates + (margins.inputs[-1] - margins.inputs[-2])[::-1] * [[1], [-1]]
+        both = np.vstack([tube.errors, tube.residual])
+        withstood = np.array([both.min(axis=0), both.max(axis=0)])
+        try:
+            region = self._terminal_set(z, K, P, limits, Demands(withstood, moves))
+        except EmptyTerminalSetError:
+            withstood = tube.residual
+            region = self._terminal_set(z, K, P, limits, Demands(withstood, moves))
+        return region, region if rates is None else _with_first_move(region, z, K, rates), withstood
+
+    def _terminal_set(
+        self, z: Array, K: Array, P: Array, limits: Limits, demands: Demands
+    ) -> Polytope:
         """Found with everything counted in typical sizes, and restated in the user's units."""
-        model, limits, scale = self.dynamics.normalised, self.limits.normalised(), self.limits.scale
+        model, limits, scale = self.dynamics.normalised, limits.normalised(), limits.scale
         x, u = scale[: model.n], scale[model.n :]
         target, K = Target.at(model, z / scale), K * x / u[:, None]
+        demands = demands.normalised(x, u)
         if self.output is not None:
-            region = global_set(model, limits, target, K, self.output)
+            region = global_set(model, limits, target, K, self.output, demands)
         else:
-            region = local_set(model, limits, target, K, P * x * x[:, None])
+            region = local_set(model, limits, target, K, P * x * x[:, None], demands)
         norms = np.linalg.norm(region.H / x, axis=1)
         return Polytope(region.H / x / norms[:, None], region.h / norms)
+
+
+def _with_first_move(region: Polytope, z: Array, K: Array, rates: Array) -> Polytope:
+    """Over [previous input, x]: the feedback can take over from that input within `rates`."""
+    m, n = K.shape
+    move, shift = np.c_[-np.eye(m), K], z[n:] - K @ z[:n]
+    H = np.vstack([np.pad(region.H, ((0, 0), (m, 0))), -move, move])
+    h = np.r_[region.h, shift - rates[0], rates[1] - shift]
+    return Polytope(H[h < np.inf], h[h < np.inf])

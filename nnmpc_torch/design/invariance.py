@@ -11,6 +11,7 @@ from nnmpc_torch.design.limits import Limits
 from nnmpc_torch.design.polyhedra import Polyhedron
 from nnmpc_torch.design.remainder import closed_loop_network
 from nnmpc_torch.design.target import Target
+from nnmpc_torch.design.tube import check_uncertainty, error_box
 from nnmpc_torch.errors import InvalidInputError, SolverError
 from nnmpc_torch.model import Model
 from nnmpc_torch.network.encoding import add_network
@@ -18,7 +19,7 @@ from nnmpc_torch.network.propagation import array_bounds
 from nnmpc_torch.program import LinearSolver, Program
 from nnmpc_torch.support import checks
 from nnmpc_torch.support.checks import Array, Numbers
-from nnmpc_torch.support.sets import Polytope
+from nnmpc_torch.support.sets import Box, Polytope
 
 # How far a state may land outside, relative to the set's width in that direction.
 _TOLERANCE = 1e-6
@@ -45,13 +46,15 @@ def check_invariance(
     *,
     time_limit: float | None = None,
     exogenous: Numbers = None,
+    uncertainty: Box | str | None = None,
 ) -> Invariance:
     """Prove that `u = u* + K (x − x*)` keeps every state of `region` in it, within the limits.
 
     `region` is bounded and in absolute coordinates, and K has shape (m, n). A counter-example has
     been replayed through the network. With neither after `time_limit` seconds, this raises.
     The network must be piecewise linear. A model with exogenous signals is checked under the one
-    value `exogenous` (q,).
+    value `exogenous` (q,). With `uncertainty`, a Box (n,) or "model", the set must also withstand
+    any error in that box added to x⁺.
     """
     dynamics = model.snapshot()
     dynamics.chain.require_piecewise_linear("check_invariance", "Test the set by sampling.")
@@ -70,6 +73,9 @@ def check_invariance(
         raise InvalidInputError(f"region must be a Polytope(H, h) over the {model.n} states.")
     x = checks.as_vector(x_target, "x_target", model.n)
     u = checks.as_vector(u_target, "u_target", model.m)
+    added = error_box(check_uncertainty(uncertainty, model.n), model)
+    worst = 0.0 if added is None else (region.H[:, None] * added).max(axis=1).sum(axis=1)
+    safe = region.h - worst
     seconds = np.inf if time_limit is None else checks.check_positive(time_limit, "time_limit")
     deadline = time.perf_counter() + seconds
 
@@ -91,7 +97,7 @@ def check_invariance(
     program.require(H @ e, upper=h)
     f = add_network(program, chain, e, array_bounds(chain, lower, upper), exact=True)
     following = dynamics.A @ (e + x) + dynamics.B @ (K @ e + u) + dynamics.D @ f
-    room = -(region.H @ (following + dynamics.state_offset)) + region.h
+    room = -(region.H @ (following + dynamics.state_offset)) + safe
     solver = LinearSolver(program)
     for index, allowed in enumerate(_TOLERANCE * np.abs(H) @ (upper - lower)):
         left = max(deadline - time.perf_counter(), 0.0)
@@ -100,8 +106,10 @@ def check_invariance(
             continue
         if outcome.values is not None:
             error = e.at(outcome.values)
-            if region.H[index] @ dynamics.step(x + error, u + K @ error) > region.h[index]:
-                return Invariance(False, x + error, f"This state leaves the set by row {index}.")
+            if region.H[index] @ dynamics.step(x + error, u + K @ error) > safe[index]:
+                cause = "" if added is None else ", under the worst error for that row"
+                reason = f"This state leaves the set by row {index}{cause}."
+                return Invariance(False, x + error, reason)
         raise SolverError(
             f"Row {index} was neither proved nor refuted. Raise time_limit, or shrink the region."
         )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.support.checks import Array
@@ -17,7 +18,10 @@ _UNREACHED = 1e15  # a limit this many typical sizes away gets no row
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    """`H z ≤ h` with a name per row; the box, finite or not; and the typical sizes."""
+    """`H z ≤ h` with a name per row; the box, finite or not; and the typical sizes.
+
+    `places` says where each row stands among [upper limits, lower limits, constraints].
+    """
 
     H: Array
     h: Array
@@ -25,6 +29,7 @@ class Limits:
     lower: Array
     upper: Array
     scale: Array
+    places: NDArray[np.int64]
 
     @classmethod
     def of(
@@ -47,12 +52,12 @@ class Limits:
         given = np.flatnonzero(np.abs(h) < _UNREACHED * (np.abs(H) @ dynamics.scale + 1e-300))
         given = np.union1d(given, np.flatnonzero(h < 0))
         kept = tuple(names[row] for row in given)
-        return cls(H[given], h[given], kept, lower, upper, dynamics.scale)
+        return cls(H[given], h[given], kept, lower, upper, dynamics.scale, given)
 
     def normalised(self) -> Limits:
         """Over `z / scale`. Each row's value stays in its own units."""
-        sides = self.lower / self.scale, self.upper / self.scale
-        return Limits(self.H * self.scale, self.h, self.names, *sides, np.ones(len(self.scale)))
+        lower, upper, ones = self.lower / self.scale, self.upper / self.scale, self.scale**0
+        return replace(self, H=self.H * self.scale, lower=lower, upper=upper, scale=ones)
 
     def narrowed(self, fraction: float) -> Limits:
         """With each row moved inwards by this fraction of its typical size."""

@@ -78,6 +78,11 @@ class DisturbedSystem:
     centre: Array
     generators: Array
 
+    def widened(self, lower: Array, upper: Array) -> DisturbedSystem:
+        """With any vector of this box added at each step."""
+        generators = np.c_[self.generators, np.diag(upper - lower) / 2]
+        return DisturbedSystem(self.A, self.centre + (lower + upper) / 2, generators)
+
     def push(self, rows: Array) -> Array:
         """The most that one step's disturbance adds to each row."""
         return rows @ self.centre + np.abs(rows @ self.generators).sum(axis=-1)

@@ -19,16 +19,52 @@ from nnmpc_torch.support.checks import Array
 from nnmpc_torch.support.sets import Polytope
 
 
+@dataclass(frozen=True, eq=False)
+class Demands:
+    """What a robust set must also do.
+
+    It withstands any of the `errors` (2, n), lower and upper, added to x⁺. From one step to the
+    next, its feedback's input moves within `moves` (2, m).
+    """
+
+    errors: Array | None = None
+    moves: Array | None = None
+
+    def normalised(self, x: Array, u: Array) -> Demands:
+        return Demands(
+            None if self.errors is None else self.errors / x,
+            None if self.moves is None else self.moves / u,
+        )
+
+    def disturb(self, system: DisturbedSystem) -> DisturbedSystem:
+        return system if self.errors is None else system.widened(*self.errors)
+
+    def rows(self, system: DisturbedSystem, K: Array, H: Array, h: Array) -> tuple[Array, Array]:
+        """`H e ≤ h`, and the rows that keep the moves."""
+        if self.moves is None:
+            return H, h
+        room = np.r_[-self.moves[0], self.moves[1]]
+        gains, room = np.vstack([-K, K])[room < np.inf], room[room < np.inf]
+        change = gains @ (system.A - np.eye(len(system.A)))
+        return np.vstack([H, change]), np.r_[h, room - system.push(gains)]
+
+
 def global_set(
-    dynamics: Dynamics, limits: Limits, target: Target, K: Array, output: tuple[Array, Array]
+    dynamics: Dynamics,
+    limits: Limits,
+    target: Target,
+    K: Array,
+    output: tuple[Array, Array],
+    demands: Demands,
 ) -> Polytope:
     """The maximal robust invariant set, with the network's whole range `output` as disturbance."""
     H, h = limits.under_feedback(K, target.x, target.u)
     system = disturbed_loop(dynamics, target, K, np.zeros((dynamics.s, dynamics.n)), *output)
+    system = demands.disturb(system)
     needed = system.reach(H)
     region = None
     if (needed <= h).all():
-        region = system.invariant_subset(H, h, limits.scale[: dynamics.n])
+        region = system.invariant_subset(*demands.rows(system, K, H, h), limits.scale[: dynamics.n])
     if region is None:
         row = int(np.argmax((needed - h) / (np.abs(limits.H) @ limits.scale)))
         raise EmptyTerminalSetError(
@@ -40,7 +76,9 @@ def global_set(
     return _absolute(region, target)
 
 
-def local_set(dynamics: Dynamics, limits: Limits, target: Target, K: Array, P: Array) -> Polytope:
+def local_set(
+    dynamics: Dynamics, limits: Limits, target: Target, K: Array, P: Array, demands: Demands
+) -> Polytope:
     """The largest set that is found invariant with only the remainder as disturbance."""
     n = dynamics.n
     H, h = limits.under_feedback(K, target.x, target.u)
@@ -50,7 +88,7 @@ def local_set(dynamics: Dynamics, limits: Limits, target: Target, K: Array, P: A
             f"The target lies on or beyond {limits.names[int(room.argmin())]}, which leaves no "
             'room for a terminal set. Move the reference inwards, or use terminal="none".'
         )
-    search = _Search(dynamics, target, K, H, h)
+    search = _Search(dynamics, target, K, H, h, demands)
     A, B = dynamics.linearise(target.x, target.u)
     nominal = DisturbedSystem(A + B @ K, np.zeros(n), np.zeros((n, 1)))
     lower, upper = limits.finite_box(np.r_[target.x, target.u])
@@ -89,17 +127,25 @@ class _Search:
     K: Array
     H: Array
     h: Array
+    demands: Demands
 
     def rows(self, radius: Array) -> tuple[Array, Array]:
         axes = np.eye(len(radius))
         return np.vstack([self.H, axes, -axes]), np.r_[self.h, radius, radius]
 
     def system(self, radius: Array) -> DisturbedSystem:
-        return linearised_loop(self.dynamics, self.target, self.K, self.H, self.h, radius)
+        loop = linearised_loop(self.dynamics, self.target, self.K, self.H, self.h, radius)
+        return self.demands.disturb(loop)
 
     def holds(self, radius: Array) -> bool:
-        H, h = self.rows(radius)
-        return bool((self.system(radius).reach(H) < 0.98 * h).all())
+        system = self.system(radius)
+        H, h = self.demands.rows(system, self.K, *self.rows(radius))
+        return bool((system.reach(H) < 0.98 * h).all())
+
+    def invariant_set(self, radius: Array) -> Polyhedron | None:
+        system = self.system(radius)
+        rows = self.demands.rows(system, self.K, *self.rows(radius))
+        return system.invariant_subset(*rows, radius)
 
     def settled_shape(self, extent: Array) -> Array:
         """The proportions that the remainder itself gives the error: the best on a kink."""
@@ -127,7 +173,7 @@ class _Search:
                 size *= factor if self.holds(radius(size * factor)) else 1
             # At the very edge the disturbance eats most of the box, so a smaller one may win.
             sizes = [size, 0.8 * size]
-        found = [self.system(r).invariant_subset(*self.rows(r), r) for r in map(radius, sizes)]
+        found = map(self.invariant_set, map(radius, sizes))
         regions = [region for region in found if region is not None]
         return regions, bool(regions) and size == 1
 

@@ -103,6 +103,13 @@ class Activations:
             return torch.from_numpy(slope)
         return torch.from_numpy(slope) + torch.from_numpy(curvature) * (pre - pre.detach())
 
+    def slope_range(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """The range of σ′ on each finite interval, in NumPy."""
+        out = np.empty((2, lower.size))
+        lows, highs = (np.array(side, float).ravel() for side in (lower, upper))
+        scalar.tabulate_slope_ranges(self.kinds, lows, highs, out)
+        return out[0].reshape(lower.shape), out[1].reshape(lower.shape)
+
     def image(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
         """The range of σ on each interval."""
         if not self.smooth_names:

@@ -158,6 +158,24 @@ def deviation(
     return least - _PRECISION * size, most + _PRECISION * size, where_least, where_most
 
 
+@inlined
+def _slope_range(kind: int, lower: float, upper: float) -> tuple[float, float]:
+    """Sound bounds on σ′ over a finite interval. It is monotone between inflections."""
+    if kind == Kind.RELU:
+        return (1.0, 1.0) if lower >= 0.0 else (0.0, 1.0 if upper > 0.0 else 0.0)
+    if kind == Kind.IDENTITY:
+        return 1.0, 1.0
+    if kind == Kind.SIN or kind == Kind.COS:
+        if upper - lower >= 2.0 * np.pi or max(abs(lower), abs(upper)) > _NO_PHASE:
+            return -1.0, 1.0
+    least = most = derivatives(kind, lower)[1]
+    while lower < upper:
+        lower = min(_next_inflection(kind, lower), upper)
+        slope = derivatives(kind, lower)[1]
+        least, most = min(least, slope), max(most, slope)
+    return least - _PRECISION, most + _PRECISION
+
+
 @inner
 def chord_slope(kind: int, lower: float, upper: float) -> float:
     if upper - lower <= NARROW and kind != Kind.RELU:
@@ -180,3 +198,10 @@ def tabulate_deviations(
     for i in range(len(slope)):
         found = deviation(kinds[i % len(kinds)], slope[i], lower[i], upper[i])
         out[0, i], out[1, i], out[2, i], out[3, i] = found
+
+
+@kernel
+def tabulate_slope_ranges(kinds: NDArray[np.int64], lower: Array, upper: Array, out: Array) -> None:
+    """The least and the most of σ′ on each interval, into the two rows of `out`."""
+    for i in range(len(lower)):
+        out[0, i], out[1, i] = _slope_range(kinds[i % len(kinds)], lower[i], upper[i])

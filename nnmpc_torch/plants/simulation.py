@@ -41,6 +41,11 @@ class Run:
         return [step for step, solution in enumerate(taken) if solution.u is None]
 
     @property
+    def steps_outside_box(self) -> list[int]:
+        """The steps whose error left the controller's `uncertainty`, as the next solve saw it."""
+        return [step for step, seen in enumerate(self.solutions[1:]) if seen.error_outside]
+
+    @property
     def solve_times(self) -> Array:
         """Seconds, for each solve."""
         return np.array([solution.solve_time for solution in self.solutions])
@@ -85,6 +90,7 @@ def simulate(
     measure = measure or (C.dot if isinstance(mpc, OffsetFreeMPC) else np.copy)
     signals = _checked_signals(exogenous, forecast, model.q, steps)
     states, inputs, solutions = [as_vector(x0, "x0", model.n)], [], []
+    controller._forget_prediction()  # x0 does not follow from any earlier solve
     for step in trange(steps, desc="Closed loop", disable=not progress):
         if before_step is not None:
             before_step(step)

@@ -22,6 +22,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nnmpc_torch.design.tube import Margins
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.model import Dynamics, Model
 from nnmpc_torch.problem.structure import Layout, Outline, Structure, structure
@@ -86,8 +87,12 @@ def describe(
     costs: Costs,
     conditions: Conditions,
     terminal: Polytope | None,
+    margins: Margins | None = None,
 ) -> Problem:
-    """In tensors for a `Model`, and in arrays for its snapshot."""
+    """In tensors for a `Model`, and in arrays for its snapshot.
+
+    `terminal` is over x, or over [previous input, x]. A tube's `margins` tighten all other rows.
+    """
     like = costs.Q
     x = _narrowed(like, plant.x_lower, plant.x_upper, conditions.x_bounds, "x_bounds")
     u = _narrowed(like, plant.u_lower, plant.u_upper, conditions.u_bounds, "u_bounds")
@@ -113,8 +118,13 @@ def describe(
     transition[: layout.memory, layout.u] = _like(like, np.eye(layout.memory, layout.m))
     for part, matrix in ((layout.x, plant.A), (layout.u, plant.B), (layout.f, plant.D)):
         transition[layout.x, part] = _like(like, matrix)
-    u = _shared_while_held(u, held)
-    bound = _bound(shape, x, u, conditions.rate_bounds or u)
+    rate, constants = conditions.rate_bounds or u, shape.constants
+    if margins is not None:
+        x = _tightened(x, margins.states[1:])
+        u, rate = _tightened(u, margins.inputs[:-1]), _tightened(rate, margins.rates[:-1])
+        others = len(constants) - margins.rows.shape[1]
+        constants = constants - np.pad(margins.rows, ((0, 0), (0, others)))
+    bound = _bound(shape, x, _shared_while_held(u, held), rate, constants)
     return Problem(shape, transition, _weight(shape, costs), _linear(shape, costs), bound)
 
 
@@ -150,7 +160,7 @@ def _linear(shape: Structure, costs: Costs) -> Any:
     return linear
 
 
-def _bound(shape: Structure, x: Sides, u: Sides, rate: Sides) -> Any:
+def _bound(shape: Structure, x: Sides, u: Sides, rate: Sides, constants: Any) -> Any:
     layout, like = shape.layout, x.lower
     n, m, count = layout.n, layout.m, layout.n + 2 * layout.m
     batch = np.broadcast_shapes(*(side.shape[:-2] for side in (*x, *u, *rate)))
@@ -162,7 +172,7 @@ def _bound(shape: Structure, x: Sides, u: Sides, rate: Sides) -> Any:
         limits[..., 1:, first : first + n] = sides[0]
         limits[..., :-1, first + n : first + n + m] = sides[1]
         limits[..., :-1, first + n + m : first + count] = sides[2]
-    limits[..., 2 * count :] = _like(like, shape.constants)
+    limits[..., 2 * count :] = _like(like, constants)
     space = _space(like)
     bound = limits[..., space.asarray(shape.sources)]
     return space.where(space.asarray(shape.applies), bound, np.inf)
@@ -180,6 +190,10 @@ def _narrowed(like: Any, lower: Any, upper: Any, given: Sides | None, name: str)
             f"widen model.{name}."
         )
     return sides
+
+
+def _tightened(sides: Sides, margins: Any) -> Sides:
+    return Sides(sides.lower + margins[:, 0], sides.upper - margins[:, 1])
 
 
 def _shared_while_held(u: Sides, held: int) -> Sides:

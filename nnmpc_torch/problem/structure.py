@@ -121,8 +121,8 @@ def structure(outline: Outline) -> Structure:
         stages, kind = (_PREDICTED, table.next_slack()) if on_states[i] else (_APPLIED, HARD)
         table.constant(row, bound, stages, kind, f"row {i} of the constraints")
     if terminal is not None:
-        slack = table.next_slack()
-        for row, bound in zip(terminal.H @ axes[layout.x], terminal.h, strict=True):
+        slack, read = table.next_slack(), axes[layout.x.stop - terminal.H.shape[1] : layout.x.stop]
+        for row, bound in zip(terminal.H @ read, terminal.h, strict=True):
             table.constant(row, bound, _LAST, slack, TERMINAL_SET)
     for row in axes[layout.slack]:
         table.constant(-row, 0.0, _ALL, HARD, "a slack")

@@ -102,8 +102,11 @@ class Solver(ABC):
     ) -> None:
         """Add to `out` for a loss's gradient by each plan, and mark those `differentiated`."""
 
-    def set_feedback(self, stages: Stages, K: Array | None) -> None:
-        """The gain (m, n) that extends a shifted plan, and that corrections are measured from."""
+    def set_feedback(self, stages: Stages, K: Array | None, tube: Array | None = None) -> None:
+        """The gain (m, n) that extends a shifted plan, and that corrections are measured from.
+
+        `tube` is the gain that steers back to that plan after an error.
+        """
         self.gain = None if K is None else K.copy()
 
     def adopt(self, stages: Stages, inputs: Array, states: Array) -> None:  # noqa: B027

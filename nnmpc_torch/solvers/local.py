@@ -37,10 +37,12 @@ class DescendingSolver(Solver):
         self.descent = descent.allocate(setup.network, stages, moves, setup.max_iterations, worth)
         self.best, self._stages = self.descent.best, stages
 
-    def set_feedback(self, stages: Stages, K: Array | None) -> None:
+    def set_feedback(self, stages: Stages, K: Array | None, tube: Array | None = None) -> None:
         super().set_feedback(stages, K)
-        gain = self.descent.feedback[-2, stages.u : stages.slack, stages.x : stages.u]
-        gain[:] = 0.0 if K is None else K
+        gains = self.descent.feedback[:, stages.u : stages.slack, stages.x : stages.u]
+        gains[-2:] = 0.0 if K is None else K
+        if tube is not None:
+            gains[:-1] = tube
 
     def adopt(self, stages: Stages, inputs: Array, states: Array) -> None:
         self.best[:, stages.x : stages.u], self.best[:-1, stages.u : stages.slack] = states, inputs

@@ -56,6 +56,9 @@ class Solution:
         stop_reason: "converged", "gap_closed", "infeasible", "max_iterations", "max_nodes",
             "time_limit", "memory_limit", "no_progress" or "not_closing".
         solve_time: wall seconds of the whole call.
+        model_error: only under `uncertainty`, from a loop's second solve on: this solve's state
+            minus the model's prediction of it at the last, (n,).
+        error_outside: whether that left the box, so that the last plan's guarantee was void.
     """
 
     status: Status
@@ -73,6 +76,8 @@ class Solution:
     iterations: int = 0
     stop_reason: StopReason = StopReason.NO_PROGRESS
     solve_time: float = 0.0
+    model_error: Array | None = None
+    error_outside: bool = False
 
 
 class _FromStages:

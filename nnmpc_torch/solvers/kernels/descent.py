@@ -62,9 +62,10 @@ _RESTARTS = 12  # guesses to try when no plan is found
 class Descent(Struct):
     """`best` is the cheapest plan that has passed the replay; `current` is the iterate.
 
-    A `guide` is replayed into `trial`, which leaves `trace`. `feedback[-2]` is the terminal
-    feedback, laid out like a Riccati gain. `guesses` holds fixed inputs between 0 and 1, for
-    restarts. Until there is a `best`, `nearest` is the plan with the least excess.
+    A `guide` is replayed into `trial`, which leaves `trace`. `feedback` is laid out like the
+    Riccati gains: its last is the terminal feedback, and the others steer the fallback along the
+    shifted plan. `guesses` holds fixed inputs between 0 and 1, for restarts. Until there is a
+    `best`, `nearest` is the plan with the least excess.
 
     `moves` is the longest walk. A descent ends once a step gains less than `worth` of the cost.
     With that or with a cap on iterations it is `hasty`: its steps are made to hold at once.

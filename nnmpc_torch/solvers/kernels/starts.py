@@ -38,12 +38,16 @@ def _first_guess(stages: Stages, work: Descent, start: Array, origin: int) -> No
     elif origin == SHIFTED:
         copy(guide[:last], work.best[1:])
         # The new last input is the terminal feedback's, which keeps a terminal set.
-        state, target, gain = guide[last - 1], stages.reference[last], work.feedback[last - 1]
+        state, target, gain = guide[last - 1], stages.reference[last], work.feedback[last]
         for j in range(stages.u, stages.slack):
             value = stages.reference[last - 1, j]
             for i in range(stages.u):
                 value += gain[j, i] * (state[i] - target[i])
             state[j] = guide[last - 2, j] if stages.held < last else value
+        # A replay cannot feed back the first state's distance, since `start` overwrites it here.
+        for j in range(stages.u, stages.slack):
+            for i in range(stages.u):
+                guide[0, j] += work.feedback[0, j, i] * (start[i] - guide[0, i])
     copy(guide[0, : stages.u], start)
 
 
@@ -81,7 +85,7 @@ def _start_from_guide(
     """Set `current`. Returns whether it is worth descending from."""
     piece, guide = work.piece, work.guide
     # However late it is, the guess itself is replayed: it is the checked fallback.
-    cost, excess = try_plan(network, stages, work, start, guide, work.feedback, len(guide) - 2)
+    cost, excess = try_plan(network, stages, work, start, guide, work.feedback, 0)
     if not work.excess < excess:
         accept(work, cost, excess)
     if origin == GIVEN or (expired(deadline) and excess <= TOLERANCE):

@@ -1,0 +1,146 @@
+"""Whether a tube leaves room for a goal, and if not, how much of its box would."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from nnmpc_torch.control.basis import Basis
+from nnmpc_torch.control.step_limits import StepLimits
+from nnmpc_torch.control.targets import Targets
+from nnmpc_torch.design.limits import Limits
+from nnmpc_torch.design.polyhedra import Polyhedron
+from nnmpc_torch.errors import EmptyTerminalSetError, UncertaintyTooLargeError
+from nnmpc_torch.support.checks import Array
+
+Built = TypeVar("Built")
+
+# A reference within this many typical sizes of a limit was meant to lie on it, so it backs off.
+_AT_A_LIMIT = 0.1
+_ROUNDING = 1e-9  # of a typical size
+_SMALLEST = 1e-12  # fraction of the box that is tried
+_PRECISION = 1.02  # of the largest fraction, as a ratio
+
+
+class _NoRoomError(Exception):
+    """Its arguments are the name of the limit, and what that leaves no room for."""
+
+
+def within_tube(
+    basis: Basis,
+    aim: Callable[[Basis], Targets],
+    design: Callable[[Targets, Basis], Built],
+    strict: bool,
+) -> Built:
+    """`design` for the targets of `aim`. If the tube is in their way, the error says how much fits.
+
+    With `strict`, only a reference at a limit may give way to the tube.
+    """
+    if (gains := basis.gains) is None:
+        return design(aim(basis), basis)
+
+    def attempt(basis: Basis) -> Built:
+        _check_plans(basis)
+        targets = aim(basis)
+        if strict and not targets.goal.stated:
+            _check_references(basis, targets)
+        try:
+            return design(targets, basis)
+        except EmptyTerminalSetError as error:
+            raise _NoRoomError(_most_tightened(basis, targets.initial), "a terminal set") from error
+
+    try:
+        return attempt(basis)
+    except _NoRoomError as error:
+        refusal = error
+
+    def fits(fraction: float) -> bool:
+        nonlocal refusal
+        try:
+            attempt(basis.under(gains.scaled(fraction)))
+        except _NoRoomError as error:
+            refusal = error  # in the end, that of the limit which binds first
+            return False
+        return True
+
+    if not fits(0.0) and isinstance(refusal.__cause__, EmptyTerminalSetError):
+        raise refusal.__cause__  # the box is not to blame
+    fraction = _largest(fits)
+    limit, lost = refusal.args
+    share = f"The largest fraction of the box that fits is {fraction:g}."
+    raise UncertaintyTooLargeError(
+        f"The uncertainty is too large for {limit}: its tube leaves no room for {lost}. "
+        f"{share if fraction else 'No fraction of the box was found to fit.'} Shrink the box, "
+        "widen the limit, or shorten the horizon."
+        + ' Or pass unreachable="closest".'
+        * (lost == "the reference"),
+        limit,
+        fraction,
+    )
+
+
+def unproved_steps(basis: Basis, earlier: Basis | None = None) -> str | None:
+    """A warning, if the tube is not proved to the horizon's end and the `earlier` one was."""
+    if not _is_partial(basis) or (earlier is not None and _is_partial(earlier)):
+        return None
+    assert basis.tube is not None
+    return (
+        f"The tube is proved for {basis.tube.proved_steps} of {basis.tuning.horizon} steps, since "
+        "the bounds on this network's slopes are too loose for more. Later margins follow its "
+        "mean slope. Each returned input still keeps the limits at the next step."
+    )
+
+
+def _is_partial(basis: Basis) -> bool:
+    return basis.tube is not None and basis.tube.proved_steps < basis.tuning.horizon
+
+
+def _check_plans(basis: Basis) -> None:
+    if basis.crowded is not None:
+        raise _NoRoomError(basis.crowded, "a plan")
+    if basis.tuning.conditions.constraints is not None:
+        if _is_empty(basis.limits) and not _is_empty(basis.given_limits):
+            raise _NoRoomError(_most_tightened(basis, None), "a plan")
+
+
+def _is_empty(limits: Limits) -> bool:
+    return Polyhedron(limits.H, limits.h, limits.scale).support(limits.H[0]) == -np.inf
+
+
+def _check_references(basis: Basis, targets: Targets) -> None:
+    for z in targets.anchors.points:
+        excess, at_fault = basis.given_limits.excess(z), basis.excludes(z)
+        if excess.max() > _ROUNDING:  # `update` has already put it out of reach
+            continue
+        if not targets.stranded:
+            at_fault &= excess < -_AT_A_LIMIT
+        if at_fault.any():
+            row = int(np.where(at_fault, basis.limits.excess(z), -np.inf).argmax())
+            raise _NoRoomError(basis.limits.names[row], "the reference")
+
+
+def _most_tightened(basis: Basis, targets: Array | None) -> str:
+    """The limit that loses the largest share of its distance from the targets, or of its size."""
+    assert basis.tube is not None
+    given, steps = basis.given_limits, StepLimits.of(basis.dynamics, basis.tuning)
+    room = np.abs(given.H) @ given.scale
+    if targets is not None:
+        room = (given.h - targets @ given.H.T).min(axis=0)
+    lost = np.r_[given.h - basis.limits.h, basis.tube.margins.rates[-1].ravel()]
+    room = np.r_[room, np.abs(steps.rates[-1]).ravel()]
+    row = int((lost / np.maximum(room, _SMALLEST * lost + 1e-300)).argmax())
+    return given.names[row] if row < len(given.h) else steps.rate_name(-1, row - len(given.h))
+
+
+def _largest(fits: Callable[[float], bool]) -> float:
+    """By bisection among numbers of three digits, so that the one that is shown was tried."""
+    high = 1.0
+    while not fits(low := float(f"{high / 8:.3g}")):
+        if (high := low) < _SMALLEST:
+            return 0.0
+    while high > _PRECISION * low:
+        middle = float(f"{(low * high) ** 0.5:.3g}")
+        low, high = (middle, high) if fits(middle) else (low, middle)
+    return low

@@ -1,0 +1,164 @@
+"""The tubes of a ladder of gains, ranked by how little of the limits' room they take.
+
+The controller's own gain would be a poor choice: it depends on the target, need not exist, and with
+high weights spends the whole input range on a small error.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from nnmpc_torch.design.limits import Limits
+from nnmpc_torch.design.lqr import lqr
+from nnmpc_torch.design.polyhedra import DisturbedSystem
+from nnmpc_torch.design.tube import Margins, Slopes, Spread
+from nnmpc_torch.errors import UnstabilisableError
+from nnmpc_torch.model.dynamics import Dynamics
+from nnmpc_torch.network.slopes import jacobian_range
+from nnmpc_torch.support.checks import Array
+from nnmpc_torch.support.sets import Polytope
+
+_INPUT_WEIGHTS = np.logspace(-2, 3, 11)  # of the ladder, with everything counted in its room
+_RICCATI_STEPS = 30  # a finite horizon, since the model need not be stabilisable
+_LONG_RUN = 30  # steps beyond the horizon that count, where a terminal set has to take the rest
+_SAMPLES = 256  # of the mean Jacobian
+# A proof is useless if it takes more than the first of some limit's room, and more than the second
+# times what the mean Jacobian's tube takes. It then covers as many steps as the third times allow.
+_COMFORTABLE, _LOOSE, _AFFORDABLE = 0.5, 10.0, 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class TubeGains:
+    """`proved` holds within the model's limits, and `mean` is the average slope there."""
+
+    dynamics: Dynamics
+    errors: Array
+    limits: Limits
+    rows: Array
+    horizon: int
+    has_terminal_set: bool
+    proved: Slopes
+    mean: Slopes
+    _last: dict[bytes, list[Spread]] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        dynamics: Dynamics,
+        errors: Array,
+        limits: Limits,
+        constraints: Polytope | None,
+        horizon: int,
+        has_terminal_set: bool,
+    ) -> TubeGains:
+        """The box is widened to contain zero, so that a step without error is covered too."""
+        size, D = len(dynamics.scale), dynamics.D
+        lower = np.r_[dynamics.lower, dynamics.exogenous_lower]
+        upper = np.r_[dynamics.upper, dynamics.exogenous_upper]
+        least, most = (side[:, :size] for side in jacobian_range(dynamics.whole, lower, upper))
+        centre = np.c_[dynamics.A, dynamics.B] + D @ (least + most) / 2
+        proved = Slopes(centre, D, (most - least) / 2)
+        offsets = np.random.default_rng(0).uniform(-1, 1, (_SAMPLES, size)) * dynamics.scale
+        points = np.clip(dynamics.centre + offsets, dynamics.lower, dynamics.upper)
+        mean = Slopes(dynamics.jacobian(points).mean(axis=0), D, np.zeros_like(least))
+        rows = np.empty((0, size)) if constraints is None else constraints.H
+        errors = np.array([np.minimum(errors[0], 0.0), np.maximum(errors[1], 0.0)])
+        return cls(dynamics, errors, limits, rows, horizon, has_terminal_set, proved, mean)
+
+    def scaled(self, fraction: float) -> TubeGains:
+        return replace(self, errors=fraction * self.errors, _last={})
+
+    def ranked(self, rates: Array) -> list[Spread]:
+        """Best first. `rates` (2, m) is how far each input may fall and rise in a step."""
+        if (key := rates.tobytes()) not in self._last:
+            self._last.clear()
+            self._last[key] = self._rank(rates)
+        return self._last[key]
+
+    def leave_room(self, limits: Limits, tube: Spread, Q: Array, R: Array) -> Limits:
+        """Less about what a terminal set needs for the tube's residual. Only targets use it."""
+        A, B = np.hsplit(self.mean.centre, [self.dynamics.n])
+        try:
+            K = lqr(A, B, Q, R, limits.scale, "The model")[0]
+        except UnstabilisableError:
+            return limits
+        quiet = DisturbedSystem(A + B @ K, np.zeros(len(A)), np.zeros((len(A), 0)))
+        rows = limits.H @ np.vstack([np.eye(len(A)), K])
+        needed = quiet.widened(*tube.residual).reach(rows)
+        return replace(limits, h=limits.h - needed)
+
+    def _rank(self, rates: Array) -> list[Spread]:
+        gains = self._ladder(rates)
+        tubes = self._sorted(self.proved, gains, rates)
+        taken = self._usage(tubes[0].margins, rates).max()
+        if self.has_terminal_set or self.horizon == 1 or taken <= _COMFORTABLE:
+            return tubes
+        estimates = self._sorted(self.mean, gains, rates)
+        if taken <= _LOOSE * self._usage(estimates[0].margins, rates).max():
+            return tubes
+        return [self._partly_proved(estimate, rates) for estimate in estimates]
+
+    def _sorted(self, slopes: Slopes, gains: list[Array], rates: Array) -> list[Spread]:
+        def burden(tube: Spread) -> float:
+            if self.has_terminal_set:
+                tube = self._spread(slopes, tube.K, self.horizon + _LONG_RUN)
+            with np.errstate(over="ignore"):
+                return float((self._usage(tube.margins, rates) ** 4).sum())
+
+        return sorted((self._spread(slopes, K, self.horizon) for K in gains), key=burden)
+
+    def _partly_proved(self, estimate: Spread, rates: Array) -> Spread:
+        """Proved margins for the first steps, which then grow as the `estimate`'s do."""
+        proved = self._spread(self.proved, estimate.K, self.horizon).margins
+        allowed = min(_AFFORDABLE * self._usage(estimate.margins, rates).max(), _COMFORTABLE)
+        tube = replace(estimate, proved_steps=1)  # no slope enters the first step's margins
+        for steps in range(2, self.horizon):
+            margins = Margins(
+                *(
+                    np.concatenate([sure[:steps], rough[steps:] - rough[steps] + sure[steps]])
+                    for sure, rough in zip(proved, estimate.margins, strict=True)
+                )
+            )
+            if self._usage(margins, rates).max() > allowed:
+                break
+            tube = replace(estimate, margins=margins, proved_steps=steps)
+        return tube
+
+    def _spread(self, slopes: Slopes, K: Array, steps: int) -> Spread:
+        return slopes.spread(K, self.errors, self.rows, self.dynamics.scale, steps)
+
+    def _usage(self, margins: Margins, rates: Array) -> Array:
+        """The share of its room that each limit loses. With a terminal set, every state counts."""
+        needs = [margins.of_rows(self.limits), margins.rates[-1].ravel()]
+        rooms = [np.abs(self.limits.H) @ self._room, rates.ravel()]
+        if self.has_terminal_set:
+            needs.append(margins.states[-1].max(axis=0))
+            rooms.append(self.dynamics.scale[: self.dynamics.n])
+        needed = np.concatenate(needs)
+        with np.errstate(all="ignore"):
+            return np.where(needed > 0, needed / np.concatenate(rooms), 0.0)
+
+    @property
+    def _room(self) -> Array:
+        """Of each entry of [x, u]: its typical size, or nothing if its limits pin it."""
+        return self.dynamics.scale * (self.dynamics.upper > self.dynamics.lower)
+
+    def _ladder(self, rates: Array) -> list[Array]:
+        """No feedback, and Riccati gains of the mean Jacobian from brisk to gentle."""
+        n, m = self.dynamics.n, self.dynamics.m
+        x, u = self.dynamics.scale[:n], np.minimum(self._room[n:], rates.min(axis=0))
+        A, B = np.hsplit(self.mean.centre * np.r_[x, u] / x[:, None], [n])
+        gains = [np.zeros((m, n))]
+        for weight in _INPUT_WEIGHTS:
+            P = np.eye(n)
+            try:
+                with np.errstate(over="raise", invalid="raise"):
+                    for _ in range(_RICCATI_STEPS):
+                        K = -np.linalg.solve(weight * np.eye(m) + B.T @ P @ B, B.T @ P @ A)
+                        P = np.eye(n) + weight * K.T @ K + (A + B @ K).T @ P @ (A + B @ K)
+            except (FloatingPointError, np.linalg.LinAlgError):  # a wild mode that no input moves
+                continue
+            gains.append(K * u[:, None] / x)
+        return gains
