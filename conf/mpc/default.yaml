@@ -22,3 +22,4 @@ rate_weight: null
 constraints: null  # {H: [[...]], h: [...]}
 soft: null  # a number, or one for each state with null for a hard limit
 unreachable: raise
+uncertainty: null  # model, or {lower: [...], upper: [...]}: errors in each step to be robust to

@@ -16,7 +16,7 @@ from nnmpc_torch.errors import InvalidInputError
 _OPTIONAL = {
     "data": ("samples",),
     "network": ("activation", "residual"),
-    "mpc": ("control_horizon", "x_cost", "u_cost", "max_iterations"),
+    "mpc": ("control_horizon", "x_cost", "u_cost", "max_iterations", "uncertainty"),
     "evaluate": ("exogenous", "forecast", "margin", "least_violating"),
 }
 _NEEDS_LOG = "{} is an option for logs. Add data=log to the command."

@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
-import warnings
-
 import numpy as np
-import torch
 
 from nnmpc_torch.app import plots, wording
 from nnmpc_torch.app.autotune.choice import tune
@@ -14,16 +10,16 @@ from nnmpc_torch.app.record import Record
 from nnmpc_torch.app.robustness import try_errors
 from nnmpc_torch.app.scenario import Scenario
 from nnmpc_torch.app.settings import Config
-from nnmpc_torch.errors import InfeasibleError, NNMPCWarning, SolverError
-from nnmpc_torch.layer import MPCLayer, rollout
+from nnmpc_torch.app.start_map import CONVERGED, has_map, map_starts
+from nnmpc_torch.app.tube_report import report_tube
+from nnmpc_torch.errors import InfeasibleError, SolverError
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import Bounds
 from nnmpc_torch.plants import Run
 from nnmpc_torch.solvers.solution import Status
-from nnmpc_torch.support.checks import Array, check_count, to_numpy
+from nnmpc_torch.support.checks import Array, check_count
 
 _USEFUL_GAP = 0.2
-_CONVERGED = 0.02  # of half an output's range
 _ROUNDING = 1e-5  # of the smallest typical size: a smaller excess over a limit is none
 _MISSED = 1e-3  # of half an output's range: a target this far from its reference is another
 
@@ -44,6 +40,7 @@ def evaluate(
     _measure(record, scenario, run)
     _say_what_was_proved(record, scenario, run)
     _draw(record, scenario, run)
+    report_tube(record, scenario, run)
     if not run.completed:
         error = InfeasibleError if run.solutions[-1].status is Status.INFEASIBLE else SolverError
         step = len(run.inputs)
@@ -54,8 +51,8 @@ def evaluate(
         try_errors(record, scenario)
     else:
         _judge(record, scenario, run)
-    if side and _has_map(scenario):
-        _map_starts(record, scenario, side)
+    if side and has_map(scenario):
+        map_starts(record, scenario, side)
 
 
 def _save_controller(record: Record, scenario: Scenario) -> None:
@@ -106,19 +103,11 @@ def _judge(record: Record, scenario: Scenario, run: Run) -> None:
     dynamics, is_near, ending = model.snapshot(), True, "runs to the end"
     if scenario.tracks:
         late = (run.outputs - scenario.references)[-max(1, len(run.outputs) // 10) :]
-        is_near = bool((np.abs(late.mean(axis=0)) <= _CONVERGED * dynamics.output_scale).all())
+        is_near = bool((np.abs(late.mean(axis=0)) <= CONVERGED * dynamics.output_scale).all())
         ending = "ends at its reference" if is_near else "ends away from its reference"
     is_within = excess <= _ROUNDING * dynamics.scale.min()
     limits = "keeps every limit" if is_within else f"exceeds a limit by up to {excess:.3g}"
     record.judge(f"On {where}, the loop {ending} and {limits}.", is_good=is_near and is_within)
-
-
-def _has_map(scenario: Scenario) -> bool:
-    """Its loops have no estimator and no timetable, and prices move a loop off its target."""
-    model, options = scenario.mpc.model, scenario.options
-    priced = options["x_cost"] is not None or options["u_cost"] is not None
-    plain = scenario.timetable.is_empty and not priced and not scenario.offset_free
-    return plain and scenario.tracks and model.n > 1 and model.x_bounds.is_finite
 
 
 def _write_steps(record: Record, scenario: Scenario, run: Run) -> None:
@@ -256,42 +245,3 @@ def _draw_timetable(record: Record, scenario: Scenario, run: Run) -> None:
         labels, columns = zip(*priced, strict=True)
         figure = plots.signals(*axis, labels, {"price": np.transpose(columns)}, held=True)
         record.figure("prices", "Prices of one unit for one step", figure)
-
-
-@torch.no_grad()
-def _map_starts(record: Record, scenario: Scenario, side: int) -> None:
-    """A grid over the first two states, run as one batch, without noise, to the last target."""
-    mpc, model, target = scenario.mpc, scenario.mpc.model, scenario.mpc.target
-    assert target is not None
-    options = {
-        k: v for k, v in scenario.options.items() if k in inspect.signature(MPCLayer).parameters
-    }
-    # A certificate for each of thousands of solves would only cost time here.
-    method = mpc.method if mpc.method in ("lr", "elr") else "local"
-    if options["bounds"] in ("lp", "mip"):
-        options["bounds"] = model.network.bounds(model.box, options["bounds"])
-    options.update(method=method, P=mpc.P, terminal_set=mpc.terminal_set)
-    layer = MPCLayer(model, **options)
-    lower, upper = model.x_bounds.numpy()
-    cells = (np.indices((side, side)).reshape(2, -1).T + 0.5) / side
-    starts = np.tile(scenario.x0, (side**2, 1))
-    starts[:, :2] = lower[:2] + cells * (upper - lower)[:2]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NNMPCWarning)  # the map is there to show failed starts
-        steps = scenario.evaluation["steps"]
-        loops = rollout(
-            layer,
-            scenario.plant,
-            starts,
-            target.x,
-            target.u,
-            steps,
-            previous_input=scenario.previous_input,
-        )
-    C = to_numpy(model.C)
-    errors = np.abs((to_numpy(loops.states[:, -1]) - target.x) @ C.T)
-    near = (errors <= _CONVERGED * np.abs(C) @ (upper - lower) / 2).all(axis=1)
-    outcomes = np.where(loops.ok.numpy(), np.where(near, 0, 1), 2)
-    record.metrics["converged_fraction"] = float(np.mean(outcomes == 0))
-    figure = plots.convergence_map(model, starts, outcomes, target.x)
-    record.figure("convergence_map", f"Which starts converge, by {method}", figure)

@@ -23,11 +23,18 @@ METRICS = {
     "linear_test_rmse": Term(
         "Linear model's error", _OUTPUTS, "The same test of a linear model, for comparison."
     ),
+    "error_coverage": Term(
+        "Fresh steps within the error bounds",
+        "as a fraction of 1",
+        "The bounds are the range of the model's one-step errors on held-out data: an estimate, "
+        "and no proof. mpc.uncertainty=model plans for them.",
+    ),
     "unstable_neurons": Term(
         "Neurons that switch",
         "neurons",
-        "Those that can be on either side of their bend within the limits. More make the exact "
-        "methods slower. This says nothing about the loop's stability.",
+        "Those that can be on either side of their bend within the limits. It is normal for most "
+        "to: that is how a network is nonlinear. More make the exact methods slower. This says "
+        "nothing about the loop's stability.",
     ),
     "bill": Term("Bill", "in the prices' unit", "The priced states and inputs, over the run."),
     "tracking_error_percent": Term(
@@ -45,6 +52,11 @@ METRICS = {
     "steps_without_plan": Term(
         "Steps without a plan", "steps", "There the least violating input was applied."
     ),
+    "steps_outside_box": Term(
+        "Steps whose error left the box",
+        "steps",
+        "The tube guarantees nothing for such a step. Noise on the readings counts as error.",
+    ),
     "solve_ms_median": Term(
         "Usual solve time", "ms", "The median over the steps, on the machine that made this report."
     ),
@@ -57,8 +69,8 @@ METRICS = {
     "converged_fraction": Term(
         "Starts that reach the target",
         "as a fraction of 1",
-        "Of a grid of starts over the first two states. The others had no plan within the limits, "
-        "or were still on their way.",
+        "Of a grid over the whole range of the first two states. It need not be 1: from some "
+        "corners no input can keep the limits.",
     ),
     "robust_fraction": Term(
         "Wrong copies on which the loop settles",
@@ -79,7 +91,7 @@ METRICS = {
 # The metrics that depend on what the loop was run against.
 OF_THE_LOOP = (
     *("bill", "tracking_error_percent", "final_error", "band_violation", "max_violation"),
-    *("steps_without_plan", "converged_fraction"),
+    *("steps_without_plan", "steps_outside_box", "converged_fraction"),
 )
 PARTS = {
     "losses": "The error that training lowers. Validation rising while training falls is overfit.",
@@ -88,8 +100,15 @@ PARTS = {
     "Curves that differ between levels show a nonlinearity.",
     "bounds": "The range of each layer within the limits. An unstable neuron is one that can be on "
     "either side of its bend.",
+    "error_bounds": "The true next state minus the model's, at its extremes on held-out data. "
+    "States that are predicted exactly are left out.",
+    "tube": "A plant that follows a plan with the tube's feedback stays in the shaded band, so "
+    "plans keep that far from the limits. The loop plans again at every step, and may leave an "
+    "older plan's band. These are the quantities that come closest to a limit.",
     "gap": "How much better than each plan the best possible one could be.",
     "phase_plane": "Each plan must end in this set, from which the limits can be kept for ever.",
+    "convergence_map": "A start is refused if no plan from it is found within the limits. The "
+    "controller then says so at once, and applies nothing.",
     "robustness": "Offsets and moves are in per cent of the range, over each run's last quarter.",
 }
 

@@ -16,6 +16,7 @@ from nnmpc_torch.app.settings import Config
 from nnmpc_torch.errors import InvalidInputError, NNMPCWarning
 from nnmpc_torch.learning import sampling
 from nnmpc_torch.learning.architecture import ACTIVATIONS
+from nnmpc_torch.learning.error_bounds import store_error_bounds
 from nnmpc_torch.learning.identified import Identified
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import Network
@@ -53,8 +54,23 @@ def obtain_model(config: Config, record: Record) -> tuple[Model, LogFit | None]:
         )
     else:
         model = _around(_load_network(config["network"]), plant, config["network"]["predicts"])
-    record.metrics["test_rmse"] = _rmse(sampling.one_step_errors(model, plant, config["seed"]))
+    fresh = sampling.one_step_errors(model, plant, config["seed"])
+    samples = check_count(config["data"]["samples"], "data.samples")
+    held_out = sampling.held_out_errors(model, plant, samples, config["seed"])
+    store_error_bounds(model, held_out, fresh)
+    record.metrics["test_rmse"] = _rmse(fresh)
+    _record_error_bounds(record, model)
     return model, None
+
+
+def _record_error_bounds(record: Record, model: Model) -> None:
+    if model.error_bounds is None:
+        return
+    sides = zip(model.state_names, *(s.tolist() for s in model.error_bounds.numpy()), strict=True)
+    rows = [[name, lower, upper] for name, lower, upper in sides if lower or upper]
+    caption = "The model's error in one step: an estimate"
+    record.table("error_bounds", caption, ["state", "least", "most"], rows, quiet=True)
+    record.metrics["error_coverage"] = model.error_coverage
 
 
 def _load_network(options: Config) -> Network:
@@ -134,6 +150,7 @@ def _from_log(config: Config, record: Record) -> LogFit:
     model, run = found.model, found.free_run
     errors, linear = run.network - run.measured, run.linear - run.measured
     record.metrics |= {"test_rmse": found.test_rmse, "linear_test_rmse": found.linear_test_rmse}
+    _record_error_bounds(record, model)
     rows = [
         [name, _rmse(errors[:, i]), _rmse(linear[:, i])]
         for i, name in enumerate(model.output_names)

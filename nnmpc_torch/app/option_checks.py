@@ -19,6 +19,7 @@ from nnmpc_torch.network.bounds import METHODS
 from nnmpc_torch.solvers.methods import Method
 from nnmpc_torch.support import checks
 from nnmpc_torch.support.checks import as_vector, check_choice, check_count, check_positive
+from nnmpc_torch.support.sets import Box, check_box
 
 Rules = dict[str, Callable[[Any, str], object]]  # for each key, a check of (value, full name)
 
@@ -120,6 +121,10 @@ def _check_controller(given: Config, sizes: _Sizes) -> None:
         if sizes.n and isinstance(value, list) and len(value) != sizes.n:
             raise InvalidInputError(f"{name} must be a number, or {sizes.n}: one for each state.")
 
+    def errors(value: Any, name: str) -> None:
+        if isinstance(box := settings.uncertainty(value, name), Box):
+            check_box(box, name, sizes.n or box.size, finite=True)
+
     rules: Rules = {
         "Q": per_step(as_weights, None),
         "R": per_step(as_weights, sizes.m),
@@ -135,6 +140,7 @@ def _check_controller(given: Config, sizes: _Sizes) -> None:
         "rate_bounds": rates,
         "constraints": rows,
         "soft": soft,
+        "uncertainty": errors,
     }
     _apply(rules, given, "mpc.")
     if sizes.q and given["terminal"] not in ("none", "auto"):

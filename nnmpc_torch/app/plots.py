@@ -17,6 +17,12 @@ from nnmpc_torch.support.sets import Polytope
 _LIMIT: dict[str, Any] = {"color": "tab:red", "linestyle": ":", "linewidth": 1.2}
 _BAND: dict[str, Any] = {"color": "tab:red", "linewidth": 1}
 _WANTED: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
+_LEGEND: dict[str, Any] = {
+    "ncols": 4,
+    "fontsize": "small",
+    "loc": "lower right",
+    "bbox_to_anchor": (1, 1),
+}
 
 
 def signals(
@@ -48,7 +54,29 @@ def signals(
         for side, label in zip(band or (), ("band", ""), strict=False):
             style = "steps-post" if held else "steps-mid"
             panel.plot(time, side[: len(time), i], drawstyle=style, label=label, **_BAND)
-    panels[0].legend(ncols=4, fontsize="small", loc="lower right", bbox_to_anchor=(1, 1))
+    panels[0].legend(**_LEGEND)
+    return figure
+
+
+def tubes(
+    time: Array,
+    unit: str,
+    names: Sequence[str],
+    loop: Array,
+    plans: dict[int, Array],
+    limits: tuple[Array, Array],
+) -> Figure:
+    """`plans` maps a step to (3, steps, columns): its plan, and the two sides of its tube."""
+    figure = signals(time, unit, names, {"closed loop": loop}, limits=limits)
+    for i, panel in enumerate(figure.axes):
+        for start, (plan, lower, upper) in plans.items():
+            when = time[start : start + len(plan)]
+            panel.plot(when, plan[:, i], "--", color="tab:orange", linewidth=1, label="plan")
+            sides = lower[:, i], upper[:, i]
+            panel.fill_between(when, *sides, color="tab:orange", alpha=0.25, lw=0, label="tube")
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    entries = dict(zip(labels, handles, strict=True))
+    figure.axes[0].legend(entries.values(), entries, **_LEGEND)
     return figure
 
 
@@ -106,9 +134,15 @@ def phase_plane(model: Model, states: Array, region: Polytope, target: Array) ->
 
 def convergence_map(model: Model, starts: Array, outcomes: np.ndarray, target: Array) -> Figure:
     figure, panel = _plane(model)
-    looks = {"converged": "go", "not yet there": "y^", "no plan at some step": "rx"}
+    looks = {
+        "reaches the target": "go",
+        "not there at the end": "y^",
+        "loses its plan": "rx",
+        "refused at the start": "k.",
+    }
     for code, (label, look) in enumerate(looks.items()):
-        panel.plot(*starts[outcomes == code, :2].T, look, label=label)
+        if (outcomes == code).any():
+            panel.plot(*starts[outcomes == code, :2].T, look, label=label)
     panel.plot(*target[:2], "k+", markersize=10, label="target")
     figure.legend(loc="outside right upper", fontsize="small")
     return figure

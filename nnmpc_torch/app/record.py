@@ -143,7 +143,8 @@ class Record:
                 scratch.write_text(page + "\n", encoding="utf-8", errors="backslashreplace")
         for name, value in shown.items():
             is_flattered = self.on_the_model and name in glossary.OF_THE_LOOP
-            print(f"{name:24}{value}{' (on the model itself)' * is_flattered}")
+            meaning = glossary.term(name).name + " (on the model itself)" * is_flattered
+            print(f"{name:24}{value:11} {meaning}")
         for line in (*self._notes, *self._verdict):
             print(line)
         print(f"{'Failed. ' if error else ''}Report: {self.folder / 'report.html'}")

@@ -176,6 +176,7 @@ def _controller_options(given: Config, model: Model, bounds: Bounds | None) -> C
     options["bounds"] = options["bounds"] or bounds or "crown"
     options["rate_bounds"] = settings.box(options["rate_bounds"], "mpc.rate_bounds")
     options["constraints"] = settings.polytope(options["constraints"], "mpc.constraints")
+    options["uncertainty"] = settings.uncertainty(options["uncertainty"], "mpc.uncertainty")
     return options
 
 

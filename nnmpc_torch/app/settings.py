@@ -14,7 +14,7 @@ from torch import Tensor
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.model import Model
 from nnmpc_torch.plants import Outlook, Plant
-from nnmpc_torch.support.checks import Array, as_vector, check_finite, to_numpy
+from nnmpc_torch.support.checks import Array, as_vector, check_choice, check_finite, to_numpy
 from nnmpc_torch.support.sets import Box, Polytope
 
 Config: TypeAlias = dict[str, Any]
@@ -32,6 +32,10 @@ def from_keys(build: Callable[..., Built], value: Any, name: str, *keys: str) ->
 
 def box(value: Any, name: str) -> Box | None:
     return from_keys(Box, value, name, "lower", "upper")
+
+
+def uncertainty(value: Any, name: str) -> Box | str | None:
+    return check_choice(value, name, ("model",)) if isinstance(value, str) else box(value, name)
 
 
 def polytope(value: Any, name: str) -> Polytope | None:

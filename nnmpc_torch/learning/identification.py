@@ -13,6 +13,7 @@ import numpy as np
 
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.learning.architecture import ACTIVATIONS
+from nnmpc_torch.learning.error_bounds import errors_at, store_error_bounds
 from nnmpc_torch.learning.fitting import Recipe
 from nnmpc_torch.learning.identified import FreeRun, Identified
 from nnmpc_torch.learning.lagged import excitation
@@ -68,7 +69,7 @@ def identify_log(
     cache: Path,
     **reporting: Any,
 ) -> tuple[Identified, Trained]:
-    """`reporting` is for `run_fit`. The test rows play no part in any choice."""
+    """`reporting` is for `run_fit`. The test rows play no part in the fit or its choices."""
     history = max(options.wishes.output_lags or 0, _HISTORY)
     fitted = _long_enough(fitted, history, "training")
     _long_enough(test, history, "test")
@@ -111,6 +112,7 @@ def identify_log(
         + ("The linear model is shipped." if shipped is linear else "The network is shipped."),
     ]
     run, error = _test(test, shipped, linear), np.sqrt(typical(shipped.losses))
+    _bound_errors(test, shipped)
     rmse, linear_rmse = (_rms(own - run.measured) for own in (run.network, run.linear))
     spread = series.spread[: sizes[0]]
     found = Identified(
@@ -194,6 +196,15 @@ def _test(tests: Sequence[Experiment], shipped: _Candidate, linear: _Candidate) 
     runs = {own: free_run(own.model, own.taps, usable, first) for own in {shipped, linear}}
     measured = np.vstack([test.outputs[first + 1 :] for test in usable])
     return FreeRun(measured, runs[shipped], runs[linear])
+
+
+def _bound_errors(tests: Sequence[Experiment], shipped: _Candidate) -> None:
+    """The fit has seen every training row, so the test's first half gives the box."""
+    model, taps = shipped.model, shipped.taps
+    pieces = [taps.read(test) for test in _long_enough(tests, taps.first, "test")]
+    errors = [errors_at(model, z[:-1], z[1:, : model.n]) for z in pieces]
+    halves = zip(*(np.array_split(own, 2) for own in errors), strict=True)
+    store_error_bounds(model, *map(np.vstack, halves))
 
 
 def _noise(linear: LinearFit, theta: Array, spans: Spans) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from nnmpc_torch.learning.error_bounds import errors_at
 from nnmpc_torch.learning.task import Task, Windows, affine_fit
 from nnmpc_torch.model import Model
 from nnmpc_torch.plants import Plant
@@ -22,6 +23,8 @@ _DESCRIBED = (
     "output_names",
 )
 _EXOGENOUS = ("exogenous_bounds", "exogenous_names")
+_JUDGED = 2000  # transitions that validate a fit, and as many that test it
+_HELD_OUT = 2000, 20_000  # the least and the most for the error bounds
 
 
 def description(plant: Plant) -> dict[str, Any]:
@@ -43,14 +46,20 @@ def plant_task(plant: Plant, samples: int, seed: int) -> Task:
     spread = np.maximum(unexplained.std(axis=0), 1e-6 * following.std(axis=0) + 1e-300)
     offset = np.linalg.pinv(D) @ unexplained.mean(axis=0)
     scale = np.where(D.any(axis=1), spread, np.inf)
-    windows = train, _draw(plant, 2000, rng)
+    windows = train, _draw(plant, _JUDGED, rng)
     return Task(A, B, D, offset, scale, *windows, description(plant), E=E if E.size else None)
 
 
 def one_step_errors(model: Model, plant: Plant, seed: int) -> Array:
-    """The model's errors (count, n) on fresh transitions."""
-    z, following = _draw(plant, 2000, np.random.default_rng([seed, 1])).transitions()
-    return model(*np.hsplit(z, [model.n, model.n + model.m])).numpy() - following
+    """The plant's next states minus the model's, (count, n), on fresh transitions."""
+    fresh = _draw(plant, _JUDGED, np.random.default_rng([seed, 1]))
+    return errors_at(model, *fresh.transitions())
+
+
+def held_out_errors(model: Model, plant: Plant, samples: int, seed: int) -> Array:
+    """The same on others, drawn more often near the limits: there a fit is worst, and matters."""
+    count, rng = int(np.clip(samples, *_HELD_OUT)), np.random.default_rng([seed, 2])
+    return errors_at(model, *_draw(plant, count, rng, favour_limits=True).transitions())
 
 
 def _linear_part(plant: Plant, z: Array, following: Array) -> list[Array]:
@@ -72,13 +81,21 @@ def _linear_part(plant: Plant, z: Array, following: Array) -> list[Array]:
     return np.hsplit(linear, [n, n + m])
 
 
-def _draw(plant: Plant, count: int, rng: np.random.Generator) -> Windows:
+def _draw(
+    plant: Plant, count: int, rng: np.random.Generator, favour_limits: bool = False
+) -> Windows:
     boxes = {"x_bounds": plant.x_bounds, "u_bounds": plant.u_bounds}
     if plant.exogenous_bounds is not None:
         boxes["exogenous_bounds"] = plant.exogenous_bounds
     for name, box in boxes.items():
         check_box(box, f"The plant's {name}", getattr(box, "size", 0), finite=True)
-    x, *driving = (rng.uniform(*box.numpy(), (count, box.size)) for box in boxes.values())
+
+    def points(lower: Array, upper: Array) -> Array:
+        if favour_limits:
+            return lower + (upper - lower) * rng.beta(0.5, 0.5, (count, len(lower)))
+        return rng.uniform(lower, upper, (count, len(lower)))
+
+    x, *driving = (points(*box.numpy()) for box in boxes.values())
     following = to_numpy(plant(x, *driving))
     check_shape(following, "The plant's next state", x.shape)
     check_finite(following, "The plant's next state")

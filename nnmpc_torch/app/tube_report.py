@@ -1,0 +1,85 @@
+"""What a report says and draws of a robust controller's tube."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nnmpc_torch.app import plots
+from nnmpc_torch.app.record import Record
+from nnmpc_torch.app.scenario import Scenario
+from nnmpc_torch.design import Tube
+from nnmpc_torch.plants import Run
+from nnmpc_torch.support.checks import Array
+
+_MOST_PANELS = 4
+
+
+def report_tube(record: Record, scenario: Scenario, run: Run) -> None:
+    if (tube := scenario.mpc.tube) is None:
+        return
+    record.tell("What the tube guarantees", _promises(scenario, tube))
+    outside = run.steps_outside_box
+    record.metrics["steps_outside_box"] = len(outside)
+    if outside:
+        record.warn(
+            f"The error left the uncertainty box at {len(outside)} of {len(run.inputs)} steps, "
+            f"first at step {outside[0]}. Widen mpc.uncertainty."
+        )
+    if plans := _plans(scenario, run, tube):
+        _draw(record, scenario, run, plans)
+
+
+def _promises(scenario: Scenario, tube: Tube) -> list[str]:
+    mpc, options = scenario.mpc, scenario.options
+    if mpc.method in ("lr", "elr"):
+        return [f"Nothing: {mpc.method} gets the tightened limits, but plans on a relaxation."]
+    limits = "every limit" if options["soft"] is None else "the hard limits"
+    found = [
+        f"While each step's error stays in the box, a step that has a plan keeps {limits} on the "
+        f"plant. The tube is proved for {tube.proved_steps} of the plan's {mpc.horizon} steps."
+    ]
+    is_free = options["control_horizon"] in (None, mpc.horizon)
+    if mpc.terminal_set is not None and is_free and not scenario.timetable.limits:
+        found.append("A loop that starts with a plan always has one, while its reference stays.")
+    else:
+        found.append("It is not proved that the next step has a plan too.")
+    if scenario.offset_free or scenario.noise.any():
+        found.append("This is about the state that the controller is given, not the true one.")
+    if isinstance(options["uncertainty"], str):
+        share = mpc.model.error_coverage
+        covered = "" if share is None else f" It covered {100 * share:.4g} % of fresh steps."
+        found.append(f"The box is an estimate from held-out data.{covered}")
+    return found
+
+
+def _plans(scenario: Scenario, run: Run, tube: Tube) -> dict[int, Array]:
+    """Over [x, u], as `plots.tubes` takes them: one for each horizon's length of the run."""
+
+    def joined(states: Array, inputs: Array) -> Array:
+        return np.c_[states, np.vstack([inputs, inputs[-1:]])]
+
+    lower, upper = map(joined, tube.states.numpy(), tube.inputs.numpy())
+    plans = {}
+    for step in range(0, len(run.inputs), scenario.mpc.horizon):
+        solution = run.solutions[step]
+        if solution.states is not None and solution.inputs is not None:
+            plan = joined(solution.states, solution.inputs)
+            plans[step] = np.array([plan, plan + lower, plan + upper])[:, : len(run.states) - step]
+    return plans
+
+
+def _draw(record: Record, scenario: Scenario, run: Run, plans: dict[int, Array]) -> None:
+    dynamics = scenario.mpc.model.snapshot()
+    _, lowest, highest = np.concatenate(list(plans.values()), axis=1)
+    room = np.minimum(lowest - dynamics.lower, dynamics.upper - highest).min(axis=0)
+    has_tube = (highest > lowest).any(axis=0)
+    shown = np.sort(np.lexsort((room / dynamics.scale, ~has_tube))[:_MOST_PANELS])
+    names = dynamics.state_names + dynamics.input_names
+    figure = plots.tubes(
+        *plots.time_axis(scenario.mpc.model, len(run.states)),
+        [names[i] for i in shown],
+        np.c_[run.states, np.vstack([run.inputs, run.inputs[-1:]])][:, shown],
+        {step: plan[..., shown] for step, plan in plans.items()},
+        (dynamics.lower[shown], dynamics.upper[shown]),
+    )
+    record.figure("tube", "Plans and their tubes", figure)
