@@ -19,7 +19,8 @@ tighten:
 mpc:
   method: local
   horizon: 20
-  Q: [10.0, 10.0, 10.0, 1.0, 1.0, 5.0, 1.0, 1.0, 1.0, 0.1, 0.1, 0.1]
+  # Yaw has a quarter of a position's range, so 16 times its weight.
+  Q: [10.0, 10.0, 10.0, 1.0, 1.0, 160.0, 1.0, 1.0, 1.0, 0.1, 0.1, 0.1]
   R: 0.5
 evaluate:
   x0: [2.5, -1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0]

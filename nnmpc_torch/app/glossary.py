@@ -102,7 +102,7 @@ PARTS = {
     "either side of its bend.",
     "error_bounds": "The true next state minus the model's, at its extremes on held-out data. "
     "States that are predicted exactly are left out.",
-    "tube": "A plant that follows a plan with the tube's feedback stays in the shaded band, so "
+    "tube": "A plant that follows a plan with the tube's feedback stays in the proved band, so "
     "plans keep that far from the limits. The loop plans again at every step, and may leave an "
     "older plan's band. These are the quantities that come closest to a limit.",
     "gap": "How much better than each plan the best possible one could be.",

@@ -16,7 +16,6 @@ from nnmpc_torch.app.settings import Config
 from nnmpc_torch.errors import InvalidInputError, NNMPCWarning
 from nnmpc_torch.learning import sampling
 from nnmpc_torch.learning.architecture import ACTIVATIONS
-from nnmpc_torch.learning.error_bounds import store_error_bounds
 from nnmpc_torch.learning.identified import Identified
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import Network
@@ -54,10 +53,8 @@ def obtain_model(config: Config, record: Record) -> tuple[Model, LogFit | None]:
         )
     else:
         model = _around(_load_network(config["network"]), plant, config["network"]["predicts"])
-    fresh = sampling.one_step_errors(model, plant, config["seed"])
     samples = check_count(config["data"]["samples"], "data.samples")
-    held_out = sampling.held_out_errors(model, plant, samples, config["seed"])
-    store_error_bounds(model, held_out, fresh)
+    fresh = sampling.bound_errors(model, plant, samples, config["seed"])
     record.metrics["test_rmse"] = _rmse(fresh)
     _record_error_bounds(record, model)
     return model, None

@@ -18,7 +18,7 @@ _LIMIT: dict[str, Any] = {"color": "tab:red", "linestyle": ":", "linewidth": 1.2
 _BAND: dict[str, Any] = {"color": "tab:red", "linewidth": 1}
 _WANTED: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
 _LEGEND: dict[str, Any] = {
-    "ncols": 4,
+    "ncols": 5,
     "fontsize": "small",
     "loc": "lower right",
     "bbox_to_anchor": (1, 1),
@@ -64,16 +64,23 @@ def tubes(
     names: Sequence[str],
     loop: Array,
     plans: dict[int, Array],
+    proved_steps: int,
     limits: tuple[Array, Array],
 ) -> Figure:
     """`plans` maps a step to (3, steps, columns): its plan, and the two sides of its tube."""
     figure = signals(time, unit, names, {"closed loop": loop}, limits=limits)
+    parts = (
+        ("proved tube", "tab:orange", slice(proved_steps + 1)),
+        ("estimated", "tab:grey", slice(proved_steps, None)),
+    )
     for i, panel in enumerate(figure.axes):
         for start, (plan, lower, upper) in plans.items():
             when = time[start : start + len(plan)]
             panel.plot(when, plan[:, i], "--", color="tab:orange", linewidth=1, label="plan")
-            sides = lower[:, i], upper[:, i]
-            panel.fill_between(when, *sides, color="tab:orange", alpha=0.25, lw=0, label="tube")
+            for label, colour, rows in parts:
+                if len(when[rows]) > 1:
+                    band = when[rows], lower[rows, i], upper[rows, i]
+                    panel.fill_between(*band, color=colour, alpha=0.3, linewidth=0, label=label)
     handles, labels = figure.axes[0].get_legend_handles_labels()
     entries = dict(zip(labels, handles, strict=True))
     figure.axes[0].legend(entries.values(), entries, **_LEGEND)

@@ -66,13 +66,11 @@ def _layer(scenario: Scenario, method: str) -> MPCLayer:
 
 def _account(reached: int, short: int, lost: int, refused: int, scenario: Scenario) -> str:
     planned = reached + short + lost
-    if not short and not lost and reached:
-        parts = [f"the loop reaches its target from all {reached} that have a plan."]
-    else:
-        parts = [
-            f"{planned} have a plan. The loop reaches its target from {reached}, is not there at "
-            f"the end from {short}, and loses its plan from {lost}."
-        ]
+    parts = [f"the loop reaches its target from {reached} of the {planned} that have a plan."]
+    if short:
+        parts.append(f"From {short} it is not there when the run ends.")
+    if lost:
+        parts.append(f"From {lost} it loses its plan on the way.")
     if refused:
         has_set = scenario.mpc.terminal_set is not None
         ending = f" and ends in the terminal set after {scenario.mpc.horizon} steps" * has_set

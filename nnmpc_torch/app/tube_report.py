@@ -11,7 +11,7 @@ from nnmpc_torch.design import Tube
 from nnmpc_torch.plants import Run
 from nnmpc_torch.support.checks import Array
 
-_MOST_PANELS = 4
+_STATES_SHOWN, _INPUTS_SHOWN = 3, 2
 
 
 def report_tube(record: Record, scenario: Scenario, run: Run) -> None:
@@ -26,7 +26,7 @@ def report_tube(record: Record, scenario: Scenario, run: Run) -> None:
             f"first at step {outside[0]}. Widen mpc.uncertainty."
         )
     if plans := _plans(scenario, run, tube):
-        _draw(record, scenario, run, plans)
+        _draw(record, scenario, run, plans, tube.proved_steps)
 
 
 def _promises(scenario: Scenario, tube: Tube) -> list[str]:
@@ -68,18 +68,22 @@ def _plans(scenario: Scenario, run: Run, tube: Tube) -> dict[int, Array]:
     return plans
 
 
-def _draw(record: Record, scenario: Scenario, run: Run, plans: dict[int, Array]) -> None:
+def _draw(
+    record: Record, scenario: Scenario, run: Run, plans: dict[int, Array], proved_steps: int
+) -> None:
     dynamics = scenario.mpc.model.snapshot()
     _, lowest, highest = np.concatenate(list(plans.values()), axis=1)
     room = np.minimum(lowest - dynamics.lower, dynamics.upper - highest).min(axis=0)
-    has_tube = (highest > lowest).any(axis=0)
-    shown = np.sort(np.lexsort((room / dynamics.scale, ~has_tube))[:_MOST_PANELS])
+    order = np.argsort(room / dynamics.scale, kind="stable")
+    states, inputs = order[order < dynamics.n], order[order >= dynamics.n]
+    shown = np.sort(np.r_[states[:_STATES_SHOWN], inputs[:_INPUTS_SHOWN]])
     names = dynamics.state_names + dynamics.input_names
     figure = plots.tubes(
         *plots.time_axis(scenario.mpc.model, len(run.states)),
         [names[i] for i in shown],
         np.c_[run.states, np.vstack([run.inputs, run.inputs[-1:]])][:, shown],
         {step: plan[..., shown] for step, plan in plans.items()},
+        proved_steps,
         (dynamics.lower[shown], dynamics.upper[shown]),
     )
     record.figure("tube", "Plans and their tubes", figure)

@@ -88,8 +88,8 @@ def unproved_steps(basis: Basis, earlier: Basis | None = None) -> str | None:
     assert basis.tube is not None
     return (
         f"The tube is proved for {basis.tube.proved_steps} of {basis.tuning.horizon} steps, since "
-        "the bounds on this network's slopes are too loose for more. Later margins follow its "
-        "mean slope. Each returned input still keeps the limits at the next step."
+        "the bounds on this network's slopes are too loose for more. Later margins are an "
+        "estimate. Each returned input still keeps the limits at the next step."
     )
 
 

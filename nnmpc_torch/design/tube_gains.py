@@ -110,21 +110,32 @@ class TubeGains:
         return sorted((self._spread(slopes, K, self.horizon) for K in gains), key=burden)
 
     def _partly_proved(self, estimate: Spread, rates: Array) -> Spread:
-        """Proved margins for the first steps, which then grow as the `estimate`'s do."""
+        """Proved margins for the first steps, which then grow as the `estimate`'s do.
+
+        That growth proves nothing, so it is slowed to leave each limit a comfortable room.
+        """
         proved = self._spread(self.proved, estimate.K, self.horizon).margins
-        allowed = min(_AFFORDABLE * self._usage(estimate.margins, rates).max(), _COMFORTABLE)
-        tube = replace(estimate, proved_steps=1)  # no slope enters the first step's margins
-        for steps in range(2, self.horizon):
-            margins = Margins(
+
+        def joined(steps: int, growth: float) -> Margins:
+            pairs = zip(proved, estimate.margins, strict=True)
+            return Margins(
                 *(
-                    np.concatenate([sure[:steps], rough[steps:] - rough[steps] + sure[steps]])
-                    for sure, rough in zip(proved, estimate.margins, strict=True)
+                    np.concatenate([a[:steps], a[steps] + growth * (b[steps:] - b[steps])])
+                    for a, b in pairs
                 )
             )
-            if self._usage(margins, rates).max() > allowed:
-                break
-            tube = replace(estimate, margins=margins, proved_steps=steps)
-        return tube
+
+        allowed = min(_AFFORDABLE * self._usage(estimate.margins, rates).max(), _COMFORTABLE)
+        steps = 1  # no slope enters the first step's margins
+        while (
+            steps + 1 < self.horizon and self._usage(joined(steps + 1, 1), rates).max() <= allowed
+        ):
+            steps += 1
+        least, most = (self._usage(joined(steps, growth), rates) for growth in (0, 1))
+        with np.errstate(all="ignore"):
+            growth = np.where(most > _COMFORTABLE, (_COMFORTABLE - least) / (most - least), 1.0)
+        margins = joined(steps, float(np.nan_to_num(growth).clip(0, 1).min()))
+        return replace(estimate, margins=margins, proved_steps=steps)
 
     def _spread(self, slopes: Slopes, K: Array, steps: int) -> Spread:
         return slopes.spread(K, self.errors, self.rows, self.dynamics.scale, steps)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nnmpc_torch.learning.error_bounds import errors_at
+from nnmpc_torch.learning.error_bounds import errors_at, store_error_bounds
 from nnmpc_torch.learning.task import Task, Windows, affine_fit
 from nnmpc_torch.model import Model
 from nnmpc_torch.plants import Plant
@@ -56,10 +56,16 @@ def one_step_errors(model: Model, plant: Plant, seed: int) -> Array:
     return errors_at(model, *fresh.transitions())
 
 
-def held_out_errors(model: Model, plant: Plant, samples: int, seed: int) -> Array:
-    """The same on others, drawn more often near the limits: there a fit is worst, and matters."""
+def bound_errors(model: Model, plant: Plant, samples: int, seed: int) -> Array:
+    """Store the model's error bounds. Returns the `one_step_errors` that they were tried on.
+
+    Their transitions are drawn more often near the limits, where a fit is worst and matters most.
+    """
     count, rng = int(np.clip(samples, *_HELD_OUT)), np.random.default_rng([seed, 2])
-    return errors_at(model, *_draw(plant, count, rng, favour_limits=True).transitions())
+    held_out = errors_at(model, *_draw(plant, count, rng, favour_limits=True).transitions())
+    fresh = one_step_errors(model, plant, seed)
+    store_error_bounds(model, held_out, fresh)
+    return fresh
 
 
 def _linear_part(plant: Plant, z: Array, following: Array) -> list[Array]:
