@@ -14,8 +14,8 @@ from omegaconf import OmegaConf
 
 import nnmpc_torch as nm
 from nnmpc_torch.app.config_files import packaged_folder
-from nnmpc_torch.learning.sampling import description, plant_task
-from nnmpc_torch.plants import Pendulum, Plant, Quadrotor, Unicycle
+from nnmpc_torch.learning.sampling import bound_errors, description, plant_task
+from nnmpc_torch.plants import Pendulum, Plant, Quadrotor, QuadrupleTank, Unicycle
 from nnmpc_torch.support.checks import Array
 
 CACHE = Path("outputs/cache")
@@ -28,6 +28,7 @@ _UNICYCLE_STARTS = [[0, 0, 0, 0], [1, -1, 0.5, 1], [0, 2, 1, 0], [-1, 0, 0, 0.8]
 _RANDOM_STARTS = 20
 _START_BOX = [-2, -2, -1, -np.pi / 2], [2, 2, 1, np.pi / 2]  # of the unicycle's random starts
 _SILVERBOX_ROWS, _SILVERBOX_STARTS = slice(41000, 52000), (50, 300, 520, 700)
+_QUADROTOR_WEIGHTS = [10, 10, 10, 1, 1, 5, 1, 1, 1, 0.1, 0.1, 0.1]
 _QUADROTOR_OFFSETS = [[0.6, -0.6, 0.4], [-1.2, 1.0, -1.0], [0.0, 3.0, 0.0], [2.6, -1.0, -1.0]]
 
 
@@ -142,7 +143,7 @@ def silverbox() -> Problem:
 
 
 def quadrotor(horizon: int = 20) -> Problem:
-    """As `nnmpc run plant=quadrotor` trains and tunes it, from rest up to 3 m away."""
+    """As `nnmpc run plant=quadrotor` trains it, from rest up to 3 m away."""
     config = OmegaConf.load(packaged_folder() / "plant" / "quadrotor.yaml")
     reference, starts = np.array(config.reference), np.zeros((len(_QUADROTOR_OFFSETS), 12))
     starts[:, :3] = reference[:3] + _QUADROTOR_OFFSETS
@@ -151,12 +152,27 @@ def quadrotor(horizon: int = 20) -> Problem:
         name=f"Quadrotor {' × '.join(map(str, hidden))}",
         model=_trained(Quadrotor, hidden, config.data.samples, **config.train),
         plant=Quadrotor(),
-        Q=np.diag(config.mpc.Q),
-        R=config.mpc.R * np.eye(4),
+        Q=np.diag(_QUADROTOR_WEIGHTS),
+        R=0.5 * np.eye(4),
         horizon=horizon,
         reference=reference,
         starts=starts,
         steps=_QUADROTOR_STEPS,
+    )
+
+
+def tank() -> Problem:
+    model = _trained(QuadrupleTank, (50,), 20_000)
+    return Problem(
+        name="Quadruple tank 50",
+        model=model,
+        plant=QuadrupleTank(),
+        Q=np.diag([1.0, 1.0, 0.0, 0.0]) / 81,
+        R=0.01 / 9 * np.eye(2),
+        horizon=10,
+        reference=np.array([14.0, 11.0]),
+        starts=np.array([[12.263, 12.783, 1.634, 1.409]]),
+        steps=_UNICYCLE_STEPS,
     )
 
 
@@ -169,4 +185,6 @@ def _trained(plant: type[Plant], hidden: tuple[int, ...], samples: int, **recipe
     from nnmpc_torch.learning.training import train
 
     task = plant_task(plant(), samples, recipe.get("seed", 0))
-    return train(task, Recipe(list(hidden), **recipe), CACHE).model
+    model = train(task, Recipe(list(hidden), **recipe), CACHE).model
+    bound_errors(model, plant(), samples, seed=0)
+    return model

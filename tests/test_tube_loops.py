@@ -163,3 +163,15 @@ def test_an_estimated_state_is_planned_for_with_the_tube():
         warnings.simplefilter("ignore", nm.NNMPCWarning)
         run = nm.simulate(nm.OffsetFreeMPC(mpc, [0, 0]), mpc.model, [0, 0], 30)
     assert run.states[:, 1].max() == pytest.approx(0.8 - 0.03, abs=1e-4)
+
+
+def test_a_gentler_terminal_gain_is_used_where_the_controllers_own_takes_too_much():
+    mpc = controller(None)
+    options = {"rate_bounds": nm.Box(-1.8, 1.8)}
+    robust = controller(terminal="local", **options)
+    assert np.abs(robust.K).max() < np.abs(mpc.K).max() / 2
+    np.testing.assert_allclose(robust.P, mpc.P)
+    given = robust.model, robust.terminal_set, robust.K, robust.target.x, robust.target.u
+    assert nm.check_invariance(*given, uncertainty=robust.tube.terminal_errors)
+    worst, run = loop(robust, options, BOX, "corners", [0.45, 0], 0, previous=robust.target.u)
+    assert run.completed and worst <= ROUNDING

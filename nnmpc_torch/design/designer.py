@@ -11,6 +11,7 @@ import numpy as np
 
 from nnmpc_torch.design.limits import Limits
 from nnmpc_torch.design.lqr import lqr
+from nnmpc_torch.design.robust_gains import linear_loop, other_regulators
 from nnmpc_torch.design.target import Target
 from nnmpc_torch.design.terminal import Demands, global_set, local_set
 from nnmpc_torch.design.tube import Spread
@@ -21,6 +22,9 @@ from nnmpc_torch.support.sets import Polytope
 
 # From (z, exogenous signals, Q, R) to the (K, P) of the linearisation there, or None.
 QuickLQR = Callable[[Array, Array, Array, Array], tuple[Array, Array] | None]
+
+_COMFORTABLE = 0.5  # the share of a limit's room below which the controller's own gain is kept
+_TRIED = 2  # gains, for each box of errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,14 +100,12 @@ class Designer:
         K, own = regulator(self.terminal)
         P = regulator(self.P)[1] if isinstance(self.P, str) else self.P
         if self.tube is not None:
-            return Design(K, P, *self._robust_set(z, K, own, self.tube))
+            return self._robust_design(z, P, (K, own), self.tube)
         region = self._terminal_set(z, K, own, self.limits, Demands())
         return Design(K, P, region, region)
 
-    def _robust_set(
-        self, z: Array, K: Array, P: Array, tube: Spread
-    ) -> tuple[Polytope, Polytope, Array]:
-        """It must withstand the tube's residual. Where it can, it withstands the whole box too."""
+    def _robust_design(self, z: Array, P: Array, own: tuple[Array, Array], tube: Spread) -> Design:
+        """Its set must withstand the tube's residual. Where it can, it withstands the box too."""
         limits, margins = tube.margins.tighten(self.limits), tube.margins
         rates = moves = None
         if self.rates is not None and np.isfinite(self.rates).any():
@@ -111,13 +113,38 @@ class Designer:
             # The input before the feedback's has itself been moved, by the tube's gain.
             moves = rates + (margins.inputs[-1] - margins.inputs[-2])[::-1] * [[1], [-1]]
         both = np.vstack([tube.errors, tube.residual])
-        withstood = np.array([both.min(axis=0), both.max(axis=0)])
-        try:
-            region = self._terminal_set(z, K, P, limits, Demands(withstood, moves))
-        except EmptyTerminalSetError:
-            withstood = tube.residual
-            region = self._terminal_set(z, K, P, limits, Demands(withstood, moves))
-        return region, region if rates is None else _with_first_move(region, z, K, rates), withstood
+        whole = np.array([both.min(axis=0), both.max(axis=0)])
+        trials = [
+            (regulator, errors)
+            for errors in (whole, tube.residual)
+            for regulator in self._promising(z, own, limits, Demands(errors, moves))
+        ]
+        for (K, shape), errors in trials or [(own, tube.residual)]:
+            try:
+                region = self._terminal_set(z, K, shape, limits, Demands(errors, moves))
+            except EmptyTerminalSetError as error:
+                failure = error
+                continue
+            ending = region if rates is None else _with_first_move(region, z, K, rates)
+            return Design(K, P, region, ending, errors)
+        raise failure
+
+    def _promising(
+        self, z: Array, own: tuple[Array, Array], limits: Limits, demands: Demands
+    ) -> list[tuple[Array, Array]]:
+        """The regulators whose linear loop meets the demands with the most room to spare."""
+        assert demands.errors is not None
+        x, u = np.split(z, [self.dynamics.n])
+        A, B = self.dynamics.A, self.dynamics.B
+        if self.terminal == "local":
+            A, B = self.dynamics.linearise(x, u)
+        regulators, taken = [own, *other_regulators(A, B, limits.scale)], []
+        for K, _ in regulators:
+            loop = linear_loop(A, B, K, demands.errors)
+            H, h = demands.rows(loop, K, *limits.under_feedback(K, x, u))
+            taken.append((loop.reach(H) / h).max(initial=0.0) if (h > 0).all() else np.inf)
+        order = np.argsort(np.maximum(taken, _COMFORTABLE), kind="stable")
+        return [regulators[i] for i in order[:_TRIED] if taken[i] < 1]
 
     def _terminal_set(
         self, z: Array, K: Array, P: Array, limits: Limits, demands: Demands

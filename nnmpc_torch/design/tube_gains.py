@@ -12,7 +12,7 @@ import numpy as np
 
 from nnmpc_torch.design.limits import Limits
 from nnmpc_torch.design.lqr import lqr
-from nnmpc_torch.design.polyhedra import DisturbedSystem
+from nnmpc_torch.design.robust_gains import linear_loop, other_regulators
 from nnmpc_torch.design.tube import Margins, Slopes, Spread
 from nnmpc_torch.errors import UnstabilisableError
 from nnmpc_torch.model.dynamics import Dynamics
@@ -78,16 +78,18 @@ class TubeGains:
         return self._last[key]
 
     def leave_room(self, limits: Limits, tube: Spread, Q: Array, R: Array) -> Limits:
-        """Less about what a terminal set needs for the tube's residual. Only targets use it."""
+        """Less about the least that a terminal set needs for the tube's residual."""
         A, B = np.hsplit(self.mean.centre, [self.dynamics.n])
         try:
             K = lqr(A, B, Q, R, limits.scale, "The model")[0]
         except UnstabilisableError:
             return limits
-        quiet = DisturbedSystem(A + B @ K, np.zeros(len(A)), np.zeros((len(A), 0)))
-        rows = limits.H @ np.vstack([np.eye(len(A)), K])
-        needed = quiet.widened(*tube.residual).reach(rows)
-        return replace(limits, h=limits.h - needed)
+        gains = [K, *(other for other, _ in other_regulators(A, B, limits.scale))]
+        needs = [
+            linear_loop(A, B, K, tube.residual).reach(limits.H @ np.vstack([np.eye(len(A)), K]))
+            for K in gains
+        ]
+        return replace(limits, h=limits.h - np.min(needs, axis=0))
 
     def _rank(self, rates: Array) -> list[Spread]:
         gains = self._ladder(rates)
