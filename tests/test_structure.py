@@ -48,8 +48,9 @@ def test_imports_go_one_way():
                 assert RANK.get(rest[0], RANK["__init__"]) <= rank, (file, rest)
 
 
-def test_pipelines_use_only_the_public_interface():
-    used = {".".join(name) for file in (ROOT / "train").glob("*.py") for name in imports(file)}
+def test_pipelines_and_examples_use_only_the_public_interface():
+    files = [file for folder in ("train", "examples") for file in (ROOT / folder).glob("*.py")]
+    used = {".".join(name) for file in files for name in imports(file)}
     assert {name for name in used if "nnmpc" in name} == {"nnmpc_torch", "nnmpc_torch.plants"}
 
 
