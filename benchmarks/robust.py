@@ -22,9 +22,9 @@ _STEPS, _ROUNDING = 40, 1e-9
 def robust_loops() -> str:
     pendulum, tank = problems.pendulum(horizon=10), problems.tank()
     settings = [
-        # The limits that are narrowed, the size of the errors, and the box of the starts.
-        (_limited(pendulum, 1, 1.0), [0.002, 0.03], ([-0.1, -0.5], [0.5, 0.8])),
-        (_limited(tank, 3, 2.6), [0.02] * 4, ([8, 9, 1, 1], [12, 12, 2, 2.4])),
+        # With an upper limit lowered; the size of the errors; and the box of the starts.
+        (_limited(pendulum, 1, 1.0), [0.002, 0.03], nm.Box([-0.1, -0.5], [0.5, 0.8])),
+        (_limited(tank, 3, 2.6), [0.02] * 4, nm.Box([8, 9, 1, 1], [12, 12, 2, 2.4])),
     ]
     rows = []
     for problem, size, starts in settings:
@@ -44,17 +44,18 @@ def _limited(problem: Problem, state: int, upper: float) -> Problem:
 
 
 def _loops(
-    robust: nm.MPC, nominal: nm.MPC, box: nm.Box, starts: tuple[list, list], count: int
+    robust: nm.MPC, nominal: nm.MPC, box: nm.Box, starts: nm.Box, count: int
 ) -> list[object]:
     """A start that the robust controller refuses is drawn again."""
-    rng, kinds, refused, found = np.random.default_rng(0), cycle(KINDS), 0, []
+    rng, kinds, refused = np.random.default_rng(0), cycle(KINDS), 0
+    found: list[list[tuple[float, bool]]] = []
     while len(found) < count:
         robust.reset()
-        if robust.solve(x0 := rng.uniform(*starts), throw=False).u is None:
+        if robust.solve(x0 := rng.uniform(*starts.numpy()), throw=False).u is None:
             refused += 1
             continue
-        given = {}, box, next(kinds), x0, len(found), _STEPS
-        outcomes = (loop(mpc, *given) for mpc in (robust, nominal))
+        given = box, next(kinds), x0, len(found), _STEPS
+        outcomes = (loop(mpc, {}, *given) for mpc in (robust, nominal))
         found.append([(excess, not run.completed) for excess, run in outcomes])
     excesses, lost = np.transpose(found)
     broken = (excesses > _ROUNDING).sum(axis=1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
@@ -16,7 +17,7 @@ from nnmpc_torch.app.settings import Config
 from nnmpc_torch.app.timetable import Timetable
 from nnmpc_torch.control.mpc import MPC
 from nnmpc_torch.control.offset_free import OffsetFreeMPC
-from nnmpc_torch.errors import InvalidInputError
+from nnmpc_torch.errors import InvalidInputError, NNMPCWarning
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import Bounds
 from nnmpc_torch.plants import Plant, Run, simulate
@@ -150,6 +151,8 @@ class Scenario:
         controller: MPC | OffsetFreeMPC = self.mpc
         if self.offset_free:
             controller = self._estimating(self.mpc, self.x0)
+        # The report counts these steps, which says more than a warning for each state.
+        warnings.filterwarnings("ignore", "The error in .* left the uncertainty box", NNMPCWarning)
         run = simulate(
             controller,
             disturbed,

@@ -49,7 +49,7 @@ def map_starts(record: Record, scenario: Scenario, side: int) -> None:
     near = (errors <= CONVERGED * np.abs(C) @ (upper - lower) / 2).all(axis=1)
     outcomes = np.select([~first.ok.numpy(), ~loops.ok.numpy(), ~near], [3, 2, 1], 0)
     record.metrics["converged_fraction"] = float(np.mean(outcomes == 0))
-    record.note(_account(*np.bincount(outcomes, minlength=4).tolist(), scenario))
+    record.note(_account(scenario, *np.bincount(outcomes, minlength=4).tolist()))
     figure = plots.convergence_map(model, starts, outcomes, target.x)
     record.figure("convergence_map", f"Which starts converge, by {method}", figure)
 
@@ -64,7 +64,7 @@ def _layer(scenario: Scenario, method: str) -> MPCLayer:
     return MPCLayer(model, **options)
 
 
-def _account(reached: int, short: int, lost: int, refused: int, scenario: Scenario) -> str:
+def _account(scenario: Scenario, reached: int, short: int, lost: int, refused: int) -> str:
     planned = reached + short + lost
     parts = [f"the loop reaches its target from {reached} of the {planned} that have a plan."]
     if short:
