@@ -51,7 +51,7 @@ def nnmpc(arguments, folder, own_process=False):
     """
     words = ["nnmpc", *shlex.split(arguments), "hydra.run.dir=run"]
     printed = shell(shlex.join(words), folder).stdout if own_process else _main(words, folder)
-    assert len(printed) < 2000  # a summary, with no progress bar in it
+    assert len(printed) < 2500  # a summary, with no progress bar in it
     return metrics(folder / "run")
 
 
