@@ -56,7 +56,13 @@ def default_effort() -> str:
         local, anytime = race(policies, problem, rounds=2).values()
         ratios = times(anytime.median / local.median), times(anytime.worst / local.worst)
         rows.append([problem.label, f"{100 * proved:.0f} %", ms(local.median), *ratios])
-    header = ["Problem", "Steps proved", "`local`, median ms", "`anytime` over it", "Worst steps"]
+    header = [
+        "Problem",
+        "Steps proved",
+        "`local`, median ms",
+        "`anytime` over it",
+        "The same, worst step",
+    ]
     return markdown(header, rows)
 
 

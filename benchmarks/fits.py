@@ -26,7 +26,10 @@ _LOGS = {
         "inputs=[P_hea] outputs=[T_int] exogenous=[T_ext,I_sol]",
     ),
     "hot rod (via drbitboy), one step": ("hotrod_step.txt", "inputs=[CO] outputs=[PV]"),
-    "swing-up by DDP (Wiebe et al.), rad and rad/s": ("pendulum_ddp.csv", _SWING_UP),
+    "swing-up by dynamic programming (Wiebe et al.), rad and rad/s": (
+        "pendulum_ddp.csv",
+        _SWING_UP,
+    ),
     "the same by energy shaping": ("pendulum_energy_shaping.csv", _SWING_UP),
 }
 _SILVERBOX = "Silverbox multisine (T. Wigren, J. Schoukens), V"

@@ -78,7 +78,7 @@ def _run_stages(command: str, config: Config, record: Record) -> None:
     stored = config["bounds"]["path"]
     bounds = None if stored is None else Bounds.load(str(stored))
     if command == "tighten" or (command == "run" and bounds is None and model.box.is_finite):
-        bounds = _tighten(config, record, model)
+        bounds = _tighten(config, record, model, quiet=command == "run")
     if command in ("evaluate", "run"):
         logged = None
         if fit is not None and model.q:
@@ -87,7 +87,7 @@ def _run_stages(command: str, config: Config, record: Record) -> None:
 
 
 @torch.no_grad()
-def _tighten(config: Config, record: Record, model: Model) -> Bounds:
+def _tighten(config: Config, record: Record, model: Model, quiet: bool) -> Bounds:
     options = config["tighten"]
     bounds = model.network.bounds(model.box, **options, progress=True)
     bounds.save(record.folder / "bounds.pt")
@@ -101,8 +101,6 @@ def _tighten(config: Config, record: Record, model: Model) -> Bounds:
         for name, box, unstable, seconds in layers
     ]
     columns = ["layer", "neurons", "unstable", "mean width", "seconds"]
-    record.table(
-        "bounds", f"Neuron bounds by {bounds.method}", columns, rows, quiet=bool(model.lags)
-    )
+    record.table("bounds", f"Neuron bounds (method: {bounds.method})", columns, rows, quiet=quiet)
     record.metrics["unstable_neurons"] = sum(bounds.unstable)
     return bounds

@@ -32,7 +32,7 @@ def evaluate(
     tuned = tune(config, model)
     # Stored bounds hold within the model's own limits only.
     scenario = Scenario.of(tuned, bounds if tuned.model is model else None, logged)
-    record.tell("The controller", scenario.tuned.choices)
+    record.tell("The controller", scenario.tuned.choices or [_task(scenario)])
     record.on_the_model = scenario.evaluation["against"] == "model"
     run, last_seen = scenario.run()
     _say_what_is_out_of_reach(record, scenario)
@@ -53,6 +53,15 @@ def evaluate(
         _judge(record, scenario, run)
     if side and has_map(scenario):
         map_starts(record, scenario, side)
+
+
+def _task(scenario: Scenario) -> str:
+    mpc, aim = scenario.mpc, "minimises its cost"
+    if scenario.tracks:
+        aim = f"steers to {wording.named(scenario.references[-1], mpc.model.output_names)}"
+    ending = "" if mpc.terminal_set is None else " Each plan ends in a terminal set."
+    ahead = wording.samples(mpc.horizon, mpc.model.sample_time)
+    return f"It {aim}, and looks {ahead} ahead with mpc.method={mpc.method}.{ending}"
 
 
 def _save_controller(record: Record, scenario: Scenario) -> None:
@@ -198,7 +207,7 @@ def _draw(record: Record, scenario: Scenario, run: Run) -> None:
     figure = plots.signals(*axis, model.output_names, {"output": run.outputs}, wanted=wanted)
     caption = "Tracking" if scenario.tracks else "Control"
     where = "the model itself" if record.on_the_model else "the plant"
-    record.figure("tracking", f"{caption} by {mpc.method}, on {where}", figure)
+    record.figure("tracking", f"{caption} on {where} (method: {mpc.method})", figure)
     held = {"input": np.vstack([run.inputs, run.inputs[-1:]])}
     limits, band = model.u_bounds.numpy(), scenario.timetable.limits.get("u_bounds")
     figure = plots.signals(*axis, model.input_names, held, limits=limits, band=band, held=True)

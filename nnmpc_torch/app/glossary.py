@@ -30,10 +30,10 @@ METRICS = {
         "and no proof. mpc.uncertainty=model plans for them.",
     ),
     "unstable_neurons": Term(
-        "Neurons that switch",
+        "Neurons that switch, as most should",
         "neurons",
-        "Those that can be on either side of their bend within the limits. It is normal for most "
-        "to: that is how a network is nonlinear. More make the exact methods slower. This says "
+        "Those that can be on either side of their bend within the limits. That "
+        "is how a network is nonlinear. More make the exact methods slower. This says "
         "nothing about the loop's stability.",
     ),
     "bill": Term("Bill", "in the prices' unit", "The priced states and inputs, over the run."),
@@ -70,7 +70,7 @@ METRICS = {
         "Starts that reach the target",
         "as a fraction of 1",
         "Of a grid over the whole range of the first two states. It need not be 1: from some "
-        "corners no input can keep the limits.",
+        "starts no input keeps the limits, or reaches the terminal set within the horizon.",
     ),
     "robust_fraction": Term(
         "Wrong copies on which the loop settles",
@@ -105,6 +105,8 @@ PARTS = {
     "tube": "A plant that follows a plan with the tube's feedback stays in the proved band, so "
     "plans keep that far from the limits. The loop plans again at every step, and may leave an "
     "older plan's band. These are the quantities that come closest to a limit.",
+    "margins": "How far the plan's last step stays from the lower and the upper limit. Earlier "
+    "steps stay less far.",
     "gap": "How much better than each plan the best possible one could be.",
     "phase_plane": "Each plan must end in this set, from which the limits can be kept for ever.",
     "convergence_map": "A start is refused if no plan from it is found within the limits. The "

@@ -51,7 +51,7 @@ def map_starts(record: Record, scenario: Scenario, side: int) -> None:
     record.metrics["converged_fraction"] = float(np.mean(outcomes == 0))
     record.note(_account(scenario, *np.bincount(outcomes, minlength=4).tolist()))
     figure = plots.convergence_map(model, starts, outcomes, target.x)
-    record.figure("convergence_map", f"Which starts converge, by {method}", figure)
+    record.figure("convergence_map", f"Which starts converge (method: {method})", figure)
 
 
 def _layer(scenario: Scenario, method: str) -> MPCLayer:

@@ -17,7 +17,9 @@ _STATES_SHOWN, _INPUTS_SHOWN = 3, 2
 def report_tube(record: Record, scenario: Scenario, run: Run) -> None:
     if (tube := scenario.mpc.tube) is None:
         return
-    record.tell("What the tube guarantees", _promises(scenario, tube))
+    promises = _promises(scenario, tube)
+    record.tell("What the tube guarantees", promises)
+    record.note(promises[0])
     outside = run.steps_outside_box
     record.metrics["steps_outside_box"] = len(outside)
     if outside:
@@ -25,6 +27,7 @@ def report_tube(record: Record, scenario: Scenario, run: Run) -> None:
             f"The error left the uncertainty box at {len(outside)} of {len(run.inputs)} steps, "
             f"first at step {outside[0]}. Widen mpc.uncertainty."
         )
+    _list_margins(record, scenario, tube)
     if plans := _plans(scenario, run, tube):
         _draw(record, scenario, run, plans, tube.proved_steps)
 
@@ -32,11 +35,11 @@ def report_tube(record: Record, scenario: Scenario, run: Run) -> None:
 def _promises(scenario: Scenario, tube: Tube) -> list[str]:
     mpc, options = scenario.mpc, scenario.options
     if mpc.method in ("lr", "elr"):
-        return [f"Nothing: {mpc.method} gets the tightened limits, but plans on a relaxation."]
+        return [f"The tube guarantees nothing for {mpc.method}, which plans on a relaxation."]
     limits = "every limit" if options["soft"] is None else "the hard limits"
     found = [
-        f"While each step's error stays in the box, a step that has a plan keeps {limits} on the "
-        f"plant. The tube is proved for {tube.proved_steps} of the plan's {mpc.horizon} steps."
+        f"While each step's error stays in the box of mpc.uncertainty, a step that has a plan "
+        f"keeps {limits} on the plant. The tube is proved for {tube.proved_steps} of the plan's {mpc.horizon} steps."
     ]
     is_free = options["control_horizon"] in (None, mpc.horizon)
     if mpc.terminal_set is not None and is_free and not scenario.timetable.limits:
@@ -50,6 +53,18 @@ def _promises(scenario: Scenario, tube: Tube) -> list[str]:
         covered = "" if share is None else f" It covered {100 * share:.4g} % of fresh steps."
         found.append(f"The box is an estimate from held-out data.{covered}")
     return found
+
+
+def _list_margins(record: Record, scenario: Scenario, tube: Tube) -> None:
+    model = scenario.mpc.model
+    errors = np.pad(tube.errors.numpy(), ((0, 0), (0, model.m))).T
+    margins = np.abs(
+        np.hstack([np.array(box.numpy())[:, -1] for box in (tube.states, tube.inputs)])
+    )
+    named = zip(model.state_names + model.input_names, np.c_[errors, margins.T], strict=True)
+    rows = [[name, *values.tolist()] for name, values in named if values.any()]
+    columns = ["quantity", "least error", "most error", "lower margin", "upper margin"]
+    record.table("margins", "The box of errors, and the tube's margins", columns, rows, quiet=True)
 
 
 def _plans(scenario: Scenario, run: Run, tube: Tube) -> dict[int, Array]:

@@ -44,6 +44,7 @@ def rollout(
 ) -> Rollout:
     """Run `layer` against `plant`, a batched torch function (x, u) → x⁺ such as a `Model`.
 
+    `x0` and `x_target` are (..., n), and `u_target` and `previous_input` are (..., m).
     `exogenous` is (q,), or (..., rows, q) with a row for each step and the last held. The layer
     gets the rows to come as its forecast, and the plant the present one as a third argument.
     `parameters` holds the values of those of the layer's `extend`, by name. With `warm_start` each

@@ -106,7 +106,7 @@ def identify_log(
 
     share = 100 * np.sqrt(typical(network.losses) / typical(linear.losses))
     choices = [
-        *_describe(fitted[0], shipped, None if shipped is linear else levels),
+        *_describe(fitted, shipped, None if shipped is linear else levels),
         f"With a penalty of {penalty:.2g}, the network's error on held-out training rows is "
         f"{share:.0f} % of the linear model's. "
         + ("The linear model is shipped." if shipped is linear else "The network is shipped."),
@@ -214,14 +214,15 @@ def _noise(linear: LinearFit, theta: Array, spans: Spans) -> Array:
     return np.sqrt((np.minimum(rough**2, np.quantile(rough**2, 0.99, axis=0))).mean(axis=0) / 6)
 
 
-def _describe(log: Experiment, shipped: _Candidate, levels: Array | None) -> list[str]:
-    taps = shipped.taps
-    found = [f"States: {taps.states}. Samples read of each output: {taps.output_lags}."]
+def _describe(fitted: Sequence[Experiment], shipped: _Candidate, levels: Array | None) -> list[str]:
+    log, taps = fitted[0], shipped.taps
+    found = [f"States: {taps.states}. Lags of each output: {taps.output_lags}."]
     for name, lags in zip(log.input_names + log.exogenous_names, taps.lags, strict=True):
         seconds = f" ({lags[0] * log.sample_time:.4g} s)" if log.sample_time and lags[0] else ""
         delay = f"a dead time of {lags[0]} samples{seconds}" if lags[0] else "no dead time"
-        found.append(f"{name} has {delay}. Samples read of it: {len(lags)}.")
-    found.append(f"It was fitted to free runs of about {shipped.window} steps.")
+        found.append(f"{name} has {delay}. Lags of it in the model: {len(lags)}.")
+    window = min(shipped.window, max(map(len, fitted)) - taps.first - 1)
+    found.append(f"It was fitted to free runs of about {window} steps.")
     for name, *sides in zip(log.output_names, *([] if levels is None else levels), strict=False):
         for level in filter(np.isfinite, sides):
             found.append(f"{name} saturates at {level:g} in the log, and so does the model.")

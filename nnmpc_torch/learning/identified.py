@@ -75,6 +75,10 @@ def identify(
     one for each experiment. `inputs[k]` is held from `outputs[k]` until `outputs[k + 1]`. A row
     with NaN splits an experiment. The last `test_fraction` of each only tests the result. Lags that
     are not given are chosen, and so are the dead times. Doubts come as `NNMPCWarning`.
+
+    `sample_time` is in seconds. `hidden` is the width of each hidden layer, and `activation` is
+    "relu", "tanh" or another of `network.activation`. More `epochs` fit for longer, and `seed`
+    draws the first weights.
     """
     from nnmpc_torch.learning.fitting import Recipe  # Lightning is slow to import
     from nnmpc_torch.learning.identification import Options, identify_log
