@@ -68,7 +68,7 @@ def test_a_run_warns_of_the_steps_that_left_its_box(tmp_path):
     box = "mpc.uncertainty={lower:[0,-0.03],upper:[0,0.03]}"
     push = "evaluate.disturbance=[0,0.08] evaluate.disturbance_start=50"
     found = nnmpc(f"evaluate model.path=model.pt {box} {push} {QUIET}", tmp_path)
-    assert found["steps_outside_box"] == 9 and len(found["warnings"]) == 1
+    assert found["steps_outside_box"] == 10 and len(found["warnings"]) == 1
     assert "first at step 50" in found["warnings"][0]
 
 
@@ -80,3 +80,16 @@ def test_a_malformed_key_is_refused_before_training(value, message, tmp_path):
     with pytest.raises(SystemExit, match=message):
         nnmpc(f"run mpc.uncertainty={value} {QUIET}", tmp_path)
     assert not (tmp_path / "run/model.pt").exists()
+
+
+@pytest.mark.filterwarnings("ignore:The error in y")
+def test_an_estimators_view_of_the_past_is_not_taken_for_an_error():
+    u, rng = steps(0, 1500), np.random.default_rng(1)
+    y = response(lambda y, k, u: 1.2 * y[k] - 0.4 * y[k - 1] + 0.2 * u[k], u)
+    found = nm.identify(u, y + 0.005 * rng.normal(size=1500), hidden=[4], epochs=2)
+    model = found.model
+    assert model.lags[0] > 1
+    mpc = nm.MPC(model, model.C.T @ model.C, 0.1, 5, "local", uncertainty="model")
+    mpc.set_reference([0.3])
+    loop, noisy = nm.OffsetFreeMPC(mpc), lambda x: x[:1] + 0.005 * rng.normal()
+    assert len(nm.simulate(loop, model, np.zeros(model.n), measure=noisy).steps_outside_box) < 5

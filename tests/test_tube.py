@@ -223,3 +223,39 @@ def test_the_tube_follows_a_change_of_the_models_bounds_or_weights():
 def test_a_malformed_uncertainty_is_refused(box, message):
     with pytest.raises(nm.InvalidInputError, match=message):
         robust(box=box)
+
+
+def scalar_model(x_bounds, u_bounds, **options):
+    network = nm.ReLUNetwork.from_weights([np.zeros((1, 2))], [np.zeros(1)])
+    limits = {"x_bounds": nm.Box(*x_bounds), "u_bounds": nm.Box(*u_bounds)}
+    return nm.Model([[0.9]], [[0.5]], [[1.0]], network=network, **limits | options)
+
+
+def test_the_tubes_gain_gives_way_to_a_target_near_an_input_limit(tmp_path):
+    mpc = nm.MPC(scalar_model((-10, 10), (-1, 1)), 1, 0.1, uncertainty=nm.Box(-0.6, 0.6))
+    usual = mpc.tube.K.item()
+    assert mpc.set_reference([4.2]).u[0] == pytest.approx(0.84)
+    mpc.update(u_cost=[0.01])
+    mpc.save(tmp_path / "mpc.pt")
+    for own in (mpc, nm.MPC.load(tmp_path / "mpc.pt")):
+        assert own.tube.inputs.upper.max() <= 0.16 and own.target.y[0] == pytest.approx(4.2)
+        run = nm.simulate(own, lambda x, u: 0.9 * x + 0.5 * u + 0.6, [4.2], 30)
+        assert run.states.max() <= 10
+    mpc.set_reference([0.0])
+    assert mpc.tube.K.item() == usual
+
+
+def test_loose_slopes_are_named_as_the_cause():
+    model = random_model(np.random.default_rng(0), hidden=(12, 12), A=0.5 * np.eye(3))
+    model.network.layers[-1].bias.data -= model.network(torch.zeros(5).double()).detach()
+    mpc = nm.MPC(model, 1, 1, 12, terminal="local", uncertainty=nm.Box([-0.01] * 3, [0.01] * 3))
+    with pytest.raises(nm.UncertaintyTooLargeError, match=r'slopes are loose.*terminal="none"'):
+        mpc.set_target(np.zeros(3), np.zeros(2))
+
+
+def test_the_rounding_of_a_plant_in_float32_is_no_error():
+    model = scalar_model((290, 300), (58, 60))
+    mpc = nm.MPC(model, 1, 1, uncertainty=nm.Box(0, 0))
+    mpc.set_reference([295.0])
+    run = nm.simulate(mpc, lambda x, u: 0.9 * x.astype("f") + 0.5 * u.astype("f"), [292.1], 30)
+    assert not run.steps_outside_box and abs(run.solutions[1].model_error[0]) > 1e-6

@@ -138,11 +138,12 @@ def test_margins_that_prove_nothing_never_refuse_a_box():
 def test_a_loop_reports_the_steps_whose_error_left_the_box():
     mpc, added = controller(), np.zeros((10, 2))
     added[3], added[5], added[6] = [0, -0.05], [0.001, 0.03], [0.003, 0]
+    added[9] = [0, 0.05]
     rows = iter(added)
     with pytest.warns(nm.NNMPCWarning, match="left the uncertainty box") as caught:
         run = nm.simulate(mpc, lambda x, u: mpc.model(x, u).numpy() + next(rows), [0.4, 0], 10)
-    assert run.steps_outside_box == [3, 6]
-    assert ["x[1]" in str(warning.message) for warning in caught] == [True, False]
+    assert run.steps_outside_box == [3, 6, 9]
+    assert ["x[1]" in str(warning.message) for warning in caught] == [True, False, True]
     assert run.solutions[0].model_error is None
     seen = [solution.model_error for solution in run.solutions[1:]]
     np.testing.assert_allclose(seen, added[:-1], atol=1e-12)

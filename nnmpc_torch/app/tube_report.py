@@ -39,10 +39,11 @@ def _promises(scenario: Scenario, tube: Tube) -> list[str]:
     limits = "every limit" if options["soft"] is None else "the hard limits"
     found = [
         f"While each step's error stays in the box of mpc.uncertainty, a step that has a plan "
-        f"keeps {limits} on the plant. The tube is proved for {tube.proved_steps} of the plan's {mpc.horizon} steps."
+        f"keeps {limits} on the plant. The tube is proved for {tube.proved_steps} of the "
+        f"plan's {mpc.horizon} steps."
     ]
-    is_free = options["control_horizon"] in (None, mpc.horizon)
-    if mpc.terminal_set is not None and is_free and not scenario.timetable.limits:
+    can_shift = options["control_horizon"] in (None, mpc.horizon) and options["soft"] is None
+    if mpc.terminal_set is not None and can_shift and not scenario.timetable.limits:
         found.append("A loop that starts with a plan always has one, while its reference stays.")
     else:
         found.append("It is not proved that the next step has a plan too.")

@@ -80,7 +80,8 @@ class Basis:
         shape = tuning.conditions.constraints, tuning.horizon, tuning.terminal != "none"
         return basis.under(TubeGains.of(dynamics, errors, own, *shape))
 
-    def retuned(self, tuning: Tuning) -> Basis:
+    def retuned(self, tuning: Tuning, points: Array | None) -> Basis:
+        """`points` are the goal's targets (rows, n + m), if there is one."""
         dynamics, designer = self.dynamics, self.designer
         problem = _describe(dynamics, tuning)
         limits = _narrowed(dynamics, tuning, self.own_limits, self.given_limits)
@@ -90,17 +91,19 @@ class Basis:
             designer = _designer(dynamics, tuning, limits, designer.output)
         parts = self.own_limits, limits, limits, designer, problem, self.mover
         basis = Basis(tuning, self.setup, *parts)
-        return basis if self.gains is None else basis.under(self.gains, self.limits)
+        return basis if self.gains is None else basis.under(self.gains, points, self.limits)
 
-    def under(self, gains: TubeGains, *known: Limits) -> Basis:
-        """With the first of these tubes that fits every step's limits, or else the best."""
+    def suited_to(self, points: Array) -> Basis:
+        """With the tube that `under` chooses for these targets."""
+        if self.gains is None or self._choice(self.gains, points)[0] is self.tube:
+            return self
+        return self.under(self.gains, points)
+
+    def under(self, gains: TubeGains, points: Array | None = None, *known: Limits) -> Basis:
+        """With the best of these tubes that fits, and leaves room for the targets `points`."""
         tuning, designer = self.tuning, self.designer
-        steps = StepLimits.of(self.dynamics, tuning)
-        ranked = gains.ranked(steps.tightest_rates)
-        tube = next((tube for tube in ranked if not steps.crowded_by(tube.margins)), ranked[0])
-        limits = tube.margins.tighten(self.given_limits)
+        steps, (tube, limits) = StepLimits.of(self.dynamics, tuning), self._choice(gains, points)
         if tuning.terminal != "none":
-            limits = gains.leave_room(limits, tube, designer.Q, designer.R)
             if designer.tube is not tube or steps.rates[-1].tolist() != designer.rates:
                 designer = replace(designer, tube=tube, rates=steps.rates[-1].tolist())
         problem, crowded = self.problem, steps.crowded_by(tube.margins)
@@ -109,6 +112,26 @@ class Basis:
         limits = _known(limits, self.given_limits, *known)
         parts = self.own_limits, self.given_limits, limits, designer, problem, self.mover
         return Basis(tuning, self.setup, *parts, gains, tube, crowded)
+
+    def _choice(self, gains: TubeGains, points: Array | None) -> tuple[Spread, Limits]:
+        """And the limits that it leaves for targets. Where none will do, it is the best."""
+        steps = StepLimits.of(self.dynamics, self.tuning)
+        ranked, best = gains.ranked(steps.tightest_rates), None
+        for tube in ranked:
+            if steps.crowded_by(tube.margins):
+                continue
+            limits = self._left_by(gains, tube)
+            most = -self.room if self.room else _ON_A_LIMIT
+            if points is None or all((limits.excess(z) <= most).all() for z in points):
+                return tube, limits
+            best = best or (tube, limits)
+        return best or (ranked[0], self._left_by(gains, ranked[0]))
+
+    def _left_by(self, gains: TubeGains, tube: Spread) -> Limits:
+        limits = tube.margins.tighten(self.given_limits)
+        if self.tuning.terminal == "none":
+            return limits
+        return gains.leave_room(limits, tube, self.designer.Q, self.designer.R)
 
     @property
     def dynamics(self) -> Dynamics:

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from nnmpc_torch.control.basis import Basis
+from nnmpc_torch.model import Model
 from nnmpc_torch.support.checks import Array
 
-_ROUNDING = 1e-7  # of a typical size: a plant in float32 differs from its own model by this
+_ROUNDING = 3e-7  # of a state's magnitude: a plant in float32 differs from its own model by this
 
 
 class ErrorMonitor:
@@ -17,11 +18,16 @@ class ErrorMonitor:
     _disturbance: Array
     _forecast: Array | None
 
-    def __init__(self) -> None:
+    def __init__(self, model: Model) -> None:
+        # With lags, the other states only record the past, which an estimator keeps revising.
+        self._watched = model.p if model.lags else model.n
         self._basis: Basis | None = None
         self._u: Array | None = None
         self._predicted: Array | None = None
         self._allowed: list[tuple[float, float]] = []
+
+    def forget(self) -> None:
+        self._basis = None
 
     def expect(
         self,
@@ -35,7 +41,8 @@ class ErrorMonitor:
         """`following` is the prediction under the input `u`, if there was a plan."""
         if basis is not self._basis:
             assert basis.tube is not None
-            (lower, upper), rounding = basis.tube.errors, _ROUNDING * basis.dynamics.scale[: len(x)]
+            (lower, upper), dynamics = basis.tube.errors, basis.dynamics
+            rounding = _ROUNDING * (np.abs(dynamics.centre) + dynamics.scale)[: len(x)]
             sides = (lower - rounding).tolist(), (upper + rounding).tolist()
             self._basis, self._allowed = basis, list(zip(*sides, strict=True))
         self._x, self._u, self._forecast = x.copy(), u, forecast
@@ -54,7 +61,7 @@ class ErrorMonitor:
                 dynamics = dynamics.at(self._forecast[0])
             predicted = dynamics.step(self._x, applied)
         error = x - predicted
-        for index, value in enumerate(error.tolist()):
+        for index, value in enumerate(error.tolist()[: self._watched]):
             lower, upper = self._allowed[index]
             if not lower <= value <= upper:
                 # With no number in it, Python shows this once for each state, not at every step.

@@ -163,7 +163,7 @@ class MPC:
         self._forecast: Array | None = None
         self._previous_input: Array | None = None
         self._window: Window | None = None
-        self._monitor = None if uncertainty is None else ErrorMonitor()
+        self._monitor = None if uncertainty is None else ErrorMonitor(model)
         _warn(unproved_steps(self._basis), stacklevel=2)
 
     @property
@@ -305,7 +305,7 @@ class MPC:
         if self._watch.changed():
             self._read_model(tuning, must_go_on=True)
             return
-        basis = old.retuned(tuning)
+        basis = old.retuned(tuning, None if tracker is None else tracker.targets.anchors.points)
         if tracker is not None:
             tracker = tracker.retuned(old, basis, self._disturbance, self._signals(basis))
             if basis.limits is not old.limits:
@@ -403,7 +403,7 @@ class MPC:
         if mpc._disturbance.any():
             basis.mover.engage()
         if (targets := storage.targets(content, basis, loop.step)) is not None:
-            mpc._tracker = Tracker(targets, basis.designer)
+            mpc._basis, mpc._tracker = targets.basis, Tracker(targets, targets.basis.designer)
             mpc._move_window()
             if loop.last_plan is not None:
                 mpc._planner.resume(*loop.last_plan)
@@ -442,9 +442,16 @@ class MPC:
         fields["solve_time"] = perf_counter() - started
         _warn(complaint, stacklevel=3)
 
+    def _ends_outside_box(self, x: Array) -> bool:
+        """Check the step to the last state of a run, which no solve follows."""
+        assert self._monitor is not None
+        complaint = self._monitor.check(x, self._previous_input)[1]
+        _warn(complaint, stacklevel=3)
+        return complaint is not None
+
     def _forget_prediction(self) -> None:
         if self._monitor is not None:
-            self._monitor = ErrorMonitor()
+            self._monitor.forget()
 
     def _expect(self, exogenous: Numbers) -> None:
         forecast = as_forecast(exogenous, self._basis.dynamics.q, self.horizon)
@@ -542,6 +549,7 @@ class MPC:
 
     def _adopt(self, watch: Watch, basis: Basis, tracker: Tracker | None) -> None:
         """For another model or goal, where the last plan is no guide."""
+        basis = basis if tracker is None else tracker.targets.basis
         self._watch, self._basis, self._disturbance = watch, basis, self._disturbance_in(basis)
         self._tracker, self._window = tracker, None
         self._planner.forget()

@@ -125,7 +125,7 @@ def targets(content: dict[str, Any], basis: Basis, step: int) -> Targets | None:
         _shaped(stored["signals"], count, dynamics.q),
         _shaped(stored["anchors"], count, size),
     )
-    found = Targets(anchors, basis)
+    found = Targets(anchors, basis.suited_to(anchors.points))
     found.latest = _shaped(stored["latest"], count, size)
     return found
 

@@ -50,13 +50,17 @@ class Tracker:
 
     @classmethod
     def of(cls, anchors: Anchors, basis: Basis, strict: bool) -> Tracker:
-        """With `strict`, a reference that only the tube puts out of reach raises."""
+        """With `strict`, a reference that only the tube puts out of reach raises.
+
+        The goal may call for another tube, so the basis to go on with is that of its `targets`.
+        """
 
         def design(targets: Targets, basis: Basis) -> Tracker:
             return cls(targets, basis.designer)
 
         strict = strict and not basis.tuning.settle
-        return within_tube(basis, partial(Targets, anchors), design, strict)
+        basis = basis.suited_to(anchors.points)
+        return within_tube(basis, anchors.points, partial(Targets, anchors), design, strict)
 
     def retuned(self, old: Basis, basis: Basis, disturbance: Array, forecast: Array) -> Tracker:
         """The same goal after an `update`, with as little as possible done again."""
@@ -71,7 +75,7 @@ class Tracker:
                 return self
             return Tracker(targets, basis.designer, self)
 
-        return within_tube(basis, aim, design, strict=False)
+        return within_tube(basis, self.targets.anchors.points, aim, design, strict=False)
 
     def window(self, step: int, disturbance: Array, forecast: Array) -> Window:
         """The last stage has no signals of its own, so it shares the last of `forecast` (N, q)."""

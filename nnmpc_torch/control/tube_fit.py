@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -30,13 +31,15 @@ class _NoRoomError(Exception):
 
 def within_tube(
     basis: Basis,
+    points: Array,
     aim: Callable[[Basis], Targets],
     design: Callable[[Targets, Basis], Built],
     strict: bool,
 ) -> Built:
     """`design` for the targets of `aim`. If the tube is in their way, the error says how much fits.
 
-    With `strict`, only a reference at a limit may give way to the tube.
+    `basis` suits the goal's `points`. With `strict`, only a reference at a limit may give way
+    to the tube.
     """
     if (gains := basis.gains) is None:
         return design(aim(basis), basis)
@@ -58,8 +61,9 @@ def within_tube(
 
     def fits(fraction: float) -> bool:
         nonlocal refusal
-        try:
-            attempt(basis.under(gains.scaled(fraction)))
+        smaller = basis.under(gains.scaled(fraction), points)
+        try:  # any terminal set will do here
+            attempt(replace(smaller, designer=replace(smaller.designer, tries_whole_box=False)))
         except _NoRoomError as error:
             refusal = error  # in the end, that of the limit which binds first
             return False
@@ -72,13 +76,23 @@ def within_tube(
     share = f"The largest fraction of the box that fits is {fraction:g}."
     raise UncertaintyTooLargeError(
         f"The uncertainty is too large for {limit}: its tube leaves no room for {lost}. "
-        f"{share if fraction else 'No fraction of the box was found to fit.'} Shrink the box, "
-        "widen the limit, or shorten the horizon."
-        + ' Or pass unreachable="closest".'
-        * (lost == "the reference"),
+        f"{share if fraction else 'No fraction of the box was found to fit.'} "
+        + _remedy(basis, lost),
         limit,
         fraction,
     )
+
+
+def _remedy(basis: Basis, lost: str) -> str:
+    assert basis.gains is not None and basis.tube is not None
+    rates = StepLimits.of(basis.dynamics, basis.tuning).tightest_rates
+    if basis.tuning.terminal != "none" and basis.gains.is_loose(basis.tube, rates):
+        return (
+            "The cause is that the proved bounds on this network's slopes are loose. Shorten the "
+            'horizon, or use terminal="none", which can do without them.'
+        )
+    closest = ' Or pass unreachable="closest".' * (lost == "the reference")
+    return f"Shrink the box, widen the limit, or shorten the horizon.{closest}"
 
 
 def unproved_steps(basis: Basis, earlier: Basis | None = None) -> str | None:
@@ -122,11 +136,13 @@ def _check_references(basis: Basis, targets: Targets) -> None:
 
 
 def _most_tightened(basis: Basis, targets: Array | None) -> str:
-    """The limit that loses the largest share of its distance from the targets, or of its size."""
+    """The limit that loses the largest share of its distance from the targets, or of the width."""
     assert basis.tube is not None
     given, steps = basis.given_limits, StepLimits.of(basis.dynamics, basis.tuning)
-    room = np.abs(given.H) @ given.scale
-    if targets is not None:
+    if targets is None:
+        region = Polyhedron(given.H, given.h, given.scale)
+        room = given.h + [region.support(-row) for row in given.H]
+    else:
         room = (given.h - targets @ given.H.T).min(axis=0)
     lost = np.r_[given.h - basis.limits.h, basis.tube.margins.rates[-1].ravel()]
     room = np.r_[room, np.abs(steps.rates[-1]).ravel()]

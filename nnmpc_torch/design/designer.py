@@ -60,6 +60,7 @@ class Designer:
     output: tuple[Array, Array] | None
     tube: Spread | None = None
     rates: list[list[float]] | None = None
+    tries_whole_box: bool = True
 
     def nominal(self) -> tuple[Array, Array]:
         model = self.dynamics
@@ -116,7 +117,7 @@ class Designer:
         whole = np.array([both.min(axis=0), both.max(axis=0)])
         trials = [
             (regulator, errors)
-            for errors in (whole, tube.residual)
+            for errors in ((whole, tube.residual) if self.tries_whole_box else (tube.residual,))
             for regulator in self._promising(z, own, limits, Demands(errors, moves))
         ]
         for (K, shape), errors in trials or [(own, tube.residual)]:

@@ -42,6 +42,7 @@ class TubeGains:
     proved: Slopes
     mean: Slopes
     _last: dict[bytes, list[Spread]] = field(default_factory=dict)
+    _needs: dict[Spread, tuple[bytes, Array]] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -68,28 +69,40 @@ class TubeGains:
         return cls(dynamics, errors, limits, rows, horizon, has_terminal_set, proved, mean)
 
     def scaled(self, fraction: float) -> TubeGains:
-        return replace(self, errors=fraction * self.errors, _last={})
+        return replace(self, errors=fraction * self.errors, _last={}, _needs={})
 
     def ranked(self, rates: Array) -> list[Spread]:
         """Best first. `rates` (2, m) is how far each input may fall and rise in a step."""
         if (key := rates.tobytes()) not in self._last:
             self._last.clear()
+            self._needs.clear()
             self._last[key] = self._rank(rates)
         return self._last[key]
 
     def leave_room(self, limits: Limits, tube: Spread, Q: Array, R: Array) -> Limits:
         """Less about the least that a terminal set needs for the tube's residual."""
+        key = b"".join(part.tobytes() for part in (limits.places, Q, R))
+        if tube not in self._needs or self._needs[tube][0] != key:
+            self._needs[tube] = key, self._least_need(limits, tube, Q, R)
+        return replace(limits, h=limits.h - self._needs[tube][1])
+
+    def is_loose(self, tube: Spread, rates: Array) -> bool:
+        """Whether the bounds on the slopes, more than the slopes, make this tube so wide."""
+        estimate = self._sorted(self.mean, self._ladder(rates), rates)[0]
+        proved, mean = (self._usage(own.margins, rates).max() for own in (tube, estimate))
+        return bool(proved > _LOOSE * mean)
+
+    def _least_need(self, limits: Limits, tube: Spread, Q: Array, R: Array) -> Array:
         A, B = np.hsplit(self.mean.centre, [self.dynamics.n])
         try:
-            K = lqr(A, B, Q, R, limits.scale, "The model")[0]
+            own = lqr(A, B, Q, R, limits.scale, "The model")
         except UnstabilisableError:
-            return limits
-        gains = [K, *(other for other, _ in other_regulators(A, B, limits.scale))]
+            return np.zeros(len(limits.h))
         needs = [
             linear_loop(A, B, K, tube.residual).reach(limits.H @ np.vstack([np.eye(len(A)), K]))
-            for K in gains
+            for K, _ in (own, *other_regulators(A, B, limits.scale))
         ]
-        return replace(limits, h=limits.h - np.min(needs, axis=0))
+        return np.min(needs, axis=0)
 
     def _rank(self, rates: Array) -> list[Spread]:
         gains = self._ladder(rates)
@@ -97,10 +110,9 @@ class TubeGains:
         taken = self._usage(tubes[0].margins, rates).max()
         if self.has_terminal_set or self.horizon == 1 or taken <= _COMFORTABLE:
             return tubes
-        estimates = self._sorted(self.mean, gains, rates)
-        if taken <= _LOOSE * self._usage(estimates[0].margins, rates).max():
+        if not self.is_loose(tubes[0], rates):
             return tubes
-        return [self._partly_proved(estimate, rates) for estimate in estimates]
+        return [self._partly_proved(own, rates) for own in self._sorted(self.mean, gains, rates)]
 
     def _sorted(self, slopes: Slopes, gains: list[Array], rates: Array) -> list[Spread]:
         def burden(tube: Spread) -> float:

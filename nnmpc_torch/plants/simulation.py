@@ -21,7 +21,8 @@ class Run:
     """`states` (T + 1, n), `outputs` (T + 1, p) and `inputs` (T, m) of the T steps that were taken.
 
     `solutions` has one entry for each solve: one more than T if the last of them failed.
-    `exogenous` (T, q) is the signals that the plant got, if it has any.
+    `exogenous` (T, q) is the signals that the plant got, if it has any. `steps_outside_box` are
+    the steps whose error left the controller's `uncertainty`.
     """
 
     states: Array
@@ -29,6 +30,7 @@ class Run:
     inputs: Array
     solutions: tuple[Solution, ...]
     exogenous: Array | None = field(default=None, kw_only=True)
+    steps_outside_box: list[int] = field(default_factory=list, kw_only=True)
 
     @property
     def completed(self) -> bool:
@@ -39,11 +41,6 @@ class Run:
         """The steps that had no plan, and were taken with the least violating input."""
         taken = self.solutions[: len(self.inputs)]
         return [step for step, solution in enumerate(taken) if solution.u is None]
-
-    @property
-    def steps_outside_box(self) -> list[int]:
-        """The steps whose error left the controller's `uncertainty`, as the next solve saw it."""
-        return [step for step, seen in enumerate(self.solutions[1:]) if seen.error_outside]
 
     @property
     def solve_times(self) -> Array:
@@ -105,6 +102,10 @@ def simulate(
         present = [] if signals is None else [signals[step].copy()]
         following = plant(states[-1].copy(), u.copy(), *present)
         states.append(as_vector(following, f"The plant's state after step {step}", model.n))
+    outside = [step for step, seen in enumerate(solutions[1:]) if seen.error_outside]
+    if mpc is controller and controller._monitor is not None and len(inputs) == steps:
+        last = as_vector(measure(states[-1].copy()), "The last measured state", model.n)
+        outside += [steps - 1] * controller._ends_outside_box(last)
     trajectory = np.array(states)
     return Run(
         trajectory,
@@ -112,6 +113,7 @@ def simulate(
         np.reshape(inputs, (-1, model.m)),
         tuple(solutions),
         exogenous=None if signals is None else signals[: len(inputs)],
+        steps_outside_box=outside,
     )
 
 
