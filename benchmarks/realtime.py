@@ -10,6 +10,7 @@ from benchmarks.problems import MissingDataError, Problem
 from benchmarks.tables import markdown, ms, times, violation
 from benchmarks.timing import Ours, Policy, Score, race, score
 
+_ROUNDS = 25  # with five, one slow spell of the machine moves a ratio by a quarter
 _CAPS = 1, 2, 3, 4, 6
 _SAME_COST = 1.01  # a cost within this factor of another is as good
 
@@ -50,7 +51,7 @@ def _contest(problem: Problem) -> tuple[list[list[str]], list[str]]:
     defaults = {f"`{method}`": Ours(problem, method) for method in ("local", "anytime")}
     policies = {**capped, **defaults, **peers}
     scores = {name: score(policy, problem) for name, policy in policies.items()}
-    timings = race(policies, problem)
+    timings = race(policies, problem, _ROUNDS)
     best, remarks = min(scores[name].cost for name in (*defaults, *peers)), []
 
     by_speed = sorted(peers, key=lambda name: timings[name].median)
