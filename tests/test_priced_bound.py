@@ -1,5 +1,7 @@
 """The bound from prices on the dynamics, and when `anytime` stops."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
@@ -103,6 +105,30 @@ def test_the_default_stops_where_it_cannot_close_and_a_time_limit_does_not(unicy
     assert (found.status, found.stop_reason) == ("feasible", "not_closing") and found.nodes <= 2
     timed = unicycle.controller("anytime", time_limit=0.02).solve(np.zeros(4))
     assert timed.stop_reason == "time_limit"
+
+
+def test_a_resting_search_descends_no_further_than_local():
+    rng = np.random.default_rng(0)
+    widths = [6, 80, 80, 4]
+    weights = [rng.normal(size=(b, a)) / np.sqrt(a) for a, b in pairwise(widths)]
+    model = nm.Model(
+        0.9 * np.eye(4),
+        rng.normal(size=(4, 2)),
+        0.5 * np.eye(4),
+        network=nm.ReLUNetwork.from_weights(weights, [np.zeros(width) for width in widths[1:]]),
+        x_bounds=nm.Box([-5] * 4, [5] * 4),
+        u_bounds=nm.Box([-1] * 2, [1] * 2),
+    )
+    loops = {}
+    for method in ("local", "anytime"):
+        mpc = nm.MPC(model, Q=1.0, R=0.1, horizon=10, method=method)
+        mpc.set_target(np.zeros(4), np.zeros(2))
+        loops[method] = [mpc.solve([3, -2, 2 - 0.3 * step, 3]) for step in range(8)]
+    assert loops["anytime"][0].nodes > 0
+    local, resting = loops["local"][1:], loops["anytime"][1:]
+    assert all(own.nodes == 0 and own.stop_reason == "not_closing" for own in resting)
+    assert sum(own.iterations for own in resting) <= 1.5 * sum(own.iterations for own in local)
+    assert sum(own.cost for own in resting) <= 1.01 * sum(own.cost for own in local)
 
 
 def test_the_default_still_proves_the_pendulum_over_a_long_horizon():

@@ -43,8 +43,7 @@ class AnytimeSolver(DescendingSolver):
         self._nodes = sys.maxsize if setup.max_nodes is None else setup.max_nodes
         if self._by_default:
             self._nodes = default if default >= _FEWEST_NODES else 0
-        hasty = self._by_default and self._nodes == 0
-        super().__init__(setup, stages, least_gain(setup, stages) if hasty else 0.0)
+        super().__init__(setup, stages, least_gain(setup, stages) if self._by_default else 0.0)
         self._is_small = default >= _CHEAP_NODES or _variables(stages) <= _FEW_VARIABLES
         tolerances = setup.gap, setup.gap_floor
         self._search = search.allocate(setup.network, stages, *tolerances, self._nodes)
@@ -72,6 +71,7 @@ class AnytimeSolver(DescendingSolver):
             return self._spend_budget(stages, start, origin, deadline)
         self._resting *= origin == starts.SHIFTED
         nodes = 0 if self._resting else self._nodes
+        self.descent.for_proof = nodes > 0
         work = self.setup.network, stages, self.descent, self._search, start, origin
         cost, violation, bound, solved, iterations, stop = self._kernel(
             *work, nodes, 0 if self._is_small else nodes, deadline

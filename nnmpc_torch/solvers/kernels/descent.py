@@ -67,8 +67,8 @@ class Descent(Struct):
     shifted plan. `guesses` holds fixed inputs between 0 and 1, for restarts. Until there is a
     `best`, `nearest` is the plan with the least excess.
 
-    `moves` is the longest walk. A descent ends once a step gains less than `worth` of the cost.
-    With that or with a cap on iterations it is `hasty`: its steps are made to hold at once.
+    `moves` is the longest walk. A descent ends once a step gains less than `worth` of the cost,
+    unless it is `for_proof`: a gap can close only on a plan that has converged.
     """
 
     piece: Piece
@@ -84,7 +84,8 @@ class Descent(Struct):
     moves: int
     max_iterations: int
     worth: float
-    hasty: int
+    capped: int
+    for_proof: bool = variable(default=False)
     best_cost: float = variable(default=np.inf)
     stationary: bool = variable(default=False)  # whether `best` is a local optimum
     cost: float = variable(default=np.inf)  # of `current`
@@ -118,8 +119,19 @@ def allocate(
         moves=moves,
         max_iterations=sys.maxsize if max_iterations is None else max_iterations,
         worth=worth,
-        hasty=int(max_iterations is not None or worth > 0.0),
+        capped=int(max_iterations is not None),
     )
+
+
+@inlined
+def gain_needed(work: Descent) -> float:
+    return 0.0 if work.for_proof else work.worth
+
+
+@inlined
+def hasty(work: Descent) -> int:
+    """1 if the descent may end early, so that its steps must be made to hold at once."""
+    return int(work.capped > 0 or gain_needed(work) > 0.0)
 
 
 @inner
@@ -240,7 +252,7 @@ def _line_search(
     length = 1.0
     for _ in range(_HALVINGS):
         if length == 1.0:
-            cost, excess = try_point(network, stages, work, start, work.hasty)
+            cost, excess = try_point(network, stages, work, start, hasty(work))
         else:
             for k in range(len(guide)):
                 for j in range(stages.slack):
@@ -275,7 +287,7 @@ def _step(network: Network, stages: Stages, work: Descent, start: Array, value: 
     if work.excess <= TOLERANCE:
         # A step that gains what it promised shows that its piece was accurate.
         left = min(gained, abs(work.cost - value))
-        if left < work.worth * size or (length == 1.0 and is_exact(network, work)):
+        if left < gain_needed(work) * size or (length == 1.0 and is_exact(network, work)):
             return _SETTLED
     if length == 1.0 or gained > _WORTH_A_STEP * size:
         return _GAINED

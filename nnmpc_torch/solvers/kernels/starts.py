@@ -13,6 +13,8 @@ from nnmpc_torch.solvers.kernels.descent import (
     Descent,
     accept,
     descend,
+    gain_needed,
+    hasty,
     is_exact,
     is_spent,
     linearise_at,
@@ -95,8 +97,8 @@ def _start_from_guide(
     linearise_at(network, stages, work, guide, FRESH)
     solved = not doomed and solve_piece(network, stages, piece, start, False, deadline) < np.inf
     if solved:
-        cost, excess = try_point(network, stages, work, start, work.hasty)
-    elif doomed or work.hasty:
+        cost, excess = try_point(network, stages, work, start, hasty(work))
+    elif doomed or hasty(work):
         cost, excess = _take_least_violating(network, stages, work, start, deadline)
     else:
         cost, excess = try_plan(network, stages, work, start, piece.qp.free, piece.lq.gain, 0)
@@ -115,7 +117,9 @@ def _restart(
     """From the target's inputs after a cold start; then from other guesses until one succeeds."""
     guide, horizon = work.guide, len(stages.bias)
     for attempt in range(-1, len(work.guesses)):
-        wanted = attempt < 0 and origin == COLD and not (work.worth > 0.0 and work.stationary)
+        wanted = (
+            attempt < 0 and origin == COLD and not (gain_needed(work) > 0.0 and work.stationary)
+        )
         if is_spent(work) or expired(deadline) or (work.best_cost < np.inf and not wanted):
             return
         copy(guide, stages.reference)
