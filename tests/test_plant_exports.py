@@ -13,7 +13,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
 import nnmpc_torch as nm
-from nnmpc_torch.app import cli
+from nnmpc_torch.app import cli, wording
 from nnmpc_torch.app.config_files import known_keys
 from nnmpc_torch.app.log_reading import read_log
 from nnmpc_torch.learning.logs import Format, read_pieces, table
@@ -319,3 +319,20 @@ def test_a_bad_option_is_refused_before_training(arguments, message, command, tm
     with pytest.raises(SystemExit, match=message):
         command(*arguments.split())
     assert not list(tmp_path.rglob("model.pt"))
+
+
+@pytest.mark.parametrize(
+    ("count", "sample_time", "said"),
+    [
+        (10, 0.1, "10 samples (1 s)"),
+        (25, 0.1, "25 samples (2.5 s)"),
+        (3, 0.3333, "3 samples (1 s)"),
+        (1, 0.002, "1 sample (2 ms)"),
+        (5, 0.1, "5 samples (500 ms)"),
+        (40, 900, "40 samples (10 h)"),
+        (1200, 86400, "1200 samples (1200 days)"),
+        (4, None, "4 samples"),
+    ],
+)
+def test_a_span_is_said_in_a_unit_that_suits(count, sample_time, said):
+    assert wording.samples(count, sample_time) == said

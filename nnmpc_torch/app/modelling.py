@@ -161,7 +161,7 @@ def _from_log(config: Config, record: Record) -> LogFit:
     if found.is_linear:
         del curves["network"]
     axis = plots.time_axis(model, len(run.measured))
-    figure = plots.signals(*axis, model.output_names, curves, wanted=("measured", run.measured))
+    figure = plots.signals(*axis, model.output_names, curves, measured=run.measured)
     record.figure("free_run", "Free run on the test data", figure)
     return LogFit(log, found)
 

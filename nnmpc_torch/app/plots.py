@@ -32,6 +32,7 @@ def signals(
     curves: dict[str, Array],
     *,
     wanted: tuple[str, Array] | None = None,
+    measured: Array | None = None,
     limits: tuple[Array, Array] | None = None,
     band: tuple[Array, Array] | None = None,
     held: bool = False,
@@ -49,6 +50,8 @@ def signals(
             panel.plot(
                 time, wanted[1][: len(time), i], drawstyle="steps-post", label=wanted[0], **_WANTED
             )
+        if measured is not None:
+            panel.plot(time, measured[:, i], label="measured", **_WANTED)
         for side, label in zip(limits or (), ("limits", ""), strict=False):
             panel.axhline(side[i], label=label, **_LIMIT)
         for side, label in zip(band or (), ("band", ""), strict=False):

@@ -17,8 +17,15 @@ def samples(count: int, sample_time: float | None) -> str:
     counted = f"{count} sample{'' if count == 1 else 's'}"
     if not sample_time or not count:
         return counted
-    name, length = time_unit(count * sample_time)
-    return f"{counted} ({count * sample_time / length:.3g} {name})"
+    return f"{counted} ({_duration(count * sample_time)})"
+
+
+def _duration(seconds: float) -> str:
+    name, length = time_unit(seconds)
+    rounded = float(f"{seconds / length:.3g}")
+    if rounded >= 1000 and length < 1:  # 1 s reads better than 1000 ms
+        name, rounded = {"ms": "s", "µs": "ms"}[name], rounded / 1000
+    return f"{rounded:g} {name}"
 
 
 def numbers(values: Iterable[float]) -> str:

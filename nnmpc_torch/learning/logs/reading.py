@@ -157,7 +157,7 @@ def _timing(
         return None, None, f"No column gives the time, so the rows are taken as {apart}."
     name = found.time.name
     if found.has_unit:
-        return seconds, step, f"The time is in {name}, with a usual step of {step:g} s."
+        return seconds, step, f"Times are read from {name}, with a usual step of {step:g} s."
     if sample_time is not None:
         sentence = f"The rows are counted by {name}, and taken as {sample_time:g} s apart."
         return seconds * (sample_time / step), sample_time, sentence
