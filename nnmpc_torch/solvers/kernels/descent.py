@@ -7,8 +7,6 @@ The cost falls at every move, and a plan that no crossing improves is a local op
 
 from __future__ import annotations
 
-import sys
-
 import numpy as np
 
 from nnmpc_torch.compiled.clock import expired
@@ -82,9 +80,8 @@ class Descent(Struct):
     feedback: Array
     guesses: Array
     moves: int
-    max_iterations: int
+    max_iterations: int  # 0 for no cap
     worth: float
-    capped: int
     for_proof: bool = variable(default=False)
     best_cost: float = variable(default=np.inf)
     stationary: bool = variable(default=False)  # whether `best` is a local optimum
@@ -117,9 +114,8 @@ def allocate(
         feedback=np.zeros((count, width, width)),
         guesses=guesses,
         moves=moves,
-        max_iterations=sys.maxsize if max_iterations is None else max_iterations,
+        max_iterations=max_iterations or 0,
         worth=worth,
-        capped=int(max_iterations is not None),
     )
 
 
@@ -131,7 +127,7 @@ def gain_needed(work: Descent) -> float:
 @inlined
 def hasty(work: Descent) -> int:
     """1 if the descent may end early, so that its steps must be made to hold at once."""
-    return int(work.capped > 0 or gain_needed(work) > 0.0)
+    return int(work.max_iterations > 0 or gain_needed(work) > 0.0)
 
 
 @inner
@@ -199,7 +195,7 @@ def accept(work: Descent, cost: float, excess: float) -> None:
 
 @inlined
 def is_spent(work: Descent) -> bool:
-    return work.iterations >= work.max_iterations
+    return 0 < work.max_iterations <= work.iterations
 
 
 @inlined
