@@ -203,8 +203,8 @@ def _count_unplanned(record: Record, run: Run) -> None:
 def _draw(record: Record, scenario: Scenario, run: Run) -> None:
     mpc, model = scenario.mpc, scenario.mpc.model
     axis = plots.time_axis(model, len(run.states))
-    wanted = ("reference", scenario.references) if scenario.tracks else None
-    figure = plots.signals(*axis, model.output_names, {"output": run.outputs}, wanted=wanted)
+    wanted = scenario.references if scenario.tracks else None
+    figure = plots.signals(*axis, model.output_names, {"output": run.outputs}, reference=wanted)
     caption = "Tracking" if scenario.tracks else "Control"
     where = "the model itself" if record.on_the_model else "the plant"
     record.figure("tracking", f"{caption} on {where} (method: {mpc.method})", figure)

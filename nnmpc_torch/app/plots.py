@@ -31,7 +31,7 @@ def signals(
     names: Sequence[str],
     curves: dict[str, Array],
     *,
-    wanted: tuple[str, Array] | None = None,
+    reference: Array | None = None,
     measured: Array | None = None,
     limits: tuple[Array, Array] | None = None,
     band: tuple[Array, Array] | None = None,
@@ -46,10 +46,9 @@ def signals(
         for label, values in curves.items():
             style = "steps-post" if held else "default"
             panel.plot(time[: len(values)], values[:, i], drawstyle=style, label=label)
-        if wanted is not None:
-            panel.plot(
-                time, wanted[1][: len(time), i], drawstyle="steps-post", label=wanted[0], **_WANTED
-            )
+        if reference is not None:
+            wanted = reference[: len(time), i]
+            panel.plot(time, wanted, drawstyle="steps-post", label="reference", **_WANTED)
         if measured is not None:
             panel.plot(time, measured[:, i], label="measured", **_WANTED)
         for side, label in zip(limits or (), ("limits", ""), strict=False):

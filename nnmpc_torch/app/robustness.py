@@ -162,5 +162,5 @@ def _draw(record: Record, scenario: Scenario, trials: list[Trial], reference: Ar
     wanted = np.tile(np.r_[reference, np.full(model.m, np.nan)], (steps, 1))
     names = [*model.output_names, *model.input_names]
     axis = plots.time_axis(model, steps)
-    figure = plots.signals(*axis, names, curves, wanted=("reference", wanted), held=True)
+    figure = plots.signals(*axis, names, curves, reference=wanted, held=True)
     record.figure("wrong_copies", "A step of the reference, on wrong copies of the model", figure)
