@@ -1,7 +1,5 @@
 """The bound from prices on the dynamics, and when `anytime` stops."""
 
-from itertools import pairwise
-
 import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
@@ -14,7 +12,7 @@ from tests import soundness
 from tests.features import Featured
 from tests.networks import ACTIVATIONS, SHAPES
 from tests.oracles import controller, random_problem
-from tests.problems import PAPER_WEIGHTS, pendulum_model
+from tests.problems import PAPER_WEIGHTS, pendulum_model, random_network
 
 
 def test_the_bound_is_below_every_plan_and_usually_close():
@@ -108,14 +106,13 @@ def test_the_default_stops_where_it_cannot_close_and_a_time_limit_does_not(unicy
 
 
 def test_a_resting_search_descends_no_further_than_local():
-    rng = np.random.default_rng(0)
-    widths = [6, 80, 80, 4]
-    weights = [rng.normal(size=(b, a)) / np.sqrt(a) for a, b in pairwise(widths)]
+    rng = np.random.default_rng(1)
+    network = random_network(rng, [6, 80, 80, 4])
     model = nm.Model(
         0.9 * np.eye(4),
         rng.normal(size=(4, 2)),
         0.5 * np.eye(4),
-        network=nm.ReLUNetwork.from_weights(weights, [np.zeros(width) for width in widths[1:]]),
+        network=network,
         x_bounds=nm.Box([-5] * 4, [5] * 4),
         u_bounds=nm.Box([-1] * 2, [1] * 2),
     )
