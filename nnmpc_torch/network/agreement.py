@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from nnmpc_torch.errors import UnsupportedLayerError
 from nnmpc_torch.network.activations import Kind
 from nnmpc_torch.network.chain import Chain
-from nnmpc_torch.network.reading import InFloat64, evaluating
+from nnmpc_torch.network.copying import private_copy
+from nnmpc_torch.network.reading import InFloat64
 from nnmpc_torch.support import checks
 
 # Points in each of the clouds that probe a network.
@@ -57,6 +58,8 @@ def run_module(module: nn.Module, points: Tensor, arguments: Sequence[int], outp
     `arguments` holds the width of each tensor that it takes.
     """
     count, inputs = points.shape
+    module = private_copy(module)
+    module.eval()
 
     def call(z: Tensor, axis: int) -> Tensor:
         parts = z.narrow(axis, 0, sum(arguments)).split(list(arguments), axis)
@@ -76,7 +79,7 @@ def run_module(module: nn.Module, points: Tensor, arguments: Sequence[int], outp
     errors = []
     for layout in layouts:
         try:
-            with evaluating(module), InFloat64():
+            with InFloat64():
                 return layout(points).double()
         except Exception as error:  # the user's own forward
             errors.append(error)

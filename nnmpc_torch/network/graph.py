@@ -76,7 +76,8 @@ class Graph:
         for label, constant, then in self.indices:
             if not torch.equal(constant.read(source).cpu(), then):
                 raise UnsupportedLayerError(
-                    f"The indices of {label} have changed. Import the module again."
+                    f"The indices or plain numbers that {label} read from a tensor have changed. "
+                    "Import the module again."
                 )
         folder = Folder(self.inputs, like, smooth=smooth)
         value = folder.input

@@ -15,6 +15,7 @@ from nnmpc_torch.network.activations import Activations, Kind
 from nnmpc_torch.network.agreement import check_agreement, run_module
 from nnmpc_torch.network.bounds import Bounds, check_current, compute_bounds
 from nnmpc_torch.network.chain import Chain, Layer
+from nnmpc_torch.network.copying import private_copy
 from nnmpc_torch.network.encoding import Encoding
 from nnmpc_torch.network.folding import SmoothLayerError
 from nnmpc_torch.network.graph import smooth_refusal
@@ -54,9 +55,12 @@ class Network(Foldable):
         reading = read_module(self.source, _sizes(inputs))
         self._graph = reading.graph
         self.in_features, self.out_features = reading.graph.inputs, reading.graph.outputs
+        # Both sides of the check read one snapshot, as another thread may be training the source.
+        snapshot = private_copy(self.source)
+        like = torch.empty(0, dtype=torch.float64, device="cpu")
         check_agreement(
-            self.folded(),
-            lambda points: run_module(source, points, reading.arguments, self.out_features),
+            self._graph.fold(snapshot, like, smooth=self._takes_smooth),
+            lambda points: run_module(snapshot, points, reading.arguments, self.out_features),
             type(source).__name__,
             has_formulas=reading.graph.has_formulas,
         )

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -72,22 +72,3 @@ def _twin(module: nn.Module) -> nn.Module:
         _modules={name: m if m is None else _twin(m) for name, m in module._modules.items()},
     )
     return twin
-
-
-@contextmanager
-def evaluating(module: nn.Module) -> Iterator[None]:
-    """Evaluation mode. Afterwards flags, attributes and buffers are as they were before."""
-    tables = [table for part in module.modules() for table in (vars(part), part._buffers)]
-    entries = [dict(table) for table in tables]
-    buffers = [(buffer, buffer.detach().clone()) for buffer in module.buffers()]
-    try:
-        module.eval()
-        yield
-    finally:
-        for table, before in zip(tables, entries, strict=True):
-            table.update(before)
-            for name in table.keys() - before.keys():
-                del table[name]
-        for buffer, content in buffers:
-            if not torch.equal(buffer, content):
-                buffer.detach().copy_(content)

@@ -187,7 +187,7 @@ class Recorder:
         """The present value of a constant that chooses entries, and so may not change."""
         value = present(constant, self.source)
         if isinstance(value, torch.Tensor):
-            value = value.cpu()
+            value = value.detach().cpu()
             if isinstance(constant, Live):
                 self._indices.append((self.label, constant, value.clone()))
         return value

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
+import copy
 from typing import Any
 
 import numpy as np
@@ -48,13 +48,20 @@ def read_estimator(estimator: Any, *, smooth: bool) -> Chain:
     chain = folder.finish(value)
 
     def predict(points: Tensor) -> Tensor:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "X does not have valid feature names")
-            predicted = np.array(estimator.predict(points.numpy().copy()), float)
+        predicted = np.array(_for_arrays(estimator).predict(points.numpy().copy()), float)
         return torch.from_numpy(predicted.reshape(len(points), -1))
 
     check_agreement(chain, predict, name)
     return chain
+
+
+def _for_arrays(estimator: Any) -> Any:
+    """Return a copy that has forgotten its column names, and so takes arrays without a warning."""
+    plain = copy.deepcopy(estimator)
+    for stage, _ in _stages(plain):
+        for name in ("feature_names_in_", "_sklearn_output_config"):
+            vars(stage).pop(name, None)
+    return plain
 
 
 def _stages(step: Any, inverse: bool = False) -> list[tuple[Any, bool]]:

@@ -12,7 +12,6 @@ from torch import jit, nn
 
 from nnmpc_torch.errors import UnsupportedLayerError
 from nnmpc_torch.network.graph import Graph, refusal
-from nnmpc_torch.network.reading import evaluating
 from nnmpc_torch.network.recording import Data, Recorder
 from nnmpc_torch.network.tracing import MisfitError, trace
 
@@ -76,7 +75,8 @@ class _Search:
         tensors = [*source.parameters(), *source.buffers()]
         if any(isinstance(part, jit.ScriptModule) for part in source.modules()):
             raise UnsupportedLayerError(
-                "A TorchScript module cannot be traced. Pass the original, or export it to ONNX."
+                "A TorchScript module cannot be traced. Pass the original module to from_module, "
+                "or export it to ONNX."
             )
         if any(map(nn.parameter.is_lazy, tensors)):
             raise UnsupportedLayerError("A lazy layer has no weights yet. Call the module once.")
@@ -116,8 +116,7 @@ class _Search:
         rows = [recorder.input(start, size) for start, size in zip(starts, arguments, strict=False)]
         data = [Data({"rows": x, "columns": x.T.copy(), "vector": x[0]}[layout]) for x in rows]
         try:
-            with evaluating(self._source):
-                graph = trace(self._source, recorder, data)
+            graph = trace(self._source, recorder, data)
         except MisfitError as misfit:
             if self._furthest is None or misfit.progress > self._furthest.progress:
                 self._furthest = misfit

@@ -2,19 +2,24 @@
 
 Each node is recorded as `torch.fx` makes it, so shapes are known all along: a forward may branch on
 them and loop over them. It may not branch on values.
+
+`fx.Tracer` is not used, because it patches `nn.Module` and `math` for every thread while it runs.
+The forward runs on a private copy of the module, whose layers and tensors report to the tracer.
 """
 
 from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
-from torch import fx, nn
+from torch import Tensor, fx, nn
 
 from nnmpc_torch.errors import UnsupportedLayerError
 from nnmpc_torch.network import torch_nodes
+from nnmpc_torch.network.copying import private_copy
 from nnmpc_torch.network.graph import Graph, present, refusal
 from nnmpc_torch.network.recording import Data, Recorder
 from nnmpc_torch.network.stored import Foldable
@@ -22,7 +27,6 @@ from nnmpc_torch.network.torch_nodes import Attribute, Call
 from nnmpc_torch.network.torch_operations import DESCRIBING
 
 _IN_PLACE = {"iadd": "add", "isub": "sub", "imul": "mul", "itruediv": "truediv"}
-_PREFIX = "source."  # of every path, as the tracer sees it
 
 
 class MisfitError(Exception):
@@ -34,10 +38,10 @@ class MisfitError(Exception):
 
 
 def trace(source: nn.Module, recorder: Recorder, arguments: Sequence[Data]) -> Graph:
-    """`source` must be in evaluation mode."""
-    tracer = _Tracer(recorder, tuple(arguments))
+    """Record `source` as it acts in evaluation mode. It is only read."""
+    tracer = _Tracer(recorder)
     try:
-        tracer.trace(_Caller(source, len(arguments)))
+        tracer.run(private_copy(source), arguments)
     except (MisfitError, UnsupportedLayerError):
         raise
     except Exception as error:  # tracing runs the user's own forward
@@ -46,17 +50,6 @@ def trace(source: nn.Module, recorder: Recorder, arguments: Sequence[Data]) -> G
             raise refusal(label, reason) from error
         raise MisfitError(label, reason, len(tracer.values)) from error
     return tracer.result
-
-
-class _Caller(nn.Module):
-    """The tracer parks inline constants on its root, which must not be the user's module."""
-
-    def __init__(self, source: nn.Module, count: int) -> None:
-        super().__init__()
-        self.source, self.count = source, count
-
-    def forward(self, arguments: Any) -> Any:
-        return self.source.forward(*(arguments[index] for index in range(self.count)))
 
 
 def _operator(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -87,17 +80,53 @@ class _Proxy(fx.Proxy):
     def __bool__(self) -> bool:
         raise fx.proxy.TraceError("it branches on the value of a tensor")
 
+    def __float__(self) -> float:
+        tracer: Any = self.tracer
+        return tracer.number(self.node)
 
-class _Tracer(fx.Tracer):
+    @classmethod
+    def __torch_function__(
+        cls, function: Any, types: Any, args: Any = None, kwargs: Any = None
+    ) -> Any:
+        # The inherited method swaps the process's warning filters to list the tensor's methods.
+        args, kwargs = args or (), kwargs or {}
+        found: list[Any] = []
+        fx.node.map_aggregate((args, kwargs), found.append)
+        tracer = next(leaf.tracer for leaf in found if isinstance(leaf, fx.Proxy))
+        name = function.__name__
+        if getattr(Tensor, name, None) is function:
+            return tracer.create_proxy("call_method", name, args, kwargs)
+        return tracer.create_proxy("call_function", function, args, kwargs)
+
+
+class _Tracer(fx.proxy.GraphAppendingTracer):
     """`values` holds what each node gave: `Data`, a tuple of them, or a constant."""
 
-    proxy_buffer_attributes = True
     result: Graph
 
-    def __init__(self, recorder: Recorder, arguments: tuple[Data, ...]) -> None:
-        super().__init__()
-        self.values: dict[fx.Node | str, Any] = {}
-        self._recorder, self._arguments, self._is_recording = recorder, arguments, False
+    def __init__(self, recorder: Recorder) -> None:
+        super().__init__(fx.Graph())
+        self.values: dict[fx.Node, Any] = {}
+        self._recorder = recorder
+        self._tensors: dict[Tensor, fx.Node] = {}
+        self._paths: dict[Tensor, str] = {}
+
+    def run(self, module: nn.Module, arguments: Sequence[Data]) -> None:
+        """Trace a private copy of the recorder's source, which is of no other use afterwards."""
+        module.eval()
+        # A forward may also reach the original's tensors, through a global variable.
+        self._paths = _tensor_paths(self._recorder.source) | _tensor_paths(module)
+        self._instrument(module)
+        proxies = [_Proxy(self._given("input", data), self) for data in arguments]
+        output = self.create_arg(module.forward(*proxies))
+        self.create_node("output", "output", (output,), {})
+
+    def create_arg(self, a: Any) -> Any:
+        if not isinstance(a, Tensor):
+            return super().create_arg(a)
+        if a not in self._tensors:
+            self._tensors[a] = self._given("constant", self._constant(a))
+        return self._tensors[a]
 
     def proxy(self, node: fx.Node) -> Any:
         return self._value(node) if _name(node) in DESCRIBING else _Proxy(node, self)
@@ -105,62 +134,66 @@ class _Tracer(fx.Tracer):
     def create_proxy(
         self, kind: str, target: Any, args: Any, kwargs: Any, *rest: Any, **named: Any
     ) -> Any:
-        if kind == "get_attr":
-            return super().create_proxy(kind, target, args, kwargs, *rest, **named)
         arguments: Any = self.create_arg((tuple(args), kwargs))
         return self.proxy(self.create_node(kind, target, *arguments))
 
     def create_node(self, *args: Any, **kwargs: Any) -> fx.Node:
         node = super().create_node(*args, **kwargs)
-        self._is_recording = True
         try:
             self._take(node)
         except UnsupportedLayerError:
             raise
         except Exception as error:  # torch and NumPy have many types for shapes that do not fit
             raise MisfitError(self._recorder.label, error, len(self.values)) from error
-        finally:
-            self._is_recording = False
         return node
 
     def length(self, node: fx.Node) -> int:
         value = self._value(node)
-        self._is_recording = True
-        try:
-            return len(
-                value.places if isinstance(value, Data) else present(value, self.root.source)
-            )
-        finally:
-            self._is_recording = False
+        return len(
+            value.places if isinstance(value, Data) else present(value, self._recorder.source)
+        )
 
-    def is_leaf_module(self, m: nn.Module, module_qualified_name: str) -> bool:
-        return isinstance(m, Foldable) or super().is_leaf_module(m, module_qualified_name)
+    def number(self, node: fx.Node) -> float:
+        """Return a constant as a Python number, such as `math.sqrt` needs. It may not change."""
+        if isinstance(value := self._value(node), Data):
+            raise fx.proxy.TraceError("it turns a value that depends on the input into a number")
+        self._recorder.label = type(self._recorder.source).__name__
+        return float(self._recorder.fixed(value))
 
-    # While a node is recorded, modules must give their real parameters and results.
-    def getattr(self, attr: str, attr_val: Any, parameter_proxy_cache: Any) -> Any:
-        if self._is_recording:
-            return attr_val
-        return super().getattr(attr, attr_val, parameter_proxy_cache)
+    def _instrument(self, module: nn.Module) -> None:
+        """Make the module's tensors proxies, and the call of each of torch's layers one node."""
+        for path, part in module.named_modules():
+            if path and _is_layer(part):
+                vars(part)["_call_impl"] = partial(self._call_layer, path)
+            tables: Any = part._parameters, part._buffers
+            for table in tables:
+                for name, tensor in table.items():
+                    if tensor is not None:
+                        table[name] = _Proxy(self.create_arg(tensor), self)
 
-    def call_module(self, m: nn.Module, forward: Any, args: Any, kwargs: Any) -> Any:
-        if self._is_recording:
-            return forward(*args, **kwargs)
-        return super().call_module(m, forward, args, kwargs)
+    def _call_layer(self, path: str, /, *args: Any, **kwargs: Any) -> Any:
+        return self.create_proxy("call_module", path, args, kwargs)
+
+    def _constant(self, tensor: Tensor) -> Attribute | Tensor:
+        if tensor in self._paths:
+            return Attribute(self._paths[tensor])
+        if isinstance(tensor, nn.Parameter):
+            raise fx.proxy.TraceError("it uses a parameter that is not registered in the module")
+        return tensor
+
+    def _given(self, name: str, value: Any) -> fx.Node:
+        node = self.graph.create_node("placeholder", name)
+        self.values[node] = value
+        return node
 
     def _value(self, node: fx.Node) -> Any:
-        return self.values[_key(node)]
+        return self.values[node]
 
     def _take(self, node: fx.Node) -> None:
         recorder, name = self._recorder, _name(node)
-        recorder.label, path = f"{node.name} ({name})", str(node.target).removeprefix(_PREFIX)
+        recorder.label, path = f"{node.name} ({name})", str(node.target)
         args, kwargs = fx.map_arg((node.args, node.kwargs), self._value)
-        if node.op == "placeholder":
-            self.values[node] = self._arguments
-        elif node.op == "get_attr":
-            is_inline = path == node.target
-            constant = getattr(self.root, path) if is_inline else Attribute(path)
-            self.values.setdefault(_key(node), constant)
-        elif node.op == "call_module":
+        if node.op == "call_module":
             recorder.label = f"{path} ({type(Attribute(path).read(recorder.source)).__name__})"
             first = (*args, *kwargs.values())[0]
             self.values[node] = torch_nodes.take_module(recorder, path, first)
@@ -189,7 +222,7 @@ class _Tracer(fx.Tracer):
             )
             result = torch_nodes.overwrite(first, result)
         changed: Any = node.args[0]
-        self.values[node] = self.values[_key(changed)] = result
+        self.values[node] = self.values[changed] = result
 
 
 def _name(node: fx.Node) -> str:
@@ -202,6 +235,17 @@ def _name(node: fx.Node) -> str:
     return name.strip("_") if name.startswith("__") else name
 
 
-def _key(node: fx.Node) -> fx.Node | str:
-    """A tensor of the module's gets a new node wherever it is used."""
-    return str(node.target) if node.op == "get_attr" else node
+def _is_layer(module: nn.Module) -> bool:
+    """Tell whether a module is recorded whole, so that its forward is not traced."""
+    is_torchs = type(module).__module__.startswith(("torch.nn", "torch.ao.nn"))
+    return isinstance(module, Foldable) or (is_torchs and not isinstance(module, nn.Sequential))
+
+
+def _tensor_paths(module: nn.Module) -> dict[Tensor, str]:
+    """Return the path of each parameter, buffer and other tensor that is an attribute."""
+    paths: dict[Tensor, str] = {}
+    for path, part in module.named_modules():
+        for name, value in {**part._parameters, **part._buffers, **vars(part)}.items():
+            if isinstance(value, Tensor):
+                paths.setdefault(value, f"{path}.{name}".lstrip("."))
+    return paths
