@@ -64,9 +64,16 @@ def test_other_networks_track_on_the_true_pendulum(network, folder):
 
 
 def test_a_state_dict_is_not_misread_as_relus(folder):
-    torch.save(pendulum_model().network.source.state_dict(), folder / "weights.pt")
-    with pytest.raises(SystemExit, match="reads as a ReLU network"):
-        nnmpc("run network.path=weights.pt network.activation=tanh wandb.mode=disabled", folder)
+    source = pendulum_model().network.source
+    torch.save(source.state_dict(), folder / "weights.pt")
+    command = "train network.path=weights.pt data.samples=500 wandb.mode=disabled"
+    nnmpc(command, folder)
+    assert "ReLU is assumed" in (folder / "run/report.html").read_text()
+    nnmpc(f"{command} network.activation=leaky_relu:0.2", folder)
+    said = (folder / "run/report.html").read_text()
+    assert "ReLU is assumed" not in said and "read with network.activation=leaky_relu:0.2" in said
+    source[1], z = torch.nn.LeakyReLU(0.2), torch.linspace(-2, 2, 30).double().reshape(10, 3)
+    torch.testing.assert_close(nm.Model.load(folder / "run/model.pt").network(z), source(z))
 
 
 def test_a_network_that_others_trained_drives_the_unicycle(folder, outside_data):

@@ -19,6 +19,7 @@ from nnmpc_torch.learning.architecture import ACTIVATIONS
 from nnmpc_torch.learning.identified import Identified
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import Network
+from nnmpc_torch.network.file_formats import is_onnx
 from nnmpc_torch.support.checks import Array, check_choice, check_count, check_positive
 
 if TYPE_CHECKING:
@@ -52,7 +53,8 @@ def obtain_model(config: Config, record: Record) -> tuple[Model, LogFit | None]:
             config, record, sampling.plant_task(plant, config["data"]["samples"], config["seed"])
         )
     else:
-        model = _around(_load_network(config["network"]), plant, config["network"]["predicts"])
+        loaded = _load_network(config["network"], record)
+        model = _around(loaded, plant, config["network"]["predicts"])
     samples = check_count(config["data"]["samples"], "data.samples")
     fresh = sampling.bound_errors(model, plant, samples, config["seed"])
     record.metrics["test_rmse"] = _rmse(fresh)
@@ -70,14 +72,20 @@ def _record_error_bounds(record: Record, model: Model) -> None:
     record.metrics["error_coverage"] = model.error_coverage
 
 
-def _load_network(options: Config) -> Network:
-    network = Network.load(str(options["path"]))
-    activation = check_choice(options["activation"], "network.activation", ACTIVATIONS)
-    # A state dict names no activation, so a smooth network's would be misread without a word.
-    if activation != "relu" and network.is_piecewise_linear:
+def _load_network(options: Config, record: Record) -> Network:
+    path, activation = Path(str(options["path"])), options["activation"]
+    if not is_onnx(path):
+        network = Network.load(path, activation=activation)
+        if activation is not None:  # it may come from the plant's config, and not from the user
+            record.note(f"{path} was read with network.activation={activation}.")
+        return network
+    # An ONNX file records its activations, but a config that also serves training may name one.
+    network = Network.load(path)
+    named = check_choice(activation or "relu", "network.activation", ACTIVATIONS)
+    if named != "relu" and network.is_piecewise_linear:
         raise InvalidInputError(
-            f"network.activation is {activation}, but {options['path']} reads as a ReLU network. "
-            "Set network.activation=relu if it is one, and else export it to ONNX."
+            f"network.activation is {named}, but {path} records a piecewise-linear network. "
+            "Leave out network.activation."
         )
     return network
 
@@ -106,7 +114,8 @@ def _recipe(config: Config) -> tuple[Recipe, Path]:
     if options["weight_decay"] == "auto" and config["data"]["source"] == "log":
         del options["weight_decay"]
     hidden, seed = network["hidden"], config["seed"]
-    return Recipe(hidden, seed, activation=network["activation"], **options), cache
+    activation = "relu" if network["activation"] is None else network["activation"]
+    return Recipe(hidden, seed, activation=activation, **options), cache
 
 
 def _record_training(record: Record, trained: Trained, cache: Path) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
@@ -9,8 +10,9 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from nnmpc_torch.errors import InvalidInputError
-from nnmpc_torch.network import scikit
+from nnmpc_torch.errors import InvalidInputError, NNMPCWarning
+from nnmpc_torch.network import file_formats, scikit
+from nnmpc_torch.network.activation_names import ActivationChoice, FunctionLayer, activation_modules
 from nnmpc_torch.network.activations import Activations, Kind
 from nnmpc_torch.network.agreement import check_agreement, run_module
 from nnmpc_torch.network.bounds import Bounds, check_current, compute_bounds
@@ -20,7 +22,7 @@ from nnmpc_torch.network.encoding import Encoding
 from nnmpc_torch.network.folding import SmoothLayerError
 from nnmpc_torch.network.graph import smooth_refusal
 from nnmpc_torch.network.propagation import crown_bounds
-from nnmpc_torch.network.state_dict import read_state_dict
+from nnmpc_torch.network.state_dict import Weights, read_state_dict
 from nnmpc_torch.network.stored import Foldable, StoredChain, linear
 from nnmpc_torch.network.torch_import import read_module, sizes_in_model
 from nnmpc_torch.support import checks
@@ -82,16 +84,29 @@ class Network(Foldable):
         return module
 
     @classmethod
-    def from_weights(cls, weights: Sequence[Numbers], biases: Sequence[Numbers]) -> Self:
-        """A float64 ReLU network from copies of weights (out, in) and biases (out,) or None."""
+    def from_weights(
+        cls,
+        weights: Sequence[Numbers],
+        biases: Sequence[Numbers],
+        *,
+        activation: ActivationChoice = "relu",
+    ) -> Self:
+        """Build a float64 network from copies of weights (out, in) and biases (out,) or None.
+
+        `activation` follows every layer but the last, and takes the forms that `load` describes.
+        """
         if len(weights) != len(biases) or not len(weights):
             raise InvalidInputError(
                 f"Give one bias for each weight; got {len(weights)} weights, {len(biases)} biases."
             )
         modules: list[nn.Module] = []
+        activations = activation_modules(activation, len(weights) - 1)
         for index, (weight, bias) in enumerate(zip(weights, biases, strict=True)):
-            modules += [linear(weight, bias, f"Layer {index}"), nn.ReLU()]
-        return cls(nn.Sequential(*modules[:-1]))
+            modules += [linear(weight, bias, f"Layer {index}"), *activations[index : index + 1]]
+        network = cls(nn.Sequential(*modules))
+        if any(isinstance(module, FunctionLayer) for module in activations):
+            return cls.from_chain(network.folded())  # which pickles, as a function may not
+        return network
 
     @classmethod
     def from_chain(cls, chain: Chain) -> Self:
@@ -101,19 +116,60 @@ class Network(Foldable):
         return cls(StoredChain(chain))
 
     @classmethod
-    def from_state_dict(cls, state: Mapping[str, Any]) -> Self:
-        """Copy a state dict's linear layers, taking it that a ReLU stands between each two."""
-        return cls.from_weights(*read_state_dict(state))
+    def from_state_dict(
+        cls, state: Mapping[str, Any], *, activation: ActivationChoice | None = None
+    ) -> Self:
+        """Copy the chain of linear layers in a state dict, or in a checkpoint that holds one.
+
+        `activation` is as in `load`. A warning names any tensors that are left out.
+        """
+        return cls._from_stored_weights(read_state_dict(state), activation)
 
     @classmethod
-    def load(cls, path: PathLike) -> Self:
-        """Read an ONNX file, or a state dict (.pt, .pth)."""
+    def load(cls, path: PathLike, *, activation: ActivationChoice | None = None) -> Self:
+        """Read an ONNX file, or a state dict (.pt, .pth, .ckpt, .safetensors).
+
+        A state dict does not record the activation between its layers, so give it: a name such as
+        "tanh", a module such as `nn.LeakyReLU(0.2)`, a function, or a list with one for each hidden
+        layer. Without it ReLU is assumed, and `Network` warns. An ONNX file records its own.
+        """
         file = existing_file(path)
-        if file.suffix.lower() != ".onnx":
-            return cls.from_state_dict(load_tensors(file))
+        file_formats.refuse_other_formats(file)
+        if file_formats.is_safetensors(file):
+            stored = read_state_dict(file_formats.read_safetensors(file), keeps_order=False)
+            return cls._from_stored_weights(stored, activation)
+        if not file_formats.is_onnx(file):
+            return cls._from_stored_weights(read_state_dict(load_tensors(file)), activation)
+        if activation is not None:
+            raise InvalidInputError(
+                f"{file} is an ONNX file, which records its own activations. Leave out activation=."
+            )
         from nnmpc_torch.network.onnx_import import read_onnx
 
         return cls.from_chain(read_onnx(file, smooth=cls._takes_smooth))
+
+    @classmethod
+    def _from_stored_weights(cls, stored: Weights, activation: ActivationChoice | None) -> Self:
+        """Its warnings point at the line that called its caller."""
+        chosen = "relu" if activation is None else activation
+        network = cls.from_weights(stored.weights, stored.biases, activation=chosen)
+        if activation is None and cls._takes_smooth and len(stored.weights) > 1:
+            warnings.warn(
+                "A state dict does not record its activations, so ReLU is assumed, and the network "
+                'is wrong if it was trained with another. Say which, as in activation="tanh" or '
+                'activation="relu" (for a command, network.activation=relu).',
+                NNMPCWarning,
+                stacklevel=3,
+            )
+        if stored.left_out:
+            warnings.warn(
+                f"These tensors were left out of the network: {', '.join(stored.left_out)}. If the "
+                "original uses them, as it would a scaler, this network is wrong. Then load the "
+                "checkpoint into its own module, and pass that to from_module.",
+                NNMPCWarning,
+                stacklevel=3,
+            )
+        return network
 
     def forward(self, z: Numbers) -> Tensor:
         """(..., in_features) to (..., out_features), in the dtype of `z`."""
