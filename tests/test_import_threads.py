@@ -60,6 +60,15 @@ def test_nothing_global_changes_during_an_import():
     assert all(seen == before for seen in (*module.work.seen, look()))
 
 
+def test_the_warning_filters_stay_while_a_program_is_read(monkeypatch):
+    module, z = plain(), torch.randn(20, 3)
+    program = torch.export.export(module, (z,))
+    with monkeypatch.context() as patch:
+        patch.delattr(warnings, "catch_warnings")
+        network = nm.Network.from_module(program)
+    torch.testing.assert_close(network(z), module(z))
+
+
 def test_the_source_is_as_it_was_during_its_import():
     module = Pausing(Observer(lambda: everything_about(module)))
     before = everything_about(module)

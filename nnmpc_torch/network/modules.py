@@ -19,6 +19,7 @@ from nnmpc_torch.network.bounds import Bounds, check_current, compute_bounds
 from nnmpc_torch.network.chain import Chain, Layer
 from nnmpc_torch.network.copying import private_copy
 from nnmpc_torch.network.encoding import Encoding
+from nnmpc_torch.network.exported import is_exported, read_exported
 from nnmpc_torch.network.folding import SmoothLayerError
 from nnmpc_torch.network.graph import smooth_refusal
 from nnmpc_torch.network.propagation import crown_bounds
@@ -43,6 +44,8 @@ class Network(Foldable):
 
     def __init__(self, source: nn.Module, *, inputs: int | Sequence[int] | None = None) -> None:
         super().__init__()
+        if is_exported(source):
+            source = StoredChain(read_exported(source, smooth=self._takes_smooth))
         if not isinstance(source, nn.Module):
             raise InvalidInputError(
                 f"Expected an nn.Module; got {type(source).__name__}. For a file use Network.load "
@@ -74,7 +77,7 @@ class Network(Foldable):
         `inputs` is (n, m) for a module with `forward(x, u)`, and (n, m, q) for `forward(x, u, d)`;
         the network's own input is always the one vector [x, u, d]. For a module of one tensor it
         is that tensor's width, by default the smallest that runs. The import is checked
-        numerically against its source.
+        numerically against its source. A `torch.export` program, or its module, is copied too.
         """
         if not isinstance(module, nn.Module) and scikit.is_estimator(module):
             module = cls.from_chain(scikit.read_estimator(module, smooth=cls._takes_smooth))
@@ -294,6 +297,7 @@ def as_network(source: Any, n: int | None, m: int | None, q: int) -> Network:
     if isinstance(source, Network):
         return source
     is_traced = isinstance(source, nn.Module) and not isinstance(source, Foldable | nn.Linear)
+    is_traced = is_traced and not is_exported(source)
     inputs = sizes_in_model(source, n, m, q) if is_traced and m is not None else None
     try:
         return ReLUNetwork.from_module(source, inputs=inputs)

@@ -11,6 +11,7 @@ from typing import NoReturn
 from torch import jit, nn
 
 from nnmpc_torch.errors import UnsupportedLayerError
+from nnmpc_torch.network.exported import is_exported
 from nnmpc_torch.network.graph import Graph, refusal
 from nnmpc_torch.network.recording import Data, Recorder
 from nnmpc_torch.network.tracing import MisfitError, trace
@@ -77,6 +78,11 @@ class _Search:
             raise UnsupportedLayerError(
                 "A TorchScript module cannot be traced. Pass the original module to from_module, "
                 "or export it to ONNX."
+            )
+        if any(map(is_exported, source.modules())):
+            raise UnsupportedLayerError(
+                "A torch.export module cannot be traced as a part of another. Put "
+                "Network.from_module(part) in its place."
             )
         if any(map(nn.parameter.is_lazy, tensors)):
             raise UnsupportedLayerError("A lazy layer has no weights yet. Call the module once.")
