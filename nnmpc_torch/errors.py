@@ -51,7 +51,8 @@ class UnreachableReferenceError(NNMPCError, ValueError):
 class UncertaintyTooLargeError(NNMPCError, ValueError):
     """The tube of an uncertainty box does not fit within the limits.
 
-    `limit` names the one at fault, and `fraction` is the largest share of the box found to fit.
+    `limit` names the one at fault, and is empty if the network is at fault instead. `fraction` is
+    the largest share of the box found to fit.
     """
 
     def __init__(self, message: str, limit: str = "", fraction: float = 0.0) -> None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnmpc_torch.control.tuning import Tuning
+from nnmpc_torch.design.limits import rate_names
 from nnmpc_torch.design.tube import Margins
 from nnmpc_torch.model import Dynamics
 from nnmpc_torch.problem import Sides
@@ -57,13 +58,7 @@ class StepLimits:
         if column < len(names):
             lower, upper = boxes[step, :, column]
             return f"the limits {lower:g} and {upper:g} of {names[column]}"
-        return self.rate_name(step, column - len(names))
-
-    def rate_name(self, step: int, place: int) -> str:
-        """`place` counts the lower limits, and then the upper ones."""
-        side, index = divmod(place, self.dynamics.m)
-        limit, name = self.rates[step, side, index], self.dynamics.input_names[index]
-        return f"the {('lower', 'upper')[side]} limit {limit:g} of the rate of {name}"
+        return rate_names(self.dynamics, self.rates[step])[column - len(names)]
 
 
 def _narrowed(lower: Array, upper: Array, given: Sides | None, horizon: int) -> Array:

@@ -13,7 +13,8 @@ from nnmpc_torch.control.step_limits import StepLimits
 from nnmpc_torch.control.targets import Targets
 from nnmpc_torch.design.limits import Limits
 from nnmpc_torch.design.polyhedra import Polyhedron
-from nnmpc_torch.errors import EmptyTerminalSetError, UncertaintyTooLargeError
+from nnmpc_torch.design.terminal import NoTerminalSetError
+from nnmpc_torch.errors import UncertaintyTooLargeError
 from nnmpc_torch.support.checks import Array
 
 Built = TypeVar("Built")
@@ -26,7 +27,7 @@ _PRECISION = 1.02  # of the largest fraction, as a ratio
 
 
 class _NoRoomError(Exception):
-    """Its arguments are the name of the limit, and what that leaves no room for."""
+    """Its arguments are the limit at fault, or "" if none is, and what there is no room for."""
 
 
 def within_tube(
@@ -51,8 +52,8 @@ def within_tube(
             _check_references(basis, targets)
         try:
             return design(targets, basis)
-        except EmptyTerminalSetError as error:
-            raise _NoRoomError(_most_tightened(basis, targets.initial), "a terminal set") from error
+        except NoTerminalSetError as error:
+            raise _NoRoomError(error.limit, "a terminal set") from error
 
     try:
         return attempt(basis)
@@ -62,28 +63,34 @@ def within_tube(
     def fits(fraction: float) -> bool:
         nonlocal refusal
         smaller = basis.under(gains.scaled(fraction), points)
-        try:  # any terminal set will do here
-            attempt(replace(smaller, designer=replace(smaller.designer, tries_whole_box=False)))
+        try:
+            attempt(replace(smaller, designer=replace(smaller.designer, any_set=True)))
         except _NoRoomError as error:
             refusal = error  # in the end, that of the limit which binds first
             return False
         return True
 
-    if not fits(0.0) and isinstance(refusal.__cause__, EmptyTerminalSetError):
+    if not fits(0.0) and isinstance(refusal.__cause__, NoTerminalSetError):
         raise refusal.__cause__  # the box is not to blame
     fraction = _largest(fits)
     limit, lost = refusal.args
-    share = f"The largest fraction of the box that fits is {fraction:g}."
+    if limit:
+        cause = f"The uncertainty is too large for {limit}: its tube leaves no room for {lost}."
+    else:
+        cause = (
+            "The uncertainty is too large for a terminal set: the feedback cannot hold both the "
+            "errors and the network's remainder in any set that was tried. No limit is at fault."
+        )
+    if fraction:
+        share = f"The largest fraction of the box that fits is {fraction:g}."
+    else:
+        share = "No fraction of the box was found to fit."
     raise UncertaintyTooLargeError(
-        f"The uncertainty is too large for {limit}: its tube leaves no room for {lost}. "
-        f"{share if fraction else 'No fraction of the box was found to fit.'} "
-        + _remedy(basis, lost),
-        limit,
-        fraction,
+        f"{cause} {share} {_remedy(basis, limit, lost)}", limit, fraction
     )
 
 
-def _remedy(basis: Basis, lost: str) -> str:
+def _remedy(basis: Basis, limit: str, lost: str) -> str:
     assert basis.gains is not None and basis.tube is not None
     rates = StepLimits.of(basis.dynamics, basis.tuning).tightest_rates
     if basis.tuning.terminal != "none" and basis.gains.is_loose(basis.tube, rates):
@@ -91,6 +98,8 @@ def _remedy(basis: Basis, lost: str) -> str:
             "The cause is that the proved bounds on this network's slopes are loose. Shorten the "
             'horizon, or use terminal="none", which can do without them.'
         )
+    if not limit:
+        return 'Shrink the box, try another reference, or use terminal="none".'
     closest = ' Or pass unreachable="closest".' * (lost == "the reference")
     return f"Shrink the box, widen the limit, or shorten the horizon.{closest}"
 
@@ -115,12 +124,14 @@ def _check_plans(basis: Basis) -> None:
     if basis.crowded is not None:
         raise _NoRoomError(basis.crowded, "a plan")
     if basis.tuning.conditions.constraints is not None:
-        if _is_empty(basis.limits) and not _is_empty(basis.given_limits):
-            raise _NoRoomError(_most_tightened(basis, None), "a plan")
+        every = list(range(len(basis.limits.h)))
+        if _is_empty(basis.limits, every) and not _is_empty(basis.given_limits, every):
+            raise _NoRoomError(_most_tightened_in_conflict(basis), "a plan")
 
 
-def _is_empty(limits: Limits) -> bool:
-    return Polyhedron(limits.H, limits.h, limits.scale).support(limits.H[0]) == -np.inf
+def _is_empty(limits: Limits, rows: list[int]) -> bool:
+    region = Polyhedron(limits.H[rows], limits.h[rows], limits.scale)
+    return region.support(np.zeros(len(limits.scale))) == -np.inf
 
 
 def _check_references(basis: Basis, targets: Targets) -> None:
@@ -135,19 +146,19 @@ def _check_references(basis: Basis, targets: Targets) -> None:
             raise _NoRoomError(basis.limits.names[row], "the reference")
 
 
-def _most_tightened(basis: Basis, targets: Array | None) -> str:
-    """The limit that loses the largest share of its distance from the targets, or of the width."""
-    assert basis.tube is not None
-    given, steps = basis.given_limits, StepLimits.of(basis.dynamics, basis.tuning)
-    if targets is None:
-        region = Polyhedron(given.H, given.h, given.scale)
-        room = given.h + [region.support(-row) for row in given.H]
-    else:
-        room = (given.h - targets @ given.H.T).min(axis=0)
-    lost = np.r_[given.h - basis.limits.h, basis.tube.margins.rates[-1].ravel()]
-    room = np.r_[room, np.abs(steps.rates[-1]).ravel()]
-    row = int((lost / np.maximum(room, _SMALLEST * lost + 1e-300)).argmax())
-    return given.names[row] if row < len(given.h) else steps.rate_name(-1, row - len(given.h))
+def _most_tightened_in_conflict(basis: Basis) -> str:
+    """Of the tightened limits that contradict each other, name the one that lost the most."""
+    given = basis.given_limits
+    region = Polyhedron(given.H, given.h, given.scale)
+    width, lost = given.h + [region.support(-row) for row in given.H], given.h - basis.limits.h
+    share = lost / np.maximum(width, _SMALLEST * lost + 1e-300)
+    # Dropping each row that the contradiction can do without leaves only those that take part.
+    order = conflict = share.argsort().tolist()
+    for row in order:
+        others = [other for other in conflict if other != row]
+        if _is_empty(basis.limits, others):
+            conflict = others
+    return given.names[conflict[-1]]
 
 
 def _largest(fits: Callable[[float], bool]) -> float:

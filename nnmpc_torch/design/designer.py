@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from nnmpc_torch.design.limits import Limits
+from nnmpc_torch.design.limits import Limits, rate_names
 from nnmpc_torch.design.lqr import lqr
 from nnmpc_torch.design.robust_gains import linear_loop, other_regulators
 from nnmpc_torch.design.target import Target
-from nnmpc_torch.design.terminal import Demands, global_set, local_set
+from nnmpc_torch.design.terminal import Demands, NoTerminalSetError, Rows, global_set, local_set
 from nnmpc_torch.design.tube import Spread
-from nnmpc_torch.errors import EmptyTerminalSetError, UnstabilisableError
+from nnmpc_torch.errors import UnstabilisableError
 from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.support.checks import Array
 from nnmpc_torch.support.sets import Polytope
@@ -49,6 +49,7 @@ class Designer:
     """`P` is "local", "nominal" or a matrix. `output` is f's range, for the global set.
 
     A robust terminal set also needs the `tube`, and the last step's limits (2, m) on the `rates`.
+    With `any_set`, the first terminal set that is found will do: it only shows that there is one.
     """
 
     dynamics: Dynamics
@@ -60,7 +61,7 @@ class Designer:
     output: tuple[Array, Array] | None
     tube: Spread | None = None
     rates: list[list[float]] | None = None
-    tries_whole_box: bool = True
+    any_set: bool = False
 
     def nominal(self) -> tuple[Array, Array]:
         model = self.dynamics
@@ -108,32 +109,38 @@ class Designer:
     def _robust_design(self, z: Array, P: Array, own: tuple[Array, Array], tube: Spread) -> Design:
         """Its set must withstand the tube's residual. Where it can, it withstands the box too."""
         limits, margins = tube.margins.tighten(self.limits), tube.margins
-        rates = moves = None
+        rates, demands = None, Demands()
         if self.rates is not None and np.isfinite(self.rates).any():
             rates = np.array(self.rates) + margins.rates[-1] * [[1], [-1]]
             # The input before the feedback's has itself been moved, by the tube's gain.
             moves = rates + (margins.inputs[-1] - margins.inputs[-2])[::-1] * [[1], [-1]]
+            demands = Demands(None, moves, rate_names(self.dynamics, np.array(self.rates)))
         both = np.vstack([tube.errors, tube.residual])
         whole = np.array([both.min(axis=0), both.max(axis=0)])
-        trials = [
-            (regulator, errors)
-            for errors in ((whole, tube.residual) if self.tries_whole_box else (tube.residual,))
-            for regulator in self._promising(z, own, limits, Demands(errors, moves))
-        ]
-        for (K, shape), errors in trials or [(own, tube.residual)]:
+        trials = []
+        for errors in (tube.residual,) if self.any_set else (whole, tube.residual):
+            ranked = self._ranked(z, own, limits, replace(demands, errors=errors))
+            promising = [regulator for taken, regulator in ranked[:_TRIED] if taken < 1]
+            if errors is tube.residual and not promising:
+                # The nearest miss tells which limit is at fault.
+                promising = [own] if ranked[0][1] is own else [own, ranked[0][1]]
+            trials += [(regulator, errors) for regulator in promising]
+        failures = []
+        for (K, shape), errors in trials:
             try:
-                region = self._terminal_set(z, K, shape, limits, Demands(errors, moves))
-            except EmptyTerminalSetError as error:
-                failure = error
+                region = self._terminal_set(z, K, shape, limits, replace(demands, errors=errors))
+            except NoTerminalSetError as error:
+                if errors is tube.residual:
+                    failures.append(error)
                 continue
             ending = region if rates is None else _with_first_move(region, z, K, rates)
             return Design(K, P, region, ending, errors)
-        raise failure
+        raise min(failures, key=lambda failure: failure.usage)
 
-    def _promising(
+    def _ranked(
         self, z: Array, own: tuple[Array, Array], limits: Limits, demands: Demands
-    ) -> list[tuple[Array, Array]]:
-        """The regulators whose linear loop meets the demands with the most room to spare."""
+    ) -> list[tuple[float, tuple[Array, Array]]]:
+        """Return the regulators, best first, with the share of the room that their loops take."""
         assert demands.errors is not None
         x, u = np.split(z, [self.dynamics.n])
         A, B = self.dynamics.A, self.dynamics.B
@@ -142,10 +149,10 @@ class Designer:
         regulators, taken = [own, *other_regulators(A, B, limits.scale)], []
         for K, _ in regulators:
             loop = linear_loop(A, B, K, demands.errors)
-            H, h = demands.rows(loop, K, *limits.under_feedback(K, x, u))
+            H, h, *_ = demands.rows(loop, K, Rows.of(limits, K, x, u))
             taken.append((loop.reach(H) / h).max(initial=0.0) if (h > 0).all() else np.inf)
         order = np.argsort(np.maximum(taken, _COMFORTABLE), kind="stable")
-        return [regulators[i] for i in order[:_TRIED] if taken[i] < 1]
+        return [(taken[i], regulators[i]) for i in order]
 
     def _terminal_set(
         self, z: Array, K: Array, P: Array, limits: Limits, demands: Demands
@@ -158,7 +165,7 @@ class Designer:
         if self.output is not None:
             region = global_set(model, limits, target, K, self.output, demands)
         else:
-            region = local_set(model, limits, target, K, P * x * x[:, None], demands)
+            region = local_set(model, limits, target, K, P * x * x[:, None], demands, self.any_set)
         norms = np.linalg.norm(region.H / x, axis=1)
         return Polytope(region.H / x / norms[:, None], region.h / norms)
 

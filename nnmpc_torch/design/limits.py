@@ -16,6 +16,15 @@ _FAR = 1e3
 _UNREACHED = 1e15  # a limit this many typical sizes away gets no row
 
 
+def rate_names(dynamics: Dynamics, rates: Array) -> tuple[str, ...]:
+    """Name the limits `rates` (2, m) on the inputs' changes: the lower ones, then the upper."""
+    return tuple(
+        f"the {side} limit {value:g} of the rate of {name}"
+        for side, values in zip(("lower", "upper"), rates, strict=True)
+        for name, value in zip(dynamics.input_names, values, strict=True)
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Limits:
     """`H z ≤ h` with a name per row; the box, finite or not; and the typical sizes.

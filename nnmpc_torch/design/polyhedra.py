@@ -15,6 +15,7 @@ from nnmpc_torch.support.checks import Array
 # cannot carry a state out.
 _MARGIN = 1e-6
 _MAX_ROWS = 3000
+_BLOCK, _MAX_STEPS = 64, 20_000  # of the series for the smallest invariant set
 
 
 class Polyhedron:
@@ -91,11 +92,15 @@ class DisturbedSystem:
         """Each row's largest value on the smallest invariant set; inf if A is not stable."""
         if spectral_radius(self.A) >= 1:
             return np.full(len(rows), np.inf)
-        total, negligible = np.zeros(len(rows)), 1e-9 * np.abs(rows).max()
-        for _ in range(20_000):
-            total += self.push(rows)
-            rows = rows @ self.A
-            if np.abs(rows).max() <= negligible:
+        total, negligible = np.zeros(len(rows)), 1e-9 * np.abs(rows).max(axis=1, initial=0.0)
+        # The series is summed in blocks of steps, since one at a time is mostly Python's overhead.
+        block, power = rows[None], self.A
+        while len(block) < _BLOCK:
+            block, power = np.concatenate([block, block @ power]), power @ power
+        for _ in range(_MAX_STEPS // _BLOCK):
+            total += self.push(block).sum(axis=0)
+            block = block @ power
+            if (np.abs(block[0]).max(axis=1, initial=0.0) <= negligible).all():
                 break
         return total
 

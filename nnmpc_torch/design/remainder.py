@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from nnmpc_torch.design.polyhedra import DisturbedSystem
@@ -29,23 +31,51 @@ def disturbed_loop(
     )
 
 
-def linearised_loop(
-    dynamics: Dynamics, target: Target, K: Array, H: Array, h: Array, radius: Array
-) -> DisturbedSystem:
-    """A sound model of the error dynamics wherever `|e| ≤ radius` and `H e ≤ h`."""
-    chain = closed_loop_network(dynamics, target, K)
-    centres, half = _cover(chain, H, h, radius)
-    # The slope is fitted over the region. As that shrinks it becomes the Jacobian at the target,
-    # and on a kink it is the mean of the two sides, which halves the remainder.
-    rng = np.random.default_rng(0)
-    points = centres[rng.integers(len(centres), size=512)]
-    points = points + half * rng.uniform(-1, 1, points.shape)
-    values = dynamics.network(target.x + points, target.u + points @ K.T)
-    fit = np.linalg.lstsq(np.c_[points / radius, np.ones(len(points))], values, rcond=None)[0]
-    slope = fit[:-1].T / radius
-    remainder = chain.plus_linear(-slope)
-    lower, upper = array_bounds(remainder, centres - half, centres + half)[-1]
-    return disturbed_loop(dynamics, target, K, slope, lower.min(axis=0), upper.max(axis=0))
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """The error dynamics on a region, with the network as a slope plus a remainder.
+
+    The region is covered by cells with these `centres` and the half-width `half`. `remainders`
+    holds the remainder's value at some points of them.
+    """
+
+    dynamics: Dynamics
+    target: Target
+    K: Array
+    slope: Array
+    centres: Array
+    half: Array
+    remainders: Array
+
+    @classmethod
+    def of(
+        cls, dynamics: Dynamics, target: Target, K: Array, H: Array, h: Array, radius: Array
+    ) -> Linearisation:
+        """Linearise on the errors with `|e| ≤ radius` and `H e ≤ h`."""
+        centres, half = _cover(closed_loop_network(dynamics, target, K), H, h, radius)
+        # The slope is fitted over the region. As that shrinks it becomes the Jacobian at the
+        # target, and on a kink it is the mean of the two sides, which halves the remainder.
+        rng = np.random.default_rng(0)
+        points = centres[rng.integers(len(centres), size=512)]
+        points = points + half * rng.uniform(-1, 1, points.shape)
+        values = dynamics.network(target.x + points, target.u + points @ K.T)
+        fit = np.linalg.lstsq(np.c_[points / radius, np.ones(len(points))], values, rcond=None)[0]
+        slope = fit[:-1].T / radius
+        return cls(dynamics, target, K, slope, centres, half, values - points @ slope.T)
+
+    def proved(self) -> DisturbedSystem:
+        """Return a loop whose disturbance contains every remainder on the region."""
+        remainder = closed_loop_network(self.dynamics, self.target, self.K).plus_linear(-self.slope)
+        cells = self.centres - self.half, self.centres + self.half
+        return self._loop(*array_bounds(remainder, *cells)[-1])
+
+    def sampled(self) -> DisturbedSystem:
+        """Return a loop whose disturbance lies within the proved one: it can refute, not prove."""
+        return self._loop(self.remainders, self.remainders)
+
+    def _loop(self, lower: Array, upper: Array) -> DisturbedSystem:
+        least, most = lower.min(axis=0), upper.max(axis=0)
+        return disturbed_loop(self.dynamics, self.target, self.K, self.slope, least, most)
 
 
 def _cover(chain: Chain, H: Array, h: Array, radius: Array) -> tuple[Array, Array]:

@@ -43,6 +43,9 @@ class TubeGains:
     mean: Slopes
     _last: dict[bytes, list[Spread]] = field(default_factory=dict)
     _needs: dict[Spread, tuple[bytes, Array]] = field(default_factory=dict)
+    # Gains do not depend on the errors, so the `scaled` copies share these two.
+    _ladders: dict[bytes, list[Array]] = field(default_factory=dict)
+    _terminal_gains: dict[bytes, list[Array]] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -94,13 +97,16 @@ class TubeGains:
 
     def _least_need(self, limits: Limits, tube: Spread, Q: Array, R: Array) -> Array:
         A, B = np.hsplit(self.mean.centre, [self.dynamics.n])
-        try:
-            own = lqr(A, B, Q, R, limits.scale, "The model")
-        except UnstabilisableError:
-            return np.zeros(len(limits.h))
+        if (key := Q.tobytes() + R.tobytes()) not in self._terminal_gains:
+            try:
+                own = lqr(A, B, Q, R, limits.scale, "The model")
+            except UnstabilisableError:
+                return np.zeros(len(limits.h))
+            self._terminal_gains.clear()
+            self._terminal_gains[key] = [K for K, _ in (own, *other_regulators(A, B, limits.scale))]
         needs = [
             linear_loop(A, B, K, tube.residual).reach(limits.H @ np.vstack([np.eye(len(A)), K]))
-            for K, _ in (own, *other_regulators(A, B, limits.scale))
+            for K in self._terminal_gains[key]
         ]
         return np.min(needs, axis=0)
 
@@ -171,6 +177,12 @@ class TubeGains:
         return self.dynamics.scale * (self.dynamics.upper > self.dynamics.lower)
 
     def _ladder(self, rates: Array) -> list[Array]:
+        if (key := rates.tobytes()) not in self._ladders:
+            self._ladders.clear()
+            self._ladders[key] = self._riccati_gains(rates)
+        return self._ladders[key]
+
+    def _riccati_gains(self, rates: Array) -> list[Array]:
         """No feedback, and Riccati gains of the mean Jacobian from brisk to gentle."""
         n, m = self.dynamics.n, self.dynamics.m
         x, u = self.dynamics.scale[:n], np.minimum(self._room[n:], rates.min(axis=0))
