@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from nnmpc_torch.released.imports import serve_released_modules
+
 if TYPE_CHECKING:
     from nnmpc_torch.control.mpc import MPC as MPC
     from nnmpc_torch.control.offset_free import OffsetFreeMPC as OffsetFreeMPC
@@ -69,6 +71,8 @@ _EXPORTS = {
     "support.sets": ("Box", "Polytope"),
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
+# Classes that a pickle may hold, but that are not exported.
+_PICKLED_ONLY = {"StoredChain": "network.stored"}
 
 __all__ = sorted(_HOME)
 
@@ -82,3 +86,18 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+def _pickled_class(name: str) -> Any:
+    home = (_HOME | _PICKLED_ONLY).get(name)
+    return None if home is None else getattr(import_module(f"{__name__}.{home}"), name)
+
+
+def _restore(name: str, version: int, subclass: type | None, *_: object) -> Any:
+    """Every pickle of ours calls this function, so its name and its arguments never change."""
+    from nnmpc_torch.support.pickling import empty
+
+    return empty(_pickled_class(name), name, version, subclass)
+
+
+serve_released_modules()

@@ -11,6 +11,7 @@ PACKAGE = Path(nm.__file__).parent
 # A part may import only from its own line and those above it.
 ORDER = [
     "errors",
+    "released",
     "support",
     "compiled program",
     "network",

@@ -23,6 +23,7 @@ from nnmpc_torch.solvers.methods import RELAXED, Method
 from nnmpc_torch.support import checks
 from nnmpc_torch.support.checks import Numbers
 from nnmpc_torch.support.functorch import plain, transforms
+from nnmpc_torch.support.pickling import Pickled, State
 from nnmpc_torch.support.sets import Box, Polytope
 
 if TYPE_CHECKING:
@@ -34,6 +35,8 @@ _STEPWISE = ("Q", "R", "phi", "rate_weight", "exogenous", *_PRICES, *LIMITS)
 _KEYWORDS = (*_WEIGHTS, *_STEPWISE, "previous_input", "preview", "per_step", "guess")
 # Only the constructor reads these.
 _FIXED = ("method", "bounds", "gap", "gap_floor", "max_nodes", "constraints", "soft", "extend")
+_METHOD_OPTIONS = ("bounds", "gap", "gap_floor", "max_nodes")
+_CONDITIONS = ("constraints", "soft", "control_horizon")
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +60,7 @@ class LayerOutput:
 _pytree.register_dataclass(LayerOutput)  # so that a mapped function may return one
 
 
-class MPCLayer(nn.Module):
+class MPCLayer(Pickled, nn.Module, name="MPCLayer", version=1):
     """Solves a batch of `MPC` problems, and back-propagates through them.
 
     The arguments are those of `MPC`, but for these:
@@ -79,6 +82,8 @@ class MPCLayer(nn.Module):
     """
 
     _extension: Extension | None = None
+    # The model and the weights stay in `nn.Module`'s tables, under their state dict keys.
+    _pickle_fields = ("horizon", "backend", "terminal_set")
 
     def __init__(
         self,
@@ -141,8 +146,8 @@ class MPCLayer(nn.Module):
         if extend is not None:
             from nnmpc_torch.layer import conic  # cvxpy is slow to import
 
-            taken = (*_KEYWORDS, "self", "x0", "x_target", "u_target")
-            self._extension = conic.Extension(extend, self.horizon, model.n, model.m, taken)
+            self._extension = conic.Extension(extend, self.horizon, model.n, model.m)
+            self._extension.check(taken=(*_KEYWORDS, "self", "x0", "x_target", "u_target"))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if type(self) is MPCLayer and name in (*_FIXED, *LIMITS, "control_horizon"):
@@ -216,6 +221,30 @@ class MPCLayer(nn.Module):
             warnings.warn(message, NNMPCWarning, stacklevel=4)
         inputs, states, objective = (part.to(like) for part in (inputs, states, objective))
         return LayerOutput(inputs[..., 0, :], inputs, states, objective, ok.to(like.device))
+
+    def _to_pickle(self, state: State) -> State:
+        method, conditions = state.pop("_method"), state.pop("_conditions")
+        extension = state.pop("_extension", None)
+        return {
+            **super()._to_pickle(state),
+            **{name: getattr(method, name) for name in _METHOD_OPTIONS},
+            **{name: getattr(conditions, name) for name in _CONDITIONS},
+            "method": method.name,
+            "extend": None if extension is None else extension.arguments,
+        }
+
+    def _from_pickle(self, content: State, version: int) -> None:
+        # Not through the constructor, which would refuse weights that training has spoilt, and
+        # call `extend` before the module that owns that method has been read.
+        super()._from_pickle(content, version)
+        options = {name: content[name] for name in _METHOD_OPTIONS}
+        self._method = Method.checked(content["method"], **options, solver=None)
+        self._conditions = Conditions(**{name: content[name] for name in _CONDITIONS})
+        if content["extend"] is not None:
+            from nnmpc_torch.layer import conic  # cvxpy is slow to import
+
+            function, sizes = content["extend"]
+            self._extension = conic.Extension(function, *sizes)
 
     def _check_backend_extends(self) -> None:
         if self.backend != "cvxpylayers":

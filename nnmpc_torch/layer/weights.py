@@ -7,15 +7,15 @@ from torch import Tensor, nn
 
 from nnmpc_torch.errors import UnstabilisableError
 from nnmpc_torch.support.checks import Numbers, as_tensor, as_weight
+from nnmpc_torch.support.pickling import Pickled, State
 
 
-class PositiveDefinite(nn.Module):
+class PositiveDefinite(Pickled, nn.Module, name="PositiveDefinite", version=1):
     """A learned weight that is positive definite whatever the optimiser does.
 
     Pass it to `MPCLayer` in a weight's place, or call it for its value. It starts at
     `initial` and keeps its form: a scalar, a diagonal (returned as a matrix) or a full matrix.
-    Its parameters
-    are relative, so one learning rate suits weights of any size.
+    Its parameters are relative, so one learning rate suits weights of any size.
     """
 
     def __init__(self, initial: Numbers) -> None:
@@ -37,6 +37,12 @@ class PositiveDefinite(nn.Module):
         root = scale[:, None] * (self.shear.tril(-1) + torch.eye(len(scale)).to(scale))
         matrix = root @ root.T
         return matrix + torch.diag(matrix.diagonal()) * (8 * torch.finfo(matrix.dtype).eps)
+
+    def _to_pickle(self, state: State) -> State:
+        return {"is_scalar": state.pop("_is_scalar")}
+
+    def _from_pickle(self, content: State, version: int) -> None:
+        self._is_scalar = content["is_scalar"]
 
 
 def riccati_cost(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:

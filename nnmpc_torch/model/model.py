@@ -17,13 +17,14 @@ from nnmpc_torch.network.modules import as_network
 from nnmpc_torch.support import checks
 from nnmpc_torch.support.checks import Array, Numbers, as_tensor, to_numpy
 from nnmpc_torch.support.files import PathLike, open_versioned, save_versioned
+from nnmpc_torch.support.pickling import Pickled
 from nnmpc_torch.support.sets import Box, HeldBox, check_box
 
 MATRICES = ("A", "B", "D", "C", "E")
 LIMITS = ("x_lower", "x_upper", "u_lower", "u_upper", "exogenous_lower", "exogenous_upper")
 
 
-class Model(nn.Module):
+class Model(Pickled, nn.Module, name="Model", version=1):
     """A discrete-time plant whose nonlinear part is a neural network.
 
     Tensors are shared with the caller, so a matrix or a limit may be an `nn.Parameter`.
@@ -65,6 +66,12 @@ class Model(nn.Module):
     error_upper: Tensor | None
     error_coverage: float | None
     network: Network
+
+    # The tensors and the network stay in `nn.Module`'s tables, under their state dict keys.
+    _pickle_fields = (
+        *("state_names", "input_names", "output_names", "exogenous_names"),
+        *("sample_time", "lags", "scaling", "error_coverage"),
+    )
 
     def __init__(
         self,

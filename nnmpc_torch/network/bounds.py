@@ -16,6 +16,7 @@ from nnmpc_torch.network.propagation import PROPAGATIONS, crown_bounds
 from nnmpc_torch.network.tightening import tighten
 from nnmpc_torch.support.checks import check_choice, check_last_axis, check_positive, to_numpy
 from nnmpc_torch.support.files import PathLike, open_versioned, save_versioned
+from nnmpc_torch.support.pickling import Pickled
 from nnmpc_torch.support.sets import Box
 
 METHODS = ("interval", "crown", "lp", "mip")
@@ -24,7 +25,7 @@ _NOTES = ("method", "seconds", "fingerprint")
 
 
 @dataclass(frozen=True, eq=False)
-class Bounds:
+class Bounds(Pickled, name="Bounds", version=1):
     """What a network's neurons can reach while its input stays in a box.
 
     Attributes:
@@ -45,6 +46,8 @@ class Bounds:
     seconds: tuple[float, ...]
     fingerprint: str
     relus: tuple[int, ...] = field(default=(), kw_only=True)
+
+    _pickle_fields = ("input", "layers", "output", *_NOTES, "relus")
 
     @property
     def unstable(self) -> tuple[int, ...]:

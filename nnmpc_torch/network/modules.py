@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import torch
@@ -21,18 +23,20 @@ from nnmpc_torch.network.copying import private_copy
 from nnmpc_torch.network.encoding import Encoding
 from nnmpc_torch.network.exported import is_exported, read_exported
 from nnmpc_torch.network.folding import SmoothLayerError
-from nnmpc_torch.network.graph import smooth_refusal
+from nnmpc_torch.network.graph import Graph, smooth_refusal
 from nnmpc_torch.network.propagation import crown_bounds
 from nnmpc_torch.network.state_dict import Weights, read_state_dict
 from nnmpc_torch.network.stored import Foldable, StoredChain, linear
 from nnmpc_torch.network.torch_import import read_module, sizes_in_model
+from nnmpc_torch.network.unpickling import import_again
 from nnmpc_torch.support import checks
 from nnmpc_torch.support.checks import Numbers
 from nnmpc_torch.support.files import PathLike, existing_file, load_tensors
+from nnmpc_torch.support.pickling import Pickled, State
 from nnmpc_torch.support.sets import Box
 
 
-class Network(Foldable):
+class Network(Pickled, Foldable, name="Network", version=1):
     """A feed-forward graph of affine maps, sums, concatenations and activations.
 
     It keeps its source module and folds that on every use, so parameters stay shared and
@@ -41,6 +45,9 @@ class Network(Foldable):
     """
 
     _takes_smooth: ClassVar[bool] = True
+    _pickle_fields = ("in_features", "out_features")
+    _inputs: tuple[int, ...] | None = None
+    _released_wiring: list[list[Any]] | None = None
 
     def __init__(self, source: nn.Module, *, inputs: int | Sequence[int] | None = None) -> None:
         super().__init__()
@@ -57,7 +64,8 @@ class Network(Foldable):
             self.in_features, *_, self.out_features = self.folded().widths
             self._check_inputs(inputs)
             return
-        reading = read_module(self.source, _sizes(inputs))
+        self._inputs = _sizes(inputs)
+        reading = read_module(self.source, self._inputs)
         self._graph = reading.graph
         self.in_features, self.out_features = reading.graph.inputs, reading.graph.outputs
         # Both sides of the check read one snapshot, as another thread may be training the source.
@@ -260,6 +268,30 @@ class Network(Foldable):
             layers[index + 1] = replace(following, weight=following.weight[:, keep])
         return self.from_chain(Chain(tuple(layers)))
 
+    def _to_pickle(self, state: State) -> State:
+        state.pop("_graph", None)
+        sizes = {
+            "inputs": state.pop("_inputs", None),
+            "wiring": state.pop("_released_wiring", None),
+        }
+        return super()._to_pickle(state) | sizes
+
+    def _from_pickle(self, content: State, version: int) -> None:
+        super()._from_pickle(content, version)
+        self._inputs, self._released_wiring = content["inputs"], content["wiring"]
+        if not isinstance(self.source, Foldable):
+            # The source may be half read, or its weights may have diverged. The file still opens,
+            # and the first use tries again, and raises.
+            with suppress(Exception):
+                _ = self._graph
+
+    @cached_property
+    def _graph(self) -> Graph:
+        """The constructor sets this. After unpickling, it comes from a new import."""
+        fresh = import_again(self, Network, self._released_wiring)
+        self._inputs, self._released_wiring = fresh._inputs, None
+        return fresh._graph
+
     def _check_inputs(self, inputs: int | Sequence[int] | None) -> None:
         if (sizes := _sizes(inputs)) and sum(sizes) != self.in_features:
             raise InvalidInputError(
@@ -268,7 +300,7 @@ class Network(Foldable):
             )
 
 
-class ReLUNetwork(Network):
+class ReLUNetwork(Network, name="ReLUNetwork", version=1):
     """A `Network` that is piecewise linear. It refuses a smooth activation."""
 
     _takes_smooth = False

@@ -9,9 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from nnmpc_torch.errors import InvalidInputError
+from nnmpc_torch.network.activations import Activations, Kind
 from nnmpc_torch.network.chain import Chain, Layer
 from nnmpc_torch.support import checks
 from nnmpc_torch.support.checks import Numbers
+from nnmpc_torch.support.pickling import Pickled, State
 
 
 class Foldable(nn.Module, ABC):
@@ -25,8 +27,10 @@ class Foldable(nn.Module, ABC):
         """With its graph, in the dtype and on the device of `like`."""
 
 
-class StoredChain(Foldable):
+class StoredChain(Pickled, Foldable, name="StoredChain", version=1):
     """For layers that mix kinds of neurons, which no `nn.Sequential` can hold."""
+
+    _pickle_fields = ("in_features", "out_features")
 
     def __init__(self, chain: Chain) -> None:
         super().__init__()
@@ -46,6 +50,18 @@ class StoredChain(Foldable):
 
     def forward(self, z: Tensor) -> Tensor:
         return self.folded(z)(z)
+
+    def _to_pickle(self, state: State) -> State:
+        layers = state.pop("activations")
+        kinds = [[(kind.name, count) for kind, count in layer.runs] for layer in layers]
+        return super()._to_pickle(state) | {"kinds": kinds}
+
+    def _from_pickle(self, content: State, version: int) -> None:
+        super()._from_pickle(content, version)
+        self.activations = [
+            Activations(tuple((Kind[name], count) for name, count in runs))
+            for runs in content["kinds"]
+        ]
 
 
 def linear(weight: Numbers, bias: Numbers, name: str) -> nn.Linear:

@@ -15,9 +15,10 @@ from nnmpc_torch.support.checks import (
     to_numpy,
 )
 from nnmpc_torch.support.functorch import plain, transforms
+from nnmpc_torch.support.pickling import Pickled, State
 
 
-class Box:
+class Box(Pickled, name="Box", version=1):
     """The set `lower ≤ z ≤ upper`, held as tensors of shape (..., size).
 
     Floating tensors are kept as they are, so gradients reach them. An infinite entry is an
@@ -25,6 +26,7 @@ class Box:
     """
 
     __slots__ = ("lower", "upper")
+    _pickle_fields = __slots__
 
     def __init__(self, lower: Numbers, upper: Numbers) -> None:
         low, high = as_tensor(lower, "lower"), as_tensor(upper, "upper")
@@ -90,10 +92,11 @@ def check_box(box: object, name: str, size: int, *, finite: bool = False) -> Box
     return box
 
 
-class Polytope:
+class Polytope(Pickled, name="Polytope", version=1):
     """The set `H z ≤ h`, held as read-only arrays of shapes (rows, size) and (rows,)."""
 
     __slots__ = ("H", "h")
+    _pickle_fields = __slots__
 
     def __init__(self, H: Numbers, h: Numbers) -> None:
         if any(isinstance(part, torch.Tensor) and part.requires_grad for part in (H, h)):
@@ -112,3 +115,7 @@ class Polytope:
 
     def __repr__(self) -> str:
         return f"Polytope({self.H.shape[0]} rows, {self.H.shape[1]} dimensions)"
+
+    def _from_pickle(self, content: State, version: int) -> None:
+        super()._from_pickle(content, version)
+        self.H.flags.writeable = self.h.flags.writeable = False

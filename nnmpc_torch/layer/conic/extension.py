@@ -27,17 +27,23 @@ _UNSUPPORTED = ("complex", "imag", "hermitian", "diag", "sparsity", "integer", "
 
 
 class Extension:
-    """`function` is called once, and once more by each copy. No parameter may be named `taken`."""
+    """`function` is called once, and once more by each copy."""
 
-    def __init__(
-        self, function: Callable[..., Any], horizon: int, n: int, m: int, taken: Collection[str]
-    ) -> None:
+    def __init__(self, function: Callable[..., Any], horizon: int, n: int, m: int) -> None:
         if not callable(function):
             raise InvalidInputError(
                 "extend must be a function (states, inputs) -> (cost, constraints); got "
                 f"{type(function).__name__}."
             )
         self._function, self._sizes = function, (horizon, n, m)
+
+    @property
+    def arguments(self) -> tuple[Callable[..., Any], tuple[int, int, int]]:
+        """The function and the sizes (horizon, n, m) that this was made from."""
+        return self._function, self._sizes
+
+    def check(self, taken: Collection[str]) -> None:
+        """Refuse terms that cannot be differentiated, and a parameter whose name is `taken`."""
         _check_parameters(self._terms.parameters, taken)
         _check_program(self._terms)
 
