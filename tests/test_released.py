@@ -16,10 +16,16 @@ from omegaconf import OmegaConf
 import nnmpc_torch as nm
 from nnmpc_torch.app.config_files import check_keys, packaged_folder
 
-RELEASES = sorted(path for path in Path(__file__).with_name("stored").iterdir() if path.is_dir())
+STORED = Path(__file__).with_name("stored")
+FIRST, SECOND = STORED / "7e8283c", STORED / "616637a"
+# The samples that the tests below open.
+SAMPLES = {
+    FIRST: "pendulum lagged pendulum_bounds layer_state",
+    SECOND: "smooth smooth_bounds controller log_controller whole_layer",
+}
 
 
-@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+@pytest.fixture(params=SAMPLES, ids=lambda folder: folder.name)
 def release(request):
     return request.param
 
@@ -45,8 +51,9 @@ def keeps(function, released):
     return kept == released and not shifted
 
 
-def test_a_release_is_stored():
-    assert "7e8283c" in [folder.name for folder in RELEASES]
+def test_no_stored_sample_goes_unchecked():
+    listed = {folder / f"{name}.pt" for folder, names in SAMPLES.items() for name in names.split()}
+    assert set(STORED.glob("*/*.pt")) == listed
 
 
 @pytest.mark.parametrize(
@@ -83,46 +90,64 @@ def test_each_config_key_is_still_taken(release):
             assert last in reduce(dict.__getitem__, groups, config), (choice, key)
 
 
-def model_names(release):
-    return [name for name, value in stored(release, "values").items() if isinstance(value, dict)]
+@pytest.mark.parametrize("name", ["pendulum", "lagged"])
+def test_each_model_predicts_as_it_did(name):
+    model, values = nm.Model.load(FIRST / f"{name}.pt"), stored(FIRST, "values")[name]
+    x, u = (torch.tensor(values[key], dtype=torch.float64) for key in "xu")
+    np.testing.assert_allclose(model(x, u).detach(), values["next"], rtol=1e-10)
+    assert (model.lags and list(model.lags)) == values["lags"]
+    assert list(model.state_names) == values["state_names"]
 
 
-def test_no_stored_file_or_value_goes_unchecked(release):
-    models = model_names(release)
-    assert set(stored(release, "values")) == {*models, "layer_u"}
-    tensors = {f"{name}.pt" for name in (*models, "pendulum_bounds", "layer_state")}
-    assert {file.name for file in release.iterdir()} == {"interface.json", "values.json", *tensors}
-
-
-def test_each_model_predicts_as_it_did(release):
-    for name in model_names(release):
-        model, values = nm.Model.load(release / f"{name}.pt"), stored(release, "values")[name]
-        x, u = (torch.tensor(values[key], dtype=torch.float64) for key in "xu")
-        np.testing.assert_allclose(model(x, u).detach(), values["next"], rtol=1e-10)
-        assert (model.lags and list(model.lags)) == values["lags"]
-        assert list(model.state_names) == values["state_names"]
+def test_the_smooth_model_predicts_as_it_did():
+    model = nm.Model.load(SECOND / "smooth.pt")
+    expected = stored(SECOND, "values")["smooth_next"]
+    np.testing.assert_allclose(model([0.3, -0.2], [0.5], [0.1]), expected, rtol=1e-10)
+    assert not model.network.is_piecewise_linear and model.error_bounds is not None
 
 
 @torch.no_grad()
-def test_the_bounds_hold_and_still_fit_their_model(release):
-    model = nm.Model.load(release / "pendulum.pt")
-    bounds = nm.Bounds.load(release / "pendulum_bounds.pt")
-    z = torch.from_numpy(np.random.default_rng(0).uniform(*model.box.numpy(), (2000, 3)))
+@pytest.mark.parametrize(("folder", "name"), [(FIRST, "pendulum"), (SECOND, "smooth")])
+def test_the_bounds_hold_and_still_fit_their_model(folder, name):
+    model = nm.Model.load(folder / f"{name}.pt")
+    bounds = nm.Bounds.load(folder / f"{name}_bounds.pt")
+    size = 2000, model.network.in_features
+    z = torch.from_numpy(np.random.default_rng(0).uniform(*model.box.numpy(), size))
     kept = model.network.pruned(bounds)  # which refuses stale bounds
     torch.testing.assert_close(kept(z), model.network(z))
-    for (weight, bias), box in zip(
-        model.network.affine_layers(), (*bounds.layers, bounds.output), strict=True
-    ):
-        z = z @ weight.T + bias
-        assert (box.lower <= z + 1e-9).all() and (z - 1e-9 <= box.upper).all()
-        z = z.relu()
+    for layer, box in zip(model.network.layers, (*bounds.layers, bounds.output), strict=True):
+        before = layer.affine(z)
+        assert (box.lower <= before + 1e-9).all() and (before - 1e-9 <= box.upper).all()
+        z = layer(z)
 
 
-def test_the_layers_state_loads_strictly_and_acts_as_it_did(release):
-    model = nm.Model.load(release / "pendulum.pt")
+def check_first_input(layer, release):
+    u = layer(torch.tensor([0.1, 0.2], dtype=torch.float64), [0.0, 0.0], [0.0]).u
+    np.testing.assert_allclose(u.detach(), stored(release, "values")["layer_u"], rtol=1e-5)
+
+
+def test_the_layers_state_loads_strictly_and_acts_as_it_did():
+    model = nm.Model.load(FIRST / "pendulum.pt")
     for parameter in model.parameters():  # so that the answer must come from the file
         parameter.data *= 0.5
     layer = nm.MPCLayer(model, nm.PositiveDefinite([1.0, 1.0]), 0.1, 5, "elr")
-    layer.load_state_dict(torch.load(release / "layer_state.pt", weights_only=True), strict=True)
-    u = layer(torch.tensor([0.1, 0.2], dtype=torch.float64), [0.0, 0.0], [0.0]).u
-    np.testing.assert_allclose(u.detach(), stored(release, "values")["layer_u"], rtol=1e-5)
+    layer.load_state_dict(torch.load(FIRST / "layer_state.pt", weights_only=True), strict=True)
+    check_first_input(layer, FIRST)
+
+
+def test_the_whole_layer_acts_as_it_did():
+    check_first_input(torch.load(SECOND / "whole_layer.pt", weights_only=False), SECOND)
+
+
+def test_the_controller_resumes_its_schedule():
+    mpc, values = nm.MPC.load(SECOND / "controller.pt"), stored(SECOND, "values")
+    plan = mpc.solve(values["controller_x"], exogenous=[0.1])
+    np.testing.assert_allclose(plan.inputs, values["controller_inputs"], atol=1e-6)
+
+
+def test_the_logs_controller_acts_as_it_did():
+    controller = nm.OffsetFreeMPC.load(SECOND / "log_controller.pt")
+    controller.mpc.set_reference([2.5])
+    controller.mpc.previous_input = [0.57]
+    inputs = [controller.solve([reading]).u[0] for reading in (2.0, 2.02, 2.06)]
+    np.testing.assert_allclose(inputs, stored(SECOND, "values")["log_controller_u"], atol=1e-6)
