@@ -124,6 +124,21 @@ def test_a_subclass_keeps_its_own_attributes():
         assert torch.equal(value(twin), value(layer))
 
 
+class Doubling(nm.Network):
+    """Like the network that training sends to its processes, it has no source."""
+
+    def __init__(self):
+        nn.Module.__init__(self)
+        self.in_features = self.out_features = 3
+
+    def folded(self, like=None):
+        return nm.Network.from_weights([2 * torch.eye(3)], [None]).folded(like)
+
+
+def test_a_network_that_folds_itself_keeps_its_class():
+    assert torch.equal(value(reloaded(Doubling())).flatten(), 2 * pickled.POINTS)
+
+
 def test_a_parametrized_layer_can_be_copied():
     layer = build("limited")
     parametrize.register_parametrization(layer, "rate_weight", nn.Softplus())

@@ -279,11 +279,10 @@ class Network(Pickled, Foldable, name="Network", version=1):
     def _from_pickle(self, content: State, version: int) -> None:
         super()._from_pickle(content, version)
         self._inputs, self._released_wiring = content["inputs"], content["wiring"]
-        if not isinstance(self.source, Foldable):
-            # The source may be half read, or its weights may have diverged. The file still opens,
-            # and the first use tries again, and raises.
-            with suppress(Exception):
-                _ = self._graph
+        # The import is done now, since the first use may be inside a transform. If the source is
+        # half read, or has diverged, the file still opens, and the first use tries again.
+        with suppress(Exception):
+            self.folded()
 
     @cached_property
     def _graph(self) -> Graph:

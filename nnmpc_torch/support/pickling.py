@@ -57,7 +57,7 @@ class Pickled:
     def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
         state = dict(self.__getstate__())
         content = self._to_pickle(state)
-        subclass = None if type(self).__module__.startswith("nnmpc_torch.") else type(self)
+        subclass = None if "_pickle_name" in vars(type(self)) else type(self)
         arguments = self._pickle_name, self._pickle_version, subclass
         state[_CONTENT] = self._pickle_version, content
         return import_module("nnmpc_torch")._restore, arguments, state

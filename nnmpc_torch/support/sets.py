@@ -69,7 +69,7 @@ def _check_sides(lower: torch.Tensor, upper: torch.Tensor) -> None:
         )
 
 
-class HeldBox(Box):
+class HeldBox(Box, name="Box", version=1):
     """A view of a model's limits. Replacing one side of it would never reach the model."""
 
     __slots__ = ()
