@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import warnings
-import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,7 +14,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from nnmpc_torch.errors import NNMPCWarning
 from nnmpc_torch.model import Model
-from nnmpc_torch.support.files import atomic_path, load_tensors
+from nnmpc_torch.support.files import atomic_path, load_tensors, save_tensors
 
 History = list[dict[str, float]]
 Content = TypeVar("Content")
@@ -24,11 +24,16 @@ _CHECKPOINT_KEYS = {"pytorch-lightning_version", "loops", "optimizer_states", "l
 
 
 class AtomicCheckpoints(TorchCheckpointIO):
-    """Lightning's own goes by way of the temporary folder, which may be on another disk."""
+    """Lightning's own goes by way of the temporary folder, which may be on another disk.
+
+    Nor does it verify what it reads.
+    """
 
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
-        with atomic_path(path) as scratch, scratch.open("wb") as file:
-            torch.save(checkpoint, file)
+        save_tensors(path, checkpoint)
+
+    def load_checkpoint(self, path: Any, *_args: Any, **_options: Any) -> dict[str, Any]:
+        return load_tensors(path)
 
 
 class CachedFit:
@@ -40,9 +45,9 @@ class CachedFit:
     def finished(self) -> tuple[Model, History, dict[str, Any]] | None:
         if not self._model.exists():
             return None
-        model = _read_or_drop(self._model, lambda file: Model.load(_verified(file)))
-        history = _read_or_drop(self._history, lambda file: _checked(json.loads(file.read_bytes())))
-        details = _read_or_drop(self._details, lambda file: dict(json.loads(file.read_bytes())))
+        model = _read_or_drop(self._model, Model.load)
+        history = _read_or_drop(self._history, lambda file: _checked(_read_json(file)))
+        details = _read_or_drop(self._details, lambda file: dict(_read_json(file)))
         if model is None or history is None or details is None:
             self._model.unlink(missing_ok=True)
             return None
@@ -55,7 +60,7 @@ class CachedFit:
             return {name: getattr(value, "shape", None) for name, value in state.items()}
 
         def check(file: Path) -> Path:
-            content = load_tensors(_verified(file))
+            content = load_tensors(file)
             _checked(content["history"])
             fits = shapes(content["state_dict"]) == shapes(module.state_dict())
             if not fits or not _CHECKPOINT_KEYS.issubset(content):
@@ -69,9 +74,8 @@ class CachedFit:
     ) -> tuple[Model, History, dict[str, Any]]:
         """Replace the checkpoint by the model, and return what a later run would read."""
         history = load_tensors(self.checkpoint)["history"]
-        for file, content in ((self._history, history), (self._details, details)):
-            with atomic_path(file) as scratch:
-                scratch.write_text(json.dumps(content))
+        _write_json(self._history, history)
+        _write_json(self._details, details)
         model.save(self._model)
         self.checkpoint.unlink()
         return Model.load(self._model), history, details
@@ -89,12 +93,22 @@ def _read_or_drop(file: Path, read: Callable[[Path], Content]) -> Content | None
         return None
 
 
-def _verified(file: Path) -> Path:
-    """Torch writes checksums but does not read them, so it would load a changed weight."""
-    with zipfile.ZipFile(file) as archive:
-        if archive.testzip() is not None:
-            raise ValueError("a checksum differs")
-    return file
+def _write_json(file: Path, content: object) -> None:
+    with atomic_path(file) as scratch:
+        scratch.write_text(json.dumps({"sha256": _checksum(content), "content": content}))
+
+
+def _read_json(file: Path) -> Any:
+    stored = json.loads(file.read_bytes())
+    if "sha256" not in stored and "content" not in stored:  # the first format had no checksum
+        return stored
+    if stored["sha256"] != _checksum(stored["content"]):
+        raise ValueError("the checksum differs")
+    return stored["content"]
+
+
+def _checksum(content: object) -> str:
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()
 
 
 def _checked(history: Any) -> History:
