@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import sys
+
 import numpy as np
 import torch
 
 from nnmpc_torch import MPC, Box, Model, MPCLayer, Network, OffsetFreeMPC
+from nnmpc_torch.compiled import cache
 from nnmpc_torch.learning.lagged.predictor import Predictor
 from nnmpc_torch.learning.lagged.series import Series
 from nnmpc_torch.learning.lagged.taps import spanning
@@ -15,6 +18,17 @@ from nnmpc_torch.network.scalar import Kind
 
 
 def main() -> None:
+    with cache.filling() as failures:
+        _use_every_kernel()
+    if failures:
+        reasons = "; ".join(f"{folder}: {reason}" for folder, reason in failures.items())
+        sys.exit(
+            f"The kernels could not be stored ({reasons}). Set NUMBA_CACHE_DIR to a folder that "
+            "has room, and that only you can write to."
+        )
+
+
+def _use_every_kernel() -> None:
     # A smooth network needs every kernel that a piecewise-linear one does, and some more.
     hidden = Layer.uniform(np.ones((1, 2)), np.zeros(1), Kind.TANH)
     network = Network.from_chain(Chain((hidden, Layer.uniform(np.full((1, 1), 0.1), np.zeros(1)))))

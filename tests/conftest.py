@@ -1,3 +1,4 @@
+import logging
 import os
 import signal
 from pathlib import Path
@@ -10,6 +11,8 @@ os.environ["WANDB_MODE"] = "offline"
 os.environ["WANDB_ERROR_REPORTING"] = "false"
 # A shell starts a background job with Ctrl-C ignored, and some tests send it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+# Whichever test came first on a cold cache would get the notice that kernels are compiling.
+logging.getLogger("nnmpc_torch.compiled.cache").setLevel(logging.ERROR)
 
 
 @pytest.fixture(scope="session")

@@ -21,7 +21,8 @@ from numba.core import types
 from numba.extending import intrinsic, lower_builtin, type_callable
 
 from nnmpc_torch.compiled.arrays import densified
-from nnmpc_torch.compiled.private import translate
+from nnmpc_torch.compiled.cache import KernelCache
+from nnmpc_torch.compiled.private import translate, use_cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -36,11 +37,12 @@ def kernel(function: Function) -> Function:
     if INTERPRETED:  # compiled arithmetic overflows without a word, and kernels count on that
         return cast(Function, np.errstate(all="ignore")(function))
     mark_compiled(function.__module__)
-    # Numba's cache misses a change in a callee from another file, so the name carries a digest.
+    # The cache knows a kernel by its name, so the name carries a digest of all its sources.
     function.__qualname__ += f"_{digest(function.__module__)[:10]}"
     # Reference counts would cost more than the arithmetic, hence no runtime.
     options: Any = {"nogil": True, "no_cfunc_wrapper": True, "_nrt": False, "error_model": "numpy"}
-    dispatcher: Any = numba.njit(cache=True, fastmath=_FAST_MATH, **options)(function)
+    dispatcher: Any = numba.njit(fastmath=_FAST_MATH, **options)(function)
+    use_cache(dispatcher, KernelCache(function))
     dispatcher.compile = _without_collections()(dispatcher.compile)
     return cast(Function, dispatcher)
 
@@ -68,7 +70,7 @@ def is_cached(function: Any) -> bool:
     """Whether a kernel is ready without being compiled."""
     if INTERPRETED or function.signatures:
         return True
-    return any(Path(function.stats.cache_path).glob(f"*.{function.py_func.__qualname__}-*.nbi"))
+    return KernelCache(function.py_func).has_files()
 
 
 def inner(function: Function) -> Function:

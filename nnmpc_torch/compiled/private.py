@@ -16,8 +16,16 @@ def _moved(part: object) -> ImportError:
 
 
 try:
-    from numba.core.compiler import CompilerBase, DefaultPassBuilder, Flags, compile_extra
+    from numba.core.compiler import (
+        CompilerBase,
+        CompileResult,
+        DefaultPassBuilder,
+        Flags,
+        compile_extra,
+    )
     from numba.core.registry import cpu_target
+    from numba.core.serialize import dumps
+    from numba.core.sigutils import normalize_signature
 except ImportError as error:
     raise _moved(error) from error
 
@@ -88,6 +96,36 @@ def translate(
     for attribute in attributes:
         library.get_function(found.fndesc.llvm_func_name).add_function_attribute(attribute)
     return found, [library, *needed]
+
+
+def use_cache(dispatcher: Any, cache: object) -> None:
+    """Have Numba ask `cache` before it compiles this kernel, and hand it the result afterwards."""
+    _override(dispatcher, _cache=cache)
+
+
+def describe_build(signature: Any) -> tuple[Any, ...]:
+    """The arguments' types and the processor, as values that print alike in every process."""
+
+    def spelled_out(part: Any) -> Any:
+        if isinstance(part, numba.types.Type):  # its name alone would leave out a struct's members
+            return type(part).__name__, spelled_out(part.key)
+        return tuple(map(spelled_out, part)) if isinstance(part, tuple) else part
+
+    arguments, _ = normalize_signature(signature)
+    return spelled_out(tuple(arguments)), cpu_target.target_context.codegen().magic_tuple()
+
+
+def pickle_kernel(compiled: Any) -> bytes:
+    """A compiled kernel's machine code, with all that `rebuild_kernel` needs."""
+    if compiled.library.has_dynamic_globals:
+        raise TypeError(f"{compiled.fndesc.qualname} holds an address, so it cannot be cached.")
+    return dumps(compiled._reduce())
+
+
+def rebuild_kernel(context: Any, parts: tuple[Any, ...]) -> Any:
+    """Load a kernel into this process, from the unpickled result of `pickle_kernel`."""
+    context.refresh()
+    return CompileResult._rebuild(context, *parts)
 
 
 def _override(owner: object, **attributes: Any) -> None:
