@@ -17,6 +17,7 @@ import nnmpc_torch as nm
 from nnmpc_torch.learning.cache import AtomicCheckpoints, CachedFit
 from nnmpc_torch.support.files import atomic_path, load_tensors, save_tensors
 from tests.restrictions import file_size_limit, unprivileged
+from train.common import checked_checkpoint
 
 CONTENT = {"weight": torch.arange(1.0, 7.0), "empty": torch.ones(0), "gain": torch.tensor(0.25)}
 needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a file away")
@@ -89,6 +90,23 @@ def test_every_reader_refuses_a_changed_tensor(write, load, tmp_path):
     file.write_bytes(flipped(whole, whole.index(max(tensors, key=lambda t: len(set(t)))), 1))
     with pytest.raises(nm.FileFormatError, match=r"damaged \(Bad CRC"):
         load(file)
+
+
+@pytest.mark.parametrize("part", ["weight", "header"])
+def test_a_pipeline_does_not_resume_from_a_damaged_checkpoint(part, tmp_path):
+    file, learner = tmp_path / "last.ckpt", torch.nn.Linear(6, 1, bias=False)
+    weight = CONTENT["weight"][None]
+    torch.save({"state_dict": {"weight": weight}, "generator": 0}, file)
+    assert checked_checkpoint(file, learner) == str(file)
+    whole = file.read_bytes()
+    # In the archive's index, a record's attributes start eight bytes before its name.
+    places = {
+        "weight": whole.index(weight.numpy().data),
+        "header": whole.rindex(b"last/data/0") - 8,
+    }
+    file.write_bytes(flipped(whole, places[part], 0x10))
+    with pytest.raises(nm.FileFormatError, match="it is damaged"):
+        checked_checkpoint(file, learner)
 
 
 def test_our_files_always_have_checksums(checksums_off, tmp_path):

@@ -168,7 +168,9 @@ def checked_checkpoint(resume: object, learner: Learner) -> str | None:
     path = str(resume)
     try:
         with zipfile.ZipFile(path) as archive:
-            if archive.testzip() is not None:  # torch does not read the checksums
+            # Torch reads no checksums, and makes up the values of a record marked as a folder.
+            marked = any(record.external_attr for record in archive.infolist())
+            if marked or archive.testzip() is not None:
                 raise ValueError("it is damaged")
         content = torch.load(path, weights_only=True)
         shapes = [
