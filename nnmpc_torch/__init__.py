@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 from nnmpc_torch.released.imports import serve_released_modules
 
 if TYPE_CHECKING:
-    from nnmpc_torch.control.mpc import MPC as MPC
-    from nnmpc_torch.control.offset_free import OffsetFreeMPC as OffsetFreeMPC
+    from nnmpc_torch.controller.mpc import MPC as MPC
+    from nnmpc_torch.controller.offset_free import OffsetFreeMPC as OffsetFreeMPC
     from nnmpc_torch.design import Target as Target
     from nnmpc_torch.design import Tube as Tube
     from nnmpc_torch.design import check_invariance as check_invariance
@@ -44,7 +44,7 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that `nnmpc --help` does not wait for torch.
 _EXPORTS = {
-    "control": ("MPC", "OffsetFreeMPC"),
+    "controller": ("MPC", "OffsetFreeMPC"),
     "design": ("Target", "Tube", "check_invariance"),
     "errors": (
         "EmptyTerminalSetError",

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 from unittest.mock import patch
 
-from nnmpc_torch.solvers import anytime
+from nnmpc_torch.solvers.branch_and_bound import anytime
 from tests.features import Featured
 from tests.networks import ACTIVATIONS, SHAPES
 from tests.oracles import controller, random_problem

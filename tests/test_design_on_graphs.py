@@ -7,8 +7,9 @@ from scipy.linalg import solve_discrete_are
 from scipy.optimize import brentq, linprog, minimize_scalar
 
 import nnmpc_torch as nm
-from nnmpc_torch.control.mover import Mover
-from nnmpc_torch.design import exclusion, target
+from nnmpc_torch.controller.mover import Mover
+from nnmpc_torch.targets import calculator as target
+from nnmpc_torch.targets import exclusion
 from tests.networks import ACTIVATIONS, SHAPES, random_module
 from tests.problems import random_model
 

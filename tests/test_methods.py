@@ -12,7 +12,9 @@ import pytest
 import nnmpc_torch as nm
 from nnmpc_torch.plants import Pendulum
 from nnmpc_torch.program import Outcome, mixed, scip
-from nnmpc_torch.solvers.kernels import interior, search, stops
+from nnmpc_torch.solvers import stops
+from nnmpc_torch.solvers.branch_and_bound import search
+from nnmpc_torch.solvers.relaxation import interior
 from tests.licences import skip_beyond_the_gurobi_licence
 from tests.oracles import controller, random_problem, relaxed_optimum, replay
 from tests.problems import CASES, PAPER_WEIGHTS, case_model, pendulum_model

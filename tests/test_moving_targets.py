@@ -11,11 +11,11 @@ from scipy.optimize import brentq, minimize_scalar, nnls
 
 import nnmpc_torch as nm
 from nnmpc_torch.compiled.jit import kernel
-from nnmpc_torch.control import mover
-from nnmpc_torch.control.kernels import projection
-from nnmpc_torch.control.kernels.plant import with_padding
+from nnmpc_torch.controller import mover
 from nnmpc_torch.design import designer
-from nnmpc_torch.design.equilibria import SteadyProblem
+from nnmpc_torch.model.point import with_padding
+from nnmpc_torch.targets import projection
+from nnmpc_torch.targets.local_search import SteadyProblem
 from tests.networks import ACTIVATIONS, SHAPES, random_module
 from tests.problems import pendulum_model, random_model
 from tests.test_units import Units
@@ -90,7 +90,7 @@ def test_a_later_reference_gets_the_target_and_design_of_a_first(seed, compiled_
 
 
 def test_a_first_reference_compiles_none_of_it(monkeypatch):
-    monkeypatch.setattr("nnmpc_torch.control.mover.specialised", None)
+    monkeypatch.setattr("nnmpc_torch.controller.mover.specialised", None)
     mpc = nm.MPC(pendulum_model(), 1, 1, 3, "local")
     mpc.set_reference(0.5)
     mpc.update(Q=2.0, u_bounds=nm.Box(-9, 9))

@@ -6,8 +6,8 @@ from scipy.optimize import lsq_linear
 
 import nnmpc_torch as nm
 from benchmarks import problems
-from nnmpc_torch.solvers import anytime
-from nnmpc_torch.solvers.pricing import boxes, term, term_search
+from nnmpc_torch.solvers.branch_and_bound import anytime
+from nnmpc_torch.solvers.lagrangian import boxes, term, term_search
 from tests import soundness
 from tests.features import Featured
 from tests.networks import ACTIVATIONS, SHAPES

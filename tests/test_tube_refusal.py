@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import nnmpc_torch as nm
-from nnmpc_torch.design import remainder
-from nnmpc_torch.design.polyhedra import DisturbedSystem
+from nnmpc_torch.design.terminal import remainder
+from nnmpc_torch.design.terminal.polyhedra import DisturbedSystem
 from tests.problems import PAPER_WEIGHTS, pendulum_model, random_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:The tube is proved for")

@@ -12,10 +12,10 @@ from nnmpc_torch.app import settings
 from nnmpc_torch.app.config_files import known_keys
 from nnmpc_torch.app.log_reading import columns
 from nnmpc_torch.app.settings import Config, as_list
-from nnmpc_torch.control.per_step import as_prices, as_sides, as_weights
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.network import Bounds
 from nnmpc_torch.network.bounds import METHODS
+from nnmpc_torch.problem.per_step import as_prices, as_sides, as_weights
 from nnmpc_torch.solvers.methods import Method
 from nnmpc_torch.support import checks
 from nnmpc_torch.support.checks import as_vector, check_choice, check_count, check_positive

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from nnmpc_torch.app.wording import time_unit
-from nnmpc_torch.design.polyhedra import Polyhedron
+from nnmpc_torch.design.terminal.polyhedra import Polyhedron
 from nnmpc_torch.model import Model
 from nnmpc_torch.support.checks import Array
 from nnmpc_torch.support.sets import Polytope

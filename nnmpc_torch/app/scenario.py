@@ -15,8 +15,8 @@ from nnmpc_torch.app.autotune.choice import Tuned
 from nnmpc_torch.app.autotune.response import Lagged
 from nnmpc_torch.app.settings import Config
 from nnmpc_torch.app.timetable import Timetable
-from nnmpc_torch.control.mpc import MPC
-from nnmpc_torch.control.offset_free import OffsetFreeMPC
+from nnmpc_torch.controller.mpc import MPC
+from nnmpc_torch.controller.offset_free import OffsetFreeMPC
 from nnmpc_torch.errors import InvalidInputError, NNMPCWarning
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import Bounds

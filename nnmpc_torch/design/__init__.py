@@ -1,7 +1,7 @@
 """What is worked out before the loop runs: target, feedback, terminal set and tube."""
 
-from nnmpc_torch.design.invariance import check_invariance
-from nnmpc_torch.design.target import Target
-from nnmpc_torch.design.tube import Tube
+from nnmpc_torch.design.terminal.invariance import check_invariance
+from nnmpc_torch.design.tube.spread import Tube
+from nnmpc_torch.targets.calculator import Target
 
 __all__ = ["Target", "Tube", "check_invariance"]

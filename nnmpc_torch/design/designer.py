@@ -9,16 +9,22 @@ from functools import cached_property
 
 import numpy as np
 
-from nnmpc_torch.design.limits import Limits, rate_names
 from nnmpc_torch.design.lqr import lqr
-from nnmpc_torch.design.robust_gains import linear_loop, other_regulators
-from nnmpc_torch.design.target import Target
-from nnmpc_torch.design.terminal import Demands, NoTerminalSetError, Rows, global_set, local_set
-from nnmpc_torch.design.tube import Spread
+from nnmpc_torch.design.terminal.robust_gains import linear_loop, other_regulators
+from nnmpc_torch.design.terminal.sets import (
+    Demands,
+    NoTerminalSetError,
+    Rows,
+    global_set,
+    local_set,
+)
+from nnmpc_torch.design.tube.spread import Spread
 from nnmpc_torch.errors import UnstabilisableError
 from nnmpc_torch.model.dynamics import Dynamics
+from nnmpc_torch.model.limits import Limits, rate_names
 from nnmpc_torch.support.checks import Array
 from nnmpc_torch.support.sets import Polytope
+from nnmpc_torch.targets.calculator import Target
 
 # From (z, exogenous signals, Q, R) to the (K, P) of the linearisation there, or None.
 QuickLQR = Callable[[Array, Array, Array, Array], tuple[Array, Array] | None]

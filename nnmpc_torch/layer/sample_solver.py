@@ -13,10 +13,10 @@ from torch import Tensor
 from nnmpc_torch.compiled.lanes import aligned_zeros
 from nnmpc_torch.layer.batch import OF_PROBLEM, Batch
 from nnmpc_torch.layer.workshop import Workshop
+from nnmpc_torch.problem.stages import Stages, pack
 from nnmpc_torch.solvers.base import Setup, Solver
-from nnmpc_torch.solvers.kernels.samples import Indices, Samples
-from nnmpc_torch.solvers.kernels.stages import Stages, pack
-from nnmpc_torch.solvers.kernels.sweeps import Gradients
+from nnmpc_torch.solvers.samples import Indices, Samples
+from nnmpc_torch.solvers.sensitivity.sweeps import Gradients
 from nnmpc_torch.support.checks import Array, to_numpy
 
 _SAMPLES_PER_THREAD = 8  # fewer do not repay a thread

@@ -12,9 +12,9 @@ from torch import nn
 
 from nnmpc_torch.model.model import LIMITS, MATRICES, Model
 from nnmpc_torch.network import Chain
+from nnmpc_torch.network.packed import for_another_thread
+from nnmpc_torch.problem.stages import Stages
 from nnmpc_torch.solvers.base import Setup, Solver
-from nnmpc_torch.solvers.kernels.network import for_another_thread
-from nnmpc_torch.solvers.kernels.stages import Stages
 from nnmpc_torch.solvers.methods import SOLVERS
 from nnmpc_torch.support.checks import to_numpy
 

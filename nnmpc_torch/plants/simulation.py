@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from tqdm.auto import trange
 
-from nnmpc_torch.control.mpc import MPC
-from nnmpc_torch.control.offset_free import OffsetFreeMPC
+from nnmpc_torch.controller.mpc import MPC
+from nnmpc_torch.controller.offset_free import OffsetFreeMPC
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.plants.outlook import held_rows
 from nnmpc_torch.solvers.solution import Solution

@@ -22,7 +22,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnmpc_torch.design.tube import Margins
+from nnmpc_torch.design.tube.spread import Margins
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.model import Dynamics, Model
 from nnmpc_torch.problem.structure import Layout, Outline, Structure, structure

@@ -10,11 +10,11 @@ import numpy as np
 
 from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.network import Bounds
+from nnmpc_torch.network.packed import Network
+from nnmpc_torch.problem.stages import Stages
 from nnmpc_torch.program import MixedSolver
-from nnmpc_torch.solvers.kernels.network import Network
-from nnmpc_torch.solvers.kernels.samples import Indices, Samples
-from nnmpc_torch.solvers.kernels.stages import Stages
-from nnmpc_torch.solvers.kernels.sweeps import Gradients
+from nnmpc_torch.solvers.samples import Indices, Samples
+from nnmpc_torch.solvers.sensitivity.sweeps import Gradients
 from nnmpc_torch.solvers.solution import Status, StopReason
 from nnmpc_torch.support.checks import Array
 

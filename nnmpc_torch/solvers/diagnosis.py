@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from nnmpc_torch.problem import HARD, TERMINAL_SET, Problem
-from nnmpc_torch.solvers.anytime import AnytimeSolver
+from nnmpc_torch.problem.stages import TOLERANCE, Stages
 from nnmpc_torch.solvers.base import Setup
-from nnmpc_torch.solvers.kernels.stages import TOLERANCE, Stages
+from nnmpc_torch.solvers.branch_and_bound.anytime import AnytimeSolver
 from nnmpc_torch.support.checks import Array
 
 _LONGEST_HORIZON = 128

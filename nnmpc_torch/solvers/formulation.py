@@ -9,8 +9,8 @@ import numpy as np
 from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.network import Chain
 from nnmpc_torch.network.encoding import add_network
+from nnmpc_torch.problem.stages import TOLERANCE, Stages
 from nnmpc_torch.program import Expression, Program, stack
-from nnmpc_torch.solvers.kernels.stages import TOLERANCE, Stages
 from nnmpc_torch.solvers.stage_bounds import StageBounds
 from nnmpc_torch.support.checks import Array
 

@@ -10,15 +10,15 @@ import torch
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.model import Model
 from nnmpc_torch.model.dynamics import Dynamics
+from nnmpc_torch.network import packed as network
 from nnmpc_torch.network.bounds import METHODS as BOUND_METHODS
 from nnmpc_torch.network.bounds import Bounds, check_current
 from nnmpc_torch.program import MixedSolver
-from nnmpc_torch.solvers.anytime import AnytimeSolver
 from nnmpc_torch.solvers.base import Setup, Solver
-from nnmpc_torch.solvers.kernels import network
-from nnmpc_torch.solvers.local import LocalSolver
+from nnmpc_torch.solvers.branch_and_bound.anytime import AnytimeSolver
 from nnmpc_torch.solvers.mip import MipSolver
-from nnmpc_torch.solvers.relaxed import RelaxedSolver
+from nnmpc_torch.solvers.relaxation.relaxed import RelaxedSolver
+from nnmpc_torch.solvers.sqp.local import LocalSolver
 from nnmpc_torch.support import checks
 
 SOLVERS: dict[str, type[Solver]] = {

@@ -7,12 +7,14 @@ import time
 
 import numpy as np
 
+from nnmpc_torch.network.packed import neuron_array
+from nnmpc_torch.problem.stages import Stages
+from nnmpc_torch.solvers import stops
 from nnmpc_torch.solvers.base import Result, Setup
+from nnmpc_torch.solvers.branch_and_bound import enclosure
 from nnmpc_torch.solvers.formulation import can_formulate, formulate
-from nnmpc_torch.solvers.kernels import enclosure, starts, stops
-from nnmpc_torch.solvers.kernels.network import neuron_array
-from nnmpc_torch.solvers.kernels.stages import Stages
-from nnmpc_torch.solvers.local import DescendingSolver
+from nnmpc_torch.solvers.sqp import starts
+from nnmpc_torch.solvers.sqp.local import DescendingSolver
 from nnmpc_torch.solvers.stage_bounds import StageBounds
 from nnmpc_torch.support.checks import Array
 

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
+from nnmpc_torch.problem.stages import Stages
 from nnmpc_torch.solvers.base import Setup
-from nnmpc_torch.solvers.kernels import enclosure, riccati
-from nnmpc_torch.solvers.kernels.stages import Stages
+from nnmpc_torch.solvers.branch_and_bound import enclosure
+from nnmpc_torch.solvers.qp import riccati
 from nnmpc_torch.support.checks import Array
 
 

@@ -13,12 +13,12 @@ from nnmpc_torch.app.autotune.ladder import Ladder, briskest
 from nnmpc_torch.app.autotune.response import Lagged, Response
 from nnmpc_torch.app.config_files import known_keys
 from nnmpc_torch.app.settings import Config
-from nnmpc_torch.control.estimator import disturbance_directions
-from nnmpc_torch.control.per_step import as_weights
-from nnmpc_torch.control.rest import usual_state
 from nnmpc_torch.design.lqr import lqr
 from nnmpc_torch.errors import NNMPCError
+from nnmpc_torch.estimation.disturbance_model import disturbance_directions
+from nnmpc_torch.estimation.first_estimate import usual_state
 from nnmpc_torch.model import Model
+from nnmpc_torch.problem.per_step import as_weights
 from nnmpc_torch.support.checks import Array, check_count, check_positive
 from nnmpc_torch.support.sets import Box
 

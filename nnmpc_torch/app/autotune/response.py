@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import least_squares
 
-from nnmpc_torch.control.rest import usual_state
+from nnmpc_torch.estimation.first_estimate import usual_state
 from nnmpc_torch.model import Model
 from nnmpc_torch.support.checks import Array
 

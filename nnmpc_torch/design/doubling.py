@@ -1,0 +1,171 @@
+"""The LQR by doubling, in typical sizes.
+
+Each round of the structure-preserving doubling algorithm doubles the horizon of the Riccati
+recursion. Newton's method then mends its rounding: the cost of a gain is summed by squaring the
+closed loop, which ends only if that is stable, and P is accepted once it is its own gain's cost.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nnmpc_torch.compiled.dense import clear, copy
+from nnmpc_torch.compiled.jit import inlined, inner, kernel
+from nnmpc_torch.compiled.lanes import aligned_zeros, padded
+from nnmpc_torch.compiled.matrices import (
+    accumulate,
+    add_congruent,
+    divide,
+    product,
+    transpose,
+)
+from nnmpc_torch.compiled.structs import Struct, zeros
+from nnmpc_torch.model.point import Plant, advance, find_slopes, set_conditions
+from nnmpc_torch.support.checks import Array
+
+_MOST_DOUBLINGS = 30  # so a loop that is accepted has its modes 1e-8 inside the unit circle
+_ROUGHLY_GONE, _GONE = 1e-6, 1e-9  # a power this small ends the doubling, and a gain's sum
+_MOST_NEWTON_STEPS = 6
+_TOLERANCE = 1e-10  # between P and its gain's cost, relative to the largest entry
+
+
+class Regulator(Struct):
+    """Square matrices with room for n or m rows. The doubling has `power`, `reach` and P."""
+
+    A: Array
+    B: Array
+    Q: Array
+    R: Array
+    P: Array
+    K: Array
+    power: Array
+    reach: Array
+    first: Array
+    second: Array
+    third: Array
+    spare: Array
+
+
+def allocate(n: int, m: int) -> Regulator:
+    shape = max(n, m), padded(max(n, m))
+    matrices = zeros(shape, *"ABQRPK", "power", "reach", "first", "second", "third")
+    return Regulator(**matrices, spare=aligned_zeros(3, *shape))
+
+
+@inner
+def _total(matrix: Array, size: int) -> float:
+    """Of the entries' magnitudes: a norm that keeps a NaN."""
+    found = 0.0
+    for i in range(size):
+        for j in range(size):
+            found += abs(matrix[i, j])
+    return found
+
+
+@inlined
+def _double(work: Regulator, n: int, m: int) -> bool:
+    power, reach, P = work.power, work.reach, work.P
+    first, inverse, third = work.first, work.second, work.third
+    copy(first, work.R)
+    transpose(work.B, n, m, third)
+    divide(first, third, m)
+    product(work.B, third, n, m, n, reach)
+    copy(power, work.A)
+    copy(P, work.Q)
+    for _ in range(_MOST_DOUBLINGS):
+        product(reach, P, n, n, n, first)
+        clear(inverse)
+        for i in range(n):
+            first[i, i] += 1.0
+            inverse[i, i] = 1.0
+        divide(first, inverse, n)
+        product(inverse, reach, n, n, n, first)
+        add_congruent(power, first, n, n, work.spare, reach)
+        product(P, inverse, n, n, n, first)
+        transpose(power, n, n, third)
+        add_congruent(third, first, n, n, work.spare, P)
+        product(inverse, power, n, n, n, first)
+        product(power, first, n, n, n, third)
+        copy(power, third)
+        if _total(power, n) < _ROUGHLY_GONE:
+            return True
+    return False
+
+
+@inner
+def _set_gain(work: Regulator, n: int, m: int) -> None:
+    """K = (R + Bᵀ P B)⁻¹ Bᵀ P A, for `u = −K x`."""
+    transpose(work.B, n, m, work.first)
+    copy(work.second, work.R)
+    add_congruent(work.first, work.P, m, n, work.spare, work.second)
+    product(work.spare[0], work.A, m, n, n, work.K)
+    divide(work.second, work.K, m)
+
+
+@inlined
+def _sum_cost(work: Regulator, n: int, m: int) -> bool:
+    """Make P the cost of K, or return false if K does not stabilise."""
+    power, first = work.power, work.first
+    transpose(work.K, m, n, first)
+    copy(work.P, work.Q)
+    add_congruent(first, work.R, n, m, work.spare, work.P)
+    product(work.B, work.K, n, m, n, first)
+    for i in range(n):
+        accumulate(first[i], -1.0, work.A[i], n)
+    transpose(first, n, n, power)
+    for _ in range(_MOST_DOUBLINGS):
+        add_congruent(power, work.P, n, n, work.spare, work.P)
+        product(power, power, n, n, n, first)
+        copy(power, first)
+        if _total(power, n) < _GONE:
+            return True
+    return False
+
+
+@inlined
+def _solve(work: Regulator, n: int, m: int) -> bool:
+    if not _double(work, n, m):
+        return False
+    before = work.third
+    for _ in range(_MOST_NEWTON_STEPS):
+        _set_gain(work, n, m)
+        copy(before, work.P)
+        if not _sum_cost(work, n, m):
+            break
+        for i in range(n):
+            accumulate(before[i], -1.0, work.P[i], n)
+        if _total(before, n) <= _TOLERANCE * _total(work.P, n) < np.inf:
+            _set_gain(work, n, m)
+            return True
+    return False
+
+
+@kernel
+def regulate(
+    work: Regulator, plant: Plant, z: Array, signals: Array, Q: Array, R: Array, K: Array, P: Array
+) -> bool:
+    """Fill K and P, as `design.lqr` does, on the linearisation at `z`; or return false."""
+    m, n = K.shape
+    set_conditions(plant, signals, plant.offset)  # any load will do
+    advance(plant, z)
+    find_slopes(plant)
+    x, u, unit = plant.scale, plant.scale[n:], 0.0
+    for i in range(m):
+        unit = max(unit, R[i, i] * u[i] * u[i])
+    for i in range(m):
+        for j in range(m):
+            work.R[i, j] = R[i, j] * u[i] * u[j] / unit
+    for i in range(n):
+        for j in range(n):
+            work.A[i, j] = plant.jacobian[i, j] * x[j] / x[i]
+            work.Q[i, j] = Q[i, j] * x[i] * x[j] / unit
+        for j in range(m):
+            work.B[i, j] = plant.jacobian[i, n + j] * u[j] / x[i]
+    if not _solve(work, n, m):
+        return False
+    for i in range(n):
+        for j in range(n):
+            P[i, j] = unit * work.P[i, j] / (x[i] * x[j])
+        for j in range(m):
+            K[j, i] = -work.K[j, i] * u[j] / x[i]
+    return True

@@ -1,0 +1,1 @@
+"""Terminal sets, and the check of their invariance."""

@@ -1,0 +1,1 @@
+"""Tubes: how far bounded errors can take the plant from a plan."""

@@ -1,0 +1,1 @@
+"""The Kalman filter, its disturbance model, and its first estimate."""

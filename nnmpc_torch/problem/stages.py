@@ -1,0 +1,276 @@
+"""The problem description as arrays, and the replay of a plan through the true network."""
+
+from __future__ import annotations
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnmpc_torch.compiled.dense import dot
+from nnmpc_torch.compiled.jit import inlined, inner, kernel, view
+from nnmpc_torch.compiled.lanes import (
+    LANES,
+    aligned_zeros,
+    load_part,
+    padded,
+    store_part,
+    total,
+    zero,
+)
+from nnmpc_torch.compiled.structs import Struct, variable
+from nnmpc_torch.model.dynamics import Dynamics
+from nnmpc_torch.network.packed import FRESH, Network, Trace, evaluate
+from nnmpc_torch.problem import ON_INPUTS, Problem
+from nnmpc_torch.support.checks import Array
+
+# A row holds if it is exceeded by no more than this times its typical size.
+TOLERANCE = 1e-9
+Index: TypeAlias = int | np.int64
+
+
+class Stages(Struct):
+    """`Problem`, with where x, u, the slacks and f start in y, and each row's typical size.
+
+    `offset` and `bias` are each stage's constant in the dynamics and, padded, in the network's
+    first layer. `unusual` says that the exogenous signals behind them leave their box.
+    """
+
+    x: int
+    u: int
+    slack: int
+    f: int
+    held: int
+    transition: Array
+    offset: Array
+    bias: Array
+    weight: Array
+    linear: Array
+    reference: Array
+    rows: Array
+    bound: Array
+    kinds: NDArray[np.int64]
+    scale: Array
+    unusual: bool = variable(default=False)
+
+    def set_signals(self, dynamics: Dynamics, exogenous: Array) -> None:
+        """Take the load of `dynamics`, and the exogenous signals (N, q) or (q,)."""
+        self.offset[:, self.x :] = dynamics.load + exogenous @ dynamics.E.T
+        bias = dynamics.first_bias(exogenous)
+        self.bias[:, : bias.shape[-1]] = bias
+        below, above = exogenous < dynamics.exogenous_lower, exogenous > dynamics.exogenous_upper
+        self.unusual = bool(below.any() or above.any())
+
+
+def pack(problem: Problem, dynamics: Dynamics) -> Stages:
+    """One problem in arrays, which it copies, with a zero reference."""
+    layout, shape = problem.layout, problem.structure
+    stages = Stages(
+        x=layout.x.start,
+        u=layout.u.start,
+        slack=layout.slack.start,
+        f=layout.f.start,
+        held=layout.held,
+        transition=problem.transition.copy(),
+        offset=np.zeros((layout.horizon, layout.x.stop)),
+        bias=aligned_zeros(layout.horizon, padded(dynamics.chain.widths[1])),
+        weight=problem.weight.copy(),
+        linear=problem.linear.copy(),
+        reference=np.zeros((layout.horizon + 1, layout.width)),
+        rows=shape.rows,
+        bound=problem.bound.copy(),
+        kinds=shape.kinds,
+        scale=_row_sizes(problem, dynamics),
+    )
+    stages.set_signals(dynamics, dynamics.exogenous)
+    return stages
+
+
+def _row_sizes(problem: Problem, dynamics: Dynamics) -> Array:
+    layout, shape = problem.layout, problem.structure
+    size = np.zeros(layout.width)
+    size[layout.z], size[layout.f] = dynamics.scale, dynamics.network_scale
+    size[: layout.memory] = size[layout.u][: layout.memory]
+    general = np.abs(shape.rows) @ size
+    general[general == 0] = 1.0
+    # A row's own bound shows when it lives on a much smaller scale than its entries do.
+    level = np.abs(problem.bound[:, 2 * layout.width :]).min(axis=0)
+    general = np.where(level > 0, np.clip(1e3 * level, 1e-4 * general, general), general)
+    slacks = shape.kinds[2 * layout.width :]
+    np.maximum.at(size, slacks[slacks >= 0], general[slacks >= 0])
+    size[size == 0] = 1.0
+    return np.concatenate([size, size, general])
+
+
+@inlined
+def row_value(rows: Array, y: Array, row: Index) -> float:
+    width = len(y)
+    if row < width:
+        return y[row]
+    if row < 2 * width:
+        return -y[row - width]
+    return dot(rows[row - 2 * width], y, width)
+
+
+@inlined
+def add_row(rows: Array, row: Index, factor: float, out: Array) -> None:
+    """out += factor · (the row's coefficients)."""
+    width = len(out)
+    if row < 2 * width:
+        out[row % width] += factor if row < width else -factor
+    else:
+        for j in range(width):
+            out[j] += factor * rows[row - 2 * width, j]
+
+
+@view
+def weight_at(stages: Stages, k: int) -> Array:
+    last = len(stages.weight) - 1
+    return stages.weight[last if k == len(stages.bias) else min(k, last - 1)]
+
+
+@inlined
+def is_held(stages: Stages, k: int) -> bool:
+    return stages.held <= k < len(stages.bias)
+
+
+@inlined
+def _weighted_error(
+    stages: Stages, k: int, y: Array, reference: Array, width: int, start: int
+) -> Array:
+    weight, lanes = weight_at(stages, k), zero()
+    for j in range(width):
+        lanes += (y[j] - reference[j]) * load_part(weight[j], start, width)
+    return lanes
+
+
+@inner
+def plan_cost(stages: Stages, plan: Array, reference: Array, priced: float, width: int) -> float:
+    """The cost of the first `width` entries of each stage, with `priced` times its linear part."""
+    squares, linear = zero(), zero()
+    for k in range(len(plan)):
+        for i in range(0, width, LANES):
+            y = load_part(plan[k], i, width)
+            weighted = _weighted_error(stages, k, plan[k], reference[k], width, i)
+            squares += weighted * (y - load_part(reference[k], i, width))
+            linear += load_part(stages.linear[k], i, width) * y
+    return (0.0 if total(squares) < 0.0 else total(squares)) + priced * total(linear)
+
+
+@inner
+def cost_gradient(
+    stages: Stages, plan: Array, reference: Array, priced: float, width: int, out: Array
+) -> None:
+    """Half the gradient of `plan_cost`."""
+    for k in range(len(plan)):
+        for i in range(0, out.shape[1], LANES):
+            weighted = _weighted_error(stages, k, plan[k], reference[k], width, i)
+            linear = load_part(stages.linear[k], i, width)
+            store_part(out[k], i, out.shape[1], weighted + 0.5 * priced * linear)
+
+
+@inner
+def price_range(stages: Stages, bound: Array) -> tuple[float, float, float]:
+    """What prices on states and inputs add to the cost in a box: (least, most, typical size).
+
+    The rest of the cost is never negative, so the least is a lower bound on all of it.
+    """
+    width, least, most, size = stages.linear.shape[1], 0.0, 0.0, 0.0
+    for k in range(len(bound)):
+        for i in range(stages.x, stages.slack):
+            price = stages.linear[k, i]
+            if price != 0.0:
+                low, high = -price * bound[k, width + i], price * bound[k, i]
+                least, most = least + min(low, high), most + max(low, high)
+                size += abs(price) * (stages.scale[i] + abs(stages.reference[k, i]))
+    return least, most, size
+
+
+@inlined
+def _clip_inputs(stages: Stages, k: int, y: Array) -> None:
+    width = len(y)
+    for row in range(2 * width, len(stages.kinds)):
+        if stages.kinds[row] == ON_INPUTS:
+            excess = row_value(stages.rows, y, row) - stages.bound[k, row]
+            if excess > 0.0:
+                for j in range(stages.u, stages.slack):
+                    y[j] -= excess * stages.rows[row - 2 * width, j]
+    for j in range(stages.u, stages.slack):
+        y[j] = min(max(y[j], -stages.bound[k, width + j]), stages.bound[k, j])
+
+
+@inner
+def roll_out(
+    network: Network,
+    stages: Stages,
+    start: Array,
+    guide: Array,
+    gain: Array,
+    first_fed: int,
+    plan: Array,
+    trace: Trace,
+) -> tuple[float, float]:
+    """Run the true network on the guide's inputs, clipped to their limits.
+
+    From stage `first_fed` on, `gain` feeds back the distance from the guide's states. Returns the
+    cost, and the worst relative excess of a hard row; both are infinite if anything is NaN.
+    """
+    last, worst = len(plan) - 1, 0.0
+    for j in range(stages.u):
+        plan[0, j] = start[j]
+    for k in range(last + 1):
+        y = plan[k]
+        for j in range(stages.u, len(y)):
+            y[j] = 0.0
+        if k < last:
+            for j in range(stages.u, stages.slack):
+                y[j] = guide[k, j] if k < stages.held else y[j - stages.u]
+                if first_fed <= k < stages.held:
+                    for i in range(stages.u):
+                        y[j] += gain[k, j, i] * (y[i] - guide[k, i])
+            if k < stages.held:
+                _clip_inputs(stages, k, y)
+            evaluate(network, stages.bias[k], y[stages.x :], trace, k, FRESH)
+            for j in range(len(y) - stages.f):
+                y[stages.f + j] = trace.values[k, len(network.widths) - 1, j]
+            for j in range(stages.u):
+                plan[k + 1, j] = stages.offset[k, j] + dot(stages.transition[j], y, len(y))
+        bound, width = stages.bound[k], len(y)
+        for row in range(2 * width, len(bound)):
+            if bound[row] < np.inf:
+                excess = dot(stages.rows[row - 2 * width], y, width) - bound[row]
+                if stages.kinds[row] >= 0:
+                    y[stages.kinds[row]] += max(excess, 0.0)
+                else:
+                    worst = max(worst, excess / stages.scale[row])
+        for j in range(stages.x, stages.slack):
+            beyond = max(y[j] - bound[j], -y[j] - bound[width + j])
+            if beyond > 0.0:
+                worst = max(worst, beyond / stages.scale[j])
+    cost = plan_cost(stages, plan, stages.reference, 1.0, stages.f)
+    return (cost, worst) if np.isfinite(cost) else (np.inf, np.inf)
+
+
+@inner
+def violation(stages: Stages, plan: Array) -> float:
+    """The worst excess in the rows' own units, soft rows included."""
+    worst = 0.0
+    for k in range(len(plan)):
+        y, bound, width = plan[k], stages.bound[k], plan.shape[1]
+        for j in range(stages.x, stages.slack):
+            worst = max(worst, y[j] - bound[j], -y[j] - bound[width + j])
+        for j in range(stages.slack, stages.f):
+            worst = max(worst, y[j])
+        for row in range(2 * width, len(bound)):
+            if bound[row] < np.inf:
+                worst = max(worst, dot(stages.rows[row - 2 * width], y, width) - bound[row])
+    return worst
+
+
+@kernel
+def replay(
+    network: Network, stages: Stages, start: Array, guide: Array, plan: Array, trace: Trace
+) -> tuple[float, float, bool]:
+    """Open loop: (cost, violation, whether the plan holds)."""
+    cost, worst = roll_out(network, stages, start, guide, trace.values, len(plan), plan, trace)
+    return cost, violation(stages, plan) if cost < np.inf else np.inf, worst <= TOLERANCE

@@ -1,0 +1,1 @@
+"""Spatial branch and bound, which gives the anytime method its lower bound."""

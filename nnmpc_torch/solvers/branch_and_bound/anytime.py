@@ -1,0 +1,129 @@
+"""`anytime`: descent, branch-and-bound over whole plans, and on a budget the priced bound."""
+
+from __future__ import annotations
+
+import math
+import sys
+from functools import partial
+from time import perf_counter
+
+import numpy as np
+
+from nnmpc_torch.compiled.jit import specialised
+from nnmpc_torch.problem.stages import Stages
+from nnmpc_torch.solvers import stops
+from nnmpc_torch.solvers.base import Result, Setup
+from nnmpc_torch.solvers.branch_and_bound import search
+from nnmpc_torch.solvers.lagrangian.allowance import PER_SECOND, Allowance
+from nnmpc_torch.solvers.lagrangian.rounds import PricedBound
+from nnmpc_torch.solvers.samples import Samples, load, take_guess
+from nnmpc_torch.solvers.solution import Status
+from nnmpc_torch.solvers.sqp import starts
+from nnmpc_torch.solvers.sqp.local import DescendingSolver, least_gain
+from nnmpc_torch.support.checks import Array
+
+# The default budget, in estimated multiplications: some tens of milliseconds at any size.
+_EFFORT = 2e8
+_MOST_NODES = 3000
+_FEWEST_NODES = 3  # fewer never close a gap, so the default then solves none
+_SMOOTH_NEURON = 200  # what enclosing one counts for
+_NODE_OVERHEAD = 5e4  # what any node takes besides, where work stands for time
+# A problem is small if the default budget has this many nodes, or a node's QP no more than this
+# many variables. Its gap often closes suddenly, so the default never gives it up.
+_CHEAP_NODES, _FEW_VARIABLES = 2000, 16
+# A default search that gives up with a gap wider than this is not tried in so many warm solves.
+_USELESS_GAP, _RESTS = 0.05, 7
+_HEAD_START = 1500  # nodes, on a small problem, before the priced bound has its turn
+_WORTH_PRICING = 2e7  # the least work for which the priced bound is tried
+
+
+class AnytimeSolver(DescendingSolver):
+    def __init__(self, setup: Setup, stages: Stages) -> None:
+        self._node_work = _node_work(setup, stages)
+        default = int(min(_EFFORT / self._node_work, _MOST_NODES))
+        self._by_default = setup.max_nodes is None and not setup.timed
+        self._nodes = sys.maxsize if setup.max_nodes is None else setup.max_nodes
+        if self._by_default:
+            self._nodes = default if default >= _FEWEST_NODES else 0
+        super().__init__(setup, stages, least_gain(setup, stages) if self._by_default else 0.0)
+        self._is_small = default >= _CHEAP_NODES or _variables(stages) <= _FEW_VARIABLES
+        tolerances = setup.gap, setup.gap_floor
+        self._search = search.allocate(setup.network, stages, *tolerances, self._nodes)
+        self._resting = 0
+        example = setup.network, stages, self.descent, self._search, stages.offset[0], 0, 0, 0, 0.0
+        self._kernel = specialised(search.branch_and_bound, *example)
+        self._pricing_work = self._nodes * (self._node_work + _NODE_OVERHEAD)
+        wanted = not (self._by_default or setup.thorough) and self._pricing_work >= _WORTH_PRICING
+        self._priced = PricedBound(setup, stages) if wanted else None
+
+    def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
+        return self._solve_from(stages, start, starts.SHIFTED if warm else starts.COLD, deadline)
+
+    def _solve_sample(self, stages: Stages, samples: Samples, sample: int) -> bool:
+        start = samples.start[sample]
+        load(stages, samples, sample)
+        origin = take_guess(self.setup.network, stages, self.descent, samples, sample)
+        result = self._solve_from(stages, start, origin, math.inf)
+        if result.status is Status.FAILED and origin != starts.COLD:
+            result = self._solve_from(stages, start, starts.COLD, math.inf)
+        return result.plan is not None
+
+    def _solve_from(self, stages: Stages, start: Array, origin: int, deadline: float) -> Result:
+        if not self._by_default:
+            return self._spend_budget(stages, start, origin, deadline)
+        self._resting *= origin == starts.SHIFTED
+        nodes = 0 if self._resting else self._nodes
+        self.descent.for_proof = nodes > 0
+        work = self.setup.network, stages, self.descent, self._search, start, origin
+        cost, violation, bound, solved, iterations, stop = self._kernel(
+            *work, nodes, 0 if self._is_small else nodes, deadline
+        )
+        if self._resting:
+            self._resting -= 1
+        elif stop == stops.NOT_CLOSING and self.setup.relative_gap(cost, bound) > _USELESS_GAP:
+            self._resting = _RESTS
+        if nodes == 0 and stop == stops.MAX_NODES:
+            stop = stops.NOT_CLOSING
+        return self._certified(cost, violation, bound, solved, iterations, stop)
+
+    def _spend_budget(self, stages: Stages, start: Array, origin: int, deadline: float) -> Result:
+        """The search goes first while it is on course, and has whatever the priced bound leaves."""
+        work = self._search
+        run = partial(self._kernel, self.setup.network, stages, self.descent, work, start)
+        if self._priced is None:
+            return self._certified(*run(origin, self._nodes, 0, deadline))
+        in_time = (deadline - perf_counter()) * PER_SECOND / (self._node_work + _NODE_OVERHEAD)
+        budget = int(max(min(self._nodes, in_time), 1))
+        head_start = min(self._nodes, _HEAD_START, budget // 2) if self._is_small else 0
+        found = run(origin, head_start, 0, deadline)
+        if found[-1] == stops.MAX_NODES:
+            found = run(search.RESUME, self._nodes, budget, deadline)
+        if origin == starts.COLD or found[-1] not in (stops.NOT_CLOSING, stops.MAX_NODES):
+            self._priced.forget()
+        if found[-1] not in (stops.NOT_CLOSING, stops.MAX_NODES) or found[0] == math.inf:
+            return self._certified(*found)
+
+        def offer(guide: Array) -> None:
+            self.descent.guide[:] = guide
+            run(starts.ANOTHER, 0, 0, deadline)
+
+        box = work.boxes[work.order[: work.open]].max(axis=0)
+        with np.errstate(all="ignore"):  # what overflows proves nothing, and is left out
+            allowance = Allowance(self._pricing_work, deadline)
+            priced = self._priced.raise_bound(stages, box, self.descent, offer, allowance)
+        work.proved = min(priced, work.closed)
+        return self._certified(*run(search.RESUME, self._nodes, 0, deadline))
+
+
+def _variables(stages: Stages) -> int:
+    return len(stages.bias) * (stages.linear.shape[1] - stages.u)
+
+
+def _node_work(setup: Setup, stages: Stages) -> float:
+    """Estimated multiplications. They depend on the problem's size alone, so runs repeat."""
+    horizon, widths = len(stages.bound) - 1, setup.network.widths
+    generators = widths[0] + widths[1:-2].sum() / 4
+    smooth = _SMOOTH_NEURON * setup.network.smooth_neurons
+    enclosure = horizon * (setup.multiplications * (10 + generators) + smooth)
+    width, variables = stages.linear.shape[1], _variables(stages)
+    return float(enclosure + 10 * variables * (variables**2 + 2 * horizon * width**2))

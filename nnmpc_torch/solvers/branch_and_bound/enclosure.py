@@ -1,0 +1,304 @@
+"""Enclose the network, and so the states that can be reached, on boxes.
+
+The boxes are the first columns of a `bound` array: `bound[k, i]` above entry i of stage k, and
+`−bound[k, width + i]` below it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nnmpc_torch.compiled.clock import expired
+from nnmpc_torch.compiled.dense import (
+    add_scaled,
+    copy,
+    dot,
+    list_nonzero,
+    multiply,
+    wide_dot,
+)
+from nnmpc_torch.compiled.jit import inlined, inner, kernel
+from nnmpc_torch.compiled.lanes import LANES, aligned_zeros, load, store, where_above, zero
+from nnmpc_torch.compiled.structs import Struct, zeros
+from nnmpc_torch.network.packed import Network, bias_of, neuron_array, push
+from nnmpc_torch.network.scalar import chord_slope, deviation
+from nnmpc_torch.problem.stages import TOLERANCE, Stages
+from nnmpc_torch.solvers.qp.riccati import Riccati, set_dynamics
+from nnmpc_torch.support.checks import Array
+
+ENCLOSED, EMPTY, INTERRUPTED = range(3)
+ROUNDING = 1e-13  # padding, relative to the terms that are summed
+
+
+class Enclosure(Struct):
+    """At stage k, f is within `radius[k]` of `jacobian[k] z + constant[k]`: its band.
+
+    `lower` and `upper` bound the neurons. `blame[k, j, i]` is the part of output j's radius that
+    the width of input i accounts for.
+    """
+
+    lower: Array
+    upper: Array
+    jacobian: Array
+    constant: Array
+    radius: Array
+    blame: Array
+    # The zonotope in the network: one generator for each input, then one for each relaxed neuron,
+    # with the share that each input has in that neuron's width. Layers use the two sets in turn.
+    centre: Array
+    generators: Array
+    shares: Array
+    # The box on the layer below, and what one layer needs besides.
+    middle: Array
+    half: Array
+    slope: Array
+    alive: Array
+    pushed: Array
+    # The zonotope of the states: its centre first, then its generators.
+    zonotope: Array
+
+
+def allocate(network: Network, stages: Stages) -> Enclosure:
+    horizon, widest = len(stages.bias), max(network.bias.shape[1], stages.u)
+    inputs, outputs = network.widths[0], network.widths[-1]
+    generators = int(inputs + network.curved.sum())
+    vectors = ("centre", "middle", "half", "slope", "alive", "pushed")
+    return Enclosure(
+        lower=neuron_array(network, horizon),
+        upper=neuron_array(network, horizon),
+        jacobian=np.zeros((horizon, outputs, inputs)),
+        constant=np.zeros((horizon, outputs)),
+        radius=np.zeros((horizon, outputs)),
+        blame=np.zeros((horizon, outputs, inputs)),
+        generators=aligned_zeros(2, generators, network.bias.shape[1]),
+        shares=np.zeros((generators, inputs)),
+        **zeros(widest, *vectors),
+        zonotope=np.zeros((1 + horizon * (stages.linear.shape[1] - stages.u), stages.u)),
+    )
+
+
+@inlined
+def _through_weights(
+    network: Network, work: Enclosure, bias: Array, k: int, layer: int, count: int
+) -> None:
+    """Map the zonotope and the box through a layer; the tighter bounds its pre-activations."""
+    inputs, below, width = network.widths[0], network.widths[layer], network.widths[layer + 1]
+    low, high = work.lower[k, layer + 1], work.upper[k, layer + 1]
+    source, generators = work.generators[1 - layer % 2], work.generators[layer % 2]
+    push(network, layer, work.centre, work.pushed)
+    listed = network.listed[: list_nonzero(work.alive, below, network.listed)]
+    if layer == 0:
+        copy(generators[:count], network.transposed[0, :count])
+    elif width >= LANES:
+        multiply(source[:count], network.transposed[layer], listed, width, generators)
+    else:
+        for g in range(count):
+            for j in range(width):
+                generators[g, j] = wide_dot(source[g], network.weight[layer, j], below)
+    for j in range(0, width, LANES):
+        middle, half, spread = load(bias, j), zero(), zero()
+        for i in listed:
+            column = load(network.transposed[layer, i], j)
+            middle, half = middle + work.middle[i] * column, half + work.half[i] * abs(column)
+        for g in range(count):
+            reach = 0.5 * (work.upper[k, 0, g] - work.lower[k, 0, g]) if g < inputs else 1.0
+            spread += reach * abs(load(generators[g], j))
+        centre = load(work.pushed, j) + load(bias, j)
+        padding = ROUNDING * (abs(load(network.size[layer], j)) + abs(centre) + spread)
+        least, most = middle - half, middle + half
+        store(work.centre, j, centre)
+        store(low, j, where_above(centre - spread, least, centre - spread, least) - padding)
+        store(high, j, where_above(most, centre + spread, centre + spread, most) + padding)
+
+
+@inlined
+def _through_activations(network: Network, work: Enclosure, k: int, row: int, known: int) -> int:
+    """Each neuron becomes its chord, plus a new generator for its error. Returns their number."""
+    lower, upper, generators = work.lower[k], work.upper[k], work.generators[1 - row % 2]
+    inputs, width, count = network.widths[0], network.widths[row], known
+    for j in range(width):
+        low, high = lower[row, j], upper[row, j]
+        slope, below, above = 1.0, 0.0, 0.0
+        if j < network.kinked[row]:
+            slope = 1.0 if low >= 0.0 else 0.0
+            if low < 0.0 < high:
+                slope = high / (high - low)
+                above = -slope * low
+            low, high = max(low, 0.0), max(high, 0.0)
+        elif j < network.curved[row]:
+            kind = network.kinds[row, j]
+            slope = chord_slope(kind, low, high)
+            below, above, _, _ = deviation(kind, slope, low, high)
+            low, high, _, _ = deviation(kind, 0.0, low, high)
+        if above != below:
+            for i in range(0, width, LANES):
+                store(generators[count], i, zero())
+            generators[count, j] = 0.5 * (above - below)
+            share, total = work.shares[count], 1e-300
+            for i in range(inputs):
+                share[i] = abs(generators[i, j]) * (upper[0, i] - lower[0, i])
+                total += share[i]
+            total = 1.0 / total
+            for i in range(inputs):
+                share[i] *= total
+            count += 1
+        work.slope[j], work.centre[j] = slope, slope * work.centre[j] + 0.5 * (above + below)
+        work.alive[j] = slope != 0.0 or above != below or low != 0.0 or high != 0.0
+        work.middle[j], work.half[j] = 0.5 * (low + high), 0.5 * (high - low)
+    for g in range(known):
+        generator = generators[g]
+        for j in range(0, width, LANES):
+            store(generator, j, load(generator, j) * load(work.slope, j))
+    return count
+
+
+@inner
+def bound_neurons(network: Network, first_bias: Array, work: Enclosure, k: int, layers: int) -> int:
+    """Of the first `layers`, on the box in row 0 of `lower[k]` and `upper[k]`.
+
+    Returns the number of generators.
+    """
+    lower, upper, count = work.lower[k, 0], work.upper[k, 0], network.widths[0]
+    for i in range(count):
+        work.centre[i] = work.middle[i] = 0.5 * (lower[i] + upper[i])
+        work.half[i], work.alive[i] = 0.5 * (upper[i] - lower[i]), 1.0
+    for layer in range(layers):
+        _through_weights(network, work, bias_of(network, first_bias, layer), k, layer, count)
+        if layer < layers - 1:
+            count = _through_activations(network, work, k, layer + 1, count)
+    return count
+
+
+@inlined
+def enclose_network(network: Network, first_bias: Array, work: Enclosure, k: int) -> None:
+    """Stage k's neuron bounds and band."""
+    lower, upper = work.lower[k, 0], work.upper[k, 0]
+    inputs, last = network.widths[0], len(network.widths) - 1
+    count = bound_neurons(network, first_bias, work, k, last)
+    generators = work.generators[1 - last % 2]
+    for j in range(network.widths[last]):
+        constant, radius = work.centre[j], ROUNDING * abs(network.size[last - 1, j])
+        for i in range(inputs):
+            work.jacobian[k, j, i], work.blame[k, j, i] = generators[i, j], 0.0
+            constant -= generators[i, j] * 0.5 * (lower[i] + upper[i])
+        for g in range(inputs, count):
+            radius += abs(generators[g, j])
+            add_scaled(work.blame[k, j], abs(generators[g, j]), work.shares[g], inputs)
+        work.constant[k, j], work.radius[k, j] = constant, radius
+
+
+@inner
+def _cut(stages: Stages, box: Array, i: int, lower: float, upper: float) -> bool:
+    """Intersect entry i with [lower, upper]; return whether anything is left."""
+    width = stages.linear.shape[1]
+    low, high = max(lower, -box[width + i]), min(upper, box[i])
+    if low > high + TOLERANCE * stages.scale[i]:
+        return False
+    box[i], box[width + i] = max(low, high), -min(low, high)
+    return True
+
+
+@inlined
+def _cut_by_rows(stages: Stages, box: Array) -> bool:
+    """Shrink the inputs and states of one stage to what each general row allows."""
+    width = stages.linear.shape[1]
+    for row in range(2 * width, len(box)):
+        if box[row] == np.inf or stages.kinds[row] >= 0:
+            continue
+        coefficients = stages.rows[row - 2 * width]
+        room = box[row] + TOLERANCE * stages.scale[row]
+        for i in range(stages.slack):
+            if coefficients[i] != 0.0:
+                room += abs(coefficients[i]) * box[width + i if coefficients[i] > 0.0 else i]
+        if room < 0.0:
+            return False
+        for i in range(stages.slack):
+            if coefficients[i] > 0.0:
+                box[i] = min(box[i], room / coefficients[i] - box[width + i])
+            elif coefficients[i] < 0.0:
+                box[width + i] = min(box[width + i], -room / coefficients[i] - box[i])
+    return True
+
+
+@inner
+def enclose(
+    network: Network,
+    stages: Stages,
+    work: Enclosure,
+    lq: Riccati,
+    bound: Array,
+    start: Array,
+    steps: int,
+    use_rows: bool,
+    deadline: float,
+) -> int:
+    """Going forward from `start`, cut the boxes to what is reachable and enclose f on each.
+
+    `lq` gets the band's dynamics, in which f's place holds its position in the band, −1 to 1.
+    """
+    width, states = stages.linear.shape[1], stages.u
+    zonotope, moved = work.zonotope, work.pushed
+    count = 1
+    for i in range(states):
+        zonotope[0, i] = bound[0, i] = start[i]
+        bound[0, width + i] = -start[i]
+    for k in range(steps):
+        box, dynamics = bound[k], lq.dynamics[k]
+        for i in range(stages.x if k >= stages.held else 0):
+            if not _cut(stages, box, states + i, -box[width + i], box[i]):
+                return EMPTY
+        if use_rows and not _cut_by_rows(stages, box):
+            return EMPTY
+        for i in range(network.widths[0]):
+            work.lower[k, 0, i], work.upper[k, 0, i] = -box[width + stages.x + i], box[stages.x + i]
+        enclose_network(network, stages.bias[k], work, k)
+        set_dynamics(stages, lq, k, work.jacobian[k], work.constant[k])
+        for j in range(stages.f, width):
+            box[j] = box[width + j] = 1.0
+            for i in range(states):
+                dynamics[i, j] = stages.transition[i, j] * work.radius[k, j - stages.f]
+        # The states' own zonotope remembers how they are tied, which a box forgets.
+        for g in range(count):
+            for i in range(states):
+                moved[i] = dot(dynamics[i], zonotope[g], states)
+            for i in range(states):
+                zonotope[g, i] = moved[i] + (lq.offset[k, i] if g == 0 else 0.0)
+        for j in range(states, width):
+            if not stages.slack <= j < stages.f:
+                for i in range(states):
+                    zonotope[0, i] += dynamics[i, j] * 0.5 * (box[j] - box[width + j])
+                    zonotope[count, i] = dynamics[i, j] * 0.5 * (box[j] + box[width + j])
+                count += 1
+        for i in range(states):
+            centre, radius, spread = lq.offset[k, i], 0.0, 0.0
+            for j in range(width):
+                if dynamics[i, j] != 0.0:
+                    centre += dynamics[i, j] * 0.5 * (box[j] - box[width + j])
+                    radius += abs(dynamics[i, j]) * 0.5 * (box[j] + box[width + j])
+            for g in range(1, count):
+                spread += abs(zonotope[g, i])
+            padding = ROUNDING * (abs(centre) + radius + spread + stages.scale[i])
+            if not np.isfinite(padding):
+                return INTERRUPTED
+            lower = max(centre - radius, zonotope[0, i] - spread) - padding
+            upper = min(centre + radius, zonotope[0, i] + spread) + padding
+            if not _cut(stages, bound[k + 1], i, lower, upper):
+                return EMPTY
+        if expired(deadline):
+            return INTERRUPTED
+    return ENCLOSED
+
+
+@kernel
+def enclose_reachable(
+    network: Network,
+    stages: Stages,
+    work: Enclosure,
+    lq: Riccati,
+    bound: Array,
+    start: Array,
+    steps: int,
+) -> int:
+    """Neuron bounds for the first `steps` stages. `bound` is scratch space."""
+    copy(bound, stages.bound)
+    return enclose(network, stages, work, lq, bound, start, steps, False, np.inf)

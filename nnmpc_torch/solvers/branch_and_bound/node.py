@@ -1,0 +1,283 @@
+"""One node of the search: a lower bound on a box of plans, a smaller box, and where to split."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nnmpc_torch.compiled.clock import expired
+from nnmpc_torch.compiled.dense import add_scaled, clear, dot, wide_dot
+from nnmpc_torch.compiled.jit import inlined, inner
+from nnmpc_torch.compiled.structs import Struct
+from nnmpc_torch.network.packed import (
+    FRESH,
+    Network,
+    Trace,
+    allocate_trace,
+    bias_of,
+    evaluate,
+    pull,
+)
+from nnmpc_torch.network.scalar import chord_slope, deviation
+from nnmpc_torch.problem.stages import TOLERANCE, Stages, add_row, price_range, weight_at
+from nnmpc_torch.solvers.branch_and_bound import enclosure
+from nnmpc_torch.solvers.branch_and_bound.enclosure import ROUNDING, Enclosure
+from nnmpc_torch.solvers.qp import active_set, riccati
+from nnmpc_torch.solvers.qp.active_set import BEYOND, SOLVED, STALLED, ActiveSet
+from nnmpc_torch.solvers.qp.riccati import Riccati
+from nnmpc_torch.support.checks import Array
+
+_CUT_ROUNDS = 6  # of cuts at one node
+_WORTH_CUTTING = 0.02  # of the gap: a round of cuts must promise this much
+_RIDGE = 0.05  # of the tolerance: what making the QP strictly convex may cost the bound
+_RIDGE_GROWTH, _RIDGE_TRIES = 100.0, 12  # while the factors are inaccurate
+_ACCURATE = 1e-9  # the least ratio of a pivot to its diagonal
+_CEILING_MARGIN = 0.01  # for rounding, relative to the ceiling's terms
+_SHRINK_STEPS = 3  # towards the best t for one side of the box
+_SHRINK_MARGIN = 1.001  # on a side's reach, for rounding
+_UNPUSHED = 0.3  # the weight of a band's width where no multiplier pushes on it
+_UNINFORMED = 1e-9  # the same where the QP was not solved
+
+
+class Node(Struct):
+    """The node's box is in `qp.bound`. `force` is the multipliers' push on each entry of y."""
+
+    enclosure: Enclosure
+    lq: Riccati
+    qp: ActiveSet
+    force: Array
+    score: Array
+    trace: Trace
+
+
+def allocate(network: Network, stages: Stages) -> Node:
+    count, width = stages.reference.shape
+    lq = riccati.allocate(stages, width)
+    qp = active_set.allocate(stages, lq, pooled=_CUT_ROUNDS * count)
+    work = enclosure.allocate(network, stages)
+    return Node(
+        work, lq, qp, np.zeros((count, width)), np.zeros((count, width)), allocate_trace(network, 1)
+    )
+
+
+@inlined
+def _cost_range(stages: Stages, bound: Array) -> tuple[float, float]:
+    """(floor, ceiling) of any plan in the box. A lower bound above that proves it holds none."""
+    width, total = stages.linear.shape[1], 0.0
+    for k in range(len(bound)):
+        weight, root = weight_at(stages, k), 0.0
+        for i in range(stages.u if k == len(bound) - 1 else stages.slack):
+            centre = stages.reference[k, i]
+            far = max(abs(bound[k, i] - centre), abs(bound[k, width + i] + centre))
+            root += np.sqrt(abs(weight[i, i])) * far
+        total += root**2
+        for row in range(2 * width, bound.shape[1]):
+            slack = stages.kinds[row]
+            if slack >= 0 and bound[k, row] < np.inf:
+                most = abs(bound[k, row])
+                for i in range(stages.x, stages.u):
+                    far = max(abs(bound[k, i]), abs(bound[k, width + i]))
+                    most += abs(stages.rows[row - 2 * width, i]) * far
+                total += weight[slack, slack] * most**2 + stages.linear[k, slack] * most
+    cheapest, dearest, size = price_range(stages, bound)
+    margin = _CEILING_MARGIN * (total + abs(dearest) + size) + TOLERANCE
+    return cheapest - TOLERANCE * size, total + dearest + margin
+
+
+@inner
+def _touching_line(
+    kind: int, x: float, tangent: float, low: float, high: float, above: bool
+) -> tuple[float, float]:
+    """(slope, level) of a line on one side of a smooth neuron: the closer at x of two."""
+    chord = chord_slope(kind, low, high)
+    by_chord, by_tangent = deviation(kind, chord, low, high), deviation(kind, tangent, low, high)
+    first, second = (by_chord[1], by_tangent[1]) if above else (by_chord[0], by_tangent[0])
+    if (chord * x + first < tangent * x + second) == above:
+        return chord, first
+    return tangent, second
+
+
+@inlined
+def _gather_force(stages: Stages, node: Node) -> None:
+    qp = node.qp
+    clear(node.force)
+    for place in range(qp.active):
+        found, weight = qp.ids[place], active_set.multiplier(qp, place)
+        force = node.force[active_set.stage_of(qp, found)]
+        if found >= 0:
+            add_row(stages.rows, found % qp.bound.shape[1], weight, force)
+        else:
+            add_scaled(force, weight, qp.pool[-1 - found], len(force))
+
+
+@inlined
+def _cut(network: Network, stages: Stages, node: Node, k: int, worthwhile: float) -> bool:
+    """Bound f in the direction that the QP pushes it, by lines that touch at the QP's point.
+
+    The band lets every neuron err in both directions and every output on its own; this does not.
+    """
+    qp, work, point = node.qp, node.enclosure, node.qp.point[k]
+    last, inputs = len(network.widths) - 1, network.widths[0]
+    row = qp.pool[qp.pooled]
+    carried, pulled, on = work.centre, work.pushed, node.trace.slopes[0]
+    clear(row)
+    level = size = 0.0
+    for j in range(network.widths[last]):
+        row[stages.f + j] = node.force[k, stages.f + j]
+        carried[j] = row[stages.f + j] / work.radius[k, j]
+        add_scaled(row[stages.x :], carried[j], work.jacobian[k, j], inputs)
+        level += carried[j] * (bias_of(network, stages.bias[k], last - 1)[j] - work.constant[k, j])
+        level += ROUNDING * abs(carried[j] * network.size[last - 1, j])
+        size += abs(row[stages.f + j])
+    if size <= worthwhile:
+        return False
+    evaluate(network, stages.bias[k], point[stages.x :], node.trace, 0, FRESH)
+    for layer in range(last - 1, 0, -1):
+        pull(network, layer, carried, pulled)
+        bias = bias_of(network, stages.bias[k], layer - 1)
+        for j in range(network.widths[layer]):
+            low, high = work.lower[k, layer, j], work.upper[k, layer, j]
+            slope, intercept = 1.0, 0.0
+            if j < network.kinked[layer]:
+                slope = 1.0 if low >= 0.0 else 0.0
+                if low < 0.0 < high:
+                    slope = high / (high - low) if pulled[j] > 0.0 else on[layer, j]
+                    intercept = -slope * low if pulled[j] > 0.0 else 0.0
+            elif j < network.curved[layer]:
+                at = network.kinds[layer, j], node.trace.values[0, layer, j], on[layer, j]
+                slope, intercept = _touching_line(at[0], at[1], at[2], low, high, pulled[j] > 0.0)
+            carried[j] = pulled[j] * slope
+            level += carried[j] * bias[j] + pulled[j] * intercept
+    pull(network, 0, carried, pulled)
+    add_scaled(row[stages.x :], -1.0, pulled, inputs)
+    if not dot(row, point, len(point)) - level > worthwhile:
+        return False
+    active_set.add_to_pool(qp, k, level, size)
+    return True
+
+
+@inner
+def relax(
+    network: Network,
+    stages: Stages,
+    node: Node,
+    start: Array,
+    cutoff: float,
+    tolerance: float,
+    deadline: float,
+) -> tuple[int, float]:
+    """Solve the QP over the enclosed band. Returns how it ended, and a sound lower bound.
+
+    The bound is infinite if the box is proved to hold no plan.
+    """
+    lq, qp = node.lq, node.qp
+    horizon, _, width = lq.dynamics.shape
+    # Adding ridge·(w² − 1) ≤ 0 makes the QP strictly convex, whatever Q and D are.
+    count = horizon * (width - stages.f)
+    ridge, factored = _RIDGE * tolerance / count, False
+    riccati.set_hessians(stages, lq)
+    for _ in range(_RIDGE_TRIES):
+        for k in range(horizon + 1):
+            for j in range(stages.f, width):
+                lq.hessian[k, j, j] = ridge
+        factored = riccati.factor(lq) > _ACCURATE
+        if factored:
+            break
+        ridge *= _RIDGE_GROWTH
+    base = active_set.begin(stages, lq, qp, start, stages.reference, 1.0, ridge) - ridge * count
+    floor, ceiling = _cost_range(stages, qp.bound)
+    if not (factored and np.isfinite(base)):
+        return STALLED, floor
+    proved, ending = floor, STALLED
+    for cuts in range(_CUT_ROUNDS + 1):
+        ending, distance = active_set.solve(stages, lq, qp, min(cutoff, ceiling) - base, deadline)
+        proved = max(proved, base + distance)
+        if proved > ceiling:
+            return BEYOND, np.inf
+        if ending != SOLVED:
+            break
+        _gather_force(stages, node)
+        if cuts == _CUT_ROUNDS or proved >= cutoff - tolerance or expired(deadline):
+            break
+        worthwhile = _WORTH_CUTTING * min(cutoff - proved, proved - floor) / horizon
+        added = False
+        for k in range(horizon):
+            added |= _cut(network, stages, node, k, worthwhile)
+        if not added:
+            break
+    return ending, proved
+
+
+@inner
+def shrink(stages: Stages, node: Node, room: float, deadline: float) -> None:
+    """Cut the box to the plans whose relaxed cost is within `room` of the solved QP's.
+
+    With δ the step from the optimum, those have `|δ|² − λᵀMδ ≤ room` and `Mδ ≤ 0` on the active
+    rows M. So for any t > 0 and π ≥ 0, `a·δ ≤ t·room + |a + Mᵀ(tλ − π)|² / 4t`.
+    """
+    qp, width = node.qp, stages.linear.shape[1]
+    count, size, spare = qp.active, len(qp.v), qp.spare
+    normal, rates, left = qp.normal, qp.rates, qp.along
+    for k in range(len(spare) - 1):
+        if expired(deadline):
+            return
+        for i in range(stages.x if k > 0 else stages.u, stages.slack):
+            clear(spare[k])
+            spare[k, i] = 1.0
+            riccati.condense(node.lq, spare, k, True, normal)
+            length = np.sqrt(wide_dot(normal, normal, size))
+            free = active_set.project(qp)
+            for side in range(2):
+                sign, place = 1.0 - 2.0 * side, i + side * width
+                reach = length * np.sqrt(room)
+                t = 0.5 * length / np.sqrt(room)
+                for _ in range(_SHRINK_STEPS if length > 0.0 else 0):
+                    clear(left)
+                    for a in range(count):
+                        excess = sign * rates[a] + 2.0 * t * qp.multipliers[a]
+                        if excess < 0.0:
+                            add_scaled(left, excess, qp.triangle[a], a + 1)
+                    squared = free + dot(left, left, count)
+                    reach = min(reach, t * room + squared / (4.0 * t))
+                    t = 0.5 * (0.5 * t + 0.5 * np.sqrt(squared / room))
+                edge = sign * qp.point[k, i] + _SHRINK_MARGIN * reach + TOLERANCE * stages.scale[i]
+                if edge < qp.bound[k, place]:
+                    qp.bound[k, place] = edge
+
+
+@inner
+def choose_split(stages: Stages, node: Node, informed: bool) -> tuple[int, int, float]:
+    """(stage, entry, score) of the width that costs the bound most; a score of 0 is none.
+
+    A state's blame passes back to the inputs and bands that made it wide. `informed` says that
+    the QP was solved, so that its multipliers can be used.
+    """
+    lq, work, score, bound = node.lq, node.enclosure, node.score, node.qp.bound
+    horizon, states, width = lq.dynamics.shape
+    clear(score)
+    best_stage, best_entry, best = 0, 0, 0.0
+    for k in range(horizon - 1, -1, -1):
+        for i in range(states):
+            total = 1e-300
+            for j in range(width):
+                if lq.dynamics[k, i, j] != 0.0:
+                    total += abs(lq.dynamics[k, i, j]) * (bound[k, j] + bound[k, width + j])
+            for j in range(width):
+                if lq.dynamics[k, i, j] != 0.0:
+                    share = abs(lq.dynamics[k, i, j]) * (bound[k, j] + bound[k, width + j]) / total
+                    score[k, j] += score[k + 1, i] * share
+        for j in range(stages.f, width):
+            worth = 0.0
+            for i in range(states):
+                worth += _UNINFORMED * abs(lq.dynamics[k, i, j]) / stages.scale[i]
+            if informed and worth > 0.0:
+                worth += abs(node.force[k, j]) + _UNPUSHED / lq.gain[k, j, j] ** 2
+            worth = (worth + score[k, j]) / work.radius[k, j - stages.f]
+            blame = work.blame[k, j - stages.f]
+            add_scaled(score[k, stages.x :], worth, blame, len(blame))
+        for i in range(stages.x if k >= stages.held else 0):  # split it where it is chosen
+            score[k, i], score[k, states + i] = score[k, i] + score[k, states + i], 0.0
+        for j in range(stages.x, stages.slack):
+            wide = bound[k, j] + bound[k, width + j] > 10 * TOLERANCE * stages.scale[j]
+            if wide and score[k, j] > best:
+                best_stage, best_entry, best = k, j, score[k, j]
+    return best_stage, best_entry, best

@@ -1,0 +1,206 @@
+"""Best-first branch-and-bound over boxes of states and inputs."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnmpc_torch.compiled import heap
+from nnmpc_torch.compiled.clock import expired
+from nnmpc_torch.compiled.dense import copy
+from nnmpc_torch.compiled.jit import inlined, inner, kernel
+from nnmpc_torch.compiled.structs import Struct, variable
+from nnmpc_torch.network.packed import Network
+from nnmpc_torch.problem.stages import Stages
+from nnmpc_torch.solvers import stops
+from nnmpc_torch.solvers.branch_and_bound import node as nodes
+from nnmpc_torch.solvers.branch_and_bound.enclosure import EMPTY, INTERRUPTED, enclose
+from nnmpc_torch.solvers.branch_and_bound.node import Node
+from nnmpc_torch.solvers.qp.active_set import BEYOND, SOLVED
+from nnmpc_torch.solvers.sqp.descent import Descent, accept, descend, try_plan
+from nnmpc_torch.solvers.sqp.starts import ANOTHER, final_violation, find_plan
+from nnmpc_torch.support.checks import Array
+
+MEMORY_CAP = 128 * 2**20  # bytes of open nodes; a search that fills them stops with its true gap
+# A node is solved again, not split, while shrinking leaves less than this of the side to split.
+_WORTH_SHRINKING = 0.9
+_LEAN = 0.25  # how far a split moves from the middle towards the QP's point
+_FIRST_RESTART = 16  # from this node on, descent restarts at each power of two
+_INSIDE_GAP = 0.999  # of the gap that was asked for, so that rounding cannot leave it open
+# A gap that is below the first after one node, and falls by the second at each, closes quickly.
+_PROMISING, _QUICK = 0.3, 0.5
+_POWER = 1.7  # else it must close within the budget, falling as this power of the nodes
+RESUME = -1  # in place of an origin
+
+
+class Search(Struct):
+    """`order` is a heap of the `open` slots by `bounds`, followed by the free slots.
+
+    `closed` is the least bound of any node that was set aside, and `proved` a bound from elsewhere.
+    """
+
+    node: Node
+    boxes: Array
+    bounds: Array
+    order: NDArray[np.int64]
+    gap: float
+    gap_floor: float
+    open: int = variable(default=0)
+    solved: int = variable(default=0)
+    closed: float = variable(default=np.inf)
+    proved: float = variable(default=-np.inf)
+
+
+def allocate(
+    network: Network, stages: Stages, gap: float, gap_floor: float, max_nodes: int
+) -> Search:
+    shape = len(stages.bound), 2, stages.slack
+    slots = max(2, min(max_nodes + 2, MEMORY_CAP // (8 * int(np.prod(shape)) + 16)))
+    return Search(
+        nodes.allocate(network, stages),
+        np.empty((slots, *shape)),
+        np.empty(slots),
+        np.arange(slots, dtype=np.int64),
+        gap,
+        gap_floor,
+    )
+
+
+@inner
+def _push(search: Search, count: int, lower_bound: float) -> int:
+    """Store the node's present box."""
+    slot, bound, width = search.order[count], search.node.qp.bound, search.node.force.shape[1]
+    for k in range(len(bound)):
+        for i in range(search.boxes.shape[3]):
+            search.boxes[slot, k, 0, i], search.boxes[slot, k, 1, i] = (
+                bound[k, i],
+                bound[k, width + i],
+            )
+    heap.insert(search.order, search.bounds, count, lower_bound)
+    return count + 1
+
+
+@inner
+def _pop(search: Search, count: int) -> int:
+    """Load the box with the lowest bound."""
+    slot, bound, width = search.order[0], search.node.qp.bound, search.node.force.shape[1]
+    for k in range(len(bound)):
+        for i in range(search.boxes.shape[3]):
+            bound[k, i], bound[k, width + i] = (
+                search.boxes[slot, k, 0, i],
+                search.boxes[slot, k, 1, i],
+            )
+    heap.remove_least(search.order, search.bounds, count)
+    return count - 1
+
+
+@inlined
+def _tolerance(search: Search, best: float) -> float:
+    return _INSIDE_GAP * search.gap * max(abs(best) if best < np.inf else 0.0, search.gap_floor)
+
+
+@inlined
+def _is_on_course(search: Search, best: float, lowest: float, solved: int, budget: int) -> bool:
+    if solved == 0 or budget == 0 or best == np.inf:
+        return True
+    gap = (best - lowest) / max(abs(best), search.gap_floor)
+    quick = gap <= _PROMISING * _QUICK ** (solved - 1)
+    return quick or gap * (solved / budget) ** _POWER <= search.gap
+
+
+@kernel
+def branch_and_bound(
+    network: Network,
+    stages: Stages,
+    descent: Descent,
+    search: Search,
+    start: Array,
+    origin: int,
+    max_nodes: int,
+    close_within: int,
+    deadline: float,
+) -> tuple[float, float, float, int, int, int]:
+    """(cost, violation) of the best plan, a lower bound, nodes, iterations, and why it stopped.
+
+    It stops when the gap is not on course to close within `close_within` nodes, unless that is 0.
+    The bound is infinite only if every node was proved empty.
+    """
+    node, width = search.node, stages.linear.shape[1]
+    bound, horizon = node.qp.bound, len(stages.bound) - 1
+    if origin != RESUME:
+        find_plan(network, stages, descent, start, origin, deadline)
+    if origin != RESUME and origin != ANOTHER:
+        copy(bound, stages.bound)
+        search.open, search.solved = _push(search, 0, descent.floor), 0
+        search.closed, search.proved = np.inf, -np.inf
+    count, solved, closed, stop = search.open, search.solved, search.closed, stops.NO_PROGRESS
+    while count > 0:
+        lowest, tolerance = search.bounds[search.order[0]], _tolerance(search, descent.best_cost)
+        if max(lowest, search.proved) >= descent.best_cost - tolerance or expired(deadline):
+            break
+        if not _is_on_course(search, descent.best_cost, lowest, solved, close_within):
+            stop = stops.NOT_CLOSING
+        elif solved >= max_nodes:
+            stop = stops.MAX_NODES
+        elif count >= len(search.order):
+            stop = stops.MEMORY_LIMIT
+        if stop != stops.NO_PROGRESS:
+            break
+        count, solved = _pop(search, count), solved + 1
+        state = enclose(
+            network, stages, node.enclosure, node.lq, bound, start, horizon, True, deadline
+        )
+        if state == EMPTY:
+            continue
+        if state == INTERRUPTED:
+            closed = min(closed, lowest)
+            break
+        ending, own = nodes.relax(
+            network, stages, node, start, descent.best_cost, tolerance, deadline
+        )
+        lowest = max(lowest, own)
+        if ending == SOLVED and lowest < descent.best_cost - tolerance:
+            before = descent.best_cost
+            cost, excess = try_plan(network, stages, descent, start, node.qp.point, node.lq.gain, 0)
+            # Now and then descend from a plan that is no better yet: it may lie in another basin.
+            if descent.best_cost < before or (
+                solved >= _FIRST_RESTART and solved & (solved - 1) == 0
+            ):
+                accept(descent, cost, excess)
+                descend(network, stages, descent, start, deadline)
+        best = descent.best_cost
+        if ending == BEYOND or lowest >= best - _tolerance(search, best):
+            closed = min(closed, lowest)
+            continue
+
+        k, i, score = nodes.choose_split(stages, node, ending == SOLVED)
+        if score == 0.0:  # nothing is left to split, yet it did not close: its bound stands
+            closed = min(closed, lowest)
+            continue
+        if ending == SOLVED and best < np.inf:
+            extent = bound[k, i] + bound[k, width + i]
+            nodes.shrink(stages, node, best - own, deadline)
+            if bound[k, i] + bound[k, width + i] < _WORTH_SHRINKING * extent:
+                count = _push(search, count, lowest)
+                continue
+        upper, middle = bound[k, i], 0.5 * (bound[k, i] - bound[k, width + i])
+        if ending == SOLVED:  # lean towards the QP's point, where the children must be tight
+            point = min(max(node.qp.point[k, i], -bound[k, width + i]), upper)
+            middle += _LEAN * (point - middle)
+        bound[k, i] = middle
+        count = _push(search, count, lowest)
+        bound[k, i], bound[k, width + i] = upper, -middle
+        count = _push(search, count, lowest)
+    search.open, search.solved, search.closed = count, solved, closed
+    if count > 0:
+        closed = min(closed, search.bounds[search.order[0]])
+    best, proved = descent.best_cost, max(closed, search.proved)
+    stop = stops.TIME_LIMIT if stop == stops.NO_PROGRESS and expired(deadline) else stop
+    return (
+        best,
+        final_violation(stages, descent),
+        min(proved, best),
+        solved,
+        descent.iterations,
+        stop,
+    )

@@ -1,0 +1,1 @@
+"""Lagrangian decomposition over the stages, a second lower bound for the anytime method."""

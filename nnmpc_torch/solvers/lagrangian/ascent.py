@@ -1,0 +1,160 @@
+"""The search for good prices. Any prices give a sound bound, so nothing here needs proof.
+
+The sum of each term's least value over its pool is concave in the prices, and a soft minimum makes
+it smooth. A damped Newton step climbs it, and is kept if it still gains once the pool has explored
+there. The *merit* also charges the prices for the doubt that they will leave in the proof.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import lapack
+
+from nnmpc_torch.network.packed import Network
+from nnmpc_torch.problem.stages import Stages
+from nnmpc_torch.solvers.lagrangian.pool import Pool
+from nnmpc_torch.solvers.lagrangian.prices import Prices
+from nnmpc_torch.solvers.lagrangian.term import Terms
+from nnmpc_torch.support.checks import Array
+
+# Softness, in a stage's share of the cost: at first, in a warm solve, and at the least.
+_FIRST_SOFTNESS, _WARM_SOFTNESS, _LEAST_SOFTNESS = 0.15, 0.05, 1e-5
+_STALLED = 0.3  # a step that promises fewer softnesses per stage cools the minimum
+_COOLING, _OF_THE_GAP = 0.7, 0.1  # by this factor, but not below this share of the gap
+_FLATTEST = 0.03  # of a stage's share of the cost: the least curvature assumed across its box
+_FIRST_RESOLUTION = 3e-3
+_RIDGE = 1e-10  # keeps the Newton system definite
+_LENGTHS = np.array([2, 1, 0.5, 0.2, 0.06, 0.015])[:, None]  # of a step, all tried at once
+_LEAST_DAMPING, _MOST_DAMPING, _AFTER_GAIN, _AFTER_LOSS = 1e-5, 100.0, 0.5, 1.5
+_WARM_DAMPING = 0.03  # a cold solve starts at 1
+_KINK = 0.1  # softnesses over which a charge's kink at zero is rounded
+_PIN, _PINNING_ROUNDS = 1e8, 5  # the weight that holds a row's price at zero
+
+
+class Ascent:
+    """`doubt[k]` is what the proof is expected to lose for each unit of stage k's `exposure`.
+
+    A square is expected to lose `resolution` times its range.
+    """
+
+    def __init__(self, network: Network, stages: Stages, terms: Terms) -> None:
+        self.layout = layout = Prices(stages)
+        self.pool, self._terms = Pool(network, stages, terms, layout), terms
+        self.prices, self.doubt = np.zeros(layout.size), np.zeros(len(stages.bound))
+        self._triangle = i, j = np.tril_indices(layout.index.shape[1])
+        self._in_band = ((i - j) * layout.size + layout.index[:, j]).ravel()
+        self.uses_squares, self.resolution = False, _FIRST_RESOLUTION
+
+    def begin(
+        self, stages: Stages, weights: Array, plan: Array, jacobian: Array, size: float, warm: bool
+    ) -> None:
+        """Around the best `plan`, where the network has this `jacobian`. `size` is the cost's."""
+        layout, terms, count = self.layout, self._terms, len(plan)
+        layout.restate(stages, terms)
+        terms.centres[:-1], share = plan[:, : stages.u], size / count
+        self.prices = layout.shifted(self.prices) if warm else np.zeros(layout.size)
+        if not warm:
+            self.doubt[:], self.uses_squares, self.resolution = 0.0, False, _FIRST_RESOLUTION
+        # The damping is how the features would answer the prices, were the network linear.
+        slopes = np.tile(layout.matrix[:, : stages.f], (count, 1, 1))
+        slopes[..., stages.x : stages.slack] += layout.matrix[:, stages.f :] @ jacobian
+        extent = (terms.upper - terms.lower)[:, None]
+        curvature = 2 * weights * extent * extent.transpose(0, 2, 1)
+        curvature += _FLATTEST * share * np.eye(stages.f)
+        scaled = slopes * extent
+        self._metric = scaled @ np.linalg.solve(curvature, scaled.transpose(0, 2, 1))
+        self._ridge = np.where(layout.is_square, 1.0, _RIDGE) * layout.scale**2 / share
+        self._exposing = layout.matrix[:, stages.f :] * stages.scale[stages.f : plan.shape[1]]
+        self._damping = _WARM_DAMPING if warm else 1.0
+        self._least_softness = _LEAST_SOFTNESS * share
+        self.softness = (_WARM_SOFTNESS if warm else _FIRST_SOFTNESS) * share
+        self.pool.begin(stages, weights, plan, slopes[:, layout.following], warm)
+        self.pool.explore(self.prices, self.softness)
+
+    @property
+    def estimate(self) -> float:
+        """Of the bound at the present prices. The true one is no higher."""
+        return float(self.pool.values(self.prices).min(axis=1).sum())
+
+    def exposure(self, prices: Array) -> Array:
+        """The length of each stage's price on f, in f's typical sizes."""
+        return np.asarray(np.sqrt(((prices[..., self.layout.index] @ self._exposing) ** 2).sum(-1)))
+
+    def step(self, best: float) -> None:
+        """`best` is the cost of the best plan."""
+        prices, pool, layout = self.prices, self.pool, self.layout
+        values = pool.values(prices)
+        trials = prices + _LENGTHS * self._direction(values)
+        trials = np.vstack([np.where(layout.signed, np.maximum(trials, 0.0), trials), prices])
+        moves = trials - prices
+        local = moves[:, layout.index].transpose(1, 2, 0)
+        merits = self._merit(values + (pool.features @ local).transpose(2, 0, 1), trials)
+        distances = ((self._metric @ local) * local).sum(axis=(0, 1)) + moves**2 @ self._ridge
+        chosen = (merits - 0.5 * self._damping * distances)[:-1].argmax()
+        pair, promised = trials[[chosen, -1]], merits[chosen] - merits[-1]
+        if not np.isfinite(promised):
+            self._damping = _MOST_DAMPING
+            return
+        pool.explore(pair[0], self.softness)
+        there, here = self._merit(np.array([pool.values(own) for own in pair]), pair)
+        if there > here:
+            self.prices = pair[0]
+        if there - here > 0.5 * promised > 0:
+            self._damping = max(_AFTER_GAIN * self._damping, _LEAST_DAMPING)
+        elif there < here:
+            self._damping = min(_AFTER_LOSS * self._damping, _MOST_DAMPING)
+        if promised < _STALLED * self.softness * len(values):
+            gap = best - self.estimate + float(self._charges(self.prices))
+            wanted = max(_COOLING * self.softness, _OF_THE_GAP * gap / len(values))
+            self.softness = max(min(self.softness, wanted), self._least_softness)
+
+    @property
+    def _charge(self) -> Array:
+        return np.asarray(self.resolution * self.layout.is_square * self.layout.scale)
+
+    def _charges(self, prices: Array) -> Array:
+        doubts = self.exposure(prices) @ self.doubt if self.doubt.any() else 0.0
+        return np.asarray(np.abs(prices) @ self._charge + doubts)
+
+    def _merit(self, values: Array, prices: Array) -> Array:
+        least = values.min(axis=-1)
+        weight = np.exp((least[..., None] - values) / self.softness).sum(axis=-1)
+        return np.asarray((least - self.softness * np.log(weight)).sum(-1) - self._charges(prices))
+
+    def _direction(self, values: Array) -> Array:
+        """Each stage's Hessian is the covariance of its features, so the whole is banded."""
+        prices, features, index = self.prices, self.pool.features, self.layout.index
+        shares = np.exp((values.min(axis=1, keepdims=True) - values) / self.softness)
+        shares /= shares.sum(axis=1, keepdims=True)
+        self.pool.note_use(shares)
+        mean = shares[:, None] @ features
+        spread, slope = features - mean, mean[:, 0]
+        hessian = (spread * (shares / self.softness)[:, :, None]).transpose(0, 2, 1) @ spread
+        hessian += self._damping * self._metric
+        # Each charge is a length, and the parabola that touches it from above stands in for it.
+        rounding = _KINK * self.softness
+        if self.doubt.any():
+            stiffness = self.doubt**2 / np.hypot(self.doubt * self.exposure(prices), rounding)
+            bend = stiffness[:, None, None] * (self._exposing @ self._exposing.T)
+            hessian, slope = hessian + bend, slope - (bend @ prices[index][:, :, None])[..., 0]
+        stiffness = self._charge**2 / np.hypot(self._charge * prices, rounding)
+        gradient = np.bincount(index.ravel(), slope.ravel()) - stiffness * prices
+        entries = hessian[:, self._triangle[0], self._triangle[1]].ravel()
+        band = np.bincount(self._in_band, entries, index.shape[1] * len(prices))
+        diagonal = self._damping * self._ridge + stiffness
+        return self._solve(np.asarray(band, float).reshape(-1, len(prices)), diagonal, gradient)
+
+    def _solve(self, band: Array, added: Array, gradient: Array) -> Array:
+        """A row's price that the step would take below zero is pinned there."""
+        layout, prices = self.layout, self.prices
+        live = layout.live if self.uses_squares else layout.live & ~layout.is_square
+        diagonal, pinned = (1 + _RIDGE) * band[0] + added, layout.signed & (prices <= 0)
+        pinned &= gradient < 0
+        for _ in range(_PINNING_ROUNDS):
+            pull = _PIN * diagonal * (pinned | ~live)
+            band[0] = diagonal + pull
+            _, step, failed = lapack.dpbsv(band, gradient - pull * prices, lower=1)
+            before, pinned = pinned, layout.signed & (prices + step < 0)
+            if failed or np.array_equal(before, pinned):
+                break
+        return np.full(len(prices), np.nan) if failed else step * live

@@ -1,0 +1,107 @@
+"""Boxes that hold every stage of every plan that is no dearer than the best one."""
+
+from __future__ import annotations
+
+from time import perf_counter
+
+import numpy as np
+
+from nnmpc_torch.network.packed import Network
+from nnmpc_torch.problem.stages import TOLERANCE, Stages
+from nnmpc_torch.solvers.lagrangian import term_search
+from nnmpc_torch.solvers.lagrangian.term import Terms
+from nnmpc_torch.solvers.lagrangian.term_search import Trees
+from nnmpc_torch.support.checks import Array
+
+_CLOSE_ENOUGH = 0.005  # of a state's range, for the search of one of its ends
+_MARGIN = 1.001  # on what the cost allows, for rounding
+_RIDGE = 1e-8  # makes a weight with a unit diagonal invertible, to more digits than that margin
+_MOST_BOXES = 200  # for one end of a state
+_LOOKAHEAD = 5  # stages that share what is left of the budget, since the early ones matter most
+_USELESS = 0.98  # a stage whose states all keep this much of their range ends the searches
+
+
+def stage_weights(stages: Stages) -> Array:
+    """(N + 1, size, size), without f."""
+    order = np.minimum(np.arange(len(stages.bound)), len(stages.weight) - 2)
+    order[-1] = -1
+    return stages.weight[order, : stages.f, : stages.f]
+
+
+def start_from(stages: Stages, terms: Terms, box: Array) -> None:
+    """From the search's kind of box. The last stage's input is a dummy."""
+    terms.upper[:, : stages.slack], terms.lower[:, : stages.slack] = box[:, 0], -box[:, 1]
+    terms.lower[-1, stages.u :] = terms.upper[-1, stages.u :] = 0.0
+
+
+def cut_by_cost(stages: Stages, terms: Terms, weights: Array, room: float) -> None:
+    """No stage's squares can cost more than `room`."""
+    part = slice(stages.slack)
+    weights, centre = weights[:, part, part], stages.reference[:, part]
+    lower, upper, diagonal = terms.lower[:, part], terms.upper[:, part], weights.diagonal(0, 1, 2)
+    root = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    unit = weights / root[:, None] / root[:, :, None]
+    inverse = np.linalg.inv(unit + _RIDGE * np.eye(stages.slack)).diagonal(0, 1, 2)
+    # The ridge adds to the cost, so the room grows by as much as it could.
+    furthest = np.where(diagonal > 0, root * np.maximum(upper - centre, centre - lower), 0.0)
+    rooms = room + _RIDGE * (furthest**2).sum(axis=1, keepdims=True)
+    reach = _MARGIN * np.sqrt(np.abs(rooms * inverse)) / root + TOLERANCE * stages.scale[part]
+    reach[(diagonal <= 0) | (inverse <= 0)] = np.inf
+    _narrow(lower, upper, centre - reach, centre + reach)
+
+
+def cut_to_reachable(
+    network: Network, stages: Stages, terms: Terms, trees: Trees, budget: float, deadline: float
+) -> int:
+    """Stage by stage, bounding about `budget` boxes at most. Returns how many it did."""
+    linear, states, spent = stages.transition[:, : stages.f], stages.u, 0
+    is_curved = stages.transition[:, stages.f :].any(axis=1)
+    rising, falling, curved = (
+        np.maximum(linear, 0),
+        np.minimum(linear, 0),
+        np.flatnonzero(is_curved),
+    )
+    padding, terms.costed = TOLERANCE * stages.scale[:states], False
+    for k, offset in enumerate(stages.offset):
+        lower, upper, inputs = terms.lower[k], terms.upper[k], slice(states, stages.slack)
+        if k >= stages.held:
+            _narrow(lower[inputs], upper[inputs], lower[: stages.x], upper[: stages.x])
+        least = np.where(is_curved, -np.inf, rising @ lower + falling @ upper)
+        most = np.where(is_curved, np.inf, rising @ upper + falling @ lower)
+        after = terms.lower[k + 1, :states], terms.upper[k + 1, :states]
+        extent, searches = after[1] - after[0], 2 * min(len(stages.offset) - k, _LOOKAHEAD)
+        each = int(min((budget - spent) / searches / max(len(curved), 1), _MOST_BOXES))
+        for i in curved if each > 0 and perf_counter() < deadline else ():
+            for sign, ends in ((1.0, least), (-1.0, most)):
+                terms.price[k] = sign * stages.transition[i]
+                trees.least[k] = np.inf
+                limits = _CLOSE_ENOUGH * extent[i], each, deadline
+                spent += term_search.prove(network, stages, terms, trees, k, k, *limits)
+                ends[i] = sign * trees.proved[k]
+        _narrow(*after, least + offset - padding, most + offset + padding)
+        if k >= _LOOKAHEAD and (after[1] - after[0] >= _USELESS * extent)[curved].all():
+            budget = 0
+    terms.costed = True
+    return spent
+
+
+def row_excesses(stages: Stages, terms: Terms) -> Array:
+    """(N + 1, general rows): the most by which each can be broken, without its slack."""
+    rows, part = stages.rows[:, : stages.slack], slice(stages.slack)
+    most = (
+        terms.upper[:, part] @ np.maximum(rows, 0).T + terms.lower[:, part] @ np.minimum(rows, 0).T
+    )
+    return most - stages.bound[:, 2 * stages.linear.shape[1] :]
+
+
+def set_slacks(stages: Stages, terms: Terms) -> None:
+    """A plan's slack is the least that its rows need."""
+    excess, kinds = row_excesses(stages, terms), stages.kinds[2 * stages.linear.shape[1] :]
+    for slack in range(stages.slack, stages.f):
+        terms.upper[:, slack] = _MARGIN * excess[:, kinds == slack].max(axis=1, initial=0.0)
+
+
+def _narrow(lower: Array, upper: Array, least: Array, most: Array) -> None:
+    """In place. An empty box holds no plan, so a point may stand for it."""
+    lower[:] = np.minimum(np.fmax(lower, least), upper)
+    upper[:] = np.maximum(np.fmin(upper, most), lower)

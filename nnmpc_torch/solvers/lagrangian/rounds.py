@@ -1,0 +1,194 @@
+"""Rounds of seeking prices, starting descents from their minimisers, and proving their bound."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from nnmpc_torch.compiled.jit import specialised
+from nnmpc_torch.problem.stages import Stages
+from nnmpc_torch.solvers.base import Setup
+from nnmpc_torch.solvers.branch_and_bound.enclosure import ROUNDING
+from nnmpc_torch.solvers.lagrangian import boxes, term, term_search
+from nnmpc_torch.solvers.lagrangian.allowance import Allowance, box_work, step_work
+from nnmpc_torch.solvers.lagrangian.ascent import Ascent
+from nnmpc_torch.solvers.sqp.descent import Descent
+from nnmpc_torch.support.checks import Array
+
+# Shares of the allowance: for the boxes, and for a cold solve's first steps and its trial proof.
+_REACHING, _SIZING_UP, _TRIAL = 0.12, 0.15, 0.03
+_FIRST_STEPS = 12  # before that trial
+_FIRST_ROUND, _GROWTH = 300, 2.5  # in steps' worth of work, and from one round to the next
+# The share of a round that seeks prices: in general, in the last, and where proofs are hard.
+_SEEKING, _SEEKING_LAST, _SEEKING_HARD = 0.6, 0.3, 0.2
+_WORTH_A_ROUND = 0.2  # of the allowance, left over by a last proof that ended early
+_STARTS, _WORTH_STARTING = 3, 1e-3  # descents in a round, while the prices leave this gap
+_SLACK = 0.2  # of the gap that the prices leave: how near a proof must come
+_STALLED = 0.9  # a finished round that leaves this much of the gap is the last
+_HARD = 0.1  # of the cost: a proof that is expected to lose more gets cautious prices
+_SPEEDING_UP = 1.5  # a proof's doubt falls faster later than the trial shows
+_CAUTION = 0.6  # the share of that loss which they are charged
+# After a proof, the squares' resolution moves towards where it loses this share of the gap.
+_LOSS_IN_PROOF, _LEAST_CHANGE, _MOST_CHANGE, _FINEST, _COARSEST = 0.35, 0.6, 2.0, 1e-4, 0.05
+
+
+class Proof(NamedTuple):
+    """For each stage: a bound on its term, and the least value that is known of it."""
+
+    proved: Array
+    least: Array
+    boxes: int
+
+    @property
+    def doubt(self) -> Array:
+        return np.maximum(self.least - self.proved, 0.0)
+
+
+class PricedBound:
+    """The workspace, and the prices of the last solve. Building it compiles its kernels."""
+
+    def __init__(self, setup: Setup, stages: Stages) -> None:
+        self._setup, self._terms = setup, term.allocate(setup.network, stages)
+        self._trees = term_search.allocate(stages)
+        self._ascent = ascent = Ascent(setup.network, stages, self._terms)
+        work = setup.network, stages, self._terms
+        specialised(term_search.prove, *work, self._trees, 0, 0, 0.0, 0, 0.0)
+        specialised(term_search.descend, *work, self._terms.lower, ascent.pool.points, 0)
+        self._box_work, self._step_work = (
+            box_work(setup),
+            step_work(setup, ascent.layout.index.shape),
+        )
+        self._warm = False
+
+    def forget(self) -> None:
+        self._warm = False
+
+    def raise_bound(
+        self,
+        stages: Stages,
+        box: Array,
+        descent: Descent,
+        offer: Callable[[Array], None],
+        allowance: Allowance,
+    ) -> float:
+        """A bound on the plans in `box` that are no dearer than the descent's best.
+
+        `box` is (N + 1, 2, states and inputs): the upper ends, and the negated lower ones. `offer`
+        descends from a guide.
+        """
+        self._stages, self._descent, self._allowance = stages, descent, allowance
+        warm, self._warm = self._warm, False
+        if allowance.whole < _FIRST_STEPS * self._step_work or not self._begin(box, warm):
+            return -np.inf
+        bound = -np.inf if warm else self._size_up()
+        self._warm, length = True, _FIRST_ROUND * self._step_work / allowance.whole
+        while (begin := allowance.used) < 1.0 - _WORTH_A_ROUND * (bound > -np.inf):
+            is_last = begin + 2 * length >= 1.0
+            end = 1.0 if is_last else begin + length
+            seeking = _SEEKING_LAST if is_last else _SEEKING
+            seeking = seeking if self._ascent.uses_squares else _SEEKING_HARD
+            self._seek(begin + 0.7 * seeking * (end - begin))
+            self._start_descents(offer, begin + seeking * (end - begin))
+            self._seek(begin + seeking * (end - begin))
+            proof, best = self._prove(end), descent.best_cost
+            before, bound = bound, float(np.fmax(bound, proof.proved.sum()))
+            finished = allowance.used < end
+            stalled = finished and best - bound > _STALLED * (best - before)
+            if self._setup.relative_gap(best, bound) <= self._setup.gap:
+                break
+            if stalled and self._ascent.uses_squares:
+                break
+            length *= _GROWTH
+            self._adapt_to(proof, finished)
+        return bound
+
+    @property
+    def _size(self) -> float:
+        return max(abs(self._descent.best_cost) + self._descent.price_size, self._setup.gap_floor)
+
+    def _begin(self, box: Array, warm: bool) -> bool:
+        """Returns whether the boxes are finite."""
+        stages, terms, descent, allowance = (
+            self._stages,
+            self._terms,
+            self._descent,
+            self._allowance,
+        )
+        weights = boxes.stage_weights(stages)
+        terms.coupled[:-1] = ((weights != 0) & ~np.eye(stages.f, dtype=bool)).any(axis=2)
+        boxes.start_from(stages, terms, box)
+        boxes.cut_by_cost(stages, terms, weights, descent.best_cost - descent.floor)
+        if not np.isfinite(terms.upper - terms.lower)[:, : stages.slack].all():
+            return False
+        budget, deadline = (
+            _REACHING * allowance.whole / self._box_work,
+            allowance.until(2 * _REACHING)[1],
+        )
+        work = self._setup.network, stages, terms, self._trees
+        allowance.spend(self._box_work * boxes.cut_to_reachable(*work, budget, deadline))
+        boxes.set_slacks(stages, terms)
+        plan = descent.best.copy()
+        jacobian = self._setup.dynamics.chain.jacobian(plan[:, stages.x : stages.slack])
+        self._ascent.begin(stages, weights, plan, jacobian, self._size, warm)
+        return True
+
+    def _size_up(self) -> float:
+        """See how fast a proof converges, to choose between squares and cautious prices."""
+        ascent, allowance = self._ascent, self._allowance
+        self._seek(allowance.used + _SIZING_UP, _FIRST_STEPS)
+        first, trial = self._prove(0.0), self._prove(allowance.used + _TRIAL)
+        shrunk = (trial.doubt.sum() + 1e-300) / (first.doubt.sum() + 1e-300)
+        power = np.log(min(shrunk, 1.0)) / np.log(max(trial.boxes / first.boxes, 2.0))
+        expected = trial.doubt * (0.5 / _TRIAL) ** (_SPEEDING_UP * power)
+        ascent.uses_squares = not expected.sum() > _HARD * self._size
+        if not ascent.uses_squares:
+            ascent.doubt[:] = np.nan_to_num(
+                _CAUTION * expected / ascent.exposure(ascent.prices), posinf=0.0
+            )
+        return float(np.fmax(trial.proved.sum(), -np.inf))
+
+    def _adapt_to(self, proof: Proof, finished: bool) -> None:
+        if finished and not self._ascent.uses_squares:  # the trial misjudged it
+            self._ascent.doubt[:], self._ascent.uses_squares = 0.0, True
+            return
+        lost = proof.doubt.sum() / (self._descent.best_cost - proof.proved.sum())
+        change = np.clip(np.nan_to_num(lost / _LOSS_IN_PROOF), _LEAST_CHANGE, _MOST_CHANGE)
+        self._ascent.resolution = np.clip(change * self._ascent.resolution, _FINEST, _COARSEST)
+
+    def _seek(self, end: float, most_steps: int = sys.maxsize) -> None:
+        while most_steps > 0 and self._allowance.used < end:
+            self._ascent.step(self._descent.best_cost)
+            self._allowance.spend(self._step_work)
+            most_steps -= 1
+
+    def _start_descents(self, offer: Callable[[Array], None], end: float) -> None:
+        ascent, descent = self._ascent, self._descent
+        before = descent.best_cost
+        for index in range(
+            _STARTS if before - ascent.estimate > _WORTH_STARTING * self._size else 0
+        ):
+            if index == 0 or self._allowance.used < end:
+                offer(ascent.pool.guide(ascent.prices, ascent.softness, astray=index > 0))
+        if descent.best_cost < before:
+            ascent.pool.pin(descent.best)
+
+    def _prove(self, end: float) -> Proof:
+        """At the present prices, until this fraction of the allowance is used."""
+        setup, ascent, trees, best = self._setup, self._ascent, self._trees, self._descent.best_cost
+        constants, values = ascent.layout.post(ascent.prices), ascent.pool.values(ascent.prices)
+        stage = np.arange(len(values))
+        trees.least[:] = values.min(axis=1) - constants
+        trees.best[:] = ascent.pool.points[stage, values.argmin(axis=1)]
+        tolerance = 0.5 * setup.gap * max(abs(best), setup.gap_floor)
+        slack = max(_SLACK * (best - ascent.estimate), tolerance) / len(stage)
+        work, deadline = self._allowance.until(end) if end else (0.0, np.inf)
+        limits = slack, int(min(work / self._box_work, sys.maxsize // 2)), deadline
+        given = setup.network, self._stages, self._terms, trees, 0, len(stage) - 1
+        spent = term_search.prove(*given, *limits)
+        self._allowance.spend(spent * self._box_work)
+        ascent.pool.add(trees.best[:, None].copy())
+        padding = ROUNDING * np.abs(constants)
+        return Proof(trees.proved + constants - padding, trees.least + constants, spent)

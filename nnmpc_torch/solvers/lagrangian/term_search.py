@@ -1,0 +1,220 @@
+"""The minimum of each stage's term: sought by descent, and bounded by branch-and-bound."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnmpc_torch.compiled import heap
+from nnmpc_torch.compiled.clock import expired
+from nnmpc_torch.compiled.dense import add_scaled, copy, copy_part, dot
+from nnmpc_torch.compiled.jit import inlined, inner, kernel
+from nnmpc_torch.compiled.lanes import LANES, load, store
+from nnmpc_torch.compiled.structs import Struct
+from nnmpc_torch.network.packed import Network, pull
+from nnmpc_torch.problem.stages import Stages, weight_at
+from nnmpc_torch.solvers.lagrangian import box_qp
+from nnmpc_torch.solvers.lagrangian.term import (
+    Terms,
+    bound_box,
+    side_to_split,
+    straighten,
+    true_value,
+)
+from nnmpc_torch.support.checks import Array
+
+_MEMORY = 64 * 2**20  # bytes of open boxes; a stage that fills its share keeps its true bound
+_SPLITS_PER_TURN = 4  # after which the stages are compared, and a point is tried
+_FIRST_RADIUS, _AFTER_GAIN, _AFTER_LOSS = 0.25, 1.5, 0.3  # of a step, relative to the box
+_LEAST_RADIUS = 1e-7
+
+
+class Trees(Struct):
+    """Each stage's open boxes on its states and inputs, in a heap by their `bounds`.
+
+    `least[k]` is the term's lowest known value, at `best[k]`, and `proved[k]` a bound on it.
+    """
+
+    boxes: Array
+    sides: NDArray[np.int64]
+    bounds: Array
+    order: NDArray[np.int64]
+    counts: NDArray[np.int64]
+    used: NDArray[np.int64]
+    least: Array
+    proved: Array
+    best: Array
+    trial: Array
+
+
+def allocate(stages: Stages) -> Trees:
+    (count, width), inputs = stages.linear.shape, stages.slack
+    slots = max(_MEMORY // (8 * count * (2 * inputs + 3)), 2 * _SPLITS_PER_TURN)
+    return Trees(
+        boxes=np.empty((slots, count, 2, inputs)),
+        sides=np.empty((slots, count), np.int64),
+        bounds=np.empty((count, slots)),
+        order=np.empty((count, slots), np.int64),
+        counts=np.zeros(count, np.int64),
+        used=np.zeros(count, np.int64),
+        least=np.zeros(count),
+        proved=np.zeros(count),
+        best=np.zeros((count, width)),
+        trial=np.zeros(width),
+    )
+
+
+@inner
+def _open(
+    network: Network, stages: Stages, terms: Terms, trees: Trees, k: int, floor: float, slack: float
+) -> None:
+    """Bound the QP's box, and keep it unless it is within `slack` of the least value."""
+    qp, count = terms.qp, trees.counts[k]
+    enough = trees.least[k] - slack
+    value = bound_box(network, stages, terms, k, enough)
+    value, side = value if value > floor else floor, -1
+    if value < enough:
+        side = side_to_split(network, stages, terms, k)
+    if side < 0:
+        trees.proved[k] = min(trees.proved[k], value)
+        return
+    if count == trees.used[k]:  # slots are numbered as they are needed, which spares memory
+        trees.order[k, count], trees.used[k] = count, count + 1
+    slot = trees.order[k, count]
+    copy_part(trees.boxes[slot, k, 0], qp.lower, stages.slack)
+    copy_part(trees.boxes[slot, k, 1], qp.upper, stages.slack)
+    trees.sides[slot, k], trees.counts[k] = side, count + 1
+    heap.insert(trees.order[k], trees.bounds[k], count, value)
+
+
+@inlined
+def _try_point(network: Network, stages: Stages, terms: Terms, trees: Trees, k: int) -> None:
+    copy_part(trees.trial, terms.qp.point, stages.f)
+    value = true_value(network, stages, terms, k, trees.trial)
+    if value < trees.least[k]:
+        trees.least[k] = value
+        copy(trees.best[k], trees.trial)
+
+
+@inlined
+def _split_lowest(
+    network: Network, stages: Stages, terms: Terms, trees: Trees, k: int, slack: float
+) -> None:
+    qp, slot = terms.qp, trees.order[k, 0]
+    copy_part(qp.lower, trees.boxes[slot, k, 0], stages.slack)
+    copy_part(qp.upper, trees.boxes[slot, k, 1], stages.slack)
+    side, floor = trees.sides[slot, k], trees.bounds[k, slot]
+    heap.remove_least(trees.order[k], trees.bounds[k], trees.counts[k])
+    trees.counts[k] -= 1
+    upper, middle = qp.upper[side], 0.5 * (qp.lower[side] + qp.upper[side])
+    qp.upper[side] = middle
+    _open(network, stages, terms, trees, k, floor, slack)
+    qp.lower[side], qp.upper[side] = middle, upper
+    _open(network, stages, terms, trees, k, floor, slack)
+
+
+@inlined
+def _lowest_open(trees: Trees, k: int) -> float:
+    return trees.bounds[k, trees.order[k, 0]] if trees.counts[k] else np.inf
+
+
+@kernel
+def prove(
+    network: Network,
+    stages: Stages,
+    terms: Terms,
+    trees: Trees,
+    first: int,
+    last: int,
+    slack: float,
+    budget: int,
+    deadline: float,
+) -> int:
+    """Fill `proved` for these stages, each to within `slack` if it can. Returns the boxes bounded.
+
+    The stage whose bound is furthest from its least value goes first.
+    """
+    qp, spent = terms.qp, 0
+    for k in range(first, last + 1):
+        trees.counts[k], trees.proved[k] = 0, np.inf
+        copy(qp.lower, terms.lower[k])
+        copy(qp.upper, terms.upper[k])
+        _open(network, stages, terms, trees, k, -np.inf, slack)
+        _try_point(network, stages, terms, trees, k)
+        spent += 1
+    while spent < budget and not expired(deadline):
+        k, furthest = -1, slack
+        for other in range(first, last + 1):
+            doubt = trees.least[other] - _lowest_open(trees, other)
+            if doubt > furthest and trees.counts[other] + _SPLITS_PER_TURN < trees.order.shape[1]:
+                k, furthest = other, doubt
+        if k < 0:
+            break
+        copy(qp.lower, terms.lower[k])
+        copy(qp.upper, terms.upper[k])
+        for _ in range(_SPLITS_PER_TURN):
+            if trees.counts[k] and spent < budget:
+                _split_lowest(network, stages, terms, trees, k, slack)
+                spent += 2
+        _try_point(network, stages, terms, trees, k)
+    for k in range(first, last + 1):
+        trees.proved[k] = min(trees.proved[k], _lowest_open(trees, k))
+    return spent
+
+
+@inlined
+def _set_gradient(network: Network, stages: Stages, terms: Terms, k: int, y: Array) -> None:
+    """The term's, into the QP's linear part, after `true_value` at y."""
+    qp, work, last = terms.qp, terms.lines, len(network.widths) - 2
+    copy(terms.touching, terms.following)
+    straighten(stages, terms, k, y, y)
+    for i in range(stages.f):
+        squares = dot(weight_at(stages, k)[i], qp.error, stages.f) + qp.extra[i] * qp.error[i]
+        qp.linear[i] = terms.in_use[i] + 2.0 * squares
+    if k < len(stages.bias):
+        pull(network, last, terms.in_use[stages.f :], work.effect[last])
+        for row in range(last, 0, -1):
+            slopes = terms.trace.slopes[0, row]
+            for j in range(0, network.widths[row], LANES):
+                store(work.carried, j, load(work.effect[row], j) * load(slopes, j))
+            pull(network, row - 1, work.carried, work.effect[row - 1])
+        add_scaled(qp.linear[stages.x :], 1.0, work.effect[0], network.widths[0])
+
+
+@kernel
+def descend(
+    network: Network, stages: Stages, terms: Terms, curvature: Array, points: Array, steps: int
+) -> None:
+    """Move each of `points`, (N + 1, count, width), downhill in its box, and fill in its f.
+
+    A step minimises a quadratic in a trust region. `curvature[k]` adds to its weight's diagonal.
+    """
+    qp, trial = terms.qp, terms.y
+    for k in range(len(points)):
+        lower, upper = terms.lower[k], terms.upper[k]
+        for index in range(points.shape[1]):
+            y, radius, moved = points[k, index], _FIRST_RADIUS, True
+            for i in range(stages.f):
+                y[i] = min(max(y[i], lower[i]), upper[i])
+            value = true_value(network, stages, terms, k, y)
+            for _ in range(steps):
+                if moved:
+                    _set_gradient(network, stages, terms, k, y)
+                    copy(qp.extra, curvature[k])
+                for i in range(stages.f):
+                    reach = (upper[i] - lower[i]) * (radius if i < stages.slack else 1.0)
+                    qp.lower[i] = max(lower[i] - y[i], -reach)
+                    qp.upper[i], qp.point[i] = min(upper[i] - y[i], reach), 0.0
+                box_qp.minimise(qp, weight_at(stages, k), terms.no_weight[0], terms.coupled[k])
+                copy(trial, y)
+                add_scaled(trial, 1.0, qp.point, stages.f)
+                reached, taken = true_value(network, stages, terms, k, trial), 0.0
+                moved = reached < value
+                if moved:
+                    value = reached
+                    copy(y, trial)
+                for i in range(stages.slack):
+                    taken = max(taken, abs(qp.point[i]) / (upper[i] - lower[i] + 1e-300))
+                radius = taken * (_AFTER_GAIN if moved else _AFTER_LOSS)
+                if not taken > _LEAST_RADIUS:
+                    break

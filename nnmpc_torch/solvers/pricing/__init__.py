@@ -1,1 +1,0 @@
-"""A lower bound from prices on the dynamics, whose cost is linear in the horizon."""

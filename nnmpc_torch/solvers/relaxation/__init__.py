@@ -1,0 +1,1 @@
+"""The convex relaxations lr and elr, solved by an interior-point method."""

@@ -1,0 +1,360 @@
+"""Mehrotra's interior-point method for the linear relaxation.
+
+Row i is `excess_i ≤ 0`, with a slack and a multiplier. Each iteration takes a Newton step towards
+`excess + slack = 0` and `slack·dual = target`. It works on half the cost, so its multipliers are
+half the problem's.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nnmpc_torch.compiled.clock import expired
+from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot
+from nnmpc_torch.compiled.jit import inlined, inner, kernel, vectorised
+from nnmpc_torch.compiled.lanes import LANES, load, load_part, padded, store, where_above, zero
+from nnmpc_torch.compiled.structs import Struct, variable, zeros
+from nnmpc_torch.network.packed import Network
+from nnmpc_torch.problem.stages import (
+    TOLERANCE,
+    Stages,
+    add_row,
+    cost_gradient,
+    is_held,
+    plan_cost,
+    price_range,
+)
+from nnmpc_torch.solvers import stops
+from nnmpc_torch.solvers.relaxation import envelopes, newton
+from nnmpc_torch.solvers.relaxation.envelopes import CHORD, Envelopes, row_count
+from nnmpc_torch.solvers.relaxation.newton import Newton
+from nnmpc_torch.support.checks import Array
+
+# The first point.
+_INSIDE_LIMITS = 0.2  # typical sizes
+_INSIDE_ENVELOPE = 0.6  # of the way from its floor to its roof
+_FIRST_SLACK = 0.1  # at least, in typical sizes
+_FIRST_COST = 0.01  # of the cost's scale, added to the first gap
+# The factors.
+_PROXIMAL = 1e-10  # a term on the multipliers that caps each row's weight
+_FLOOR = 1e-12  # of the cost: the least that moving a neuron by its size counts for
+# The step.
+_LEAST_CENTRING = 0.01  # cubed, of the present gap
+_TRUSTED_STEP = 0.3  # after a shorter prediction, its second-order correction is scaled down
+_LONG_STEP, _LONG_DAMPING, _DAMPING = 0.9, 0.9995, 0.99  # how near the boundary a step goes
+# Stopping.
+_MOST_ITERATIONS = 80
+_NEGLIGIBLE_COST = 1e-8  # of the cost's scale
+_WORTH_PROVING = 1e-8  # the relative gap from which on a bound is worked out
+_ACCEPTABLE = 1e-6  # the largest proved relative gap that counts as solved
+_PROGRESS, _PATIENCE = 0.3, 2  # it ends after so many steps that each leave more of the error
+# Infeasibility is tested for after a short step, or else late.
+_EARLIEST_DOUBT, _SHORT_STEP, _LATEST_DOUBT = 4, 0.7, 13
+# Any rounding in a slope is magnified by the width of its box, so a limit of 1e9 that stands for
+# none would spoil every proof. Convergence is judged on the boxes cut at so many typical sizes.
+_REACH = 1e4
+_ROUNDING = 1e-16  # relative, in a bound on the cost
+
+
+class Iterate(Struct):
+    """All that a solution's derivative needs. `hidden` is the relaxed neurons' activations."""
+
+    plan: Array
+    slack: Array
+    dual: Array
+    hidden: Array
+
+
+class Interior(Struct):
+    """`now` is the present iterate, `step` its direction, and `best` the one with the best proof.
+
+    `defect` is what each state misses its dynamics by.
+    """
+
+    envelopes: Envelopes
+    newton: Newton
+    now: Iterate
+    step: Iterate
+    best: Iterate
+    gradient: Array
+    defect: Array
+    # One entry for each row.
+    excess: Array
+    excess_step: Array
+    scale: Array
+    weight: Array
+    target: Array
+    push: Array
+    per_slack: Array
+    per_dual: Array
+    cost_scale: float = variable(default=1.0)
+    far_loss: float = variable(default=0.0)  # what the last bound loses beyond `_REACH`
+
+
+def allocate(network: Network, stages: Stages) -> Interior:
+    work = envelopes.allocate(network, stages)
+    rows, shape = padded(len(work.live) + work.lines * len(work.neurons)), stages.reference.shape
+
+    def blank() -> Iterate:
+        return Iterate(np.zeros(shape), np.zeros(rows), np.zeros(rows), np.zeros_like(work.eta))
+
+    vectors = (
+        "excess",
+        "excess_step",
+        "scale",
+        "weight",
+        "target",
+        "push",
+        "per_slack",
+        "per_dual",
+    )
+    return Interior(
+        envelopes=work,
+        newton=newton.allocate(network, stages, work),
+        now=blank(),
+        step=blank(),
+        best=blank(),
+        gradient=np.zeros(shape),
+        defect=np.zeros(shape),
+        **zeros(rows, *vectors),
+    )
+
+
+@inner
+def cost_scale(stages: Stages) -> float:
+    """The cost of a typical error in the entry that is weighted or priced most."""
+    largest, last = 0.0, len(stages.weight) - 1
+    for k in range(last + 1):
+        for i in range(stages.u if k == last else stages.slack):
+            largest = max(largest, stages.weight[k, i, i] * stages.scale[i] ** 2)
+    for k in range(len(stages.linear)):
+        for i in range(stages.slack):
+            largest = max(largest, abs(stages.linear[k, i]) * stages.scale[i])
+    return largest
+
+
+@inlined
+def _first_point(network: Network, stages: Stages, work: Interior, start: Array) -> None:
+    now, lines, count = work.now, work.envelopes, row_count(work.envelopes)
+    plan, width = now.plan, now.plan.shape[1]
+    for k in range(len(plan)):
+        for j in range(stages.f):
+            margin = _INSIDE_LIMITS * stages.scale[j]
+            lower, upper = margin - stages.bound[k, width + j], stages.bound[k, j] - margin
+            plan[k, j] = min(max(stages.reference[k, j], lower), upper)
+        for j in range(stages.x if is_held(stages, k) else 0):
+            plan[k, stages.u + j] = plan[k, j]
+    copy(plan[0, : stages.u], start)
+    for q in range(lines.relaxed):
+        floor = lines.floors[q]
+        lines.eta[q] = floor + _INSIDE_ENVELOPE * min(lines.levels[CHORD, q] - floor, lines.size[q])
+    envelopes.forward(network, stages, lines, plan, 1.0, work.excess)
+    copy(now.hidden[: lines.relaxed], lines.hidden[: lines.relaxed])
+    size = (
+        plan_cost(stages, plan, stages.reference, 0.0, width) + price_range(stages, stages.bound)[2]
+    )
+    product = (size + _FIRST_COST * work.cost_scale) / count
+    for i in range(count):
+        now.slack[i] = max(abs(work.excess[i]), _FIRST_SLACK * work.scale[i])
+        now.dual[i] = product / now.slack[i]
+
+
+@vectorised
+def _infeasibility(stages: Stages, work: Interior) -> float:
+    """Fill `defect`, and return the worst relative excess of a row or of the dynamics."""
+    plan, worst = work.now.plan, 0.0
+    for k in range(len(plan) - 1):
+        for i in range(stages.u):
+            following = stages.offset[k, i] + dot(stages.transition[i], plan[k], plan.shape[1])
+            work.defect[k, i] = following - plan[k + 1, i]
+            worst = max(worst, abs(work.defect[k, i]) / stages.scale[i])
+    broken = 0.0
+    for i in range(row_count(work.envelopes)):
+        broken += max(work.excess[i] / work.scale[i] - TOLERANCE, 0.0)
+    return worst + broken
+
+
+@inlined
+def _descent_within_reach(work: Interior, slope: float, distance: float, size: float) -> float:
+    near = min(max(distance, -_REACH * size), _REACH * size)
+    work.far_loss -= 2.0 * slope * (distance - near)
+    return slope * near
+
+
+@inner
+def _dual_bound(network: Network, stages: Stages, work: Interior, with_cost: bool) -> float:
+    """A lower bound on the Lagrangian over the boxes of the inputs and the neurons.
+
+    Less `work.far_loss`, it bounds the optimum; or without the cost, it proves infeasibility if
+    it is positive.
+    """
+    lines, plan, gradient, duals = work.envelopes, work.now.plan, work.gradient, work.push
+    count, width, last = row_count(lines), plan.shape[1], len(plan) - 1
+    total = size = work.far_loss = 0.0
+    copy(duals[:count], work.now.dual[:count])
+    clear(gradient)
+    if with_cost:
+        cost_gradient(stages, plan, stages.reference, 1.0, width, gradient)
+        total = 0.5 * plan_cost(stages, plan, stages.reference, 1.0, width)
+    for i in range(lines.own):
+        row = np.int64(lines.live[i, 1])
+        if not with_cost and (stages.kinds[row] >= 0 or stages.slack <= row - width < stages.f):
+            duals[i] = 0.0  # a soft row can always be met
+        add_row(stages.rows, row, duals[i], gradient[lines.live[i, 0]])
+    for i in range(count):
+        total += duals[i] * work.excess[i]
+        size += duals[i] * (abs(work.excess[i]) + work.scale[i])
+    envelopes.zero_slopes(network, lines)
+    envelopes.weigh_lines(lines, duals)
+    for k in range(last, -1, -1):
+        here = gradient[k]
+        if k < last:
+            for i in range(stages.u):
+                add_scaled(here, gradient[k + 1, i], stages.transition[i], width)
+                total += gradient[k + 1, i] * work.defect[k, i]
+            envelopes.backward(network, lines, k, here[stages.f :], here[stages.x :])
+            for j in range(stages.u, stages.slack):
+                if is_held(stages, k):
+                    here[j - stages.u] += here[j]
+                    total += here[j] * (plan[k, j - stages.u] - plan[k, j])
+                else:
+                    side = -stages.bound[k, width + j] if here[j] > 0.0 else stages.bound[k, j]
+                    total += _descent_within_reach(
+                        work, here[j], side - plan[k, j], stages.scale[j]
+                    )
+        for j in range(stages.slack, stages.f if with_cost else 0):
+            total -= 0.5 * here[j] ** 2 / stages.weight[0, j, j]
+    for q in range(lines.relaxed):
+        slope = lines.eta_gradient[q]
+        side = lines.least[q] if slope > 0.0 else lines.most[q]
+        total += _descent_within_reach(work, slope, side - work.now.hidden[q], lines.size[q])
+    return 2.0 * (total - (_ROUNDING if with_cost else TOLERANCE) * size)
+
+
+@inner
+def _direction(network: Network, stages: Stages, work: Interior) -> float:
+    """Newton's step towards slack·dual = `target`; returns how far it can go."""
+    slack, dual, step, push = work.now.slack, work.now.dual, work.step, work.push
+    count = row_count(work.envelopes)
+    for i in range(0, count, LANES):
+        aimed = load(work.excess, i) + load(work.target, i) * load(work.per_dual, i)
+        change = load(work.weight, i) * aimed
+        store(step.dual, i, change)
+        store(push, i, load(dual, i) + change)
+    newton.solve(
+        network,
+        stages,
+        work.envelopes,
+        work.newton,
+        work.gradient,
+        push,
+        work.defect,
+        step.plan,
+        work.excess_step,
+    )
+    shrinking = zero() - TOLERANCE
+    for i in range(0, count, LANES):
+        change = load(step.dual, i) + load(work.weight, i) * load(work.excess_step, i)
+        per_dual, own = load_part(work.per_dual, i, count), load(slack, i)
+        moved = (load(work.target, i) - own * change) * per_dual - own
+        store(step.dual, i, change)
+        store(step.slack, i, moved)
+        for rate in (moved * load_part(work.per_slack, i, count), change * per_dual):
+            shrinking = where_above(shrinking, rate, rate, shrinking)
+    store(push, 0, shrinking)
+    fastest = push[0]
+    for i in range(LANES):
+        fastest = min(fastest, push[i])
+    return -1.0 / fastest
+
+
+@vectorised
+def _advance(network: Network, stages: Stages, work: Interior, size: float, gap: float) -> float:
+    """One predictor and corrector, for a cost of this size. Returns the step's length."""
+    now, step, lines, count = work.now, work.step, work.envelopes, row_count(work.envelopes)
+    width, proximal = now.plan.shape[1], _PROXIMAL / max(work.cost_scale, size)
+    cost_gradient(stages, now.plan, stages.reference, 1.0, width, work.gradient)
+    for i in range(count):
+        work.weight[i] = now.dual[i] / (now.slack[i] + proximal * work.scale[i] ** 2 * now.dual[i])
+    for i in range(count):
+        work.per_slack[i] = 1.0 / now.slack[i]
+    for i in range(count):
+        work.per_dual[i] = 1.0 / now.dual[i]
+    newton.factor(network, stages, lines, work.newton, work.weight, _FLOOR * size)
+    clear(work.target[:count])
+    length, reached = min(1.0, _direction(network, stages, work)), 0.0
+    for i in range(count):
+        reached += (now.slack[i] + length * step.slack[i]) * (now.dual[i] + length * step.dual[i])
+    centre = gap / count * max(min(reached / gap, 1.0), _LEAST_CENTRING) ** 3
+    trust = 1.0 if length > _TRUSTED_STEP else length
+    for i in range(count):
+        work.target[i] = centre - trust * step.slack[i] * step.dual[i]
+    damping = _LONG_DAMPING if length > _LONG_STEP else _DAMPING
+    length = min(1.0, damping * _direction(network, stages, work))
+    add_scaled(now.slack, length, step.slack, count)
+    add_scaled(now.dual, length, step.dual, count)
+    add_scaled(now.hidden, length, lines.hidden, lines.relaxed)
+    add_scaled(work.excess, length, work.excess_step, count)
+    for k in range(len(now.plan)):
+        add_scaled(now.plan[k], length, step.plan[k], width)
+    return length
+
+
+@inlined
+def _keep(work: Interior) -> None:
+    now, best, count, relaxed = (
+        work.now,
+        work.best,
+        row_count(work.envelopes),
+        work.envelopes.relaxed,
+    )
+    copy(best.plan, now.plan)
+    copy(best.slack[:count], now.slack[:count])
+    copy(best.dual[:count], now.dual[:count])
+    copy(best.hidden[:relaxed], now.hidden[:relaxed])
+
+
+@inner
+def iterate(
+    network: Network, stages: Stages, work: Interior, start: Array, accuracy: float, deadline: float
+) -> tuple[int, int, float, float]:
+    """(why it stopped, iterations, objective, a proved lower bound). The solution is `best`."""
+    now, count = work.now, envelopes.index_rows(network, stages, work.envelopes, work.scale)
+    work.cost_scale = cost_scale(stages)
+    _first_point(network, stages, work, start)
+    clear(work.newton.price)
+    floor, _, price_size = price_range(stages, stages.bound)
+    best_error, best_cost, best_bound = np.inf, np.inf, floor - TOLERANCE * price_size
+    length, fruitless, stop, iteration = 1.0, 0, stops.MAX_ITERATIONS, 0
+    for iteration in range(_MOST_ITERATIONS):
+        cost = plan_cost(stages, now.plan, stages.reference, 1.0, now.plan.shape[1])
+        infeasibility, gap = _infeasibility(stages, work), dot(now.slack, now.dual, count)
+        if not np.isfinite(cost + gap + infeasibility) or expired(deadline):
+            stop = stops.TIME_LIMIT if expired(deadline) else stops.NO_PROGRESS
+            break
+        size = abs(cost) + price_size + _NEGLIGIBLE_COST * work.cost_scale
+        fruitless += best_error <= _ACCEPTABLE
+        if infeasibility <= TOLERANCE and 2.0 * gap <= _WORTH_PROVING * size:
+            # Rounding can spoil the last digits, so the iterate with the best proof is kept.
+            bound = max(_dual_bound(network, stages, work, True), floor - TOLERANCE * price_size)
+            error = max(cost - bound, 2.0 * gap) / size
+            if error < best_error:
+                fruitless *= error > _PROGRESS * best_error
+                best_error, best_cost = error, cost
+                best_bound = max(bound - work.far_loss, floor - TOLERANCE * price_size)
+                _keep(work)
+        elif infeasibility > TOLERANCE and iteration >= _EARLIEST_DOUBT:
+            in_doubt = length < _SHORT_STEP or iteration >= _LATEST_DOUBT
+            if in_doubt and _dual_bound(network, stages, work, False) > work.far_loss:
+                return stops.INFEASIBLE, iteration, np.inf, np.inf
+        if best_error <= accuracy or fruitless >= _PATIENCE:
+            break
+        length = _advance(network, stages, work, size, gap)
+    return stops.CONVERGED if best_error <= _ACCEPTABLE else stop, iteration, best_cost, best_bound
+
+
+@kernel
+def solve_relaxation(
+    network: Network, stages: Stages, work: Interior, start: Array, accuracy: float, deadline: float
+) -> tuple[int, int, float, float]:
+    return iterate(network, stages, work, start, accuracy, deadline)

@@ -1,0 +1,1 @@
+"""Derivatives of an optimal plan by the data of its problem."""

@@ -1,0 +1,282 @@
+"""The derivative of the linear relaxation's solution.
+
+For a loss with gradient g by the plan, the direction d and the rows' adjoints a solve
+
+    g + H d + Gᵀ a = 0 along the dynamics,    dual · (G d) = slack · a.
+
+The interior point's slacks and multipliers stand for the active set, so rows may be degenerate
+and hidden values not unique. Their ratios span forty decades, which no factorisation survives. So
+the factors are those of a tamer system, and iterative refinement makes up the difference.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot
+from nnmpc_torch.compiled.jit import inlined, inner
+from nnmpc_torch.compiled.structs import Struct
+from nnmpc_torch.network.packed import Network
+from nnmpc_torch.network.scalar import NARROW, derivatives
+from nnmpc_torch.problem.stages import Stages, add_row, is_held, weight_at
+from nnmpc_torch.solvers.relaxation import envelopes, newton
+from nnmpc_torch.solvers.relaxation.envelopes import (
+    CHORD,
+    SIGNS,
+    Envelopes,
+    of_line,
+    row_count,
+    span,
+)
+from nnmpc_torch.solvers.relaxation.interior import Interior, Iterate, cost_scale
+from nnmpc_torch.solvers.sensitivity import sweeps
+from nnmpc_torch.solvers.sensitivity.sweeps import Gradients, Sweep
+from nnmpc_torch.support.checks import Array
+
+# Each row's relative weight in the factors is held between a floor and 1 / compliance. These
+# (compliance, floor) are tried in turn, until the residual is small enough.
+_TAMINGS = ((1e-8, 1e-9), (1e-11, 1e-9), (1e-12, 1e-12), (1e-6, 1e-7), (1e-12, 1e-16))
+_RESIDUAL = 1e-6  # the largest relative residual of a derivative that is passed on
+_BLUR = 3e-5  # the largest share of it that may come from rows neither active nor idle
+_ROUNDS = 20  # of refinement, at most
+_SETTLED = 1e-7  # the relative correction that ends the refinement
+_NEGLIGIBLE = 1e-3  # of the direction that the stiffest weight alone would give
+
+
+class Adjoint(Struct):
+    """d is `adjoint.plan` with `hidden`; `rows` is a, and `change` is G d."""
+
+    solution: Sweep
+    adjoint: Sweep
+    hidden: Array
+    rows: Array
+    change: Array
+    inverse: Array
+
+
+def allocate(network: Network, stages: Stages, work: Interior) -> Adjoint:
+    return Adjoint(
+        solution=sweeps.allocate(network, stages),
+        adjoint=sweeps.allocate(network, stages),
+        hidden=np.zeros_like(work.now.hidden),
+        **{name: np.zeros_like(work.excess) for name in ("rows", "change", "inverse")},
+    )
+
+
+@inner
+def _extent(stages: Stages, work: Interior, direction: Array, change: Array) -> float:
+    """The largest relative move of a state, an input or a row."""
+    largest = 0.0
+    for k in range(len(direction)):
+        for j in range(stages.slack):
+            largest = max(largest, abs(direction[k, j]) / stages.scale[j])
+    for i in range(row_count(work.envelopes)):
+        largest = max(largest, abs(change[i]) / work.scale[i])
+    return largest
+
+
+@inner
+def _plan_residuals(stages: Stages, work: Interior, gradient: Array, direction: Array) -> None:
+    """`work.gradient` = g + H d, and `work.defect` = what d misses the dynamics by."""
+    last, width = len(direction) - 1, direction.shape[1]
+    for k in range(last + 1):
+        weight = weight_at(stages, k)
+        for i in range(width):
+            work.gradient[k, i] = gradient[k, i] + dot(weight[i], direction[k], width)
+        for i in range(stages.u if k < last else 0):
+            work.defect[k, i] = dot(stages.transition[i], direction[k], width) - direction[k + 1, i]
+
+
+@inlined
+def _row_residual(at: Iterate, found: Adjoint, i: int) -> float:
+    return at.dual[i] * found.change[i] - at.slack[i] * found.rows[i]
+
+
+@inlined
+def _residuals(
+    network: Network, stages: Stages, work: Interior, at: Iterate, found: Adjoint, gradient: Array
+) -> tuple[float, float]:
+    """How far the untamed conditions are from holding: (in cost, as a relative move).
+
+    All is worked out afresh from d's states, inputs and activations, and none of it by the factors.
+    """
+    lines, direction, slopes = work.envelopes, found.adjoint.plan, work.gradient
+    last, width = len(direction) - 1, direction.shape[1]
+    envelopes.zero_slopes(network, lines)
+    copy(lines.eta, found.hidden)
+    envelopes.forward(network, stages, lines, direction, 0.0, found.change)
+    _plan_residuals(stages, work, gradient, direction)
+    unbalanced = moved = 0.0
+    for i in range(row_count(lines)):
+        size = at.dual[i] * work.scale[i] + at.slack[i] * work.cost_scale / work.scale[i]
+        moved = max(moved, abs(_row_residual(at, found, i)) / size)
+    for i in range(lines.own):
+        add_row(stages.rows, np.int64(lines.live[i, 1]), found.rows[i], slopes[lines.live[i, 0]])
+    envelopes.weigh_lines(lines, found.rows)
+    for k in range(last, -1, -1):
+        here = slopes[k]
+        if k < last:
+            for i in range(stages.u):
+                add_scaled(here, slopes[k + 1, i], stages.transition[i], width)
+                moved = max(moved, abs(work.defect[k, i]) / stages.scale[i])
+            envelopes.backward(network, lines, k, here[stages.f :], here[stages.x :])
+        for j in range(stages.u, stages.f):
+            counts = j >= stages.slack or not is_held(stages, k)
+            unbalanced += counts * abs(here[j]) * stages.scale[j]
+            # Any costate will do. With the feedback, an unstable plant amplifies no rounding.
+            for i in range(stages.u):
+                shift = here[j] * work.newton.lq.gain[k, j, i]
+                here[i] += shift
+                unbalanced += counts * abs(shift) * stages.scale[i]
+    for q in range(lines.relaxed):
+        unbalanced += abs(lines.eta_gradient[q]) * lines.size[q]
+    return unbalanced, moved
+
+
+@inlined
+def _refine(
+    network: Network,
+    stages: Stages,
+    work: Interior,
+    at: Iterate,
+    found: Adjoint,
+    gradient: Array,
+    taming: tuple[float, float],
+    least: float,
+) -> None:
+    lines, count, direction = work.envelopes, row_count(work.envelopes), found.adjoint.plan
+    step, row_step, push = work.step.plan, work.excess_step, work.push
+    for i in range(count):
+        typical = work.cost_scale / work.scale[i] ** 2
+        found.inverse[i] = 1.0 / (at.slack[i] + taming[0] / typical * at.dual[i])
+        work.weight[i] = at.dual[i] * found.inverse[i]
+    newton.factor(network, stages, lines, work.newton, work.weight, taming[1] * work.cost_scale)
+    clear(found.rows)
+    clear(found.change)
+    clear(found.hidden)
+    clear(direction)
+    clear(work.newton.price)
+    for _ in range(_ROUNDS):
+        _plan_residuals(stages, work, gradient, direction)
+        for i in range(count):
+            push[i] = found.rows[i] + _row_residual(at, found, i) * found.inverse[i]
+        newton.solve(
+            network, stages, lines, work.newton, work.gradient, push, work.defect, step, row_step
+        )
+        for i in range(count):
+            found.rows[i] = push[i] + work.weight[i] * row_step[i]
+        add_scaled(found.change, 1.0, row_step, count)
+        add_scaled(found.hidden, 1.0, lines.hidden, lines.relaxed)
+        for k in range(len(direction)):
+            add_scaled(direction[k], 1.0, step[k], direction.shape[1])
+        size = _extent(stages, work, direction, found.change) + least
+        if _extent(stages, work, step, row_step) <= _SETTLED * size:
+            return
+
+
+@inner
+def _sweep(
+    network: Network,
+    stages: Stages,
+    work: Interior,
+    sweep: Sweep,
+    rows: Array,
+    hidden: Array,
+    gradient: Array,
+    affine: float,
+) -> None:
+    """With the full cost's multipliers: a solution's are doubled, and an adjoint's moves halved."""
+    lines, on_rows, on_moves = work.envelopes, 1.0 + affine, 0.5 + 0.5 * affine
+    sweeps.reset(sweep)
+    for i in range(lines.own):
+        sweep.rows[lines.live[i, 0], lines.live[i, 1]] = on_rows * rows[i]
+    envelopes.weigh_lines(lines, rows)
+    for k in range(len(sweep.plan)):
+        for j in range(sweep.plan.shape[1]):
+            sweep.plan[k, j] *= on_moves
+        for row in range(1, len(network.widths) - 1 if k < len(lines.first) else 0):
+            for q in span(lines, k, row):
+                sweep.free[k, row, lines.neurons[q]] = on_moves * hidden[q]
+                sweep.forces[k, row, lines.neurons[q]] = on_rows * lines.pre_gradient[q]
+    sweeps.push_forward(network, stages, lines.slope, sweep, affine)
+    sweeps.pull_back(network, stages, lines.slope, work.newton.lq.gain, sweep, gradient, affine)
+
+
+@inlined
+def _add_sides(network: Network, lines: Envelopes, at: Iterate, found: Adjoint, out: Array) -> None:
+    """The gradient by each neuron's bounds. A line turns about the point where it touches σ.
+
+    If that point is a bound, it also moves with it.
+    """
+    for k in range(len(lines.first)):
+        for row in range(1, len(network.widths) - 1):
+            for q in span(lines, k, row):
+                j = lines.neurons[q]
+                kind, low, high = (
+                    network.kinds[row, j],
+                    lines.lower[k, row, j],
+                    lines.upper[k, row, j],
+                )
+                _, low_slope, low_bend = derivatives(kind, low)
+                _, high_slope, high_bend = derivatives(kind, high)
+                pre, change = found.solution.pre[k, row, j], found.adjoint.pre[k, row, j]
+                for line in range(lines.lines):
+                    slope, touch = lines.slopes[line % 3, q], lines.touches[line, q]
+                    on_level = -SIGNS[line] * of_line(lines, found.rows, line)[q]
+                    force = -2.0 * SIGNS[line] * of_line(lines, at.dual, line)[q]
+                    on_slope = on_level * (pre - touch) + force * change
+                    by_low, by_high = low_bend * (line % 3 == 0), high_bend * (line % 3 == 1)
+                    if line % 3 == CHORD and (high - low > NARROW or j < network.kinked[row]):
+                        by_low = (slope - low_slope) / (high - low)
+                        by_high = (high_slope - slope) / (high - low)
+                    elif line % 3 == CHORD:
+                        by_low, by_high = 0.5 * low_bend, 0.5 * high_bend
+                    out[0, k, row, j] += on_slope * by_low
+                    out[1, k, row, j] += on_slope * by_high
+                    if touch == low:
+                        out[0, k, row, j] += on_level * (low_slope - slope)
+                    elif touch == high:
+                        out[1, k, row, j] += on_level * (high_slope - slope)
+
+
+@inner
+def differentiate(
+    network: Network,
+    stages: Stages,
+    work: Interior,
+    found: Adjoint,
+    gradient: Array,
+    out: Gradients,
+    sample: int,
+) -> bool:
+    """Add to `out` for the loss's `gradient` by the plan, at the solution `work.best`.
+
+    Returns false, and adds nothing, if the answer fails its checks.
+    """
+    at, direction = work.best, found.adjoint.plan
+    count = envelopes.index_rows(network, stages, work.envelopes, work.scale)
+    work.cost_scale, load, residual = cost_scale(stages), 0.0, np.inf
+    for k in range(len(gradient)):
+        for j in range(gradient.shape[1]):
+            load += abs(gradient[k, j]) * stages.scale[j]
+    least = _NEGLIGIBLE * load / work.cost_scale
+    for taming in _TAMINGS:
+        _refine(network, stages, work, at, found, gradient, taming, least)
+        unbalanced, moved = _residuals(network, stages, work, at, found, gradient)
+        residual = unbalanced / load + moved / (
+            _extent(stages, work, direction, found.change) + least
+        )
+        if residual <= _RESIDUAL:
+            break
+    energy = least * load
+    for k in range(len(direction)):
+        energy -= dot(gradient[k], direction[k], direction.shape[1])
+    if not (residual <= _RESIDUAL and dot(found.rows, found.change, count) <= _BLUR * energy):
+        return False
+    copy(found.solution.plan, at.plan)
+    _sweep(network, stages, work, found.solution, at.dual, at.hidden, gradient, 1.0)
+    _sweep(network, stages, work, found.adjoint, found.rows, found.hidden, gradient, 0.0)
+    sweeps.accumulate(network, stages, found.solution, found.adjoint, out, sample)
+    if len(out.sides):
+        _add_sides(network, work.envelopes, at, found, sweeps.own(out.sides, sample))
+    return True

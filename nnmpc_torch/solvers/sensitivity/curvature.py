@@ -1,0 +1,204 @@
+"""The derivative of a local optimum, and the Newton steps that make one exact.
+
+On the plans `point + T w` that keep the QP's active rows and kinks, the Lagrangian's Hessian in w
+is `2 I + Tᵀ C T`. C is the network's curvature weighted by the multipliers, which Gauss–Newton
+leaves out. It is zero for ReLUs. Otherwise conjugate gradients need only its products with a
+vector: one pass forward through the network and one back.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot
+from nnmpc_torch.compiled.jit import inlined, inner, kernel
+from nnmpc_torch.compiled.structs import Struct
+from nnmpc_torch.network.packed import FRESH, KEEP_KINKS, Network, neuron_array
+from nnmpc_torch.network.scalar import derivatives
+from nnmpc_torch.problem.stages import TOLERANCE, Stages
+from nnmpc_torch.solvers.qp import active_set, riccati
+from nnmpc_torch.solvers.sensitivity import sweeps
+from nnmpc_torch.solvers.sensitivity.sweeps import Gradients, Sweep
+from nnmpc_torch.solvers.sqp.descent import Descent, try_plan
+from nnmpc_torch.solvers.sqp.pieces import Piece, linearise, solve_piece
+from nnmpc_torch.support.checks import Array
+
+_SOLVED, _ACCEPTABLE = 1e-13, 1e-8  # relative residuals of conjugate gradients
+_NEWTON_STEPS = 20
+# Distances of a plan from its QP's optimum, in typical sizes.
+_EXACT = 1e-12
+_STATIONARY = 1e-5  # beyond this it has no derivative
+_SAME_COST = 1e-6  # by this much, relative, an exact plan may cost more than one within tolerances
+
+
+class Curvature(Struct):
+    """`bends` is each neuron's σ″ times L's gradient by its output. The vectors are over v."""
+
+    solution: Sweep
+    adjoint: Sweep
+    bends: Array
+    load: Array
+    w: Array
+    residual: Array
+    direction: Array
+
+
+def allocate(network: Network, stages: Stages, piece: Piece) -> Curvature:
+    return Curvature(
+        solution=sweeps.allocate(network, stages),
+        adjoint=sweeps.allocate(network, stages),
+        bends=neuron_array(network, len(stages.bias)),
+        load=np.zeros_like(stages.reference),
+        **{name: np.zeros_like(piece.qp.v) for name in ("w", "residual", "direction")},
+    )
+
+
+@inner
+def _spread_multipliers(piece: Piece, values: Array, factor: float, sweep: Sweep) -> None:
+    """`factor · values` are those of the QP's active unit normals."""
+    qp = piece.qp
+    for place in range(qp.active):
+        found, value = qp.ids[place], factor * values[place] / qp.norms[place]
+        k = active_set.stage_of(qp, found)
+        if found >= 0:
+            sweep.rows[k, found % qp.bound.shape[1]] = value
+        else:
+            row, j = piece.kinks[-1 - found, 0], piece.kinks[-1 - found, 1]
+            sweep.forces[k, row, j] += (1.0 - 2.0 * piece.trace.slopes[k, row, j]) * value
+
+
+@inner
+def _expand_at(
+    network: Network, stages: Stages, piece: Piece, work: Curvature, plan: Array, keep: int
+) -> float:
+    """Solve the QP at `plan`, and sweep its multipliers. Returns how far its optimum lies."""
+    qp, solution, slopes = piece.qp, work.solution, piece.trace.slopes
+    linearise(network, stages, piece, plan, keep)
+    if not solve_piece(network, stages, piece, plan[0], True, np.inf) < np.inf:
+        return np.inf
+    sweeps.reset(solution)
+    copy(solution.plan, qp.point)
+    copy(solution.free, piece.trace.intercepts)
+    _spread_multipliers(piece, qp.multipliers, 2.0, solution)
+    sweeps.push_forward(network, stages, slopes, solution, 1.0)
+    sweeps.pull_back(network, stages, slopes, piece.lq.gain, solution, work.load, 1.0)
+    distance = 0.0
+    for k in range(len(stages.bias)):
+        for j in range(stages.x, stages.slack):
+            distance = max(distance, abs(qp.point[k, j] - plan[k, j]) / stages.scale[j])
+        for row in range(1, len(network.widths) - 1):
+            for j in range(network.kinked[row], network.curved[row]):
+                curvature = derivatives(network.kinds[row, j], solution.pre[k, row, j])[2]
+                work.bends[k, row, j] = curvature * solution.on_post[k, row, j]
+    return distance
+
+
+@inner
+def _bend(network: Network, stages: Stages, piece: Piece, work: Curvature) -> None:
+    """`adjoint.on_plan` = C `adjoint.plan`, which leaves the forces of that in the adjoint."""
+    adjoint = work.adjoint
+    sweeps.push_forward(network, stages, piece.trace.slopes, adjoint, 0.0)
+    clear(adjoint.on_plan)
+    for k in range(len(stages.bias) if network.smooth_neurons else 0):
+        for row in range(1, len(network.widths) - 1):
+            for j in range(network.kinked[row], network.curved[row]):
+                adjoint.forces[k, row, j] = work.bends[k, row, j] * adjoint.pre[k, row, j]
+        sweeps.pull_through_network(network, stages, piece.trace.slopes, adjoint, k)
+
+
+@inner
+def _project(piece: Piece, gradient: Array) -> None:
+    riccati.condense(piece.lq, gradient, len(gradient) - 1, False, piece.qp.normal)
+    active_set.project(piece.qp)
+
+
+@inner
+def _respond(network: Network, stages: Stages, piece: Piece, work: Curvature, load: Array) -> bool:
+    """`adjoint.plan` = how the optimum moves when `load` is added to the cost's gradient.
+
+    Returns false if the Hessian is not positive definite, so that it is no strict minimum.
+    """
+    qp, w, residual, direction = piece.qp, work.w, work.residual, work.direction
+    size = len(w)
+    _project(piece, load)
+    clear(w)
+    clear(residual)
+    add_scaled(residual if network.smooth_neurons else w, -0.5, qp.orthogonal, size)
+    copy(direction, residual)
+    first = left = dot(residual, residual, size)
+    for _ in range(2 * size):
+        if left <= _SOLVED**2 * first:
+            break
+        riccati.expand(piece.lq, direction, False, work.adjoint.plan)
+        _bend(network, stages, piece, work)
+        _project(piece, work.adjoint.on_plan)
+        curvature = dot(direction, direction, size) + 0.5 * dot(direction, qp.orthogonal, size)
+        if not curvature > 0.0:
+            return False
+        add_scaled(w, left / curvature, direction, size)
+        add_scaled(residual, -left / curvature, direction, size)
+        add_scaled(residual, -0.5 * left / curvature, qp.orthogonal, size)
+        before, left = left, dot(residual, residual, size)
+        for j in range(size):
+            direction[j] = residual[j] + left / before * direction[j]
+    riccati.expand(piece.lq, w, False, work.adjoint.plan)
+    return left <= _ACCEPTABLE**2 * first and np.isfinite(dot(w, w, size))
+
+
+@inlined
+def _combine(first: Array, sign: float, second: Array, out: Array) -> None:
+    for k in range(len(out)):
+        for j in range(out.shape[1]):
+            out[k, j] = first[k, j] + sign * second[k, j]
+
+
+@kernel
+def polish(
+    network: Network, stages: Stages, descent: Descent, work: Curvature, start: Array
+) -> None:
+    """Take `descent.best` to the stationary point beside it, if that holds and is as cheap."""
+    piece, plan, adjoint, before = descent.piece, descent.guide, work.adjoint, np.inf
+    copy(plan, descent.best)
+    sweeps.reset(adjoint)
+    for step in range(_NEWTON_STEPS):
+        distance = _expand_at(network, stages, piece, work, plan, KEEP_KINKS if step else FRESH)
+        if distance == np.inf:
+            return
+        if distance <= _EXACT or before <= distance <= TOLERANCE:
+            break
+        _combine(piece.qp.point, -1.0, plan, adjoint.plan)
+        _bend(network, stages, piece, work)
+        copy(work.load, adjoint.on_plan)
+        if not _respond(network, stages, piece, work, work.load):
+            return
+        _combine(piece.qp.point, 1.0, adjoint.plan, plan)
+        before = distance
+    descent.best_cost += _SAME_COST * (abs(descent.best_cost) + descent.price_size)
+    try_plan(network, stages, descent, start, plan, piece.lq.gain, 0)
+
+
+@inner
+def differentiate(
+    network: Network,
+    stages: Stages,
+    piece: Piece,
+    work: Curvature,
+    plan: Array,
+    gradient: Array,
+    out: Gradients,
+    sample: int,
+) -> bool:
+    """Add to `out` for the loss's `gradient` by the plan, if that is a strict local optimum."""
+    adjoint = work.adjoint
+    sweeps.reset(adjoint)
+    if not _expand_at(network, stages, piece, work, plan, FRESH) <= _STATIONARY:
+        return False
+    if not _respond(network, stages, piece, work, gradient):
+        return False
+    _bend(network, stages, piece, work)
+    _combine(gradient, 1.0, adjoint.on_plan, work.load)
+    _project(piece, work.load)
+    _spread_multipliers(piece, piece.qp.rates, -1.0, adjoint)
+    sweeps.pull_back(network, stages, piece.trace.slopes, piece.lq.gain, adjoint, gradient, 0.0)
+    sweeps.accumulate(network, stages, work.solution, adjoint, out, sample)
+    return True

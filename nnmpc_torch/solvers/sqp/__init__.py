@@ -1,0 +1,1 @@
+"""Gauss–Newton SQP on the true network: the local method, and the start of the others."""

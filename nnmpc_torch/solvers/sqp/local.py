@@ -1,0 +1,137 @@
+"""`local`: descent on the true network."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nnmpc_torch.compiled.jit import specialised
+from nnmpc_torch.problem.stages import Stages
+from nnmpc_torch.solvers import stops
+from nnmpc_torch.solvers.base import Result, Setup, Solver
+from nnmpc_torch.solvers.samples import Indices, Samples, descend_each, differentiate_each
+from nnmpc_torch.solvers.sensitivity import curvature
+from nnmpc_torch.solvers.sensitivity.sweeps import Gradients
+from nnmpc_torch.solvers.solution import Status, StopReason
+from nnmpc_torch.solvers.sqp import descent, starts
+from nnmpc_torch.support.checks import Array
+
+# The walk across kinks may take this many multiplications' worth of passes through the network.
+_WALK_EFFORT = 300_000
+_FEWEST_MOVES, _MOST_MOVES, _THOROUGH_MOVES = 4, 200, 5000
+# `local` converges to rounding where a replay takes fewer multiplications than the first. Beyond,
+# a step must gain its multiplications over the second, relative to the cost, or at most the third.
+_CHEAP_REPLAY, _MULTIPLICATIONS_PER_GAIN, _COARSEST = 20_000, 4e8, 1e-3
+_FEASIBLE = Status.FEASIBLE  # an enum is slow to look up
+
+
+class DescendingSolver(Solver):
+    """A method that keeps a checked plan from one step to the next."""
+
+    def __init__(self, setup: Setup, stages: Stages, worth: float = 0.0) -> None:
+        super().__init__(setup, stages)
+        affordable = _WALK_EFFORT // (setup.multiplications * (len(stages.bound) - 1))
+        moves = min(max(affordable, _FEWEST_MOVES), _MOST_MOVES)
+        moves = _THOROUGH_MOVES if setup.thorough else moves
+        self.descent = descent.allocate(setup.network, stages, moves, setup.max_iterations, worth)
+        self.best, self._stages = self.descent.best, stages
+
+    def set_feedback(self, stages: Stages, K: Array | None, tube: Array | None = None) -> None:
+        super().set_feedback(stages, K)
+        gains = self.descent.feedback[:, stages.u : stages.slack, stages.x : stages.u]
+        gains[-2:] = 0.0 if K is None else K
+        if tube is not None:
+            gains[:-1] = tube
+
+    def adopt(self, stages: Stages, inputs: Array, states: Array) -> None:
+        self.best[:, stages.x : stages.u], self.best[:-1, stages.u : stages.slack] = states, inputs
+        self.best[1:, : stages.x] = inputs[:, : stages.x]
+
+    def solve_each(self, stages: Stages, samples: Samples, share: Indices, memos: Any) -> None:
+        network = self.setup.network
+        for sample in share.tolist():
+            if self._solve_sample(stages, samples, sample):
+                if network.smooth_neurons:
+                    work = self.descent, self._curvature
+                    curvature.polish(network, stages, *work, samples.start[sample])
+                samples.plans[sample], samples.ok[sample] = self.best, True
+
+    def _solve_sample(self, stages: Stages, samples: Samples, sample: int) -> bool:
+        """Whether `best` is now that sample's plan."""
+        work = self.setup.network, stages, self.descent, samples
+        descend_each(*work, np.array([sample]))
+        return bool(samples.ok[sample])
+
+    def differentiate_each(
+        self,
+        stages: Stages,
+        samples: Samples,
+        share: Indices,
+        memos: Any,
+        upstream: Array,
+        out: Gradients,
+    ) -> None:
+        work = self.descent.piece, self._curvature
+        differentiate_each(self.setup.network, stages, *work, samples, share, upstream, out)
+
+    @cached_property
+    def _curvature(self) -> curvature.Curvature:
+        return curvature.allocate(self.setup.network, self._stages, self.descent.piece)
+
+    def _failure(
+        self, status: Status, stop: StopReason, iterations: int, violation: float
+    ) -> Result:
+        if violation == math.inf:
+            return Result(status, stop, iterations)
+        return Result(status, stop, iterations, replayed=self.best, violation=violation)
+
+    def _certified(
+        self, cost: float, violation: float, bound: float, nodes: int, iterations: int, stop: int
+    ) -> Result:
+        """The best plan, with what a lower bound proves about it."""
+        reason, proved = stops.REASONS[stop], bound if bound > -math.inf else None
+        if cost == math.inf:
+            status = Status.INFEASIBLE if bound == math.inf else Status.FAILED
+            reason = StopReason.INFEASIBLE if bound == math.inf else reason
+            failure = self._failure(status, reason, iterations, violation)
+            return failure._replace(lower_bound=proved if bound < math.inf else None, nodes=nodes)
+        gap, status = self.setup.relative_gap(cost, bound), Status.FEASIBLE
+        if gap <= self.setup.gap:
+            status, reason = Status.OPTIMAL, StopReason.GAP_CLOSED
+        plan = self.best, self.best, cost, cost, violation
+        return Result(
+            status, reason, iterations, *plan, proved, None if proved is None else gap, nodes
+        )
+
+
+def least_gain(setup: Setup, stages: Stages) -> float:
+    """That makes a step of `local` worth taking, relative to the cost."""
+    replay = setup.multiplications * len(stages.bias)
+    exact = setup.thorough or replay < _CHEAP_REPLAY
+    return 0.0 if exact else min(replay / _MULTIPLICATIONS_PER_GAIN, _COARSEST)
+
+
+class LocalSolver(DescendingSolver):
+    def __init__(self, setup: Setup, stages: Stages) -> None:
+        super().__init__(setup, stages, least_gain(setup, stages))
+        example = setup.network, stages, self.descent, stages.offset[0], 0, 0.0
+        self._kernel = specialised(starts.solve_locally, *example)
+
+    def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
+        origin, best = starts.SHIFTED if warm else starts.COLD, self.best
+        cost, violation, iterations, stop = self._kernel(
+            self.setup.network, stages, self.descent, start, origin, deadline
+        )
+        reason = stops.REASONS[stop]
+        if cost == math.inf:
+            return self._failure(Status.FAILED, reason, iterations, violation)
+        return Result(_FEASIBLE, reason, iterations, best, best, cost, cost, violation)
+
+    def solve_each(self, stages: Stages, samples: Samples, share: Indices, memos: Any) -> None:
+        if self.setup.network.smooth_neurons:  # each plan is polished while it is in the workspace
+            super().solve_each(stages, samples, share, memos)
+        else:
+            descend_each(self.setup.network, stages, self.descent, samples, share)

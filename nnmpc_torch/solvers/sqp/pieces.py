@@ -1,0 +1,186 @@
+"""The QP on one linear piece of the network.
+
+A piece fixes which ReLUs are on at each stage, and puts each smooth neuron's tangent in its place.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnmpc_torch.compiled.clock import expired
+from nnmpc_torch.compiled.dense import clear, copy, dot
+from nnmpc_torch.compiled.jit import inlined, inner
+from nnmpc_torch.compiled.structs import Struct
+from nnmpc_torch.network.packed import (
+    AFFINE,
+    Network,
+    Trace,
+    allocate_trace,
+    differentiate,
+    evaluate,
+    slopes_differ,
+)
+from nnmpc_torch.problem import HARD, ON_INPUTS
+from nnmpc_torch.problem.stages import TOLERANCE, Stages
+from nnmpc_torch.solvers.qp import active_set, riccati
+from nnmpc_torch.solvers.qp.active_set import SOLVED, STALLED, ActiveSet
+from nnmpc_torch.solvers.qp.riccati import Riccati
+from nnmpc_torch.support.checks import Array
+
+# Kinks are held more tightly than limits, so that a piece's plan replays to the same states.
+KINK = 0.01 * TOLERANCE
+TRACED = -1  # for `linearise`: the piece's trace is filled already
+_CONCESSIONS_PER_STAGE = 4  # how often rows may give way
+_CONCESSION_MARGIN = 1.001  # so that the rows leave some room
+_KINKS_PER_VARIABLE = 8  # room in the QP's pool
+
+
+class Piece(Struct):
+    """`trace` holds the piece's lines. Pooled row i is the kink of neuron `kinks[i]`: (row, j)."""
+
+    lq: Riccati
+    qp: ActiveSet
+    trace: Trace
+    constant: Array
+    kinks: NDArray[np.int64]
+
+
+def allocate(network: Network, stages: Stages) -> Piece:
+    horizon = len(stages.bias)
+    pooled = _KINKS_PER_VARIABLE * (horizon + 1) * int(network.widths[0])
+    lq = riccati.allocate(stages, stages.f)
+    return Piece(
+        lq=lq,
+        qp=active_set.allocate(stages, lq, pooled),
+        trace=allocate_trace(network, horizon),
+        constant=np.zeros(network.widths[-1]),
+        kinks=np.zeros((pooled, 2), np.int64),
+    )
+
+
+@inner
+def linearise(network: Network, stages: Stages, piece: Piece, plan: Array, keep: int) -> None:
+    """Condense the piece that `plan` lies on. `keep` is as for `evaluate`."""
+    last, trace = len(network.widths) - 1, piece.trace
+    outputs, slopes = network.widths[last], network.jacobian
+    for k in range(len(plan) - 1):
+        z = plan[k, stages.x :]
+        if keep != TRACED:
+            evaluate(network, stages.bias[k], z, trace, k, keep)
+        if k == 0 or slopes_differ(network, trace.slopes[k], trace.slopes[k - 1]):
+            differentiate(network, trace.slopes[k], last, 0, outputs)
+        for j in range(outputs):
+            piece.constant[j] = trace.values[k, last, j] - dot(slopes[j], z, network.widths[0])
+        riccati.set_dynamics(stages, piece.lq, k, slopes, piece.constant)
+    riccati.set_hessians(stages, piece.lq)
+    riccati.factor(piece.lq)
+
+
+@inlined
+def _pool_crossed_kinks(network: Network, stages: Stages, piece: Piece) -> int:
+    """Add, for each stage, the row of the kink that the QP's point is furthest past."""
+    qp, trace, inputs, added = piece.qp, piece.trace, network.widths[0], 0
+    for k in range(len(stages.bias)):
+        z, values, on = qp.point[k, stages.x :], trace.values[k], trace.slopes[k]
+        evaluate(network, stages.bias[k], z, trace, k, AFFINE)
+        worst, layer, neuron = 2 * KINK, 0, 0
+        for row in range(1, len(network.widths) - 1):
+            for j in range(network.kinked[row]):
+                past = (1.0 - 2.0 * on[row, j]) * values[row, j]
+                if past > worst * abs(network.size[row - 1, j]):
+                    worst, layer, neuron = past / abs(network.size[row - 1, j]), row, j
+        added += layer > 0
+        if layer > 0 and qp.pooled < len(qp.pool):
+            pooled, sign = qp.pool[qp.pooled], 1.0 - 2.0 * on[layer, neuron]
+            differentiate(network, on, layer, neuron, 1)
+            gradient = network.jacobian[0]
+            clear(pooled)
+            for j in range(inputs):
+                pooled[stages.x + j] = sign * gradient[j]
+            bound = sign * (dot(gradient, z, inputs) - values[layer, neuron])
+            size = abs(network.size[layer - 1, neuron]) * KINK / TOLERANCE
+            piece.kinks[qp.pooled, 0], piece.kinks[qp.pooled, 1] = layer, neuron
+            active_set.add_to_pool(qp, k, bound, size)
+    return added
+
+
+@inner
+def solve_piece(
+    network: Network, stages: Stages, piece: Piece, start: Array, confined: bool, deadline: float
+) -> float:
+    """The QP's optimal cost, or infinity. `confined` keeps the plan on the piece itself."""
+    qp = piece.qp
+    copy(qp.bound, stages.bound)
+    cost = active_set.begin(stages, piece.lq, qp, start, stages.reference, 1.0, 0.0)
+    ending, distance = STALLED, 0.0
+    while np.isfinite(cost):
+        ending, distance = active_set.solve(stages, piece.lq, qp, np.inf, deadline)
+        if ending != SOLVED or not confined:
+            break
+        full = qp.pooled == len(qp.pool)
+        if _pool_crossed_kinks(network, stages, piece) == 0:
+            break
+        if full or expired(deadline):
+            return np.inf
+    return cost + distance if ending == SOLVED else np.inf
+
+
+@inlined
+def find_nearest(
+    stages: Stages, piece: Piece, start: Array, plan: Array, allowance: float, deadline: float
+) -> bool:
+    """Find the point nearest to `plan` at which no row is over by `allowance` times its size.
+
+    The inputs' own rows hold exactly. Returns whether there is one.
+    """
+    qp = piece.qp
+    for k in range(len(qp.bound)):
+        for row in range(len(stages.kinds)):
+            room = allowance * stages.scale[row] * (stages.kinds[row] != ON_INPUTS)
+            qp.bound[k, row] = stages.bound[k, row] + room
+    if not np.isfinite(active_set.begin(stages, piece.lq, qp, start, plan, 0.0, 0.0)):
+        return False
+    return active_set.solve(stages, piece.lq, qp, np.inf, deadline)[0] == SOLVED
+
+
+@inlined
+def _widen_clashing_rows(stages: Stages, qp: ActiveSet) -> bool:
+    """To one common excess, the least that ends the clash. A row that is wider already stays."""
+    rows, level = len(stages.kinds), np.inf
+    for _ in range(qp.clashing):
+        leverage, needed = 0.0, _CONCESSION_MARGIN * qp.shortfall
+        for place in range(qp.clashing):
+            k, row = qp.ids[place] // rows, qp.ids[place] % rows
+            widened, weight = qp.bound[k, row] - stages.bound[k, row], qp.rates[place]
+            if (
+                stages.kinds[row] != HARD
+                or weight <= TOLERANCE
+                or widened > level * stages.scale[row]
+            ):
+                qp.rates[place] = 0.0
+            leverage += qp.rates[place] / qp.norms[place] * stages.scale[row]
+            needed += qp.rates[place] / qp.norms[place] * widened
+        level = needed / leverage + TOLERANCE
+    for place in range(qp.clashing):
+        k, row = qp.ids[place] // rows, qp.ids[place] % rows
+        if qp.rates[place] > 0.0:
+            qp.bound[k, row] = stages.bound[k, row] + level * stages.scale[row]
+    return level < np.inf
+
+
+@inlined
+def give_way(stages: Stages, piece: Piece, start: Array, deadline: float) -> bool:
+    """Solve the QP, widening its hard rows on states by no more than they need."""
+    qp = piece.qp
+    copy(qp.bound, stages.bound)
+    for _ in range(_CONCESSIONS_PER_STAGE * len(qp.bound)):
+        if not np.isfinite(
+            active_set.begin(stages, piece.lq, qp, start, stages.reference, 1.0, 0.0)
+        ):
+            return False
+        if active_set.solve(stages, piece.lq, qp, np.inf, deadline)[0] == SOLVED:
+            return True
+        if not _widen_clashing_rows(stages, qp):
+            return False
+    return False

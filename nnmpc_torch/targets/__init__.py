@@ -1,0 +1,1 @@
+"""Steady states, reference schedules, and the targets along a horizon."""
