@@ -15,26 +15,35 @@ from tests.networks import SHAPES
 from tests.problems import PAPER_WEIGHTS, pendulum_model, random_model
 
 
+def capped_plan_holds(case, cap):
+    """Check what a capped solve claims against a replay, and return whether it has a plan."""
+    solution = case.solve("local", max_iterations=cap)
+    assert solution.iterations <= cap
+    if solution.u is None:
+        lower, upper = (side[0] for side in case.limits("u_bounds"))
+        assert solution.status == "failed" and solution.violation > 0
+        assert (lower <= solution.least_violating).all()
+        assert (solution.least_violating <= upper).all()
+        return False
+    cost, excess = case.replay(solution.inputs)
+    assert excess <= 1e-7 and solution.cost == pytest.approx(cost, rel=1e-9)
+    assert solution.status == "feasible" and solution.least_violating is None
+    assert solution.stop_reason in ("converged", "max_iterations")
+    return True
+
+
 @pytest.mark.parametrize("cap", [1, 2, 5])
 def test_a_capped_plan_is_feasible_only_if_it_holds(cap):
-    statuses = []
     for seed in range(60):
         activation = ("relu", "tanh", "sin")[seed % 3]
         case = Featured(seed, activation, SHAPES[seed % len(SHAPES)], horizon=5)
-        solution = case.solve("local", max_iterations=cap)
-        statuses.append(solution.status)
-        assert solution.iterations <= cap
-        if solution.u is None:
-            lower, upper = (side[0] for side in case.limits("u_bounds"))
-            assert solution.status == "failed" and solution.violation > 0
-            assert (lower <= solution.least_violating).all()
-            assert (solution.least_violating <= upper).all()
-        else:
-            cost, excess = case.replay(solution.inputs)
-            assert excess <= 1e-7 and solution.cost == pytest.approx(cost, rel=1e-9)
-            assert solution.stop_reason in ("converged", "max_iterations")
-            assert solution.least_violating is None
-    assert statuses.count("feasible") >= 35 and "failed" in statuses
+        capped_plan_holds(case, cap)
+        # The hard limits that are left are linear in the inputs, and the previous input keeps them.
+        case.options["soft"] = np.full(case.model.n, 50.0)
+        assert capped_plan_holds(case, cap), seed
+        # No input within its limits brings the state back from so far in one step.
+        case.options["soft"], case.x0 = None, 1e3 * case.x0
+        assert not capped_plan_holds(case, cap), seed
 
 
 def closed_loop_cost(mpc):

@@ -8,7 +8,7 @@ import torch
 
 import nnmpc_torch as nm
 from nnmpc_torch.program import Outcome, scip
-from tests.oracles import random_problem
+from tests.oracles import random_problem, replay
 from tests.problems import pendulum_model, random_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:On the true network")
@@ -72,12 +72,19 @@ def relimited(model, limits):
 
 
 LIMITS = ("both", "none", "lower", "huge")
+EXACT = ("local", "anytime", "mip")  # the methods whose plans hold on the network
 
 
 def plain_problem(seed):
     model, options, *rest = random_problem(seed, conditions=seed % 3 == 0)
     options.pop("soft", None)  # its cost, ρ (e + e²), is in the user's units by definition
     return relimited(model, LIMITS[seed % 4]), options, *rest
+
+
+def resting(problem):
+    """The inputs that stay at zero."""
+    model, options, *_ = problem
+    return np.zeros((options["horizon"], model.m))
 
 
 def solve(problem, method):
@@ -94,12 +101,16 @@ def test_every_method(first, method):
         problem = plain_problem(seed)
         units = Units.random(problem[0], seed)
         plain, restated = solve(problem, method), solve(units.problem(problem), method)
-        assert restated.status == plain.status != "failed" or method == "local", seed
-        assert (restated.u is None) == (plain.u is None), seed
+        assert restated.status == plain.status, seed
+        if plain.status == "failed":  # only a local search may miss a plan, and only a narrow one
+            assert method == "local" and replay(problem, resting(problem))[1] > 0, seed
         assert method != "mip" or plain.status != "feasible", seed
         if plain.u is not None:
             assert restated.objective == pytest.approx(plain.objective, rel=1e-5), seed
             np.testing.assert_allclose(restated.inputs / units.u, plain.inputs, atol=1e-3)
+        if plain.u is not None and method in EXACT:
+            cost, excess = replay(problem, restated.inputs / units.u)
+            assert restated.objective == pytest.approx(cost, rel=1e-6) and excess <= 1e-6, seed
         if plain.lower_bound is not None:
             assert restated.lower_bound == pytest.approx(plain.lower_bound, rel=2e-4), seed
 
@@ -107,10 +118,19 @@ def test_every_method(first, method):
 @pytest.mark.parametrize("method", ["local", "anytime", "mip", "lr", "elr"])
 def test_a_huge_limit_stands_for_an_absent_one(method):
     for seed in range(12):
-        model, *rest = plain_problem(3 * seed)
-        absent, huge = (solve((relimited(model, kind), *rest), method) for kind in ("none", "huge"))
-        assert huge.status == absent.status, seed
-        assert (huge.objective or 0) == pytest.approx(absent.objective or 0, rel=1e-6), seed
+        problem = model, options, *_ = plain_problem(3 * seed)
+        relimited(model, "none")
+        if rows := options.get("constraints"):  # loosened until a plan is known to exist
+            excess = replay(problem, resting(problem))[1]
+            options["constraints"] = nm.Polytope(rows.H, rows.h + 1.1 * excess)
+        absent = solve(problem, method)
+        relimited(model, "huge")
+        huge = solve(problem, method)
+        assert huge.u is not None and huge.status == absent.status, seed
+        assert huge.objective == pytest.approx(absent.objective, rel=1e-6), seed
+        if method in EXACT:
+            cost, excess = replay(problem, huge.inputs)
+            assert huge.objective == pytest.approx(cost, rel=1e-6) and excess <= 1e-6, seed
 
 
 def test_huge_input_limits_loosen_no_other():
