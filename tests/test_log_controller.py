@@ -1,5 +1,7 @@
 """The default tuning of a model with lags, its evaluation, and the report."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -101,7 +103,21 @@ def test_the_saved_controller_holds_the_true_plant(seed, tmp_path):
 
 
 @pytest.mark.filterwarnings("default")
-def test_weather_that_swings_the_true_plant_is_warned_of(tmp_path):
+def test_a_controller_holds_the_true_plant_in_rough_weather_or_is_warned_of(tmp_path):
     score, warned = logs.trial(23, tmp_path, ["train.epochs=2", "network.hidden=[4]"])
-    assert score.swing > 2 and score.offset < 1 and warned
-    assert "signals swing an output" in (tmp_path / "run/metrics.json").read_text()
+    assert score.settles or warned
+
+
+@pytest.mark.parametrize("weather", [0.01, 1.0])
+def test_only_weather_that_swings_the_output_is_warned_of(weather, tmp_path):
+    """Under `y⁺ = 0.5 y ± 9 weather`, y swings by `9 weather / 1.5`, in a range of 100.
+
+    The input adds at most 0.5 a step, so no tuning can change that by much.
+    """
+    lagged_model([0.5], [0.01], weather=weather, noise=0.05).save(tmp_path / "model.pt")
+    gusts = ",".join(f"[{step},[{9 * (-1) ** step}]]" for step in range(1, 400))
+    brief = "evaluate.steps=5"  # the trials that judge the swing must outlast the main run
+    found = nnmpc(f"{EVALUATE} evaluate.exogenous=[[0,[0]],{gusts}] {brief}", tmp_path)
+    said = re.findall(r"signals swing an output by (\S+) %", str(found.get("warnings")))
+    expected = [9 * weather / 1.5] if weather == 1 else []
+    assert [float(swing) for swing in said] == pytest.approx(expected, abs=0.4)

@@ -55,7 +55,8 @@ class Scenario:
         mpc = MPC(model, **options)
         if logged is None and model.lags and model.q:
             logged = model.snapshot().exogenous
-        timetable = Timetable.of(evaluation, true, model, steps + mpc.horizon + 1, logged)
+        longest = max(steps, tuned.steps)  # the trials on wrong copies have a length of their own
+        timetable = Timetable.of(evaluation, true, model, longest + mpc.horizon + 1, logged)
         signals = timetable.exogenous
         stated = settings.from_keys(lambda *pair: pair, config["target"], "target", "x", "u")
         if config["reference"] is None and stated is not None:
