@@ -13,6 +13,7 @@ from omegaconf.errors import MissingMandatoryValue
 
 from nnmpc_torch.app.autotune.choice import remember_errors
 from nnmpc_torch.app.config_files import check_keys
+from nnmpc_torch.app.config_limits import check_interpolations
 from nnmpc_torch.app.console import escape_unprintable
 from nnmpc_torch.app.evaluation import evaluate
 from nnmpc_torch.app.log_report import describe_fit, draw_step_responses
@@ -28,6 +29,7 @@ from nnmpc_torch.support.checks import check_count
 
 def execute(command: str, given: Any) -> None:
     escape_unprintable()  # a sweep's job may have a process of its own
+    check_interpolations(OmegaConf.to_container(given))
     given = _without_foreign_plant(given)
     try:
         config = cast(Config, OmegaConf.to_container(given, resolve=True, throw_on_missing=True))

@@ -7,6 +7,7 @@ packaged file hide the user's.
 from __future__ import annotations
 
 import io
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -22,6 +23,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from nnmpc_torch.app.config_files import known_keys, packaged_folder
+from nnmpc_torch.app.config_limits import check_override, check_yaml
 from nnmpc_torch.errors import FileFormatError, MissingFileError
 from nnmpc_torch.support.text import read_text
 
@@ -47,12 +49,20 @@ def user_configs(arguments: list[str]) -> Iterator[list[str]]:
         elif word in _NAME_FLAGS and words:
             rest += [word, _stem(words.pop(0))]
         else:
+            check_override(word)
             rest.append(word)
     Plugins.instance().register(UserFolder)
     Plugins.instance().register(_UserSearchPath)
     _UserSearchPath.folders = tuple(folders)
     try:
         yield rest
+    except RecursionError as error:
+        frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
+        if not any(frame.f_code.co_name == "create_defaults_list" for frame in frames):
+            raise
+        raise FileFormatError(
+            "Some configs include each other. Remove one of them from the other's `defaults`."
+        ) from error
     finally:
         _UserSearchPath.folders = ()
 
@@ -97,7 +107,10 @@ class UserFolder(ConfigSource):
             )
         text = _text(file)
         try:
+            check_yaml(file, text)
             config, header = OmegaConf.load(io.StringIO(text)), self._get_header_dict(text)
+        except FileFormatError:
+            raise
         except yaml.MarkedYAMLError as error:
             line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
             raise FileFormatError(
@@ -145,7 +158,7 @@ def _is_foreign(file: Path) -> bool:
     """Many tools have a `config.yaml`. One that sets none of our keys was not meant for us."""
     try:
         content = yaml.load(_text(file), yaml.BaseLoader)  # only strings, whatever its tags
-    except (yaml.YAMLError, FileFormatError):
+    except (yaml.YAMLError, FileFormatError, RecursionError):
         return False
     return not isinstance(content, dict) or not content.keys() & {
         "defaults",
