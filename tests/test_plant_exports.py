@@ -17,6 +17,7 @@ from nnmpc_torch.app import cli, wording
 from nnmpc_torch.app.config_files import known_keys
 from nnmpc_torch.app.log_reading import read_log
 from nnmpc_torch.learning.logs import Format, read_pieces, table
+from nnmpc_torch.learning.logs import workbook as sheets
 
 K = np.arange(100)
 U, Y = np.round(np.sin(K // 10), 4), np.round(20 + 5 * np.cos(K / 7), 3)
@@ -202,6 +203,34 @@ def workbook(*sheets):
             )
     book.save("log.xlsx")
     return "log.xlsx"
+
+
+def formatted(path, cells):
+    book = openpyxl.load_workbook(path)
+    for row, column in cells:
+        book["Run 1"].cell(row, column).number_format = "0.00"
+    book.save(path)
+    return path
+
+
+def test_formatted_empty_cells_far_from_the_table_cost_nothing(monkeypatch):
+    far = [(row, 16_384) for row in range(1, 2000)]
+    path = formatted(workbook("Run 1"), [*far, (1_048_576, 1)])
+    monkeypatch.setattr(table, "MAX_BYTES", 10**6)  # which a padded line for each row would pass
+    monkeypatch.setattr(sheets, "_text", converted := Mock(wraps=sheets._text))
+    assert_pieces(read(path), (0, 40), (41, 100))
+    assert converted.call_count < 500
+
+
+def test_a_sheet_of_mostly_formatted_empty_cells_is_refused(monkeypatch):
+    block = [(row, column) for row in range(1, 101) for column in range(10, 30)]
+    path = formatted(workbook("Run 1", "Run 2"), block)  # 2,000, beside 306 filled cells
+    monkeypatch.setattr(sheets, "MAX_EMPTY_CELLS", 1700)
+    assert_pieces(read(path, given=Format(sheet="Run 1")), (0, 40), (41, 100))
+    monkeypatch.setattr(sheets, "MAX_EMPTY_CELLS", 1600)
+    with pytest.raises(nm.FileFormatError, match=r"'Run 1', has over 1,600 more formatted.*Delete"):
+        read(path, given=Format(sheet="Run 1"))
+    assert_pieces(read(path, given=Format(sheet="Run 2")), (0, 40), (41, 100))
 
 
 def test_a_workbook_is_read_from_the_sheet_that_has_the_columns():

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import datetime
+import re
 import warnings
 import zipfile
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,9 @@ from nnmpc_torch.errors import FileFormatError, NNMPCError
 from nnmpc_torch.learning.logs import table
 from nnmpc_torch.learning.logs.delimited import TextTable
 from nnmpc_torch.learning.logs.table import Format, check_bytes
+
+MAX_EMPTY_CELLS = 10**6  # in a sheet, beyond the number of its filled cells
+_EMPTY_CELL = re.compile(rb"<c [^<>]*(?:/>|></c>)")
 
 
 class SheetTable(TextTable):
@@ -67,16 +72,43 @@ def _chosen(path: Path, names: list[str], sheet: str | int | None) -> list[str]:
 
 
 def _lines(path: Path, sheet: Any, decimal: str) -> list[str]:
+    _check_empty_cells(path, sheet)
     sheet.reset_dimensions()  # some exporters state a wrong size
-    lines, size, width = [], 0, 0
-    for row in sheet.iter_rows(values_only=True):
-        lines.append("\t".join(_text(cell, decimal) for cell in row).rstrip("\t"))
-        # A shared string or a far cell takes much more room here than in the file.
-        size, width = size + len(lines[-1]), max(width, lines[-1].count("\t"))
-        check_bytes(path, size + width * len(lines))
-        if len(lines) > table.MAX_ROWS + 2:
+    filled, size, width = dict[int, str](), 0, 0
+    for index, row in enumerate(sheet.iter_rows(values_only=True)):
+        if line := "\t".join(_text(cell, decimal) for cell in _trimmed(row)).rstrip("\t"):
+            filled[index] = line
+            # A shared string or a far cell takes much more room here than in the file.
+            size, width = size + len(line), max(width, line.count("\t"))
+            check_bytes(path, size + width * (index + 1))
+        if index >= table.MAX_ROWS + 2:
+            filled[index] = line
             break  # the table refuses it
+    lines = (filled.get(index, "") for index in range(max(filled, default=-1) + 1))
     return [line + "\t" * (width - line.count("\t")) for line in lines]
+
+
+def _check_empty_cells(path: Path, sheet: Any) -> None:
+    """A formatted empty cell is as slow to parse as a number, so they are counted in the bytes."""
+    excess = 0
+    with sheet._get_source() as xml:  # openpyxl has no public way to a sheet's bytes
+        while excess <= MAX_EMPTY_CELLS and (chunk := xml.read(2**20)):
+            excess += len(_EMPTY_CELL.findall(chunk)) - chunk.count(b"</v>") - chunk.count(b"</is>")
+    if excess > MAX_EMPTY_CELLS:
+        raise FileFormatError(
+            f"{path}, sheet {sheet.title!r}, has over {MAX_EMPTY_CELLS:,} more formatted empty "
+            "cells than filled ones. Delete the unused rows and columns, or export it as CSV."
+        )
+
+
+def _trimmed(row: Sequence[Any]) -> Sequence[Any]:
+    """Cut off the empty cells at the end, of which one formatted cell can make 16,000."""
+    left = len(row) - row.count(None)
+    for end, cell in enumerate(row):
+        if not left:
+            return row[:end]
+        left -= cell is not None
+    return row
 
 
 def _text(cell: Any, decimal: str) -> str:
