@@ -24,6 +24,7 @@ from nnmpc_torch.support import checks
 from nnmpc_torch.support.checks import Numbers
 from nnmpc_torch.support.functorch import plain, transforms
 from nnmpc_torch.support.pickling import Pickled, State
+from nnmpc_torch.support.precision import without_autocast
 from nnmpc_torch.support.sets import Box, Polytope
 
 if TYPE_CHECKING:
@@ -157,6 +158,7 @@ class MPCLayer(Pickled, nn.Module, name="MPCLayer", version=1):
             )
         super().__setattr__(name, value)
 
+    @without_autocast()
     def forward(
         self,
         x0: Numbers,
@@ -218,7 +220,7 @@ class MPCLayer(Pickled, nn.Module, name="MPCLayer", version=1):
                 "infeasible, were not solved, or hold NaN. Their outputs are NaN and add no "
                 "gradient; see out.ok."
             )
-            warnings.warn(message, NNMPCWarning, stacklevel=4)
+            warnings.warn(message, NNMPCWarning, stacklevel=5)
         inputs, states, objective = (part.to(like) for part in (inputs, states, objective))
         return LayerOutput(inputs[..., 0, :], inputs, states, objective, ok.to(like.device))
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from nnmpc_torch.errors import UnstabilisableError
 from nnmpc_torch.support.checks import Numbers, as_tensor, as_weight
 from nnmpc_torch.support.pickling import Pickled, State
+from nnmpc_torch.support.precision import without_autocast
 
 
 class PositiveDefinite(Pickled, nn.Module, name="PositiveDefinite", version=1):
@@ -29,6 +30,7 @@ class PositiveDefinite(Pickled, nn.Module, name="PositiveDefinite", version=1):
             self.shear = nn.Parameter((root / root.diagonal()[:, None]).tril(-1).to(given))
         self._is_scalar = given.ndim == 0
 
+    @without_autocast()
     def forward(self) -> Tensor:
         # The clamp keeps the square from overflowing, or rounding to zero, in float32.
         scale = self.log_scale.clamp(-30, 30).exp()

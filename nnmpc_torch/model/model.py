@@ -18,6 +18,7 @@ from nnmpc_torch.support import checks
 from nnmpc_torch.support.checks import Array, Numbers, as_tensor, to_numpy
 from nnmpc_torch.support.files import PathLike, open_versioned, save_versioned
 from nnmpc_torch.support.pickling import Pickled
+from nnmpc_torch.support.precision import without_autocast
 from nnmpc_torch.support.sets import Box, HeldBox, check_box
 
 MATRICES = ("A", "B", "D", "C", "E")
@@ -217,6 +218,7 @@ class Model(Pickled, nn.Module, name="Model", version=1):
         boxes = [self.x_bounds, self.u_bounds] + [self.exogenous_bounds] * (self.q > 0)
         return Box(torch.cat([box.lower for box in boxes]), torch.cat([box.upper for box in boxes]))
 
+    @without_autocast()
     def forward(self, x: Numbers, u: Numbers, d: Numbers = None) -> Tensor:
         """The next state (..., n) from x (..., n), u (..., m) and d (..., q), in the dtype of x.
 

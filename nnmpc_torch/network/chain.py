@@ -19,6 +19,7 @@ from nnmpc_torch.errors import UnsupportedLayerError
 from nnmpc_torch.network.activations import Activations, Kind
 from nnmpc_torch.network.encoding import Encoding, encode_layer
 from nnmpc_torch.support.checks import Array, check_finite, to_numpy
+from nnmpc_torch.support.precision import without_autocast
 from nnmpc_torch.support.sets import Box
 
 
@@ -45,7 +46,8 @@ class Layer:
     def affine(self, z: Any) -> Any:
         """The pre-activation (..., out), from z (..., in)."""
         if isinstance(z, Tensor):
-            return torch.nn.functional.linear(z, self.weight.to(z), self.bias.to(z))
+            with without_autocast():
+                return torch.nn.functional.linear(z, self.weight.to(z), self.bias.to(z))
         return z @ self.weight.T + self.bias
 
     def encode(self, z: Any, bounds: Box, kind: str = "big_m") -> Encoding:

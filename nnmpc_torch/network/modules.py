@@ -33,6 +33,7 @@ from nnmpc_torch.support import checks
 from nnmpc_torch.support.checks import Numbers
 from nnmpc_torch.support.files import PathLike, existing_file, load_tensors
 from nnmpc_torch.support.pickling import Pickled, State
+from nnmpc_torch.support.precision import without_autocast
 from nnmpc_torch.support.sets import Box
 
 
@@ -49,6 +50,7 @@ class Network(Pickled, Foldable, name="Network", version=1):
     _inputs: tuple[int, ...] | None = None
     _released_wiring: list[list[Any]] | None = None
 
+    @without_autocast()
     def __init__(self, source: nn.Module, *, inputs: int | Sequence[int] | None = None) -> None:
         super().__init__()
         if is_exported(source):
@@ -188,6 +190,7 @@ class Network(Pickled, Foldable, name="Network", version=1):
         checks.check_last_axis(z, "The network's input", self.in_features)
         return self.folded(z)(z)
 
+    @without_autocast()
     def folded(self, like: Tensor | None = None) -> Chain:
         """With its graph; by default in float64 on the CPU. Not part of the public interface."""
         like = torch.empty(0, dtype=torch.float64, device="cpu") if like is None else like

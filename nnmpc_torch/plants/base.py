@@ -10,6 +10,7 @@ from torch import Tensor
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.plants.outlook import Outlook
 from nnmpc_torch.support.checks import Numbers, as_tensor, to_numpy
+from nnmpc_torch.support.precision import without_autocast
 from nnmpc_torch.support.sets import Box
 
 
@@ -45,6 +46,7 @@ class Plant(ABC):
         """The signals, limits and prices that the commands use for `steps` steps from 0."""
         return Outlook()
 
+    @without_autocast()
     def __call__(self, x: Numbers, u: Numbers, d: Numbers = None) -> Numbers:
         if (d is None) != (self.exogenous_bounds is None):
             form = (
