@@ -8,8 +8,8 @@ from onnx import TensorProto, helper, numpy_helper
 from onnx.helper import make_node as node
 
 import nnmpc_torch as nm
-from nnmpc_torch.network import onnx_runner
-from nnmpc_torch.network.folding import Folder
+from nnmpc_torch.network.importers.folding import Folder
+from nnmpc_torch.network.importers.onnx import runner as onnx_runner
 
 RNG = np.random.default_rng(0)
 # Sixteenths, which every float type holds exactly.

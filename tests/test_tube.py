@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import nnmpc_torch as nm
-from nnmpc_torch.network.slopes import jacobian_range
+from nnmpc_torch.network.bounds.slopes import jacobian_range
 from tests.networks import ACTIVATIONS, SHAPES, random_module
 from tests.problems import PAPER_WEIGHTS, pendulum_model, random_model
 from tests.test_units import Units

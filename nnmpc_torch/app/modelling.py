@@ -19,7 +19,7 @@ from nnmpc_torch.learning.architecture import ACTIVATIONS
 from nnmpc_torch.learning.identified import Identified
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import Network
-from nnmpc_torch.network.file_formats import is_onnx
+from nnmpc_torch.network.importers.file_formats import is_onnx
 from nnmpc_torch.support.checks import Array, check_choice, check_count, check_positive
 
 if TYPE_CHECKING:

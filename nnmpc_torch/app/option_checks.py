@@ -14,7 +14,7 @@ from nnmpc_torch.app.log_reading import columns
 from nnmpc_torch.app.settings import Config, as_list
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.network import Bounds
-from nnmpc_torch.network.bounds import METHODS
+from nnmpc_torch.network.bounds.neurons import METHODS
 from nnmpc_torch.problem.per_step import as_prices, as_sides, as_weights
 from nnmpc_torch.solvers.methods import Method
 from nnmpc_torch.support import checks

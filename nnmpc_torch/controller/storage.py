@@ -13,7 +13,7 @@ from nnmpc_torch.controller.targets import Targets
 from nnmpc_torch.errors import FileFormatError
 from nnmpc_torch.model import Model
 from nnmpc_torch.model import storage as model_storage
-from nnmpc_torch.network import bounds as neuron_bounds
+from nnmpc_torch.network.bounds import neurons as neuron_bounds
 from nnmpc_torch.problem import Sides
 from nnmpc_torch.problem.spec import Tuning
 from nnmpc_torch.support.checks import Array, check_count, to_numpy

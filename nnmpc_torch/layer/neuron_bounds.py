@@ -16,7 +16,7 @@ from nnmpc_torch.errors import UnsupportedGradientError
 from nnmpc_torch.layer.batch import Batch
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import Bounds, Chain
-from nnmpc_torch.network.propagation import PROPAGATIONS, affine_image
+from nnmpc_torch.network.bounds.propagation import PROPAGATIONS, affine_image
 
 
 def stage_sides(

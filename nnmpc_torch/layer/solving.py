@@ -17,7 +17,7 @@ from nnmpc_torch.layer.sample_solver import SolvedBatch
 from nnmpc_torch.layer.workshop import Workshop
 from nnmpc_torch.model import Dynamics, Model
 from nnmpc_torch.network import Bounds, Chain
-from nnmpc_torch.network.bounds import check_current
+from nnmpc_torch.network.bounds.neurons import check_current
 from nnmpc_torch.problem import Conditions
 from nnmpc_torch.solvers.base import Setup
 from nnmpc_torch.solvers.methods import RELAXED, Method

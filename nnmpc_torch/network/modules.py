@@ -13,22 +13,26 @@ import torch
 from torch import Tensor, nn
 
 from nnmpc_torch.errors import InvalidInputError, NNMPCWarning
-from nnmpc_torch.network import file_formats, scikit
-from nnmpc_torch.network.activation_names import ActivationChoice, FunctionLayer, activation_modules
 from nnmpc_torch.network.activations import Activations, Kind
-from nnmpc_torch.network.agreement import check_agreement, run_module
-from nnmpc_torch.network.bounds import Bounds, check_current, compute_bounds
+from nnmpc_torch.network.bounds.neurons import Bounds, check_current, compute_bounds
+from nnmpc_torch.network.bounds.propagation import crown_bounds
 from nnmpc_torch.network.chain import Chain, Layer
-from nnmpc_torch.network.copying import private_copy
 from nnmpc_torch.network.encoding import Encoding
-from nnmpc_torch.network.exported import is_exported, read_exported
-from nnmpc_torch.network.folding import SmoothLayerError
-from nnmpc_torch.network.graph import Graph, smooth_refusal
-from nnmpc_torch.network.propagation import crown_bounds
-from nnmpc_torch.network.state_dict import Weights, read_state_dict
+from nnmpc_torch.network.importers import file_formats, scikit
+from nnmpc_torch.network.importers.activation_names import (
+    ActivationChoice,
+    FunctionLayer,
+    activation_modules,
+)
+from nnmpc_torch.network.importers.agreement import check_agreement, run_module
+from nnmpc_torch.network.importers.folding import SmoothLayerError
+from nnmpc_torch.network.importers.graph import Graph, smooth_refusal
+from nnmpc_torch.network.importers.pytorch.arguments import read_module, sizes_in_model
+from nnmpc_torch.network.importers.pytorch.copying import private_copy
+from nnmpc_torch.network.importers.pytorch.exported import is_exported, read_exported
+from nnmpc_torch.network.importers.state_dict import Weights, read_state_dict
+from nnmpc_torch.network.importers.unpickling import import_again
 from nnmpc_torch.network.stored import Foldable, StoredChain, linear
-from nnmpc_torch.network.torch_import import read_module, sizes_in_model
-from nnmpc_torch.network.unpickling import import_again
 from nnmpc_torch.support import checks
 from nnmpc_torch.support.checks import Numbers
 from nnmpc_torch.support.files import PathLike, existing_file, load_tensors
@@ -157,7 +161,7 @@ class Network(Pickled, Foldable, name="Network", version=1):
             raise InvalidInputError(
                 f"{file} is an ONNX file, which records its own activations. Leave out activation=."
             )
-        from nnmpc_torch.network.onnx_import import read_onnx
+        from nnmpc_torch.network.importers.onnx.reader import read_onnx
 
         return cls.from_chain(read_onnx(file, smooth=cls._takes_smooth))
 

@@ -11,8 +11,8 @@ from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.model import Model
 from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.network import packed as network
-from nnmpc_torch.network.bounds import METHODS as BOUND_METHODS
-from nnmpc_torch.network.bounds import Bounds, check_current
+from nnmpc_torch.network.bounds.neurons import METHODS as BOUND_METHODS
+from nnmpc_torch.network.bounds.neurons import Bounds, check_current
 from nnmpc_torch.program import MixedSolver
 from nnmpc_torch.solvers.base import Setup, Solver
 from nnmpc_torch.solvers.branch_and_bound.anytime import AnytimeSolver

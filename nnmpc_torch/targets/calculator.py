@@ -10,8 +10,8 @@ import numpy as np
 from nnmpc_torch.errors import SolverError, UnreachableReferenceError
 from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.model.limits import Limits
+from nnmpc_torch.network.bounds.propagation import array_bounds
 from nnmpc_torch.network.encoding import add_network
-from nnmpc_torch.network.propagation import array_bounds
 from nnmpc_torch.program import MixedSolver, Outcome, Program
 from nnmpc_torch.support.checks import Array
 from nnmpc_torch.targets.exclusion import search_boxes

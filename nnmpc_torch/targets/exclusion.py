@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from nnmpc_torch.network import Chain, Layer
-from nnmpc_torch.network.propagation import array_bounds
+from nnmpc_torch.network.bounds.propagation import array_bounds
 from nnmpc_torch.support.checks import Array
 from nnmpc_torch.targets.local_search import SteadyProblem
 

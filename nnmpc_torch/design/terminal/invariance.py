@@ -13,8 +13,8 @@ from nnmpc_torch.design.tube.spread import check_uncertainty, error_box
 from nnmpc_torch.errors import InvalidInputError, SolverError
 from nnmpc_torch.model import Model
 from nnmpc_torch.model.limits import Limits
+from nnmpc_torch.network.bounds.propagation import array_bounds
 from nnmpc_torch.network.encoding import add_network
-from nnmpc_torch.network.propagation import array_bounds
 from nnmpc_torch.program import LinearSolver, Program
 from nnmpc_torch.support import checks
 from nnmpc_torch.support.checks import Array, Numbers

@@ -9,7 +9,7 @@ import numpy as np
 from nnmpc_torch.design.terminal.polyhedra import DisturbedSystem
 from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.network import Chain
-from nnmpc_torch.network.propagation import array_bounds
+from nnmpc_torch.network.bounds.propagation import array_bounds
 from nnmpc_torch.support.checks import Array
 from nnmpc_torch.targets.calculator import Target
 

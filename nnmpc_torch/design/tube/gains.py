@@ -16,7 +16,7 @@ from nnmpc_torch.design.tube.spread import Margins, Slopes, Spread
 from nnmpc_torch.errors import UnstabilisableError
 from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.model.limits import Limits
-from nnmpc_torch.network.slopes import jacobian_range
+from nnmpc_torch.network.bounds.slopes import jacobian_range
 from nnmpc_torch.support.checks import Array
 from nnmpc_torch.support.sets import Polytope
 

@@ -10,17 +10,17 @@ import numpy as np
 import onnx
 from onnx.reference import ReferenceEvaluator
 
-from nnmpc_torch.network import operations
 from nnmpc_torch.network.activations import Kind
-from nnmpc_torch.network.folding import Folder, Value
-from nnmpc_torch.network.onnx_attributes import (
+from nnmpc_torch.network.importers import operations
+from nnmpc_torch.network.importers.folding import Folder, Value
+from nnmpc_torch.network.importers.onnx.runner import FLOATS
+from nnmpc_torch.network.importers.onnx.supported import (
     FRAGMENTS,
     REARRANGING,
     check_standard,
     read_attributes,
 )
-from nnmpc_torch.network.onnx_runner import FLOATS
-from nnmpc_torch.network.recording import Data, Recorder
+from nnmpc_torch.network.importers.recording import Data, Recorder
 from nnmpc_torch.support.checks import Array
 
 _ABSENT_LIMIT = 1e38  # exporters write an absent side of a Clip as the largest float

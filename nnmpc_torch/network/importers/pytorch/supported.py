@@ -8,10 +8,10 @@ from typing import Any
 
 from torch import nn
 
-from nnmpc_torch.network import operations
 from nnmpc_torch.network.activations import Kind
-from nnmpc_torch.network.folding import Folder, Value
-from nnmpc_torch.network.reading import with_plain_weights
+from nnmpc_torch.network.importers import operations
+from nnmpc_torch.network.importers.folding import Folder, Value
+from nnmpc_torch.network.importers.pytorch.reading import with_plain_weights
 from nnmpc_torch.network.stored import Foldable
 
 UNKNOWN = "it is not a known layer or function"

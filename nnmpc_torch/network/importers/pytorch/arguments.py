@@ -11,10 +11,10 @@ from typing import NoReturn
 from torch import jit, nn
 
 from nnmpc_torch.errors import UnsupportedLayerError
-from nnmpc_torch.network.exported import is_exported
-from nnmpc_torch.network.graph import Graph, refusal
-from nnmpc_torch.network.recording import Data, Recorder
-from nnmpc_torch.network.tracing import MisfitError, trace
+from nnmpc_torch.network.importers.graph import Graph, refusal
+from nnmpc_torch.network.importers.pytorch.exported import is_exported
+from nnmpc_torch.network.importers.pytorch.tracing import MisfitError, trace
+from nnmpc_torch.network.importers.recording import Data, Recorder
 
 _LAYOUTS = ("rows", "columns", "vector")
 _WIDEST_SEARCH = 64  # all widths up to this are tried, and beyond it those of the module's tensors

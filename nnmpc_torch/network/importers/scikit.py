@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from nnmpc_torch.errors import InvalidInputError, UnsupportedLayerError
-from nnmpc_torch.network import operations
 from nnmpc_torch.network.activations import Kind
-from nnmpc_torch.network.agreement import check_agreement
 from nnmpc_torch.network.chain import Chain
-from nnmpc_torch.network.folding import Folder, SmoothLayerError, Value
-from nnmpc_torch.network.graph import smooth_refusal
+from nnmpc_torch.network.importers import operations
+from nnmpc_torch.network.importers.agreement import check_agreement
+from nnmpc_torch.network.importers.folding import Folder, SmoothLayerError, Value
+from nnmpc_torch.network.importers.graph import smooth_refusal
 
 _ACTIVATIONS = {"relu": Kind.RELU, "tanh": Kind.TANH, "logistic": Kind.SIGMOID, "identity": None}
 _SCALERS = ("StandardScaler", "MinMaxScaler", "MaxAbsScaler", "RobustScaler")

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from nnmpc_torch.network.bounds.propagation import array_bounds
 from nnmpc_torch.network.chain import Chain
-from nnmpc_torch.network.propagation import array_bounds
 from nnmpc_torch.support.checks import Array
 
 _EFFORT, _MOST_CELLS = 2**22, 4096  # the first is the cells times the network's weights

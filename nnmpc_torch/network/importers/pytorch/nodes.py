@@ -12,12 +12,12 @@ import torch
 from torch import Tensor, nn
 from torch.fx.node import map_aggregate
 
-from nnmpc_torch.network import operations
-from nnmpc_torch.network import torch_operations as known
-from nnmpc_torch.network.folding import Folder
-from nnmpc_torch.network.graph import Live, present, refusal
-from nnmpc_torch.network.reading import precision_for, with_plain_weights
-from nnmpc_torch.network.recording import Data, Recorder
+from nnmpc_torch.network.importers import operations
+from nnmpc_torch.network.importers.folding import Folder
+from nnmpc_torch.network.importers.graph import Live, present, refusal
+from nnmpc_torch.network.importers.pytorch import supported as known
+from nnmpc_torch.network.importers.pytorch.reading import precision_for, with_plain_weights
+from nnmpc_torch.network.importers.recording import Data, Recorder
 from nnmpc_torch.network.stored import Foldable
 from nnmpc_torch.support.checks import Array
 

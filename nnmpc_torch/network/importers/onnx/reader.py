@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from nnmpc_torch.errors import FileFormatError
-from nnmpc_torch.network.agreement import check_agreement
 from nnmpc_torch.network.chain import Chain
-from nnmpc_torch.network.graph import Graph, refusal
-from nnmpc_torch.network.onnx_nodes import NodeReader
-from nnmpc_torch.network.onnx_runner import FLOATS, HALVES, run_model, with_floats_as
-from nnmpc_torch.network.recording import Data, Recorder
+from nnmpc_torch.network.importers.agreement import check_agreement
+from nnmpc_torch.network.importers.graph import Graph, refusal
+from nnmpc_torch.network.importers.onnx.nodes import NodeReader
+from nnmpc_torch.network.importers.onnx.runner import FLOATS, HALVES, run_model, with_floats_as
+from nnmpc_torch.network.importers.recording import Data, Recorder
 
 
 def read_onnx(path: Path, *, smooth: bool) -> Chain:

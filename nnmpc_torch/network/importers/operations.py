@@ -13,7 +13,7 @@ import torch
 
 from nnmpc_torch.network.activations import Kind
 from nnmpc_torch.network.chain import Chain
-from nnmpc_torch.network.folding import Folder, Value
+from nnmpc_torch.network.importers.folding import Folder, Value
 
 _SELU_ALPHA, _SELU_GAIN = 1.6732632423543772, 1.0507009873554805
 _SOFTPLUS_THRESHOLD = 20  # from here on, PyTorch's switch to the identity is lost in rounding

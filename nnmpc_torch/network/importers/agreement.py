@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from nnmpc_torch.errors import UnsupportedLayerError
 from nnmpc_torch.network.activations import Kind
 from nnmpc_torch.network.chain import Chain
-from nnmpc_torch.network.copying import private_copy
-from nnmpc_torch.network.reading import InFloat64
+from nnmpc_torch.network.importers.pytorch.copying import private_copy
+from nnmpc_torch.network.importers.pytorch.reading import InFloat64
 from nnmpc_torch.support import checks
 
 # Points in each of the clouds that probe a network.

@@ -13,15 +13,16 @@ from torch import Tensor, fx, nn
 from torch.utils import _pytree as pytree
 
 from nnmpc_torch.errors import UnsupportedLayerError
-from nnmpc_torch.network import operations, torch_nodes
-from nnmpc_torch.network.agreement import check_agreement
 from nnmpc_torch.network.chain import Chain
-from nnmpc_torch.network.copying import private_copy
-from nnmpc_torch.network.folding import SmoothLayerError
-from nnmpc_torch.network.graph import Graph, refusal
-from nnmpc_torch.network.reading import InFloat64
-from nnmpc_torch.network.recording import Data, Recorder
-from nnmpc_torch.network.torch_nodes import Call
+from nnmpc_torch.network.importers import operations
+from nnmpc_torch.network.importers.agreement import check_agreement
+from nnmpc_torch.network.importers.folding import SmoothLayerError
+from nnmpc_torch.network.importers.graph import Graph, refusal
+from nnmpc_torch.network.importers.pytorch import nodes
+from nnmpc_torch.network.importers.pytorch.copying import private_copy
+from nnmpc_torch.network.importers.pytorch.nodes import Call
+from nnmpc_torch.network.importers.pytorch.reading import InFloat64
+from nnmpc_torch.network.importers.recording import Data, Recorder
 
 _NAME = "the exported program"
 _DEFAULT_BATCH = 7  # for a dynamic batch that has lost the size of its example
@@ -148,20 +149,20 @@ def _name(node: fx.Node) -> str:
 
 
 def _take(recorder: Recorder, name: str, call: Call) -> Any:
-    if not torch_nodes.holds(Data, call.args, call.kwargs):
-        return torch_nodes.take_call(recorder, name, call)
+    if not nodes.holds(Data, call.args, call.kwargs):
+        return nodes.take_call(recorder, name, call)
     first, plain = call.args[0], name.removesuffix("_")
     if name == "getitem":  # one of the results of an operator that has several
         return call.run()
     if name == "copy_":
         if not isinstance(first, Data):
             raise _refusal("it writes its input into a tensor of its own")
-        return torch_nodes.assign(recorder, first, ..., call.args[1])
+        return nodes.assign(recorder, first, ..., call.args[1])
     if plain in _OPERATORS:
         result = _OPERATORS[plain](recorder, *call.args, **call.kwargs)
     else:
-        result = torch_nodes.take_call(recorder, _SYNONYMS.get(plain, plain), call)
-    return result if plain == name else torch_nodes.overwrite(first, result)
+        result = nodes.take_call(recorder, _SYNONYMS.get(plain, plain), call)
+    return result if plain == name else nodes.overwrite(first, result)
 
 
 def _require_evaluation(training: bool) -> None:

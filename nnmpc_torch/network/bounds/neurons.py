@@ -11,9 +11,9 @@ import numpy as np
 import torch
 
 from nnmpc_torch.errors import InvalidInputError, StaleBoundsError
+from nnmpc_torch.network.bounds.propagation import PROPAGATIONS, crown_bounds
+from nnmpc_torch.network.bounds.tightening import tighten
 from nnmpc_torch.network.chain import Chain
-from nnmpc_torch.network.propagation import PROPAGATIONS, crown_bounds
-from nnmpc_torch.network.tightening import tighten
 from nnmpc_torch.support.checks import check_choice, check_last_axis, check_positive, to_numpy
 from nnmpc_torch.support.files import PathLike, open_versioned, save_versioned
 from nnmpc_torch.support.pickling import Pickled

@@ -17,10 +17,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from nnmpc_torch.network import operations
-from nnmpc_torch.network.folding import Folder, Value
-from nnmpc_torch.network.graph import Graph, Live, Result, Step, present
-from nnmpc_torch.network.patterns import recognise
+from nnmpc_torch.network.importers import operations
+from nnmpc_torch.network.importers.folding import Folder, Value
+from nnmpc_torch.network.importers.graph import Graph, Live, Result, Step, present
+from nnmpc_torch.network.importers.patterns import recognise
 from nnmpc_torch.support.checks import Array
 
 Integers = NDArray[np.int64]

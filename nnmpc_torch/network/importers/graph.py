@@ -12,7 +12,7 @@ from torch import Tensor
 
 from nnmpc_torch.errors import UnsupportedLayerError
 from nnmpc_torch.network.chain import Chain
-from nnmpc_torch.network.folding import Folder, SmoothLayerError, Value
+from nnmpc_torch.network.importers.folding import Folder, SmoothLayerError, Value
 
 _SUPPORTED = (
     "Supported are affine layers, sums, slices and concatenations, with ReLU and its "

@@ -18,13 +18,13 @@ import torch
 from torch import Tensor, fx, nn
 
 from nnmpc_torch.errors import UnsupportedLayerError
-from nnmpc_torch.network import torch_nodes
-from nnmpc_torch.network.copying import private_copy
-from nnmpc_torch.network.graph import Graph, present, refusal
-from nnmpc_torch.network.recording import Data, Recorder
+from nnmpc_torch.network.importers.graph import Graph, present, refusal
+from nnmpc_torch.network.importers.pytorch import nodes
+from nnmpc_torch.network.importers.pytorch.copying import private_copy
+from nnmpc_torch.network.importers.pytorch.nodes import Attribute, Call
+from nnmpc_torch.network.importers.pytorch.supported import DESCRIBING
+from nnmpc_torch.network.importers.recording import Data, Recorder
 from nnmpc_torch.network.stored import Foldable
-from nnmpc_torch.network.torch_nodes import Attribute, Call
-from nnmpc_torch.network.torch_operations import DESCRIBING
 
 _IN_PLACE = {"iadd": "add", "isub": "sub", "imul": "mul", "itruediv": "truediv"}
 
@@ -196,7 +196,7 @@ class _Tracer(fx.proxy.GraphAppendingTracer):
         if node.op == "call_module":
             recorder.label = f"{path} ({type(Attribute(path).read(recorder.source)).__name__})"
             first = (*args, *kwargs.values())[0]
-            self.values[node] = torch_nodes.take_module(recorder, path, first)
+            self.values[node] = nodes.take_module(recorder, path, first)
         elif node.op != "output":
             self._take_call(node, name, Call(node.target, tuple(args), dict(kwargs)))
         elif isinstance(args[0], Data):
@@ -209,18 +209,18 @@ class _Tracer(fx.proxy.GraphAppendingTracer):
     def _take_call(self, node: fx.Node, name: str, call: Call) -> None:
         recorder, plain = self._recorder, _IN_PLACE.get(name, name.rstrip("_"))
         if name == "setitem":
-            result = torch_nodes.assign(recorder, *call.args)
+            result = nodes.assign(recorder, *call.args)
         elif plain == name and not call.kwargs.get("inplace"):
-            self.values[node] = torch_nodes.take_call(recorder, name, call)
+            self.values[node] = nodes.take_call(recorder, name, call)
             return
         else:  # on a copy, since the first argument may be one of the user's own tensors
             first, *rest = call.args
             if not isinstance(first, Data):
                 first = Call(torch.clone, (first,), {})
-            result = torch_nodes.take_call(
+            result = nodes.take_call(
                 recorder, plain, Call(call.target, (first, *rest), call.kwargs)
             )
-            result = torch_nodes.overwrite(first, result)
+            result = nodes.overwrite(first, result)
         changed: Any = node.args[0]
         self.values[node] = self.values[changed] = result
 

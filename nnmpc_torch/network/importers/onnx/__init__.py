@@ -1,0 +1,1 @@
+"""Import an ONNX file. Only this folder needs the `onnx` package."""

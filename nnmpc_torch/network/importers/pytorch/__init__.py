@@ -1,0 +1,1 @@
+"""Import an `nn.Module` by tracing it, or a `torch.export` program."""
