@@ -13,8 +13,8 @@ import numpy as np
 from omegaconf import OmegaConf
 
 import nnmpc_torch as nm
-from nnmpc_torch.app.config_files import packaged_folder
-from nnmpc_torch.learning.sampling import bound_errors, description, plant_task
+from nnmpc_torch.app.config.keys import packaged_folder
+from nnmpc_torch.identification.transitions.sampling import bound_errors, description, plant_task
 from nnmpc_torch.plants import Pendulum, Plant, Quadrotor, QuadrupleTank, Unicycle
 from nnmpc_torch.support.checks import Array
 
@@ -181,8 +181,8 @@ PROBLEMS = (pendulum, deep_pendulum, unicycle, quadrotor)
 
 @cache
 def _trained(plant: type[Plant], hidden: tuple[int, ...], samples: int, **recipe: Any) -> nm.Model:
-    from nnmpc_torch.learning.fitting import Recipe  # Lightning is slow to import
-    from nnmpc_torch.learning.training import train
+    from nnmpc_torch.identification.training.run import train
+    from nnmpc_torch.identification.transitions.fitting import Recipe  # Lightning is slow to import
 
     task = plant_task(plant(), samples, recipe.get("seed", 0))
     model = train(task, Recipe(list(hidden), **recipe), CACHE).model

@@ -25,12 +25,12 @@ if TYPE_CHECKING:
     from nnmpc_torch.errors import UnstabilisableError as UnstabilisableError
     from nnmpc_torch.errors import UnsupportedGradientError as UnsupportedGradientError
     from nnmpc_torch.errors import UnsupportedLayerError as UnsupportedLayerError
+    from nnmpc_torch.identification.identify import identify as identify
     from nnmpc_torch.layer import LayerOutput as LayerOutput
     from nnmpc_torch.layer import MPCLayer as MPCLayer
     from nnmpc_torch.layer import PositiveDefinite as PositiveDefinite
     from nnmpc_torch.layer import Rollout as Rollout
     from nnmpc_torch.layer import rollout as rollout
-    from nnmpc_torch.learning.identified import identify as identify
     from nnmpc_torch.model import Model as Model
     from nnmpc_torch.network import Bounds as Bounds
     from nnmpc_torch.network import Network as Network
@@ -63,7 +63,7 @@ _EXPORTS = {
         "UnsupportedLayerError",
     ),
     "layer": ("LayerOutput", "MPCLayer", "PositiveDefinite", "Rollout", "rollout"),
-    "learning.identified": ("identify",),
+    "identification.identify": ("identify",),
     "model": ("Model",),
     "network": ("Bounds", "Network", "ReLUNetwork"),
     "plants": ("Run", "simulate"),

@@ -9,10 +9,10 @@ import torch
 
 from nnmpc_torch import MPC, Box, Model, MPCLayer, Network, OffsetFreeMPC
 from nnmpc_torch.compiled import cache
-from nnmpc_torch.learning.lagged.predictor import Predictor
-from nnmpc_torch.learning.lagged.series import Series
-from nnmpc_torch.learning.lagged.taps import spanning
-from nnmpc_torch.learning.logs import Experiment
+from nnmpc_torch.data import Experiment
+from nnmpc_torch.identification.narx.predictor import Predictor
+from nnmpc_torch.identification.narx.regressors import spanning
+from nnmpc_torch.identification.narx.series import Series
 from nnmpc_torch.network import Chain, Layer
 from nnmpc_torch.network.scalar import Kind
 

@@ -8,16 +8,16 @@ import torch
 from torch.nn import functional
 
 import nnmpc_torch as nm
-from nnmpc_torch.learning import sampling
-from nnmpc_torch.learning.architecture import ACTIVATIONS, ResidualNetwork
-from nnmpc_torch.learning.fitting import Fit, Recipe
-from nnmpc_torch.learning.lagged.assembly import Frame
-from nnmpc_torch.learning.lagged.predictor import Predictor
-from nnmpc_torch.learning.lagged.series import Series
-from nnmpc_torch.learning.lagged.taps import spanning
-from nnmpc_torch.learning.logs import Experiment
-from nnmpc_torch.learning.saturation import saturated
-from nnmpc_torch.learning.training import train
+from nnmpc_torch.data import Experiment
+from nnmpc_torch.identification.narx.assembly import Frame
+from nnmpc_torch.identification.narx.predictor import Predictor
+from nnmpc_torch.identification.narx.regressors import spanning
+from nnmpc_torch.identification.narx.series import Series
+from nnmpc_torch.identification.saturation import saturated
+from nnmpc_torch.identification.training.run import train
+from nnmpc_torch.identification.transitions import sampling
+from nnmpc_torch.identification.transitions.architecture import ACTIVATIONS, ResidualNetwork
+from nnmpc_torch.identification.transitions.fitting import Fit, Recipe
 from nnmpc_torch.plants import Pendulum, Plant
 
 SHORT = Recipe([8], epochs=1, batches=150, batch_size=64, learning_rate=0.03)

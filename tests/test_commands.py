@@ -14,7 +14,7 @@ import yaml
 
 import nnmpc_torch as nm
 from nnmpc_torch.app import cli
-from nnmpc_torch.app.record import Record
+from nnmpc_torch.app.reports.record import Record
 from tests.problems import pendulum_model
 from tests.shell import QUICK, ROOT, logged_keys, metrics, nnmpc, shell, summary_keys, wandb_records
 

@@ -7,7 +7,7 @@ import pytest
 
 import nnmpc_torch as nm
 from nnmpc_torch.app import cli
-from nnmpc_torch.app.config_limits import check_interpolations, check_yaml
+from nnmpc_torch.app.config.limits import check_interpolations, check_yaml
 
 
 def nested(depth, inside="1"):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nnmpc_torch as nm
-from nnmpc_torch.learning import sampling
+from nnmpc_torch.identification.transitions import sampling
 from nnmpc_torch.plants import Building, Pendulum
 from tests.problems import pendulum_model
 from tests.shell import QUICK, nnmpc

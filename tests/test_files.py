@@ -14,7 +14,7 @@ import pytest
 import torch
 
 import nnmpc_torch as nm
-from nnmpc_torch.learning.cache import AtomicCheckpoints, CachedFit
+from nnmpc_torch.identification.training.cache import AtomicCheckpoints, CachedFit
 from nnmpc_torch.support.files import atomic_path, load_tensors, save_tensors
 from tests.restrictions import file_size_limit, unprivileged
 from train.common import checked_checkpoint

@@ -8,7 +8,7 @@ import yaml
 from scipy.integrate import solve_ivp
 
 import nnmpc_torch as nm
-from nnmpc_torch.app.config_files import check_keys, known_keys
+from nnmpc_torch.app.config.keys import check_keys, known_keys
 from nnmpc_torch.plants import Building, Outlook, Pendulum
 from tests.shell import nnmpc
 

@@ -8,15 +8,15 @@ import pytest
 import torch
 
 import nnmpc_torch as nm
-from nnmpc_torch.learning.fitting import Recipe
-from nnmpc_torch.learning.identification import Options, identify_log
-from nnmpc_torch.learning.lagged import excitation
-from nnmpc_torch.learning.lagged.assembly import Frame, free_run
-from nnmpc_torch.learning.lagged.predictor import Predictor
-from nnmpc_torch.learning.lagged.selection import Wishes
-from nnmpc_torch.learning.lagged.series import Series, windows
-from nnmpc_torch.learning.lagged.taps import spanning
-from nnmpc_torch.learning.logs import Experiment
+from nnmpc_torch.data import Experiment
+from nnmpc_torch.identification import excitation
+from nnmpc_torch.identification.narx.assembly import Frame, free_run
+from nnmpc_torch.identification.narx.order_selection import Wishes
+from nnmpc_torch.identification.narx.predictor import Predictor
+from nnmpc_torch.identification.narx.procedure import Options, identify_log
+from nnmpc_torch.identification.narx.regressors import spanning
+from nnmpc_torch.identification.narx.series import Series, windows
+from nnmpc_torch.identification.transitions.fitting import Recipe
 from nnmpc_torch.network.scalar import Kind
 
 QUICK = {"hidden": [6], "epochs": 4}

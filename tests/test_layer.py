@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 import nnmpc_torch as nm
-from nnmpc_torch.learning.training import cpu_trainer, quiet_lightning
+from nnmpc_torch.identification.training.run import cpu_trainer, quiet_lightning
 from tests.oracles import controller, random_problem
 from tests.problems import CASES, PAPER_WEIGHTS, case_model, pendulum_model
 

@@ -7,11 +7,11 @@ import pytest
 
 import nnmpc_torch as nm
 from benchmarks import logs
-from nnmpc_torch.app.autotune import ladder
-from nnmpc_torch.app.autotune.choice import tune
-from nnmpc_torch.app.config_files import known_keys
-from nnmpc_torch.app.plots import time_axis
+from nnmpc_torch.app.config.keys import known_keys
+from nnmpc_torch.app.reports.plots import time_axis
 from nnmpc_torch.app.scenario import Scenario
+from nnmpc_torch.tuning import grid as ladder
+from nnmpc_torch.tuning.tuner import tune
 from tests.lagged_models import lagged_model
 from tests.shell import nnmpc
 

@@ -13,11 +13,12 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
 import nnmpc_torch as nm
-from nnmpc_torch.app import cli, wording
-from nnmpc_torch.app.config_files import known_keys
+from nnmpc_torch.app import cli
+from nnmpc_torch.app.config.keys import known_keys
 from nnmpc_torch.app.log_reading import read_log
-from nnmpc_torch.learning.logs import Format, read_pieces, table
-from nnmpc_torch.learning.logs import workbook as sheets
+from nnmpc_torch.app.reports import wording
+from nnmpc_torch.data import Format, read_pieces, table
+from nnmpc_torch.data import workbook as sheets
 
 K = np.arange(100)
 U, Y = np.round(np.sin(K // 10), 4), np.round(20 + 5 * np.cos(K / 7), 3)

@@ -14,7 +14,7 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 import nnmpc_torch as nm
-from nnmpc_torch.app.config_files import check_keys, packaged_folder
+from nnmpc_torch.app.config.keys import check_keys, packaged_folder
 
 STORED = Path(__file__).with_name("stored")
 FIRST, SECOND = STORED / "7e8283c", STORED / "616637a"

@@ -16,8 +16,9 @@ ORDER = [
     "compiled program",
     "network model targets estimation design problem solvers controller layer",
     "plants",
-    "learning",
-    "app",
+    "data",
+    "identification",
+    "tuning app",
     "__init__ __main__ precompile",
 ]
 RANK = {part: rank for rank, line in enumerate(ORDER) for part in line.split()}
@@ -39,7 +40,7 @@ def test_imports_go_one_way():
     for file in PACKAGE.rglob("*.py"):
         rank = RANK[file.relative_to(PACKAGE).with_suffix("").parts[0]]
         for top, *rest in imports(file):
-            assert top not in HEAVY or rank >= RANK["learning"], (file, top)
+            assert top not in HEAVY or rank >= RANK["identification"], (file, top)
             if top == "nnmpc_torch":
                 assert RANK.get(rest[0], RANK["__init__"]) <= rank, (file, rest)
 

@@ -8,11 +8,11 @@ import pytest
 import torch
 
 import nnmpc_torch as nm
-from nnmpc_torch.learning import sampling
-from nnmpc_torch.learning.fitting import Recipe
-from nnmpc_torch.learning.saturation import find_levels
-from nnmpc_torch.learning.stopping import Terminated
-from nnmpc_torch.learning.training import train
+from nnmpc_torch.identification.saturation import find_levels
+from nnmpc_torch.identification.training.run import train
+from nnmpc_torch.identification.training.stopping import Terminated
+from nnmpc_torch.identification.transitions import sampling
+from nnmpc_torch.identification.transitions.fitting import Recipe
 from nnmpc_torch.plants import Pendulum
 
 SHORT = Recipe([16], epochs=4, batches=60, batch_size=64)

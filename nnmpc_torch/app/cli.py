@@ -41,8 +41,8 @@ def main() -> None:
     from submitit.core.utils import UncompletedJobError
     from yaml import YAMLError
 
-    from nnmpc_torch.app.config_files import explain_override, packaged_folder
-    from nnmpc_torch.app.user_configs import user_configs
+    from nnmpc_torch.app.config.keys import explain_override, packaged_folder
+    from nnmpc_torch.app.config.user_folders import user_configs
 
     def task(config: Any) -> None:
         from nnmpc_torch.app.commands import execute  # after --help has had its chance

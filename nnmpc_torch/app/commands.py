@@ -11,20 +11,20 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import OmegaConf
 from omegaconf.errors import MissingMandatoryValue
 
-from nnmpc_torch.app.autotune.choice import remember_errors
-from nnmpc_torch.app.config_files import check_keys
-from nnmpc_torch.app.config_limits import check_interpolations
+from nnmpc_torch.app.config.keys import check_keys
+from nnmpc_torch.app.config.limits import check_interpolations
+from nnmpc_torch.app.config.option_checks import check_options
+from nnmpc_torch.app.config.settings import Config
 from nnmpc_torch.app.console import escape_unprintable
 from nnmpc_torch.app.evaluation import evaluate
-from nnmpc_torch.app.log_report import describe_fit, draw_step_responses
 from nnmpc_torch.app.modelling import obtain_model
-from nnmpc_torch.app.option_checks import check_options
-from nnmpc_torch.app.record import Record, recording
-from nnmpc_torch.app.settings import Config
+from nnmpc_torch.app.reports.identification import describe_fit, draw_step_responses
+from nnmpc_torch.app.reports.record import Record, recording
 from nnmpc_torch.errors import InvalidInputError, NNMPCWarning
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import Bounds
 from nnmpc_torch.support.checks import check_count
+from nnmpc_torch.tuning.tuner import remember_errors
 
 
 def execute(command: str, given: Any) -> None:

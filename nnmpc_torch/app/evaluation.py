@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnmpc_torch.app import plots, wording
-from nnmpc_torch.app.autotune.choice import tune
-from nnmpc_torch.app.record import Record
-from nnmpc_torch.app.robustness import try_errors
+from nnmpc_torch.app.config.settings import Config
+from nnmpc_torch.app.reports import plots, wording
+from nnmpc_torch.app.reports.record import Record
+from nnmpc_torch.app.reports.start_map import CONVERGED, has_map, map_starts
+from nnmpc_torch.app.reports.tube import report_tube
 from nnmpc_torch.app.scenario import Scenario
-from nnmpc_torch.app.settings import Config
-from nnmpc_torch.app.start_map import CONVERGED, has_map, map_starts
-from nnmpc_torch.app.tube_report import report_tube
 from nnmpc_torch.errors import InfeasibleError, SolverError
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import Bounds
 from nnmpc_torch.plants import Run
 from nnmpc_torch.solvers.solution import Status
 from nnmpc_torch.support.checks import Array, check_count
+from nnmpc_torch.tuning.robustness import try_errors
+from nnmpc_torch.tuning.tuner import tune
 
 _USEFUL_GAP = 0.2
 _ROUNDING = 1e-5  # of the smallest typical size: a smaller excess over a limit is none

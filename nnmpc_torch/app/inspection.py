@@ -13,21 +13,21 @@ import numpy as np
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from nnmpc_torch.app.config_files import known_keys, suggestion
-from nnmpc_torch.errors import FileFormatError, InvalidInputError
-from nnmpc_torch.learning.logs import Format, pieces
-from nnmpc_torch.learning.logs.clock import Evidence, find_clocks, holds_numbers, is_regular
-from nnmpc_torch.learning.logs.screening import (
+from nnmpc_torch.app.config.keys import known_keys, suggestion
+from nnmpc_torch.data import Format, pieces
+from nnmpc_torch.data.clock import Evidence, find_clocks, holds_numbers, is_regular
+from nnmpc_torch.data.screening import (
     Signal,
     places,
     quality_columns,
     spikes,
     without_sentinels,
 )
-from nnmpc_torch.learning.logs.signals import Signals, Tags, open_tables, read_columns
-from nnmpc_torch.learning.logs.table import Table
-from nnmpc_torch.learning.logs.timestamps import are_stamps
-from nnmpc_torch.learning.logs.workbook import SheetTable
+from nnmpc_torch.data.signals import Signals, Tags, open_tables, read_columns
+from nnmpc_torch.data.table import Table
+from nnmpc_torch.data.timestamps import are_stamps
+from nnmpc_torch.data.workbook import SheetTable
+from nnmpc_torch.errors import FileFormatError, InvalidInputError
 from nnmpc_torch.support.checks import check_positive
 
 _FORMAT_KEYS = tuple(field.name for field in fields(Format))

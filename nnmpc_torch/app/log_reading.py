@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nnmpc_torch.app.settings import Config, as_list
+from nnmpc_torch.app.config.settings import Config, as_list
+from nnmpc_torch.data import Experiment, Format, Reading, read_pieces
 from nnmpc_torch.errors import InvalidInputError
-from nnmpc_torch.learning.logs import Experiment, Format, Reading, read_pieces
 from nnmpc_torch.support.checks import check_positive
 
 if TYPE_CHECKING:
-    from nnmpc_torch.app.record import Record
+    from nnmpc_torch.app.reports.record import Record
 
 _ROLES = ("inputs", "outputs", "exogenous")
 _TEST_KEYS = ("path", "sheet", *_ROLES)  # each has a twin that starts with test_

@@ -9,24 +9,25 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nnmpc_torch.app import plots, settings
+from nnmpc_torch.app.config import settings
+from nnmpc_torch.app.config.settings import Config
 from nnmpc_torch.app.log_reading import Log, read_log
-from nnmpc_torch.app.record import Record
-from nnmpc_torch.app.settings import Config
+from nnmpc_torch.app.reports import plots
+from nnmpc_torch.app.reports.record import Record
 from nnmpc_torch.errors import InvalidInputError, NNMPCWarning
-from nnmpc_torch.learning import sampling
-from nnmpc_torch.learning.architecture import ACTIVATIONS
-from nnmpc_torch.learning.identified import Identified
+from nnmpc_torch.identification.identify import Identified
+from nnmpc_torch.identification.transitions import sampling
+from nnmpc_torch.identification.transitions.architecture import ACTIVATIONS
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import Network
 from nnmpc_torch.network.importers.file_formats import is_onnx
 from nnmpc_torch.support.checks import Array, check_choice, check_count, check_positive
 
 if TYPE_CHECKING:
-    from nnmpc_torch.learning.fitting import Recipe
-    from nnmpc_torch.learning.identification import Options
-    from nnmpc_torch.learning.task import Task
-    from nnmpc_torch.learning.training import Trained
+    from nnmpc_torch.identification.narx.procedure import Options
+    from nnmpc_torch.identification.training.run import Trained
+    from nnmpc_torch.identification.transitions.fitting import Recipe
+    from nnmpc_torch.identification.transitions.task import Task
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +107,7 @@ def _around(network: Network, plant: Any, predicts: str) -> Model:
 
 def _recipe(config: Config) -> tuple[Recipe, Path]:
     """And the cache's folder."""
-    from nnmpc_torch.learning.fitting import Recipe  # Lightning is slow to import
+    from nnmpc_torch.identification.transitions.fitting import Recipe  # Lightning is slow to import
 
     options, network = dict(config["train"]), config["network"]
     cache = Path(str(options.pop("cache"))).expanduser()
@@ -129,7 +130,7 @@ def _record_training(record: Record, trained: Trained, cache: Path) -> None:
 
 
 def _train(config: Config, record: Record, task: Task) -> Model:
-    from nnmpc_torch.learning.training import train
+    from nnmpc_torch.identification.training.run import train
 
     recipe, cache = _recipe(config)
     trained = train(task, recipe, cache, progress=True, on_epoch=record.log)
@@ -141,7 +142,7 @@ def _train(config: Config, record: Record, task: Task) -> Model:
 
 
 def _from_log(config: Config, record: Record) -> LogFit:
-    from nnmpc_torch.learning.identification import identify_log
+    from nnmpc_torch.identification.narx.procedure import identify_log
 
     (recipe, cache), log = _recipe(config), read_log(config["data"], record)
     options = _log_options(config, len(log.train[0].input_names))
@@ -176,8 +177,8 @@ def _from_log(config: Config, record: Record) -> LogFit:
 
 
 def _log_options(config: Config, inputs: int) -> Options:
-    from nnmpc_torch.learning.identification import Options
-    from nnmpc_torch.learning.lagged.selection import Wishes
+    from nnmpc_torch.identification.narx.order_selection import Wishes
+    from nnmpc_torch.identification.narx.procedure import Options
 
     data, decay = config["data"], config["train"]["weight_decay"]
 

@@ -10,10 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from nnmpc_torch.app import settings
-from nnmpc_torch.app.autotune.choice import Tuned
-from nnmpc_torch.app.autotune.response import Lagged
-from nnmpc_torch.app.settings import Config
+from nnmpc_torch.app.config import settings
+from nnmpc_torch.app.config.settings import Config
 from nnmpc_torch.app.timetable import Timetable
 from nnmpc_torch.controller.mpc import MPC
 from nnmpc_torch.controller.offset_free import OffsetFreeMPC
@@ -22,6 +20,8 @@ from nnmpc_torch.model import Model
 from nnmpc_torch.network import Bounds
 from nnmpc_torch.plants import Plant, Run, simulate
 from nnmpc_torch.support.checks import Array, as_vector, check_choice, check_count, to_numpy
+from nnmpc_torch.tuning.response import Lagged
+from nnmpc_torch.tuning.tuner import Tuned
 
 
 @dataclass(frozen=True, eq=False)

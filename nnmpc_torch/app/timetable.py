@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from nnmpc_torch.app import settings
-from nnmpc_torch.app.settings import Config
+from nnmpc_torch.app.config import settings
+from nnmpc_torch.app.config.settings import Config
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.model import Model
 from nnmpc_torch.plants import Outlook, Plant, Run

@@ -1,0 +1,1 @@
+"""Run a fit with Lightning, so that it can be stopped, resumed and found in the cache."""

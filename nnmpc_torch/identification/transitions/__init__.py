@@ -1,0 +1,1 @@
+"""Fit a network by Adam to transitions, or to short windows of them."""

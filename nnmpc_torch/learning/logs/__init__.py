@@ -1,7 +1,0 @@
-"""Read measured logs, as people really save them."""
-
-from nnmpc_torch.learning.logs.experiment import Experiment
-from nnmpc_torch.learning.logs.reading import Reading, read_experiment, read_pieces
-from nnmpc_torch.learning.logs.table import Format
-
-__all__ = ["Experiment", "Format", "Reading", "read_experiment", "read_pieces"]
