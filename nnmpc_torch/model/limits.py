@@ -27,7 +27,7 @@ def rate_names(dynamics: Dynamics, rates: Array) -> tuple[str, ...]:
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    """`H z ≤ h` with a name per row; the box, finite or not; and the typical sizes.
+    """The rows `H z ≤ h` with a name for each, the box (finite or not), and the typical sizes.
 
     `places` says where each row stands among [upper limits, lower limits, constraints].
     """
@@ -47,7 +47,7 @@ class Limits:
         constraints: Polytope | None = None,
         box: tuple[Array, Array] | None = None,
     ) -> Limits:
-        """`box` takes the place of the model's own."""
+        """Collect the limits of a model and of `constraints`. `box` replaces the model's own."""
         lower, upper = box or (dynamics.lower, dynamics.upper)
         H, h = np.vstack([np.eye(len(lower)), -np.eye(len(lower))]), np.r_[upper, -lower]
         names = [
@@ -64,16 +64,17 @@ class Limits:
         return cls(H[given], h[given], kept, lower, upper, dynamics.scale, given)
 
     def normalised(self) -> Limits:
-        """Over `z / scale`. Each row's value stays in its own units."""
-        lower, upper, ones = self.lower / self.scale, self.upper / self.scale, self.scale**0
+        """Return the limits on `z / scale`. Each row's value stays in its own units."""
+        lower, upper = self.lower / self.scale, self.upper / self.scale
+        ones = np.ones_like(self.scale)
         return replace(self, H=self.H * self.scale, lower=lower, upper=upper, scale=ones)
 
     def narrowed(self, fraction: float) -> Limits:
-        """With each row moved inwards by this fraction of its typical size."""
+        """Return the limits with each row moved inwards by this fraction of its typical size."""
         return replace(self, h=self.h - fraction * np.abs(self.H) @ self.scale)
 
     def finite_box(self, *points: Array, reach: float = _FAR) -> tuple[Array, Array]:
-        """The box, cut off `reach` typical sizes beyond the points."""
+        """Return the box, cut off `reach` typical sizes beyond the points."""
         inside, far = np.clip(points, self.lower, self.upper), reach * self.scale
         return (
             np.maximum(self.lower, inside.min(axis=0) - far),
@@ -81,9 +82,9 @@ class Limits:
         )
 
     def under_feedback(self, K: Array, x: Array, u: Array) -> tuple[Array, Array]:
-        """The rows in terms of the error e, for the state x + e and the input u + K e."""
+        """Return the rows in terms of the error e, for the state x + e and the input u + K e."""
         return self.H @ np.vstack([np.eye(len(x)), K]), self.h - self.H @ np.r_[x, u]
 
     def excess(self, z: Array) -> Array:
-        """Each row's violation, relative to its typical size."""
+        """Return each row's violation, relative to its typical size."""
         return (self.H @ z - self.h) / np.maximum(np.abs(self.H) @ self.scale, 1e-300)

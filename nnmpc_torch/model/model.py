@@ -128,14 +128,15 @@ class Model(Pickled, nn.Module, name="Model", version=1):
     def from_network(
         cls, network: Any, *, predicts: str = "next", step: float = 1.0, **options: Any
     ) -> Model:
-        """A model whose network is the whole dynamics.
+        """Build a model whose network is the whole dynamics.
 
         `predicts="next"` is `x⁺ = f(x, u)`, and `"increment"` is `x⁺ = x + step·f(x, u)`.
         The other options are those of `Model`, from `C` on.
         """
-        exogenous = (options.get(name) for name in ("E", "exogenous_bounds", "exogenous_names"))
-        q, boxes = _exogenous_count(*exogenous), (options.get("x_bounds"), options.get("u_bounds"))
-        n, m = (box.size if isinstance(box, Box) else None for box in boxes)
+        q = _exogenous_count(
+            options.get("E"), options.get("exogenous_bounds"), options.get("exogenous_names")
+        )
+        n, m = _size_of(options.get("x_bounds")), _size_of(options.get("u_bounds"))
         network = as_network(network, n, m, q)
         checks.check_choice(predicts, "predicts", ("next", "increment"))
         if predicts == "next" and step != 1.0:
@@ -146,7 +147,7 @@ class Model(Pickled, nn.Module, name="Model", version=1):
                 f"The network has {network.in_features} inputs and {n} outputs, which leaves no "
                 "control input. It must map [x, u] to one value per state."
             )
-        A = np.eye(n) * (predicts == "increment")
+        A = np.eye(n) if predicts == "increment" else np.zeros((n, n))
         D = np.eye(n) * checks.check_positive(step, "step")
         return cls(A, np.zeros((n, m)), D, network=network, **options)
 
@@ -172,6 +173,7 @@ class Model(Pickled, nn.Module, name="Model", version=1):
 
     @property
     def exogenous_bounds(self) -> Box:
+        """The range (q,) of the exogenous signals."""
         return HeldBox(self.exogenous_lower, self.exogenous_upper)
 
     @exogenous_bounds.setter
@@ -181,6 +183,7 @@ class Model(Pickled, nn.Module, name="Model", version=1):
 
     @property
     def x_bounds(self) -> Box:
+        """The state limits, (n,)."""
         return HeldBox(self.x_lower, self.x_upper)
 
     @x_bounds.setter
@@ -190,6 +193,7 @@ class Model(Pickled, nn.Module, name="Model", version=1):
 
     @property
     def u_bounds(self) -> Box:
+        """The input limits, (m,)."""
         return HeldBox(self.u_lower, self.u_upper)
 
     @u_bounds.setter
@@ -199,7 +203,10 @@ class Model(Pickled, nn.Module, name="Model", version=1):
 
     @property
     def error_bounds(self) -> Box | None:
-        """Assigning another box clears `error_coverage`, which was measured for this one."""
+        """The box (n,) of the model's error in one step, or None.
+
+        Assigning another box clears `error_coverage`, which was measured for this one.
+        """
         return None if self.error_lower is None else HeldBox(self.error_lower, self.error_upper)
 
     @error_bounds.setter
@@ -215,12 +222,16 @@ class Model(Pickled, nn.Module, name="Model", version=1):
     @property
     def box(self) -> Box:
         """The limits of the network's input `[x, u, d]`, shape (n + m + q,)."""
-        boxes = [self.x_bounds, self.u_bounds] + [self.exogenous_bounds] * (self.q > 0)
+        boxes = [self.x_bounds, self.u_bounds]
+        if self.q:
+            boxes.append(self.exogenous_bounds)
         return Box(torch.cat([box.lower for box in boxes]), torch.cat([box.upper for box in boxes]))
 
     @without_autocast()
     def forward(self, x: Numbers, u: Numbers, d: Numbers = None) -> Tensor:
-        """The next state (..., n) from x (..., n), u (..., m) and d (..., q), in the dtype of x.
+        """Return the next state (..., n) from x (..., n), u (..., m) and d (..., q).
+
+        It has the dtype of x.
 
         Lists and arrays give a float64 tensor without a graph.
         """
@@ -242,7 +253,7 @@ class Model(Pickled, nn.Module, name="Model", version=1):
     def state_from(
         self, outputs: Numbers, inputs: Numbers = None, *, exogenous: Numbers = None
     ) -> Array:
-        """The state (n,) of a model with `lags`, from recent measurements, oldest first.
+        """Return the state (n,) of a model with `lags`, from recent measurements, oldest first.
 
         `outputs`, shape (≥ a, p), ends with the present output. `inputs`, shape (≥ b, m), ends
         with the input that was applied one step before it, and `exogenous`, shape (≥ c, q), with
@@ -254,7 +265,7 @@ class Model(Pickled, nn.Module, name="Model", version=1):
         for name, given, size, count in (
             ("outputs", outputs, self.p, self.lags[0]),
             ("inputs", inputs, self.m, self.lags[1]),
-            ("exogenous", exogenous, self.q, (*self.lags, 0)[2]),
+            ("exogenous", exogenous, self.q, self.lags[2] if len(self.lags) > 2 else 0),
         ):
             rows = np.empty((0, size)) if given is None else to_numpy(given, name)
             rows = rows[:, None] if rows.ndim == 1 and size == 1 else rows
@@ -267,7 +278,7 @@ class Model(Pickled, nn.Module, name="Model", version=1):
         return np.concatenate(parts)
 
     def snapshot(self) -> Dynamics:
-        """The present numbers in NumPy, checked again since training may have changed them."""
+        """Return the present numbers in NumPy, checked again as training may have changed them."""
         self._check_matrices()
         check_box(self.x_bounds, "x_bounds", self.n)
         check_box(self.u_bounds, "u_bounds", self.m, finite=True)
@@ -324,7 +335,10 @@ class Model(Pickled, nn.Module, name="Model", version=1):
             )
 
     def _checked_lags(self, lags: tuple[int, ...]) -> tuple[int, ...]:
-        found = tuple(checks.check_count(n, f"lags[{i}]", int(i == 0)) for i, n in enumerate(lags))
+        found = tuple(
+            checks.check_count(count, f"lags[{index}]", least=1 if index == 0 else 0)
+            for index, count in enumerate(lags)
+        )
         states = sum(n * size for n, size in zip(found, (self.p, self.m, self.q), strict=False))
         if states != self.n or len(found) not in (2, 3):
             raise InvalidInputError(f"lags {found} describe {states} states, but A has {self.n}.")
@@ -340,6 +354,10 @@ def _exogenous_count(E: Numbers, bounds: Box | None, names: Sequence[str] | None
     if bounds is not None:
         raise InvalidInputError("exogenous_bounds must be a Box(lower, upper).")
     return 0 if names is None else len(names)
+
+
+def _size_of(box: object) -> int | None:
+    return box.size if isinstance(box, Box) else None
 
 
 def _as_matrix(value: Numbers, name: str) -> Tensor:

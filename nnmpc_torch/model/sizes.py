@@ -9,14 +9,12 @@ from __future__ import annotations
 
 import math
 import statistics
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
+from nnmpc_torch.network import Chain, Layer
 from nnmpc_torch.support.checks import Array
-
-if TYPE_CHECKING:
-    from nnmpc_torch.model.dynamics import Dynamics
 
 _ABSENT = 1e3  # a range this many times the model's own estimate is no real limit
 _ABSENT_UNSEEN = 1e9  # the same in plain numbers, for an entry that the model says nothing about
@@ -25,8 +23,23 @@ _PROBES = 8  # points at which the Jacobian is sampled
 _PASSES = 2  # the second samples as widely as the first found, and sees couplings that vanish at 0
 
 
-def typical_sizes(dynamics: Dynamics) -> Array:
-    """(n + m,), all finite and above zero."""
+class _Measurable(Protocol):
+    """What the sizes are estimated from."""
+
+    @property
+    def n(self) -> int: ...
+    @property
+    def lower(self) -> Array: ...
+    @property
+    def upper(self) -> Array: ...
+    @property
+    def chain(self) -> Chain: ...
+    def step(self, x: Array, u: Array) -> Array: ...
+    def jacobian(self, z: Array) -> Array: ...
+
+
+def typical_sizes(dynamics: _Measurable) -> Array:
+    """Return the typical sizes (n + m,), which are all finite and above zero."""
     lower, upper, n = dynamics.lower, dynamics.upper, dynamics.n
     half = upper / 2 - lower / 2
     half[half == 0] = np.inf  # a pinned entry's range says nothing
@@ -34,7 +47,7 @@ def typical_sizes(dynamics: Dynamics) -> Array:
     directions = np.random.default_rng(0).uniform(-1, 1, (_PROBES, len(origin)))
     sizes = np.zeros(len(origin))
     with np.errstate(all="ignore"):  # a zero slope is no evidence, and comes out as infinity
-        felt = _felt_by_network(dynamics)
+        felt = _felt_by_network(dynamics.chain.layers[0])
         drift = np.abs(dynamics.step(origin[:n], origin[n:]) - origin[:n])
         for _ in range(_PASSES):
             points = np.clip(origin + directions * sizes, lower, upper)
@@ -51,16 +64,15 @@ def typical_sizes(dynamics: Dynamics) -> Array:
     return sizes
 
 
-def _felt_by_network(dynamics: Dynamics) -> Array:
-    """The change that moves some neuron by its bias, or by 1."""
-    first = dynamics.chain.layers[0]
+def _felt_by_network(first: Layer) -> Array:
+    """Return each input's change that moves some neuron of the first layer by its bias, or by 1."""
     bending = slice(first.activations.curved.stop)
     changes = np.maximum(np.abs(first.bias), 1.0)[:, None] / np.abs(first.weight)
     return changes[bending].min(axis=0, initial=np.inf)
 
 
 def _motion(slopes: Array, push: Array, half: Array) -> Array:
-    """How far `push` at every step moves each state, without an unstable plant's own growth."""
+    """Return how far `push` at every step moves each state, leaving out unstable growth."""
     spreading = np.nan_to_num(slopes[:, : len(push)], posinf=0.0)
     spreading = spreading / max(1.0, np.abs(np.linalg.eigvals(spreading)).max())
     motion = np.zeros(len(push))
@@ -70,7 +82,7 @@ def _motion(slopes: Array, push: Array, half: Array) -> Array:
 
 
 def _choose(half: Array, evidence: list[Array]) -> Array:
-    """Half the range if it is plausible, else the median of the estimates that exist."""
+    """Return half the range if it is plausible, else the median of the estimates that exist."""
     sizes = np.empty(len(half))
     for i, estimates in enumerate(np.log(evidence).T):
         known = estimates[np.isfinite(estimates)].tolist()

@@ -6,17 +6,14 @@ layers.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import torch
 
 from nnmpc_torch.network import Chain, Layer, Network, ReLUNetwork
-from nnmpc_torch.network.activations import Activations, Kind
+from nnmpc_torch.network.activations import Activations
 from nnmpc_torch.support.checks import to_numpy
 from nnmpc_torch.support.sets import Box
-
-if TYPE_CHECKING:
-    from nnmpc_torch.model.model import Model
 
 FORMAT_VERSION = 2
 _MATRICES = ("A", "B", "D", "C")
@@ -25,13 +22,28 @@ _DESCRIPTION = ("sample_time", "state_names", "input_names", "output_names", "la
 _EXOGENOUS = ("E", "exogenous_lower", "exogenous_upper")
 
 
-def to_content(model: Model) -> dict[str, Any]:
+class _Storable(Protocol):
+    """What a file needs of a model, beside the attributes that are listed above."""
+
+    network: Network
+    error_coverage: float | None
+    exogenous_names: tuple[str, ...]
+
+    @property
+    def q(self) -> int: ...
+    @property
+    def error_bounds(self) -> Box | None: ...
+
+
+def to_content(model: _Storable) -> dict[str, Any]:
+    """Return the plain values that a file holds."""
     content: dict[str, Any] = {name: getattr(model, name) for name in _DESCRIPTION}
-    for name in _MATRICES + _LIMITS + _EXOGENOUS * (model.q > 0):
+    exogenous = _EXOGENOUS if model.q else ()
+    for name in _MATRICES + _LIMITS + exogenous:
         content[name] = torch.from_numpy(to_numpy(getattr(model, name)))
     chain = model.network.folded().numpy().mapped(torch.from_numpy)
     content["layers"] = [[layer.weight, layer.bias] for layer in chain]
-    content["kinds"] = [[(k.name, count) for k, count in x.activations.runs] for x in chain]
+    content["kinds"] = [layer.activations.named_runs for layer in chain]
     if model.error_bounds is not None:
         content["error_bounds"] = [torch.from_numpy(side) for side in model.error_bounds.numpy()]
         content["error_coverage"] = model.error_coverage
@@ -39,12 +51,12 @@ def to_content(model: Model) -> dict[str, Any]:
 
 
 def arguments(content: dict[str, Any]) -> dict[str, Any]:
-    """Those of `Model`, from what `to_content` gave in this release or an earlier one."""
+    """Return the arguments of `Model`, from content of this release or of an earlier one."""
     chain = Chain.of_relus(content["layers"])
     if "kinds" in content:
-        runs = (tuple((Kind[name], count) for name, count in own) for own in content["kinds"])
-        pairs = zip(content["layers"], runs, strict=True)
-        chain = Chain(tuple(Layer(weight, bias, Activations(r)) for (weight, bias), r in pairs))
+        activations = map(Activations.from_named_runs, content["kinds"])
+        pairs = zip(content["layers"], activations, strict=True)
+        chain = Chain(tuple(Layer(weight, bias, own) for (weight, bias), own in pairs))
     found = {name: content[name] for name in _MATRICES + _DESCRIPTION}
     found["network"] = (ReLUNetwork if chain.is_piecewise_linear else Network).from_chain(chain)
     found["x_bounds"] = Box(content["x_lower"], content["x_upper"])

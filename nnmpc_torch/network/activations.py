@@ -35,7 +35,7 @@ _TORCH: dict[Kind, tuple[str, Callable[[Tensor], Tensor]]] = {
 
 
 class Band(NamedTuple):
-    """`slope·pre + below ≤ σ(pre) ≤ slope·pre + above` on an interval."""
+    """The enclosure `slope·pre + below ≤ σ(pre) ≤ slope·pre + above` on an interval."""
 
     slope: Tensor
     below: Tensor
@@ -44,7 +44,7 @@ class Band(NamedTuple):
 
 @dataclass(frozen=True)
 class Activations:
-    """`runs` lists (kind, number of neurons), in the order of `Kind`.
+    """The activations of one layer. `runs` lists (kind, count), in the order of `Kind`.
 
     The last axis of every argument runs over the neurons. Tensors keep their graphs.
     """
@@ -62,18 +62,28 @@ class Activations:
             raise ValueError("a layer's neurons must be sorted by their kind")
         return cls(runs)
 
+    @classmethod
+    def from_named_runs(cls, runs: Iterable[tuple[str, int]]) -> Activations:
+        return cls(tuple((Kind[name], count) for name, count in runs))
+
+    @property
+    def named_runs(self) -> list[tuple[str, int]]:
+        """The runs as files hold them: with each kind's name, since its number may change."""
+        return [(kind.name, count) for kind, count in self.runs]
+
     @cached_property
     def kinds(self) -> NDArray[np.int64]:
-        return np.repeat(*np.array(self.runs, np.int64).T)
+        kinds, counts = np.array(self.runs, np.int64).T
+        return np.repeat(kinds, counts)
 
     @cached_property
     def kinked(self) -> int:
-        """How many ReLUs there are. They come first."""
+        """The number of ReLUs, which come first."""
         return int((self.kinds == Kind.RELU).sum())
 
     @cached_property
     def curved(self) -> slice:
-        """Where the smooth neurons stand. Those after them only pass their input on."""
+        """The positions of the smooth neurons. The neurons after them pass their input on."""
         return slice(self.kinked, int((self.kinds != Kind.IDENTITY).sum()))
 
     @property
@@ -81,7 +91,7 @@ class Activations:
         return [_TORCH[kind][0] for kind, _ in self.runs if Kind.RELU < kind < Kind.IDENTITY]
 
     def __call__(self, pre: Any) -> Any:
-        """σ, on an array or a tensor."""
+        """Return σ(pre), for an array or a tensor."""
         if not isinstance(pre, Tensor):
             if self.smooth_names:
                 return self._derivatives(pre)[0]
@@ -93,7 +103,7 @@ class Activations:
         return torch.cat([_TORCH[kind][1](part) for (kind, _), part in pairs], dim=-1)
 
     def slopes(self, pre: Any) -> Any:
-        """σ′, on an array or a float64 tensor. A ReLU exactly on its kink gets ½."""
+        """Return σ′(pre), for an array or a float64 tensor. A ReLU on its kink gets ½."""
         plain = to_numpy(pre) if isinstance(pre, Tensor) else pre
         slope, curvature = self._derivatives(plain)[1:] if self.smooth_names else (1.0, None)
         slope = np.where(self.kinds == Kind.RELU, np.heaviside(plain, 0.5), slope)
@@ -104,27 +114,27 @@ class Activations:
         return torch.from_numpy(slope) + torch.from_numpy(curvature) * (pre - pre.detach())
 
     def slope_range(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """The range of σ′ on each finite interval, in NumPy."""
+        """Return the range of σ′ on each finite interval, in NumPy."""
         out = np.empty((2, lower.size))
         lows, highs = (np.array(side, float).ravel() for side in (lower, upper))
         scalar.tabulate_slope_ranges(self.kinds, lows, highs, out)
         return out[0].reshape(lower.shape), out[1].reshape(lower.shape)
 
     def image(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-        """The range of σ on each interval."""
+        """Return the range of σ on each interval."""
         if not self.smooth_names:
             return self(lower), self(upper)
         return self._deviation(torch.zeros_like(lower), lower, upper)
 
     def band(self, lower: Tensor, upper: Tensor) -> Band:
-        """The narrowest band that is parallel to the chord. A stable ReLU's has no width."""
+        """Return the narrowest band that is parallel to the chord. A stable ReLU's has no width."""
         slope = self._chord_slope(lower, upper)
         above = torch.where(self._unstable(lower, upper), -slope * lower, 0.0)
         exact = Band(slope, torch.zeros_like(above), above)
         return self._with_curved(exact, lower, upper) if self.smooth_names else exact
 
     def envelope(self, lower: Tensor, upper: Tensor) -> tuple[Band, Band, Band]:
-        """Bands with σ's slope at the lower end, at the upper end, and with the chord's.
+        """Return three bands: with σ's slope at the lower end, at the upper end, and the chord's.
 
         For a ReLU, the first two lower lines and the last upper one are its triangle.
         """
@@ -145,8 +155,10 @@ class Activations:
             for band, end in zip(bands[:2], (lower, upper), strict=True)
         ]
         room = scalar.THICKNESS * curved.to(lower)
-        first, second, third = (Band(a, b - room, c + room) for a, b, c in (*tangents, bands[2]))
-        return first, second, third
+        at_lower, at_upper, chord = (
+            Band(band.slope, band.below - room, band.above + room) for band in (*tangents, bands[2])
+        )
+        return at_lower, at_upper, chord
 
     @property
     def _is_curved(self) -> Tensor:
@@ -178,7 +190,7 @@ class Activations:
         return out.reshape(3, *pre.shape)
 
     def _deviation(self, slope: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-        """The range of `σ(x) − slope·x`. An extreme moves only if it lies at an end."""
+        """Return the range of `σ(x) − slope·x`. An extreme moves only if it lies at an end."""
         out = np.empty((4, lower.numel()))
         slopes, lows, highs = (to_numpy(part).ravel() for part in (slope, lower, upper))
         scalar.tabulate_deviations(self.kinds, slopes, lows, highs, out)

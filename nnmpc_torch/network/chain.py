@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -17,15 +17,18 @@ from torch import Tensor
 
 from nnmpc_torch.errors import UnsupportedLayerError
 from nnmpc_torch.network.activations import Activations, Kind
-from nnmpc_torch.network.encoding import Encoding, encode_layer
+from nnmpc_torch.network.layer_encoding import Encoding, encode_layer
 from nnmpc_torch.support.checks import Array, check_finite, to_numpy
 from nnmpc_torch.support.precision import without_autocast
 from nnmpc_torch.support.sets import Box
 
+if TYPE_CHECKING:
+    import cvxpy as cp
+
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """`activations(weight @ z + bias)`, with a weight (out, in) and a bias (out,)."""
+    """The map `activations(weight @ z + bias)`, with a weight (out, in) and a bias (out,)."""
 
     weight: Any
     bias: Any
@@ -44,29 +47,34 @@ class Layer:
         return self.activations(self.affine(z))
 
     def affine(self, z: Any) -> Any:
-        """The pre-activation (..., out), from z (..., in)."""
+        """Return the pre-activation (..., out) for the input z (..., in)."""
         if isinstance(z, Tensor):
             with without_autocast():
                 return torch.nn.functional.linear(z, self.weight.to(z), self.bias.to(z))
         return z @ self.weight.T + self.bias
 
-    def encode(self, z: Any, bounds: Box, kind: str = "big_m") -> Encoding:
-        """This layer on the cvxpy vector `z`; `bounds` must enclose its pre-activation.
+    def encode(self, z: cp.Expression, bounds: Box, kind: str = "big_m") -> Encoding:
+        """Encode this layer on the cvxpy vector `z`; `bounds` must enclose its pre-activation.
 
         `big_m` is exact, and refuses a smooth layer. `triangle` is the linear envelope.
         """
-        return encode_layer(self, z, bounds, kind)
+        return encode_layer(
+            to_numpy(self.weight), to_numpy(self.bias), self.activations, z, bounds, kind
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """Its numbers are all arrays or all tensors. The last layer has no activation."""
+    """A sequence of layers, of which the last has no activation.
+
+    Its numbers are either all arrays or all tensors.
+    """
 
     layers: tuple[Layer, ...]
 
     @classmethod
     def of_relus(cls, pairs: Sequence[tuple[Any, Any]]) -> Chain:
-        """From (weight, bias) pairs, with a ReLU between each two."""
+        """Build a chain from (weight, bias) pairs, with a ReLU between each two."""
         hidden = (Layer.uniform(*pair, Kind.RELU) for pair in pairs[:-1])
         return cls((*hidden, Layer.uniform(*pairs[-1])))
 
@@ -82,7 +90,7 @@ class Chain:
 
     @property
     def widths(self) -> list[int]:
-        """Of the input, each hidden layer, and the output."""
+        """The widths of the input, of each hidden layer, and of the output."""
         return [self.layers[0].weight.shape[1], *(len(layer.bias) for layer in self)]
 
     @property
@@ -103,13 +111,13 @@ class Chain:
                 check_finite(part, f"Layer {index} of {name}")
 
     def __call__(self, z: Any) -> Any:
-        """(..., inputs) to (..., outputs)."""
+        """Map z (..., inputs) to the output (..., outputs)."""
         for layer in self.hidden:
             z = layer(z)
         return self.layers[-1].affine(z)
 
     def jacobian(self, z: Any) -> Any:
-        """(..., outputs, inputs). A ReLU exactly on its kink gets slope ½."""
+        """Return the Jacobian (..., outputs, inputs). A ReLU exactly on its kink gets slope ½."""
         jacobian = self.layers[0].weight + 0 * z[..., None, :]
         for layer, following in zip(self.hidden, self.layers[1:], strict=True):
             pre = layer.affine(z)
@@ -118,23 +126,26 @@ class Chain:
         return jacobian
 
     def mapped(self, function: Callable[[Any], Any]) -> Chain:
-        """With `function` applied to each weight and bias."""
+        """Return a chain with `function` applied to each weight and bias."""
         return Chain(
             tuple(Layer(function(x.weight), function(x.bias), x.activations) for x in self)
         )
 
     def numpy(self) -> Chain:
-        """Float64 copies."""
+        """Return a copy whose numbers are float64 arrays."""
         return self.mapped(to_numpy)
 
     def after(self, matrix: Any, shift: Any) -> Chain:
-        """The network of v, where its input is `matrix @ v + shift`."""
+        """Return the network as a function of v, where its input is `matrix @ v + shift`."""
         first, *rest = self.layers
         moved = replace(first, weight=first.weight @ matrix, bias=first.weight @ shift + first.bias)
         return Chain((moved, *rest))
 
     def plus_linear(self, slope: Array) -> Chain:
-        """`f(z) + slope z`, in NumPy. The term rides on identity neurons, and loosens no bound."""
+        """Return the network `f(z) + slope z`, in NumPy.
+
+        The linear term passes through identity neurons, so it loosens no bound.
+        """
         *hidden, last = self.layers
         if not hidden:
             return Chain((replace(last, weight=last.weight + slope),))

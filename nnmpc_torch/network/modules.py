@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -17,21 +17,21 @@ from nnmpc_torch.network.activations import Activations, Kind
 from nnmpc_torch.network.bounds.neurons import Bounds, check_current, compute_bounds
 from nnmpc_torch.network.bounds.propagation import crown_bounds
 from nnmpc_torch.network.chain import Chain, Layer
-from nnmpc_torch.network.encoding import Encoding
+from nnmpc_torch.network.encoding import encode_network
 from nnmpc_torch.network.importers import file_formats, scikit
 from nnmpc_torch.network.importers.activation_names import (
     ActivationChoice,
     FunctionLayer,
     activation_modules,
 )
-from nnmpc_torch.network.importers.agreement import check_agreement, run_module
 from nnmpc_torch.network.importers.folding import SmoothLayerError
 from nnmpc_torch.network.importers.graph import Graph, smooth_refusal
-from nnmpc_torch.network.importers.pytorch.arguments import read_module, sizes_in_model
-from nnmpc_torch.network.importers.pytorch.copying import private_copy
+from nnmpc_torch.network.importers.pytorch.arguments import sizes_in_model
 from nnmpc_torch.network.importers.pytorch.exported import is_exported, read_exported
+from nnmpc_torch.network.importers.pytorch.reader import read_module
+from nnmpc_torch.network.importers.pytorch.unpickling import Wiring, import_again
 from nnmpc_torch.network.importers.state_dict import Weights, read_state_dict
-from nnmpc_torch.network.importers.unpickling import import_again
+from nnmpc_torch.network.layer_encoding import Encoding
 from nnmpc_torch.network.stored import Foldable, StoredChain, linear
 from nnmpc_torch.support import checks
 from nnmpc_torch.support.checks import Numbers
@@ -39,6 +39,9 @@ from nnmpc_torch.support.files import PathLike, existing_file, load_tensors
 from nnmpc_torch.support.pickling import Pickled, State
 from nnmpc_torch.support.precision import without_autocast
 from nnmpc_torch.support.sets import Box
+
+if TYPE_CHECKING:
+    import cvxpy as cp
 
 
 class Network(Pickled, Foldable, name="Network", version=1):
@@ -52,7 +55,7 @@ class Network(Pickled, Foldable, name="Network", version=1):
     _takes_smooth: ClassVar[bool] = True
     _pickle_fields = ("in_features", "out_features")
     _inputs: tuple[int, ...] | None = None
-    _released_wiring: list[list[Any]] | None = None
+    _released_wiring: Wiring | None = None
 
     @without_autocast()
     def __init__(self, source: nn.Module, *, inputs: int | Sequence[int] | None = None) -> None:
@@ -71,18 +74,9 @@ class Network(Pickled, Foldable, name="Network", version=1):
             self._check_inputs(inputs)
             return
         self._inputs = _sizes(inputs)
-        reading = read_module(self.source, self._inputs)
-        self._graph = reading.graph
-        self.in_features, self.out_features = reading.graph.inputs, reading.graph.outputs
-        # Both sides of the check read one snapshot, as another thread may be training the source.
-        snapshot = private_copy(self.source)
-        like = torch.empty(0, dtype=torch.float64, device="cpu")
-        check_agreement(
-            self._graph.fold(snapshot, like, smooth=self._takes_smooth),
-            lambda points: run_module(snapshot, points, reading.arguments, self.out_features),
-            type(source).__name__,
-            has_formulas=reading.graph.has_formulas,
-        )
+        name = type(source).__name__
+        self._graph = read_module(self.source, self._inputs, name, smooth=self._takes_smooth)
+        self.in_features, self.out_features = self._graph.inputs, self._graph.outputs
 
     @classmethod
     def from_module(cls, module: Any, *, inputs: int | Sequence[int] | None = None) -> Self:
@@ -119,7 +113,9 @@ class Network(Pickled, Foldable, name="Network", version=1):
         modules: list[nn.Module] = []
         activations = activation_modules(activation, len(weights) - 1)
         for index, (weight, bias) in enumerate(zip(weights, biases, strict=True)):
-            modules += [linear(weight, bias, f"Layer {index}"), *activations[index : index + 1]]
+            modules.append(linear(weight, bias, f"Layer {index}"))
+            if index < len(activations):
+                modules.append(activations[index])
         network = cls(nn.Sequential(*modules))
         if any(isinstance(module, FunctionLayer) for module in activations):
             return cls.from_chain(network.folded())  # which pickles, as a function may not
@@ -127,7 +123,7 @@ class Network(Pickled, Foldable, name="Network", version=1):
 
     @classmethod
     def from_chain(cls, chain: Chain) -> Self:
-        """A float64 copy of folded layers. Not part of the public interface."""
+        """Build a float64 network from a copy of the chain. This is not public."""
         if all(layer.relu for layer in chain.hidden):
             return cls.from_weights([x.weight for x in chain], [x.bias for x in chain])
         return cls(StoredChain(chain))
@@ -167,7 +163,7 @@ class Network(Pickled, Foldable, name="Network", version=1):
 
     @classmethod
     def _from_stored_weights(cls, stored: Weights, activation: ActivationChoice | None) -> Self:
-        """Its warnings point at the line that called its caller."""
+        """Build the network. Warnings point at the line that called this method's caller."""
         chosen = "relu" if activation is None else activation
         network = cls.from_weights(stored.weights, stored.biases, activation=chosen)
         if activation is None and cls._takes_smooth and len(stored.weights) > 1:
@@ -189,21 +185,25 @@ class Network(Pickled, Foldable, name="Network", version=1):
         return network
 
     def forward(self, z: Numbers) -> Tensor:
-        """(..., in_features) to (..., out_features), in the dtype of `z`."""
+        """Map z (..., in_features) to the output (..., out_features), in the dtype of `z`."""
         z = checks.as_tensor(z, "z")
         checks.check_last_axis(z, "The network's input", self.in_features)
         return self.folded(z)(z)
 
     @without_autocast()
     def folded(self, like: Tensor | None = None) -> Chain:
-        """With its graph; by default in float64 on the CPU. Not part of the public interface."""
+        """Return the chain, with its autograd graph. This is not public.
+
+        It has the dtype and the device of `like`, by default float64 on the CPU.
+        """
         like = torch.empty(0, dtype=torch.float64, device="cpu") if like is None else like
         if not isinstance(self.source, Foldable):
             return self._graph.fold(self.source, like, smooth=self._takes_smooth)
         chain = self.source.folded(like)
-        for index, layer in enumerate(() if self._takes_smooth else chain):
-            if names := layer.activations.smooth_names:
-                raise smooth_refusal(f"layer {index}", names[0])
+        if not self._takes_smooth:
+            for index, layer in enumerate(chain):
+                if names := layer.activations.smooth_names:
+                    raise smooth_refusal(f"layer {index}", names[0])
         return chain
 
     @property
@@ -224,7 +224,7 @@ class Network(Pickled, Foldable, name="Network", version=1):
         time_limit: float | None = None,
         progress: bool = False,
     ) -> Bounds:
-        """Sound bounds on every neuron for inputs in `box`.
+        """Return sound bounds on every neuron for inputs in `box`.
 
         Of `interval`, `crown`, `lp` and `mip`, none is looser than the one before. The first two
         take a batch of boxes and are differentiable. The last two stop after about `time_limit`
@@ -232,23 +232,18 @@ class Network(Pickled, Foldable, name="Network", version=1):
         """
         return compute_bounds(self.folded(), box, method, time_limit, progress)
 
-    def encode(self, z: Any, bounds: Bounds, kind: str = "big_m") -> Encoding:
-        """The network on the cvxpy vector `z`: exact (`big_m`) or relaxed (`triangle`).
+    def encode(self, z: cp.Expression, bounds: Bounds, kind: str = "big_m") -> Encoding:
+        """Encode the network on the cvxpy vector `z`, exactly (`big_m`) or relaxed (`triangle`).
 
         A smooth neuron has no exact form, and its linear envelope takes the triangle's place. The
         constraints also keep `z` in the box that the bounds were made for.
         """
-        check_current(bounds, self.folded())
-        output, constraints = z, []
-        for layer, box in zip(self.layers, (*bounds.layers, bounds.output), strict=True):
-            part = layer.encode(output, box, kind)
-            output = part.output
-            constraints += part.constraints
-        lower, upper = bounds.input.numpy()
-        return Encoding(output, [z >= lower, z <= upper, *constraints])
+        chain = self.folded()
+        check_current(bounds, chain)
+        return encode_network(chain, z, bounds.input, (*bounds.layers, bounds.output), kind)
 
     def relaxation_penalty(self, box: Box) -> tuple[Tensor, Tensor]:
-        """Two training penalties over `box`: (instability, width).
+        """Return two training penalties over `box`: (instability, width).
 
         Instability is the summed height of the neurons' relaxations, each times the norm
         of its outgoing weights, so that rescaling a neuron gains nothing. Width is the mean
@@ -263,14 +258,18 @@ class Network(Pickled, Foldable, name="Network", version=1):
         return instability, (upper - lower).mean()
 
     def pruned(self, bounds: Bounds) -> Self:
-        """A copy without the neurons that are never on, or never read: equal on `bounds.input`."""
+        """Return a copy without the neurons that are never on, or never read.
+
+        The copy equals this network on the box `bounds.input`.
+        """
         check_current(bounds, self.folded())
         layers = list(self.folded().numpy())
         for index, box in reversed(list(enumerate(bounds.layers))):
             layer, following = layers[index : index + 2]
             kinds = layer.activations.kinds
             keep = ((box.numpy()[1] > 0) | (kinds != Kind.RELU)) & following.weight.any(axis=0)
-            keep[0] |= not keep.any()  # a layer cannot be empty
+            if not keep.any():  # a layer cannot be empty
+                keep[0] = True
             layers[index] = Layer(layer.weight[keep], layer.bias[keep], Activations.of(kinds[keep]))
             layers[index + 1] = replace(following, weight=following.weight[:, keep])
         return self.from_chain(Chain(tuple(layers)))
@@ -293,10 +292,13 @@ class Network(Pickled, Foldable, name="Network", version=1):
 
     @cached_property
     def _graph(self) -> Graph:
-        """The constructor sets this. After unpickling, it comes from a new import."""
-        fresh = import_again(self, Network, self._released_wiring)
-        self._inputs, self._released_wiring = fresh._inputs, None
-        return fresh._graph
+        """The source's graph. The constructor sets it, and after unpickling a new import does."""
+        sizes = self._inputs or (self.in_features,)
+        graph, self._inputs = import_again(
+            self.source, sizes, self.out_features, self._released_wiring
+        )
+        self._released_wiring = None
+        return graph
 
     def _check_inputs(self, inputs: int | Sequence[int] | None) -> None:
         if (sizes := _sizes(inputs)) and sum(sizes) != self.in_features:
@@ -312,7 +314,9 @@ class ReLUNetwork(Network, name="ReLUNetwork", version=1):
     _takes_smooth = False
 
     def affine_layers(self) -> list[tuple[Tensor, Tensor]]:
-        """(weight, bias) pairs with a ReLU between each two, in float64 on the CPU, with graphs.
+        """Return (weight, bias) pairs that compute the network with a ReLU between each two.
+
+        They are float64 tensors on the CPU, with their autograd graphs.
 
         A value that skips a layer crosses it as relu(x) − relu(−x). The second halves come last,
         after the neurons that `layers` and `bounds` count.
@@ -331,7 +335,10 @@ class ReLUNetwork(Network, name="ReLUNetwork", version=1):
 
 
 def as_network(source: Any, n: int | None, m: int | None, q: int) -> Network:
-    """A model's network, of the piecewise-linear kind if it can be. None is an unknown size."""
+    """Import a model's network, as a `ReLUNetwork` if it is piecewise linear.
+
+    The sizes n and m are None where they are not known.
+    """
     if isinstance(source, Network):
         return source
     is_traced = isinstance(source, nn.Module) and not isinstance(source, Foldable | nn.Linear)
@@ -343,7 +350,7 @@ def as_network(source: Any, n: int | None, m: int | None, q: int) -> Network:
         return Network.from_module(source, inputs=inputs)
 
 
-def _sizes(inputs: Any) -> tuple[int, ...] | None:
+def _sizes(inputs: object) -> tuple[int, ...] | None:
     if inputs is None:
         return None
     sizes = list(inputs) if isinstance(inputs, list | tuple) else [inputs]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from nnmpc_torch.errors import InvalidInputError
-from nnmpc_torch.network.activations import Activations, Kind
+from nnmpc_torch.network.activations import Activations
 from nnmpc_torch.network.chain import Chain, Layer
 from nnmpc_torch.support import checks
 from nnmpc_torch.support.checks import Numbers
@@ -24,11 +24,11 @@ class Foldable(nn.Module, ABC):
 
     @abstractmethod
     def folded(self, like: Tensor) -> Chain:
-        """With its graph, in the dtype and on the device of `like`."""
+        """Return the chain with its autograd graph, in the dtype and on the device of `like`."""
 
 
 class StoredChain(Pickled, Foldable, name="StoredChain", version=1):
-    """For layers that mix kinds of neurons, which no `nn.Sequential` can hold."""
+    """A module for layers that mix kinds of neurons, which no `nn.Sequential` can hold."""
 
     _pickle_fields = ("in_features", "out_features")
 
@@ -41,7 +41,8 @@ class StoredChain(Pickled, Foldable, name="StoredChain", version=1):
         widths = chain.widths
         self.in_features, self.out_features = widths[0], widths[-1]
         for index, layer in enumerate(chain):
-            if (layer.weight.shape[1], len(layer.activations.kinds)) != (*widths[index:][:2],):
+            inputs, outputs = layer.weight.shape[1], len(layer.activations.kinds)
+            if inputs != widths[index] or outputs != widths[index + 1]:
                 raise InvalidInputError(f"Layer {index} does not fit the layer before it.")
 
     def folded(self, like: Tensor) -> Chain:
@@ -52,20 +53,16 @@ class StoredChain(Pickled, Foldable, name="StoredChain", version=1):
         return self.folded(z)(z)
 
     def _to_pickle(self, state: State) -> State:
-        layers = state.pop("activations")
-        kinds = [[(kind.name, count) for kind, count in layer.runs] for layer in layers]
+        kinds = [activations.named_runs for activations in state.pop("activations")]
         return super()._to_pickle(state) | {"kinds": kinds}
 
     def _from_pickle(self, content: State, version: int) -> None:
         super()._from_pickle(content, version)
-        self.activations = [
-            Activations(tuple((Kind[name], count) for name, count in runs))
-            for runs in content["kinds"]
-        ]
+        self.activations = [Activations.from_named_runs(runs) for runs in content["kinds"]]
 
 
 def linear(weight: Numbers, bias: Numbers, name: str) -> nn.Linear:
-    """A float64 layer from copies of a weight (out, in) and a bias (out,) or None."""
+    """Build a float64 layer from copies of a weight (out, in) and a bias (out,) or None."""
     weight = checks.to_numpy(weight, name)
     if weight.ndim != 2 or not weight.size:
         raise InvalidInputError(f"{name} needs a weight of shape (out, in); got {weight.shape}.")

@@ -40,10 +40,10 @@ class Plant(ABC):
 
     @abstractmethod
     def step(self, x: Tensor, u: Tensor) -> Tensor:
-        """The next state (..., n) from x (..., n) and u (..., m), in torch."""
+        """Return the next state (..., n) from x (..., n) and u (..., m), in torch."""
 
     def outlook(self, steps: int) -> Outlook:
-        """The signals, limits and prices that the commands use for `steps` steps from 0."""
+        """Return the signals, limits and prices that the commands use for `steps` steps from 0."""
         return Outlook()
 
     @without_autocast()
@@ -60,6 +60,7 @@ class Plant(ABC):
 
 
 def runge_kutta(rate: Callable[[Tensor], Tensor], x: Tensor, span: float, parts: int) -> Tensor:
+    """Integrate `rate` from x over the time `span`, in `parts` classical Runge–Kutta steps."""
     h = span / parts
     for _ in range(parts):
         a = rate(x)

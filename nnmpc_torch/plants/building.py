@@ -82,7 +82,7 @@ class Building(Plant):
         return x @ parts[0].T + heat @ parts[1].T + d @ parts[2].T
 
     def outlook(self, steps: int) -> Outlook:
-        """The weather, the comfort band of the air, and the tariff in € per kW and step."""
+        """Return the weather, the comfort band of the air, and the tariff in € per kW and step."""
         hours = self._hours * np.arange(check_count(steps, "steps"))
         clock = hours.round(9) % 24
         occupied = (_OCCUPIED[0] <= clock) & (clock <= _OCCUPIED[1])
@@ -95,7 +95,10 @@ class Building(Plant):
         )
 
     def _weather(self, hours: Array) -> Array:
-        """Each day has a stream of its own, so a longer run starts with the same weather."""
+        """Return the outside temperature and the sunshine at these hours.
+
+        Each day has a random stream of its own, so a longer run starts with the same weather.
+        """
         days = range(int(hours[-1] // 24) + 2)
         streams = [np.random.default_rng([self._seed, day]) for day in days]
         means, skies = np.array([(rng.normal(*_DAILY_MEAN), rng.uniform()) for rng in streams]).T

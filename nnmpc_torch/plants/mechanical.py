@@ -16,7 +16,10 @@ from nnmpc_torch.support.sets import Box
 
 @fixed_settings("Build a new plant.")
 class Pendulum(Plant):
-    """Upright at angle 0, in SI units. Gravity and friction are left to the network."""
+    """A pendulum that is upright at angle 0, in SI units.
+
+    Gravity and friction are left to the network.
+    """
 
     state_names = ("angle (rad)", "speed (rad/s)")
     input_names = ("torque (N·m)",)

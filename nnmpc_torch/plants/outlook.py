@@ -13,7 +13,9 @@ from nnmpc_torch.support.sets import Box
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Outlook:
-    """Each part is optional, and is a vector or has row k for step k. The last row is held.
+    """A plant's signals, limits and prices over time.
+
+    Each part is optional, and is a vector or has row k for step k. The last row is held.
 
     Attributes:
         exogenous: the true signals, (steps, q).
@@ -29,7 +31,7 @@ class Outlook:
 
 
 def held_rows(value: Numbers, name: str, size: int, steps: int, *, finite: bool = True) -> Array:
-    """At least `steps` rows, from a vector (size,) or from rows of which the last is held."""
+    """Return at least `steps` rows, from a vector (size,) or from rows whose last is held."""
     given = to_numpy(value, name)
     rows = given.reshape(-1, 1) if given.ndim < 2 and size == 1 else np.atleast_2d(given)
     if rows.shape[1:] != (size,) or not len(rows):

@@ -24,9 +24,11 @@ class QuadrupleTank(Plant):
         self, minimum_phase: bool = True, leak: float = 0.0, sample_time: float = 5.0
     ) -> None:
         self._step = vars(self)["sample_time"] = check_positive(sample_time, "sample_time")
-        gains, (a, b) = (
-            ((3.33, 3.35), (0.7, 0.6)) if minimum_phase else ((3.14, 3.29), (0.43, 0.34))
-        )
+        # Each pump has a gain, and its valve sends the share a or b to the lower tank.
+        if minimum_phase:
+            gains, a, b = (3.33, 3.35), 0.7, 0.6
+        else:
+            gains, a, b = (3.14, 3.29), 0.43, 0.34
         areas = np.array([28.0, 32.0, 28.0, 32.0])[:, None]
         self._filling = np.array([[a, 0], [0, b], [0, 1 - b], [1 - a, 0]]) * gains / areas
         outlets = (np.eye(4, k=2) - np.eye(4)) * [0.071, 0.057, 0.071, 0.057]

@@ -25,7 +25,9 @@ _TORQUES = np.array([[0, _ARM, 0, -_ARM], [-_ARM, 0, _ARM, 0], [_TWIST, -_TWIST,
 
 @fixed_settings("Build a new plant.")
 class Quadrotor(Plant):
-    """The state is the position (z is up), the Z-Y-X Euler angles, and their rates, in SI units.
+    """A quadrotor, in SI units.
+
+    The state is the position (z is up), the Z-Y-X Euler angles, and their rates.
 
     The inputs are the rotors' thrusts beyond `hover_thrust`, which does not follow `mass`. The
     drag force is `−drag · ‖v‖ v`. Accelerations are held over each step. A and B are the
@@ -87,7 +89,7 @@ class Quadrotor(Plant):
 
 
 def _angular(x: Tensor, u: Tensor) -> Tensor:
-    """The second derivatives of the Euler angles, from Euler's equations for the body's rates."""
+    """Return the Euler angles' second derivatives, from Euler's equations for the body's rates."""
     roll, pitch = x[..., 3], x[..., 4]
     roll_rate, pitch_rate, yaw_rate = x[..., 9:].unbind(-1)
     sin, cos, upright = roll.sin(), roll.cos(), yaw_rate * pitch.cos()

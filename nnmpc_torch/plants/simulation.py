@@ -18,7 +18,9 @@ from nnmpc_torch.support.checks import Array, Numbers, as_vector, check_count, t
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """`states` (T + 1, n), `outputs` (T + 1, p) and `inputs` (T, m) of the T steps that were taken.
+    """The record of a closed loop that took T steps.
+
+    `states` is (T + 1, n), `outputs` is (T + 1, p), and `inputs` is (T, m).
 
     `solutions` has one entry for each solve: one more than T if the last of them failed.
     `exogenous` (T, q) is the signals that the plant got, if it has any. `steps_outside_box` are
@@ -34,6 +36,7 @@ class Run:
 
     @property
     def completed(self) -> bool:
+        """Whether the run went on to its last step."""
         return len(self.solutions) == len(self.inputs)
 
     @property
@@ -44,7 +47,7 @@ class Run:
 
     @property
     def solve_times(self) -> Array:
-        """Seconds, for each solve."""
+        """The seconds that each solve took."""
         return np.array([solution.solve_time for solution in self.solutions])
 
 

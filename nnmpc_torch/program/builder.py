@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,7 +36,7 @@ class Expression:
     def __len__(self) -> int:
         return len(self.constant)
 
-    def __getitem__(self, rows: Any) -> Expression:
+    def __getitem__(self, rows: slice | NDArray[np.integer] | NDArray[np.bool_]) -> Expression:
         return Expression(self.columns, self.matrix[rows], self.constant[rows])
 
     def __rmatmul__(self, left: Array) -> Expression:
@@ -58,7 +57,7 @@ class Expression:
         return self + -other
 
     def over(self, columns: NDArray[np.int64]) -> Array:
-        """The matrix, widened to a sorted superset of its columns."""
+        """Return the matrix, widened to a sorted superset of its columns."""
         matrix = np.zeros((len(self), len(columns)))
         matrix[:, np.searchsorted(columns, self.columns)] = self.matrix
         return matrix
@@ -108,6 +107,7 @@ class Program:
         self._rows: list[tuple[Expression, Array, Array]] = []
 
     def variables(self, lower: Array, upper: Array) -> Expression:
+        """Add variables with these limits. One with both limits runs from 0 to 1 in the solver."""
         bounded = np.isfinite(lower) & np.isfinite(upper)
         low, high = np.where(bounded, lower, 0.0), np.where(bounded, upper, 1.0)
         columns = self._add(np.where(bounded, 0.0, lower), np.where(bounded, 1.0, upper), False)
@@ -116,7 +116,7 @@ class Program:
     def variables_around(
         self, centre: Array, size: Array, lower: Array, upper: Array
     ) -> Expression:
-        """For limits that are absent or far: each variable counts `size` from `centre`."""
+        """Add variables whose limits are absent or far. Each counts `size` from `centre`."""
         low, high = (lower - centre) / size, (upper - centre) / size
         # To a solver such a limit is infinite anyway, and leaving it out only relaxes.
         low[low < -_UNREACHED], high[high > _UNREACHED] = -np.inf, np.inf
@@ -126,7 +126,9 @@ class Program:
         columns = self._add(np.zeros(count), np.ones(count), True)
         return Expression(columns, np.eye(count), np.zeros(count))
 
-    def require(self, value: Expression, lower: Any = -np.inf, upper: Any = np.inf) -> None:
+    def require(
+        self, value: Expression, lower: Array | float = -np.inf, upper: Array | float = np.inf
+    ) -> None:
         size = np.abs(value.matrix).max(axis=1, initial=0.0)
         # Rounding in a large constant must not be blown up into a violation.
         size = np.maximum(size, 1e-6 * np.abs(value.constant))
@@ -143,7 +145,7 @@ class Program:
         self.squared += named.columns.tolist()
 
     def rows(self) -> tuple[sparse.csr_array, Array, Array]:
-        """(matrix, lower, upper) of all rows."""
+        """Return the matrix of all rows, and their lower and upper sides."""
         width = len(self.lower)
         blocks = [sparse.csr_array((0, width))]
         for value, _, _ in self._rows:
@@ -155,7 +157,7 @@ class Program:
         return sparse.vstack(blocks, format="csr"), lower, upper
 
     def costs(self, objective: Expression) -> Array:
-        """A one-row expression's coefficient on every variable."""
+        """Return a one-row expression's coefficient on every variable."""
         return objective.over(np.arange(len(self.lower)))[0]
 
     def _add(self, lower: Array, upper: Array, binary: bool) -> NDArray[np.int64]:

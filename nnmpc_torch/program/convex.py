@@ -13,7 +13,7 @@ from nnmpc_torch.program.duality import dual_bound
 
 
 def solve(program: Program, deadline: float) -> Outcome:
-    """The optimum, a proof of infeasibility, or nothing. Bounds come from `dual_bound`."""
+    """Return the optimum, a proof of infeasibility, or neither. Bounds come from `dual_bound`."""
     count = len(program.lower)
     rows = program.rows()
     matrix = sparse.vstack([rows[0], sparse.eye_array(count)], format="csr")

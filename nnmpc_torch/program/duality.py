@@ -8,7 +8,7 @@ from scipy import sparse
 
 from nnmpc_torch.support.checks import Array
 
-_ROUNDING = 1e-12  # of the terms that are summed
+_ROUNDING = 1e-12  # relative to the terms that are summed
 
 
 def dual_bound(
@@ -18,10 +18,10 @@ def dual_bound(
     duals: Array,
     squared: NDArray[np.bool_] | None = None,
 ) -> float:
-    """A lower bound on `costs · v + Σ v[squared]²` over the box and the two-sided rows.
+    """Return a lower bound on `costs · v + Σ v[squared]²` over the box and the two-sided rows.
 
-    A positive multiplier prices a row's lower side. With no costs, a positive result proves that
-    no point is feasible.
+    A positive multiplier belongs to a row's lower side. With no costs, a positive result proves
+    that no point is feasible.
     """
     matrix, row_lower, row_upper = rows
     if len(duals) != len(row_lower) or not np.isfinite(duals).all():

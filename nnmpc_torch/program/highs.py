@@ -36,7 +36,7 @@ _OPTIONS: dict[str, bool | float | str] = {
 
 
 class LinearSolver:
-    """Holds a program whose variables are all bounded."""
+    """A solver for one program, whose variables must all be bounded."""
 
     def __init__(self, program: Program) -> None:
         self._program = program
@@ -64,7 +64,10 @@ class LinearSolver:
     def minimise(
         self, objective: Expression, seconds: float = np.inf, enough: float = np.inf
     ) -> Outcome:
-        """The bound is sound however the solve ends. A MILP may stop once it reaches `enough`."""
+        """Minimise one objective, with a bound that is sound however the solve ends.
+
+        A MILP may stop once its bound reaches `enough`.
+        """
         costs, constant = self._program.costs(objective), float(objective.constant[0])
         size = float(np.abs(costs).max(initial=0.0)) or 1.0
         costs = costs / size

@@ -62,7 +62,10 @@ class _Job:
 
 @cache
 def _worker(process: int) -> SimpleQueue[_Job]:
-    """One lasting thread, since solvers keep state for each; a forked process needs its own."""
+    """Return the queue of this process's worker thread.
+
+    The thread lasts, since solvers keep state for each thread. A forked process needs its own.
+    """
     jobs: SimpleQueue[_Job] = SimpleQueue()
 
     def serve() -> None:

@@ -15,7 +15,7 @@ _SHARED_FOLDER = {"win32": "C:/", "darwin": "/Library"}.get(sys.platform, "/opt"
 
 
 def has_own_licence() -> bool:
-    """Whether Gurobi would find a licence file, and no copy of the trial one, before its own."""
+    """Tell whether Gurobi would find a licence file that is not a copy of the trial one."""
     licences = []
     for file in _candidates():
         with suppress(OSError):

@@ -17,10 +17,11 @@ _log.addHandler(logging.NullHandler())  # silent unless the user sets up logging
 
 
 class MixedSolver:
-    """The named solver; or with no name SCIP, unless the user has a Gurobi licence of their own.
+    """A mixed-integer solver: the named one, or else Gurobi or SCIP.
 
-    Then it is Gurobi until that first refuses. The licence that comes with `gurobipy` is not for
-    production, so it is used only on request.
+    Without a name it is Gurobi if the user has a licence of their own, until Gurobi first refuses,
+    and otherwise SCIP. The licence that comes with `gurobipy` is not for production, so it is used
+    only on request.
     """
 
     def __init__(self, name: str | None = None) -> None:
@@ -31,7 +32,7 @@ class MixedSolver:
     def solve(
         self, program: Program, gap: float, absolute_gap: float, deadline: float = np.inf
     ) -> Outcome:
-        """`deadline` is a reading of `time.perf_counter`."""
+        """Solve the program. `deadline` is a reading of `time.perf_counter`."""
         # Asked at each solve, since a controller may be copied to a machine without the licence.
         name = self._name or ("gurobi" if has_own_licence() else "scip")
         try:

@@ -22,19 +22,22 @@ def fixed_settings(remedy: str, *others: str) -> Callable[[Class], Class]:
 
 
 class _Fixed:
-    """The class itself stores a value through `vars`. A subclass gets a plain attribute."""
+    """A descriptor that refuses assignment, except on an instance of a subclass.
+
+    The owner itself stores a value through `vars`.
+    """
 
     def __init__(self, owner: type, name: str, remedy: str) -> None:
         self._owner, self._name, self._remedy = owner, name, remedy
 
-    def __get__(self, instance: Any, _: type) -> Any:
+    def __get__(self, instance: object, _: type) -> Any:
         if instance is None:
             return self
         if self._name not in vars(instance):
             raise AttributeError(f"{self._owner.__name__} has no attribute {self._name!r}")
         return vars(instance)[self._name]
 
-    def __set__(self, instance: Any, value: Any) -> None:
+    def __set__(self, instance: object, value: object) -> None:
         if type(instance) is self._owner:
             raise AttributeError(
                 f"Assigning {self._owner.__name__}.{self._name} would do nothing. {self._remedy}"

@@ -68,7 +68,7 @@ def atomic_path(path: PathLike, *, new_mode: int = 0o666) -> Iterator[Path]:
 
 @contextmanager
 def _explained(path: PathLike) -> Iterator[None]:
-    """The system's own error would name the scratch file, or no file at all."""
+    """Reword the system's error, which would name the scratch file or no file at all."""
     try:
         yield
     except OSError as error:
@@ -79,7 +79,7 @@ def _explained(path: PathLike) -> Iterator[None]:
 
 
 def _is_replaceable(file: Path) -> bool:
-    """Whether an ordinary file is there. Anything else that is there is an error."""
+    """Tell whether an ordinary file is there. Anything else that is there is an error."""
     try:
         mode = file.stat().st_mode
     except FileNotFoundError:
@@ -134,7 +134,9 @@ def load_tensors(path: PathLike) -> Any:
 
 
 def _verified(stored: bytes) -> io.BytesIO:
-    """Torch writes checksums but does not read them, so it would load a changed weight.
+    """Return the archive's records whose checksums are right.
+
+    Torch writes checksums but does not read them, so it would load a changed weight.
 
     No checksum covers the archive's headers, and torch obeys some that `zipfile` ignores. So it
     gets a new archive, which holds only the records that were verified.

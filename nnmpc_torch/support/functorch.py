@@ -7,17 +7,23 @@ from torch._C import _functorch
 
 
 def transforms() -> list[str]:
-    """Those that enclose this call, outermost first: "Grad", "Vmap", "Jvp" or "Functionalize"."""
+    """Name the transforms that enclose this call, outermost first.
+
+    Each is "Grad", "Vmap", "Jvp" or "Functionalize".
+    """
     return [level.key().name for level in _functorch.get_interpreter_stack() or ()]
 
 
 def is_vectorised(tensor: Tensor) -> bool:
-    """Whether autograd's own `vectorize=True`, or `is_grads_batched`, has hidden an axis in it."""
+    """Tell whether autograd's `vectorize=True` or `is_grads_batched` has hidden an axis."""
     return _functorch.is_legacy_batchedtensor(tensor) or _functorch.is_batchedtensor(tensor)
 
 
 def plain(tensor: Tensor) -> Tensor:
-    """Its numbers, for a check. Each axis that `vmap` hides becomes a leading one."""
+    """Return the tensor's numbers, for a check.
+
+    Each axis that `vmap` hides becomes a leading one.
+    """
     if not _functorch.is_functorch_wrapped_tensor(tensor):
         return tensor
     inside = _functorch.get_unwrapped(tensor)
@@ -28,5 +34,5 @@ def plain(tensor: Tensor) -> Tensor:
 
 
 def is_mapped(tensor: Tensor) -> bool:
-    """Whether `vmap` hides an axis of it."""
+    """Tell whether `vmap` hides an axis of the tensor."""
     return plain(tensor).ndim > tensor.ndim

@@ -112,7 +112,10 @@ def _assign(target: object, attributes: State) -> None:
 
 
 def _then_content(set_state: Callable[[Any, Any], None]) -> Any:
-    """A subclass's `__setstate__` may only update `__dict__`, which leaves the content unread."""
+    """Wrap a subclass's `__setstate__`, so that the content is read after it.
+
+    That method may only update `__dict__`, which would leave the content unread.
+    """
 
     @wraps(set_state)
     def completed(self: Pickled, state: Any) -> None:

@@ -12,7 +12,7 @@ _DEVICES = ("cpu", "cuda", "mps", "xpu")
 
 @contextmanager
 def without_autocast() -> Iterator[None]:
-    """Autocast rounds float32 products to as few as 8 bits, which changes a model or a cost.
+    """Switch autocast off, as it rounds float32 products to as few as 8 bits.
 
     It leaves float64 alone, so only code that computes in its caller's dtype needs this.
     """

@@ -45,7 +45,7 @@ class Box(Pickled, name="Box", version=1):
         return bool(self.lower.isfinite().all() and self.upper.isfinite().all())
 
     def numpy(self) -> tuple[Array, Array]:
-        """Float64 copies of (lower, upper)."""
+        """Return float64 copies of (lower, upper)."""
         return to_numpy(self.lower), to_numpy(self.upper)
 
     def __repr__(self) -> str:
@@ -53,7 +53,7 @@ class Box(Pickled, name="Box", version=1):
 
 
 def _aligned(lower: torch.Tensor, upper: torch.Tensor) -> tuple[torch.Tensor, ...]:
-    """Their plain numbers, with the same leading axes if `vmap` maps either."""
+    """Return the plain numbers of both sides, with the same leading axes if `vmap` maps either."""
     return plain(torch.stack([lower, upper], dim=-1)).unbind(-1)
 
 
@@ -110,7 +110,7 @@ class Polytope(Pickled, name="Polytope", version=1):
             part.flags.writeable = False
 
     def contains(self, z: Numbers, tolerance: float = 1e-9) -> np.ndarray:
-        """Whether each point of `z`, shape (..., size), lies in the set."""
+        """Tell whether each point of `z`, shape (..., size), lies in the set."""
         return np.all(to_numpy(z, "z") @ self.H.T <= self.h + tolerance, axis=-1)
 
     def __repr__(self) -> str:

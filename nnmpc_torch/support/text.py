@@ -17,7 +17,10 @@ _MARKS = (
 
 
 def read_text(path: Path, encoding: str | None = None, fallback: str | None = None) -> str:
-    """With LF line ends and no byte-order mark. `fallback` serves for what is not Unicode."""
+    """Return the file's text, with LF line ends and no byte-order mark.
+
+    `fallback` is the encoding for a file that is not Unicode.
+    """
     raw = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding)
     even, odd = raw[:2000:2].count(0), raw[1:2000:2].count(0)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import time
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,7 @@ class Bounds(Pickled, name="Bounds", version=1):
 
     @property
     def unstable(self) -> tuple[int, ...]:
-        """For each hidden layer, how many ReLUs can be both on and off."""
+        """The number of ReLUs in each hidden layer that can be both on and off."""
         counts = self.relus or [box.size for box in self.layers]
         return tuple(
             int(((box.lower < 0) & (box.upper > 0))[..., :count].sum())
@@ -64,12 +65,13 @@ class Bounds(Pickled, name="Bounds", version=1):
 
     @classmethod
     def load(cls, path: PathLike) -> Bounds:
+        """Read a file that `save` wrote."""
         with open_versioned(path, "bounds", _FORMAT_VERSION) as content:
             return from_content(content, cls)
 
 
 def to_content(bounds: Bounds) -> dict[str, Any]:
-    """The plain values that a file holds."""
+    """Return the plain values that a file holds."""
     boxes = [
         [torch.from_numpy(side) for side in box.numpy()]
         for box in (bounds.input, *bounds.layers, bounds.output)
@@ -106,15 +108,24 @@ def compute_bounds(
             raise InvalidInputError(f'{method} bounds take one box; use "crown" for a batch.')
         arrays = chain.numpy()
         found = [entry.numpy() for entry in boxes]
-        limits = {"deadline": started + budget}
-        seconds += tighten(arrays, box.numpy(), found, exact=False, progress=progress, **limits)
+        shrink = partial(
+            tighten, arrays, box.numpy(), found, deadline=started + budget, progress=progress
+        )
+        seconds += shrink(exact=False)
         if method == "mip":
-            seconds += tighten(arrays, box.numpy(), found, exact=True, progress=progress, **limits)
+            seconds += shrink(exact=True)
         boxes = [Box(*pair) for pair in found]
     *hidden, output = boxes
     relus = tuple(layer.activations.kinked for layer in chain.hidden)
-    notes = method, tuple(seconds.tolist()), _digest(chain)
-    return Bounds(box, tuple(hidden), output, *notes, relus=relus)
+    return Bounds(
+        input=box,
+        layers=tuple(hidden),
+        output=output,
+        method=method,
+        seconds=tuple(seconds.tolist()),
+        fingerprint=_digest(chain),
+        relus=relus,
+    )
 
 
 def check_current(bounds: Bounds, chain: Chain, box: Box | None = None) -> None:

@@ -16,7 +16,7 @@ _ROUNDING = 1e-14
 
 
 def interval_bounds(chain: Chain, lower: Tensor, upper: Tensor) -> list[tuple[Tensor, Tensor]]:
-    """(lower, upper) of every layer's pre-activation, the output last."""
+    """Return (lower, upper) for every layer's pre-activation, with the output last."""
     bounds = []
     for layer in chain:
         bounds.append(affine_image(layer, lower, upper))
@@ -25,7 +25,10 @@ def interval_bounds(chain: Chain, lower: Tensor, upper: Tensor) -> list[tuple[Te
 
 
 def crown_bounds(chain: Chain, lower: Tensor, upper: Tensor) -> list[tuple[Tensor, Tensor]]:
-    """As `interval_bounds`, with linear bounds on each neuron substituted back to the input."""
+    """Return the same as `interval_bounds`, but tighter.
+
+    Linear bounds on each neuron are substituted back to the input.
+    """
     bounds = [affine_image(chain.layers[0], lower, upper)]
     size = torch.maximum(lower.abs(), upper.abs()).detach()
     lines: list[tuple[Layer, Band, Tensor]] = []
@@ -57,13 +60,13 @@ PROPAGATIONS = {"interval": interval_bounds, "crown": crown_bounds}
 
 
 def array_bounds(chain: Chain, lower: Array, upper: Array) -> list[tuple[Array, Array]]:
-    """`crown_bounds` from and to NumPy."""
+    """Return `crown_bounds` for a chain and a box in NumPy, as arrays."""
     bounds = crown_bounds(chain.mapped(torch.tensor), torch.tensor(lower), torch.tensor(upper))
     return [(low.numpy(), high.numpy()) for low, high in bounds]
 
 
 def affine_image(layer: Layer, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-    """The range of a layer's pre-activation on a box of its inputs."""
+    """Return the range of a layer's pre-activation on a box of its inputs."""
     weight, bias = layer.weight, layer.bias
     # Written with |W| so that a zero weight gets the mean of its two one-sided derivatives.
     positive, negative = (weight + weight.abs()).T / 2, (weight - weight.abs()).T / 2
@@ -82,5 +85,6 @@ def _apply(matrix: Tensor, vector: Tensor) -> Tensor:
 def _term_sizes(layers: Sequence[Layer], size: Tensor) -> Tensor:
     for layer in layers:
         size = size @ layer.weight.abs().T + layer.bias.abs()
-        size = size + bool(layer.activations.smooth_names)  # such a σ(0) need not be 0
+        if layer.activations.smooth_names:  # such a σ(0) need not be 0
+            size = size + 1
     return size

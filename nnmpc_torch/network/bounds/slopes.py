@@ -8,13 +8,14 @@ from nnmpc_torch.network.bounds.propagation import array_bounds
 from nnmpc_torch.network.chain import Chain
 from nnmpc_torch.support.checks import Array
 
-_EFFORT, _MOST_CELLS = 2**22, 4096  # the first is the cells times the network's weights
+_EFFORT = 2**22  # limits the number of cells times the number of the network's weights
+_MOST_CELLS = 4096
 _ENDLESS = 1e100  # stands for an absent limit: every activation has its last slope long before
 _ROUNDING = 1e-13  # outward padding, relative to the sizes of the terms
 
 
 def jacobian_range(chain: Chain, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """(least, most), each (outputs, inputs), of the slopes anywhere in a box, finite or not.
+    """Bound the Jacobian anywhere in a box, finite or not, by two arrays (outputs, inputs).
 
     So for any two points of the box, `f(a) − f(b) = J (a − b)` with some J between them.
     """
@@ -32,7 +33,7 @@ def jacobian_range(chain: Chain, lower: Array, upper: Array) -> tuple[Array, Arr
 
 
 def _cells(chain: Chain, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """A grid over the box, finest along the inputs that move the first layer most."""
+    """Return a grid over the box, finest along the inputs that move the first layer most."""
     affordable = min(_EFFORT // sum(layer.weight.size for layer in chain), _MOST_CELLS)
     influence = np.abs(chain.layers[0].weight).sum(axis=0) * (upper - lower)
     influence[upper - lower >= _ENDLESS] = 0.0

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from nnmpc_torch.errors import UnsupportedLayerError
 from nnmpc_torch.network.activations import Kind
 from nnmpc_torch.network.chain import Chain
-from nnmpc_torch.network.importers.pytorch.copying import private_copy
-from nnmpc_torch.network.importers.pytorch.reading import InFloat64
 from nnmpc_torch.support import checks
 
 # Points in each of the clouds that probe a network.
@@ -26,7 +24,9 @@ _TOLERANCE = {torch.float64: 1e-8, torch.float32: 1e-5}
 def check_agreement(
     chain: Chain, source: Callable[[Tensor], Tensor], name: str, *, has_formulas: bool = False
 ) -> None:
-    """`source` maps (count, inputs) to (count, outputs), in the dtype that it computed in.
+    """Refuse a chain that differs from `source`.
+
+    `source` maps (count, inputs) to (count, outputs), in the dtype that it computed in.
 
     With `has_formulas`, it writes out an activation or computes its constants. Those may be only
     as good as float32, and may overflow at a minority of the points.
@@ -52,45 +52,8 @@ def check_agreement(
         )
 
 
-def run_module(module: nn.Module, points: Tensor, arguments: Sequence[int], outputs: int) -> Tensor:
-    """The module's own forward in float64, on rows, on columns, or else on single vectors.
-
-    `arguments` holds the width of each tensor that it takes.
-    """
-    count, inputs = points.shape
-    module = private_copy(module)
-    module.eval()
-
-    def call(z: Tensor, axis: int) -> Tensor:
-        parts = z.narrow(axis, 0, sum(arguments)).split(list(arguments), axis)
-        return module(*(part.clone(memory_format=torch.contiguous_format) for part in parts))
-
-    def as_rows(result: Tensor) -> Tensor:
-        by_columns = result.ndim == 2 and result.shape == (outputs, count)
-        return (result.T if by_columns else result).reshape(count, outputs)
-
-    layouts: list[Callable[[Tensor], Tensor]] = [
-        lambda z: as_rows(call(z, 1)),
-        lambda z: as_rows(call(z.T, 0)),
-        lambda z: torch.stack([call(point, 0).reshape(outputs) for point in z]),
-    ]
-    like = next(module.parameters(), next(module.buffers(), points))
-    points = points if like.is_mps else points.to(like.device)
-    errors = []
-    for layout in layouts:
-        try:
-            with InFloat64():
-                return layout(points).double()
-        except Exception as error:  # the user's own forward
-            errors.append(error)
-    raise UnsupportedLayerError(
-        f"{type(module).__name__} does not map a batch of vectors ({inputs},) to vectors "
-        f"({outputs},): {errors[0]}. Wrap it in a module that does."
-    ) from errors[0]
-
-
 def _probes(chain: Chain) -> Tensor:
-    """Clouds in the user's units, and in units in which every input counts alike."""
+    """Return clouds of points in the user's units, and in units that weigh all inputs alike."""
     entry, *later = chain
     paths = entry.weight.abs()
     for layer in later:
@@ -123,7 +86,7 @@ def _units(weight: Tensor) -> Tensor:
 
 
 def _rounding(chain: Chain, z: Tensor, tolerance: float) -> Tensor:
-    """How far rounding may move each output. It grows with the size of the terms behind it."""
+    """Return how far rounding may move each output, given the size of the terms behind it."""
     squares = (tolerance * z).square()
     for layer in chain:
         pre = layer.affine(z)

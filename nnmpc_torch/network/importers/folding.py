@@ -24,7 +24,7 @@ class SmoothLayerError(UnsupportedLayerError):
 
 @dataclass(eq=False, slots=True)
 class Neurons:
-    """Those of one activation in the graph. The inputs have no pre-activation."""
+    """The neurons of one activation in the graph. The inputs have no pre-activation."""
 
     kind: Kind
     width: int
@@ -43,14 +43,17 @@ class Value:
 
 
 class Folder:
-    """Takes a graph's operations in order, from `input` on.
+    """A builder that takes a graph's operations in order, from `input` on.
+
+    It computes in the dtype and on the device of `like`, by default in float64 on the CPU.
 
     Stored bounds hold a digest of the folded weights, so on a plain chain the order of the
     arithmetic must never change.
     """
 
-    def __init__(self, inputs: int, like: Tensor, *, smooth: bool = True) -> None:
-        self.like, self._smooth, self._count = like, smooth, 0
+    def __init__(self, inputs: int, like: Tensor | None = None, *, smooth: bool = True) -> None:
+        self.like = torch.empty(0, dtype=torch.float64, device="cpu") if like is None else like
+        self._smooth, self._count = smooth, 0
         self._carriers: dict[Neurons | Value, Value] = {}
         self.input = self._neurons(Kind.IDENTITY, inputs, None)
 
@@ -66,7 +69,7 @@ class Folder:
         return Value(value.depth, width, terms, weight @ value.bias + bias)
 
     def scale(self, value: Value, factor: Any = 1.0, shift: Any = 0.0, divisor: Any = 1.0) -> Value:
-        """`value · factor / divisor + shift`, entry by entry."""
+        """Return `value · factor / divisor + shift`, entry by entry."""
         width, (terms, bias) = value.width, self._spelled_out(value)
         factor = self.vector(factor, width) / self.vector(divisor, width)
         terms = {neurons: factor[:, None] * own for neurons, own in terms.items()}
@@ -111,7 +114,7 @@ class Folder:
         return self._neurons(kind, value.width, value)
 
     def finish(self, output: Value) -> Chain:
-        """The layers that lead to `output`. Neurons that it does not read are left out."""
+        """Return the layers that lead to `output`. Neurons that it does not read are left out."""
         layers, runs = [], {Kind.IDENTITY: output.width}
         value: Value | None = output
         while value is not None:
@@ -159,7 +162,10 @@ class Folder:
         return value
 
     def _carry(self, value: Value) -> Value:
-        """One layer down, on the fewest new neurons: as itself, or as the neurons that it reads."""
+        """Carry the value one layer down, on the fewest new neurons.
+
+        It crosses the layer either as itself, or as the neurons that it reads.
+        """
         missing = [neurons for neurons in value.terms if neurons not in self._carriers]
         if value.width < sum(neurons.width for neurons in missing):
             return self.activate(value, Kind.IDENTITY)

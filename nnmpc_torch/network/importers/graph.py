@@ -29,11 +29,12 @@ class Live(ABC):
 
 
 def present(constant: Any, source: Any) -> Any:
+    """Return the constant's value now."""
     return constant.read(source) if isinstance(constant, Live) else constant
 
 
 @dataclass(frozen=True)
-class Result:
+class StepResult:
     """The vector that the step of this number gave. Number 0 is the network's input."""
 
     number: int
@@ -41,7 +42,10 @@ class Result:
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """`operation(folder, *args, **kwargs)`. An argument is a `Result`, or a constant."""
+    """The call `operation(folder, *args, **kwargs)`.
+
+    An argument is a `StepResult` or a constant.
+    """
 
     label: str
     operation: Callable[..., Value]
@@ -51,7 +55,7 @@ class Step:
     @property
     def operands(self) -> list[int]:
         arguments = (*self.args, *self.kwargs.values())
-        return [argument.number for argument in arguments if isinstance(argument, Result)]
+        return [argument.number for argument in arguments if isinstance(argument, StepResult)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +75,12 @@ class Graph:
     indices: tuple[tuple[str, Live, Tensor], ...]
     has_formulas: bool
 
-    def fold(self, source: Any, like: Tensor, *, smooth: bool) -> Chain:
-        """In the dtype and on the device of `like`. Without `smooth`, it refuses such a layer."""
+    def fold(self, source: Any, like: Tensor | None = None, *, smooth: bool) -> Chain:
+        """Return the chain for the source's present numbers.
+
+        It has the dtype and the device of `like`, by default float64 on the CPU. Without `smooth`,
+        a smooth activation is refused.
+        """
         for label, constant, then in self.indices:
             if not torch.equal(constant.read(source).cpu(), then):
                 raise UnsupportedLayerError(
@@ -84,7 +92,7 @@ class Graph:
         values = {0: value}
 
         def given(argument: Any) -> Any:
-            is_result = type(argument) is Result
+            is_result = type(argument) is StepResult
             return values[argument.number] if is_result else present(argument, source)
 
         for number, step in self.steps.items():

@@ -20,7 +20,7 @@ _SOFTPLUS_THRESHOLD = 20  # from here on, PyTorch's switch to the identity is lo
 
 
 def matrix_product(folder: Folder, value: Value, weight: Any, on_left: bool, slab: int) -> Value:
-    """`weight @ value` or `value @ weight`, with matrix number `slab` of a stack of weights."""
+    """Return `weight @ value` or `value @ weight`. `slab` picks one of a stack of weights."""
     if weight.ndim > 2:
         weight = weight.reshape(-1, *weight.shape[-2:])[slab]
     if weight.ndim == 1:
@@ -29,12 +29,12 @@ def matrix_product(folder: Folder, value: Value, weight: Any, on_left: bool, sla
 
 
 def sums(folder: Folder, value: Value, terms: int, gain: float) -> Value:
-    """`gain` times the sum of each run of `terms` entries."""
+    """Return `gain` times the sum of each run of `terms` entries."""
     return folder.linear(value, np.eye(value.width // terms).repeat(terms, axis=1) * gain)
 
 
 def chain(folder: Folder, value: Value, layers: Chain) -> Value:
-    """Another folded network."""
+    """Apply another folded network to the value."""
     for layer in layers:
         pre, parts, start = folder.linear(value, layer.weight, layer.bias), [], 0
         for kind, count in layer.activations.runs:
@@ -51,17 +51,15 @@ def fill(folder: Folder, value: Value, constant: Any) -> Value:
 
 
 def add(folder: Folder, input: Any, other: Any, alpha: float = 1) -> Value:
-    if alpha != 1:
-        other = (
-            multiply(folder, other, alpha)
-            if isinstance(other, Value)
-            else (folder.tensor(other) * alpha)
-        )
+    if alpha != 1 and isinstance(other, Value):
+        other = folder.scale(other, alpha)
+    elif alpha != 1:
+        other = folder.tensor(other) * alpha
     if not isinstance(input, Value):
         return folder.scale(other, shift=input)
-    return (
-        folder.add(input, other) if isinstance(other, Value) else folder.scale(input, shift=other)
-    )
+    if not isinstance(other, Value):
+        return folder.scale(input, shift=other)
+    return folder.add(input, other)
 
 
 def subtract(folder: Folder, input: Any, other: Any, alpha: float = 1) -> Value:
@@ -98,7 +96,7 @@ def normalise(
 
 
 def leaky_relu(folder: Folder, input: Value, negative_slope: Any = 0.01) -> Value:
-    """relu(z) − slope · relu(−z)."""
+    """Return relu(z) − slope · relu(−z)."""
     return _relu_difference(folder, input, negate(folder, input), negative_slope, 0.0)
 
 
@@ -107,17 +105,17 @@ def absolute(folder: Folder, input: Value) -> Value:
 
 
 def maximum(folder: Folder, input: Any, other: Any) -> Value:
-    """b + relu(a − b)."""
+    """Return the maximum of a and b, as b + relu(a − b)."""
     return _extreme(folder, input, other, 1.0)
 
 
 def minimum(folder: Folder, input: Any, other: Any) -> Value:
-    """b − relu(b − a)."""
+    """Return the minimum of a and b, as b − relu(b − a)."""
     return _extreme(folder, input, other, -1.0)
 
 
 def clip(folder: Folder, input: Any, min: Any = None, max: Any = None) -> Value:
-    """low + relu(z − low) − relu(z − high). None is no limit."""
+    """Clip z, as low + relu(z − low) − relu(z − high). A limit of None is absent."""
     low, high = (_limit(folder, side) for side in (min, max))
     if isinstance(low, torch.Tensor) and isinstance(high, torch.Tensor):
         low = low.minimum(high)
@@ -132,7 +130,7 @@ def hard_sigmoid(folder: Folder, input: Value, slope: float = 1 / 6, shift: floa
 
 
 def stretched(folder: Folder, input: Value, kind: Kind, inner: float, outer: float) -> Value:
-    """outer · σ(inner · z)."""
+    """Return outer · σ(inner · z)."""
     value = folder.activate(input if inner == 1 else folder.scale(input, inner), kind)
     return value if outer == 1 else folder.scale(value, outer)
 
@@ -152,7 +150,7 @@ def log_sigmoid(folder: Folder, input: Value) -> Value:
 
 
 def elu(folder: Folder, input: Value, alpha: float = 1.0) -> Value:
-    """alpha · ELU(z) + (1 − alpha) · relu(z)."""
+    """Return alpha · ELU(z) + (1 − alpha) · relu(z)."""
     curved = stretched(folder, input, Kind.ELU, 1.0, alpha)
     if alpha == 1:
         return curved
@@ -177,8 +175,8 @@ def gelu(folder: Folder, input: Value, approximate: str = "none") -> Value:
     return folder.activate(input, Kind.GELU if approximate == "none" else Kind.GELU_TANH)
 
 
-def fragment(*_: Any, **__: Any) -> NoReturn:
-    """Such as erf or a power, which may only be a part of an activation that is written out."""
+def fragment(*_: object, **__: object) -> NoReturn:
+    """Refuse an operation such as erf or a power, unless it is part of a written-out activation."""
     raise ValueError("it is not a known activation, nor a part of one")
 
 
@@ -194,7 +192,7 @@ def _extreme(folder: Folder, first: Any, second: Any, sign: float) -> Value:
 
 
 def _limit(folder: Folder, side: Any) -> Any:
-    """A value, a finite tensor, or None for no limit."""
+    """Return a value, a finite tensor, or None for no limit."""
     if side is None or isinstance(side, Value):
         return side
     limit = folder.tensor(side).reshape(-1)
@@ -206,7 +204,7 @@ def _limit(folder: Folder, side: Any) -> Any:
 
 
 def _relu_difference(folder: Folder, first: Value, second: Value, gain: Any, shift: Any) -> Value:
-    """relu(first) − gain · relu(second) + shift."""
+    """Return relu(first) − gain · relu(second) + shift."""
     both = folder.activate(folder.concatenate(first, second), Kind.RELU)
     ones, gains = (torch.diag(folder.vector(part, first.width)) for part in (1.0, gain))
     return folder.linear(both, torch.cat([ones, -gains], dim=1), shift)

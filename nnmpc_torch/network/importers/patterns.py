@@ -25,7 +25,7 @@ _BENDING = np.abs(_GRID) <= 8
 
 
 class Match(NamedTuple):
-    """The curve is `outer · σ(inner · x)`."""
+    """The finding that a curve is `outer · σ(inner · x)`."""
 
     kind: Kind
     inner: float
@@ -33,6 +33,7 @@ class Match(NamedTuple):
 
 
 def recognise(curve: Callable[[Array], Array]) -> Match | None:
+    """Return the activation that the curve is, or None if it is no known one."""
     with np.errstate(all="ignore"):
         for kind, *stretches in _candidates(curve):
             inner, outer = (float(f"{stretch:.{_DIGITS}g}") for stretch in stretches)
@@ -48,7 +49,10 @@ def recognise(curve: Callable[[Array], Array]) -> Match | None:
 
 
 def _candidates(curve: Callable[[Array], Array]) -> Iterator[tuple[Kind, float, float]]:
-    """Each of these activations has σ(x) − σ(−x) = x, which gives inner · outer."""
+    """Yield each kind that the curve may be, with its inner and outer factors.
+
+    Each of these activations has σ(x) − σ(−x) = x, which gives the product of the factors.
+    """
     below, at_zero, above = curve(np.array([-_NEAR_ZERO, 0.0, _NEAR_ZERO]))
     slope = (above - below) / _NEAR_ZERO
     for kind in (Kind.SILU, Kind.GELU, Kind.GELU_TANH):

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from nnmpc_torch.network.importers import operations
 from nnmpc_torch.network.importers.folding import Folder, Value
-from nnmpc_torch.network.importers.graph import Graph, Live, Result, Step, present
+from nnmpc_torch.network.importers.graph import Graph, Live, Step, StepResult, present
 from nnmpc_torch.network.importers.patterns import recognise
 from nnmpc_torch.support.checks import Array
 
@@ -30,7 +30,10 @@ _LONGEST_PATTERN = 16  # steps in an activation that is written out
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """`places` holds `entry · batch + sample`. Entries count on through all the results."""
+    """A stand-in for a tensor that depends on the input.
+
+    `places` holds `entry · batch + sample`. Entries are numbered on through all the steps' results.
+    """
 
     places: Integers
 
@@ -45,7 +48,7 @@ class _Picked(Live):
 
 
 class Recorder:
-    """Its methods raise ValueError where the batch does not fit.
+    """A writer of a `Graph`. Its methods raise ValueError where the batch does not fit.
 
     Attributes:
         label: names the source's present node in the steps that are recorded.
@@ -59,12 +62,12 @@ class Recorder:
         self.slices_input = self.repeats_layer = self.has_formulas = False
         self._starts = [0, inputs]  # each result's first entry, and last the next free one
         self._steps: dict[int, Step] = {}
-        self._gathered: dict[bytes, Result] = {}
+        self._gathered: dict[bytes, StepResult] = {}
         self._curves: dict[int, Callable[..., Array]] = {}
         self._indices: list[tuple[str, Live, torch.Tensor]] = []
 
     def input(self, start: int, size: int) -> Integers:
-        """The places (batch, size) of some of the network's inputs."""
+        """Return the places (batch, size) of some of the network's inputs."""
         return np.arange(start, start + size) * self.batch + np.arange(self.batch)[:, None]
 
     def entrywise(
@@ -74,7 +77,7 @@ class Recorder:
         kwargs: dict[str, Any] | None = None,
         curve: Callable[..., Array] | None = None,
     ) -> Data:
-        """An operation on `Data` and constants that broadcast together.
+        """Record an operation on `Data` and constants that broadcast together.
 
         `curve` is the same operation on one array for each `Data`, if its constants never
         change. With it the operation can be a part of an activation that is written out.
@@ -109,7 +112,7 @@ class Recorder:
         *constants: Any,
         slabs: Integers | None = None,
     ) -> Data:
-        """A map of `widths` (in, out) along the last axis.
+        """Record a map of `widths` (in, out) along the last axis.
 
         `slabs`, of the shape of the other axes, gives each row one more argument.
         """
@@ -129,26 +132,35 @@ class Recorder:
         return Data(places.reshape(*rows.shape[:-1], widths[1]))
 
     def matmul(self, left: Any, right: Any) -> Data:
-        """`left @ right`, of `Data` and a constant in either order."""
+        """Record `left @ right`, where one is `Data` and the other a constant."""
         on_left = isinstance(right, Data)
         data, weight = (right, left) if on_left else (left, right)
         if isinstance(weight, Data):
             raise ValueError("it is a product of two values that both depend on the input")
         now = present(weight, self.source)
         stack, sides = tuple(now.shape[:-2]), tuple(now.shape[-2:])
-        widths = (sides[0], 1) if now.ndim == 1 else (sides[::-1] if on_left else sides)
+        if now.ndim == 1:
+            widths = sides[0], 1
+        else:
+            widths = (sides[1], sides[0]) if on_left else (sides[0], sides[1])
         is_vector = data.places.ndim == 1
-        rows = data.places[None] if is_vector else data.places.mT if on_left else data.places
+        if is_vector:
+            rows = data.places[None]
+        else:
+            rows = data.places.mT if on_left else data.places.mT if on_left else data.places
         slabs = np.arange(math.prod(stack)).reshape(*stack, 1)
         shape = np.broadcast_shapes(slabs.shape, rows.shape[:-1])
         rows, slabs = np.broadcast_to(rows, (*shape, rows.shape[-1])), np.broadcast_to(slabs, shape)
         operation = operations.matrix_product
         places = self.dense(rows, widths, operation, weight, on_left, slabs=slabs).places
-        places = places.squeeze((-2,) * is_vector + (-1,) * (now.ndim == 1))
+        if is_vector:
+            places = places.squeeze(-2)
+        if now.ndim == 1:
+            places = places.squeeze(-1)
         return Data(places.mT.copy() if on_left and not is_vector and now.ndim > 1 else places)
 
     def total(self, data: Data, axes: Sequence[int], keep: bool, mean: bool) -> Data:
-        """The sum or the mean over `axes`, or over all if there are none."""
+        """Record the sum or the mean over `axes`, or over all if there are none."""
         axes = tuple(axes) or tuple(range(data.places.ndim))
         moved = np.moveaxis(data.places, axes, range(-len(axes), 0))
         shape = moved.shape[: -len(axes)]
@@ -162,11 +174,14 @@ class Recorder:
         return Data(np.expand_dims(places.reshape(shape), axes if keep else ()))
 
     def filled(self, like: Integers, constant: Any) -> Data:
-        """A constant as data, with the shape and the samples of `like`."""
+        """Return a constant as data, with the shape and the samples of `like`."""
         return self.entrywise(operations.fill, [Data(like % self.batch), constant])
 
     def as_data(self, tensor: Any, beside: Integers) -> Data:
-        """`Data` as it is, or a constant that has a batch axis and is to be joined to `beside`."""
+        """Return `Data` as it is, and turn a constant into `Data` that can be joined to `beside`.
+
+        The constant must have a batch axis.
+        """
         if isinstance(tensor, Data):
             return tensor
         shape = tuple(present(tensor, self.source).shape)
@@ -184,7 +199,7 @@ class Recorder:
         return self.filled(samples, tensor) if samples.size else Data(samples)
 
     def fixed(self, constant: Any) -> Any:
-        """The present value of a constant that chooses entries, and so may not change."""
+        """Return the present value of a constant that chooses entries, and so may not change."""
         value = present(constant, self.source)
         if isinstance(value, torch.Tensor):
             value = value.detach().cpu()
@@ -193,7 +208,10 @@ class Recorder:
         return value
 
     def finish(self, output: Data) -> Graph:
-        """The steps that the output needs. A sample's outputs are in the order of its elements."""
+        """Return the graph of the steps that the output needs.
+
+        A sample's outputs are in the order of its elements.
+        """
         places = output.places.ravel()
         own = places[self._by_sample(places[:, None])[0]]
         steps = {number: self._steps[number] for number in self._behind(self._gather(own).number)}
@@ -201,18 +219,18 @@ class Recorder:
 
     def _record(
         self, width: int, operation: Callable[..., Value], /, *args: Any, **kwargs: Any
-    ) -> Result:
+    ) -> StepResult:
         number = len(self._starts) - 1
         self._starts.append(self._starts[-1] + width)
         self._steps[number] = Step(self.label, operation, args, kwargs)
-        return Result(number)
+        return StepResult(number)
 
-    def _places(self, result: Result) -> Integers:
+    def _places(self, result: StepResult) -> Integers:
         start, stop = self._starts[result.number : result.number + 2]
         return self.input(start, stop - start)
 
     def _by_sample(self, rows: Integers) -> Integers:
-        """The numbers of each sample's rows, (batch, count). All samples must look alike."""
+        """Return the numbers of each sample's rows, (batch, count). All samples must look alike."""
         if not rows.size:
             raise ValueError("it acts on an empty tensor")
         entries, samples = np.divmod(rows, self.batch)
@@ -224,8 +242,8 @@ class Recorder:
             raise ValueError(_MIXES)
         return positions
 
-    def _gather(self, places: Integers) -> Result:
-        """One sample's elements as a vector. The same vector is never made twice."""
+    def _gather(self, places: Integers) -> StepResult:
+        """Return one sample's elements as a vector. The same vector is never made twice."""
         entries = places // self.batch
         if (key := entries.tobytes()) in self._gathered:
             return self._gathered[key]
@@ -234,19 +252,21 @@ class Recorder:
         parts = []
         for number in np.unique(numbers).tolist():
             start, stop = self._starts[number : number + 2]
-            part, own = Result(number), (distinct[numbers == number] - start).tolist()
+            part, own = StepResult(number), (distinct[numbers == number] - start).tolist()
             if len(own) < stop - start:
                 part = self._record(len(own), Folder.select, part, own)
                 self.slices_input |= number == 0
             parts.append(part)
-        whole = self._record(len(distinct), Folder.concatenate, *parts) if parts[1:] else parts[0]
+        whole = parts[0]
+        if len(parts) > 1:
+            whole = self._record(len(distinct), Folder.concatenate, *parts)
         if not np.array_equal(distinct, entries):
             whole = self._record(len(entries), Folder.select, whole, order.tolist())
         self._gathered[key] = whole
         return whole
 
     def _behind(self, last: int) -> list[int]:
-        """The numbers of this step and of all that it needs, in order."""
+        """Return the numbers of this step and of all that it needs, in order."""
         needed = {last}
         for number in range(last, 0, -1):
             if number in needed:
@@ -263,7 +283,7 @@ class Recorder:
                 continue
             (root,) = ends
             if match := recognise(partial(self._along, between[::-1], root)):
-                arguments = Result(root), *match
+                arguments = StepResult(root), *match
                 self._steps[last] = Step(self.label, operations.stretched, arguments)
                 self.has_formulas = True
                 del self._curves[last]
@@ -278,7 +298,7 @@ class Recorder:
 
 
 def _per_entry(constant: Any, value: Any, shape: tuple[int, ...], positions: Integers) -> Any:
-    """The constant, with one element for each entry of a sample."""
+    """Return the constant, with one element for each entry of a sample."""
     count = math.prod(value.shape)
     elements = np.broadcast_to(np.arange(count).reshape(value.shape), shape).ravel()[positions]
     if (elements != elements[0]).any():

@@ -21,19 +21,18 @@ _ACTIVATIONS = {"relu": Kind.RELU, "tanh": Kind.TANH, "logistic": Kind.SIGMOID, 
 _SCALERS = ("StandardScaler", "MinMaxScaler", "MaxAbsScaler", "RobustScaler")
 
 
-def is_estimator(source: Any) -> bool:
+def is_estimator(source: object) -> bool:
     return not isinstance(source, type) and hasattr(source, "get_params") and hasattr(source, "fit")
 
 
 def read_estimator(estimator: Any, *, smooth: bool) -> Chain:
-    """A copy of its layers, checked against its own `predict`."""
-    name, like = type(estimator).__name__, torch.empty(0, dtype=torch.float64, device="cpu")
+    """Return a copy of the estimator's layers, checked against its own `predict`."""
     stages = _stages(estimator)
     if [_is(stage, "MLPRegressor") for stage, _ in stages].count(True) != 1:
         raise _refusal(estimator, "it must hold one MLPRegressor")
     first = stages[0][0]
     inputs = len(first.coefs_[0]) if _is(first, "MLPRegressor") else first.n_features_in_
-    folder = Folder(inputs, like, smooth=smooth)
+    folder = Folder(inputs, smooth=smooth)
     value = folder.input
     for stage, inverse in stages:
         try:
@@ -51,7 +50,7 @@ def read_estimator(estimator: Any, *, smooth: bool) -> Chain:
         predicted = np.array(_for_arrays(estimator).predict(points.numpy().copy()), float)
         return torch.from_numpy(predicted.reshape(len(points), -1))
 
-    check_agreement(chain, predict, name)
+    check_agreement(chain, predict, type(estimator).__name__)
     return chain
 
 
@@ -65,11 +64,16 @@ def _for_arrays(estimator: Any) -> Any:
 
 
 def _stages(step: Any, inverse: bool = False) -> list[tuple[Any, bool]]:
-    """The scalers and the regressor in the order that they act, and whether each acts backwards."""
+    """List the scalers and the regressor in the order that they act.
+
+    Each comes with whether it acts backwards.
+    """
     if step is None or (isinstance(step, str) and step == "passthrough"):
         return []
     if _is(step, "Pipeline"):
-        parts = [part for _, part in step.steps][:: -1 if inverse else 1]
+        parts = [part for _, part in step.steps]
+        if inverse:
+            parts.reverse()
         return [stage for part in parts for stage in _stages(part, inverse)]
     if _is(step, "FunctionTransformer") and step.func is None and step.inverse_func is None:
         return []
@@ -99,7 +103,7 @@ def _perceptron(folder: Folder, value: Value, regressor: Any) -> Value:
 
 
 def _scaler(folder: Folder, value: Value, scaler: Any, inverse: bool) -> Value:
-    """Each scaler computes (z − centre) / spread, and may then clip."""
+    """Apply a scaler, which computes (z − centre) / spread and may then clip."""
     centre, spread, limits = 0.0, 1.0, (-1.0, 1.0)
     if _is(scaler, "MinMaxScaler"):
         gain = np.array(scaler.scale_, float)
@@ -118,16 +122,16 @@ def _scaler(folder: Folder, value: Value, scaler: Any, inverse: bool) -> Value:
     return operations.clip(folder, value, *limits) if getattr(scaler, "clip", False) else value
 
 
-def _is(step: Any, *names: str) -> bool:
+def _is(step: object, *names: str) -> bool:
     return any(kind.__name__ in names for kind in type(step).__mro__)
 
 
-def _check_fitted(step: Any, attribute: str) -> None:
+def _check_fitted(step: object, attribute: str) -> None:
     if not hasattr(step, attribute):
         raise InvalidInputError(f"This {type(step).__name__} is not fitted. Call its fit first.")
 
 
-def _refusal(step: Any, reason: str) -> UnsupportedLayerError:
+def _refusal(step: object, reason: str) -> UnsupportedLayerError:
     return UnsupportedLayerError(
         f"Cannot import {type(step).__name__}: {reason}. Supported is an MLPRegressor, alone or in "
         f"a Pipeline or a TransformedTargetRegressor with {', '.join(_SCALERS)}."

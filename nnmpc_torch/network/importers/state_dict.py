@@ -21,7 +21,7 @@ _TRAINING_STATE = re.compile(
     r"|(global_)?step"
 )
 _MOST_LISTED = 8
-_MOST_PARTIAL_ORDERS = 10_000  # that are tried for a file which keeps no order
+_MOST_PARTIAL_ORDERS = 10_000  # ends the search for the layers' order in a file that keeps none
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,10 @@ class Weights:
 
 
 def read_state_dict(state: Any, *, keeps_order: bool = True) -> Weights:
-    """Without `keeps_order`, only their names and shapes tell the order of the layers."""
+    """Return the linear layers of a state dict, or of a checkpoint that holds one.
+
+    Without `keeps_order`, only their names and shapes tell the order of the layers.
+    """
     left_out: list[str] = []
     for wrapper in _WRAPPERS:
         if isinstance(state, Mapping) and isinstance(state.get(wrapper), Mapping):
@@ -66,7 +69,7 @@ def _listed(names: list[str]) -> str:
     return ", ".join(map(repr, names[:_MOST_LISTED])) + more
 
 
-def _tensor_names(value: Any, path: str, seen: dict[int, Any]) -> Iterator[str]:
+def _tensor_names(value: object, path: str, seen: dict[int, object]) -> Iterator[str]:
     """Yield the path of each tensor or array in nested containers, but for the training's state."""
     if isinstance(value, Tensor | np.ndarray):
         yield path

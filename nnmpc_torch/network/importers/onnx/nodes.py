@@ -62,7 +62,7 @@ _DATA_INPUTS: dict[str, tuple[int, ...]] = {
 
 
 class NodeReader:
-    """`values` holds each tensor by name: `Data`, a list of them, or a constant."""
+    """A reader of nodes. `values` holds each tensor by name: `Data`, a list, or a constant."""
 
     def __init__(self, model: onnx.ModelProto, recorder: Recorder, inputs: dict[str, Data]) -> None:
         self.recorder = recorder
@@ -81,7 +81,11 @@ class NodeReader:
             raise ValueError(f"no node before it gives its input {missing[0]!r}")
         inputs: list[Any] = [self.values.get(name) for name in node.input]
         # Shape and Size read no values, and CastLike none of its second input.
-        read = inputs[: {"Shape": 0, "Size": 0, "CastLike": 1}.get(kind)]
+        read = inputs
+        if kind in ("Shape", "Size"):
+            read = []
+        elif kind == "CastLike":
+            read = inputs[:1]
         data = [index for index, value in enumerate(read) if _is_data(value)]
         if not data:
             self._take_constant(node, inputs)
@@ -99,7 +103,7 @@ class NodeReader:
             self.values[node.output[0]] = self._compute(node, inputs, options)
 
     def _take_constant(self, node: onnx.NodeProto, inputs: list[Any]) -> None:
-        """It is computed in the file's own precision: stored bounds rely on that."""
+        """Compute a constant in the file's own precision, as stored bounds rely on that."""
         blanks = [
             np.zeros(x.places.shape, self._dtype) if isinstance(x, Data) else x for x in inputs
         ]
@@ -156,9 +160,8 @@ class NodeReader:
             axes = options.get("axes", axes)
             if not axes and options.get("noop_with_empty_axes"):
                 return first
-            return self.recorder.total(
-                first, axes, options.get("keepdims", 1), kind == "ReduceMean"
-            )
+            keep = options.get("keepdims", 1)
+            return self.recorder.total(first, axes, keep, mean=kind == "ReduceMean")
         return self._entrywise(kind, first, others, options)
 
     def _entrywise(self, kind: str, data: Data, others: list[Any], options: dict[str, Any]) -> Data:
@@ -231,11 +234,11 @@ class NodeReader:
         return self.recorder.entrywise(operations.add, (product, _per_channel(bias, product)))
 
 
-def _is_data(value: Any) -> bool:
+def _is_data(value: object) -> bool:
     return any(map(_is_data, value)) if isinstance(value, list) else isinstance(value, Data)
 
 
-def _is_float32(value: Any) -> bool:
+def _is_float32(value: object) -> bool:
     return getattr(value, "dtype", None) == np.float32
 
 

@@ -20,7 +20,7 @@ from nnmpc_torch.network.importers.recording import Data, Recorder
 
 
 def read_onnx(path: Path, *, smooth: bool) -> Chain:
-    """The file's folded layers. Several inputs are concatenated in their order."""
+    """Return the file's folded layers. Several inputs are concatenated in their order."""
     try:
         model = with_floats_as(onnx.load(path), onnx.TensorProto.FLOAT, HALVES)
     except Exception as error:  # protobuf and external data each have errors of their own
@@ -41,8 +41,7 @@ def read_onnx(path: Path, *, smooth: bool) -> Chain:
     if any(entry.type.tensor_type.elem_type not in FLOATS for entry in inputs):
         raise FileFormatError(f"An input of {path} is not a tensor of floats. Export it with one.")
     steps, reader = _follow(model, inputs, path)
-    like = torch.empty(0, dtype=torch.float64, device="cpu")
-    chain, batch = steps.fold(None, like, smooth=smooth), reader.recorder.batch
+    chain, batch = steps.fold(None, smooth=smooth), reader.recorder.batch
     entries = {entry.name: reader.values[entry.name].places // batch for entry in inputs}
     samples = reader.values[graph.output[0].name].places.ravel() % batch
 
@@ -60,7 +59,7 @@ def read_onnx(path: Path, *, smooth: bool) -> Chain:
 def _follow(
     model: onnx.ModelProto, inputs: Sequence[onnx.ValueInfoProto], path: Path
 ) -> tuple[Graph, NodeReader]:
-    """The graph under the first reading of the inputs' axes that fits every node."""
+    """Return the graph under the first reading of the inputs' axes that fits every node."""
     fitting, failures = [], []
     for reader in _readers(model, inputs):
         progress = 0
@@ -87,7 +86,10 @@ def _follow(
 
 
 def _readers(model: onnx.ModelProto, inputs: Sequence[onnx.ValueInfoProto]) -> Iterator[NodeReader]:
-    """An export from examples fixes the batch in the graph: as rows, as columns, or not at all."""
+    """Yield a reader for each way in which the inputs may hold a batch.
+
+    An export from examples fixes the batch in the graph: as rows, as columns, or not at all.
+    """
     shapes = [[max(dim.dim_value, 1) for dim in x.type.tensor_type.shape.dim] for x in inputs]
     for axis in (0, -1, None):
         batch = 1
@@ -96,7 +98,8 @@ def _readers(model: onnx.ModelProto, inputs: Sequence[onnx.ValueInfoProto]) -> I
             if len(lengths) > 1 or max(map(len, shapes)) < 2:
                 continue
             (batch,) = lengths
-        recorder, start, data = Recorder(sum(map(math.prod, shapes)) // batch, batch), 0, {}
+        recorder = Recorder(sum(map(math.prod, shapes)) // batch, batch)
+        start, data = 0, {}
         for entry, shape in zip(inputs, shapes, strict=True):
             places = recorder.input(start, math.prod(shape) // batch)
             data[entry.name] = Data((places.T if axis == -1 else places).reshape(shape))

@@ -22,7 +22,7 @@ FLOATS = (*HALVES, TensorProto.FLOAT, TensorProto.DOUBLE)
 def with_floats_as(
     model: onnx.ModelProto, kind: int, kinds: Sequence[int] = FLOATS
 ) -> onnx.ModelProto:
-    """A copy in which every tensor of one of `kinds` has the type `kind`."""
+    """Return a copy in which every tensor of one of `kinds` has the type `kind`."""
     copy = onnx.ModelProto()
     copy.CopyFrom(model)
     graph, dtype = copy.graph, helper.tensor_dtype_to_np_dtype(kind)
@@ -51,7 +51,7 @@ def with_floats_as(
 def run_model(
     model: onnx.ModelProto, inputs: Sequence[dict[str, np.ndarray]], name: str
 ) -> np.ndarray:
-    """The stacked outputs, by onnxruntime if it can and else by onnx's own evaluator."""
+    """Return the stacked outputs, from onnxruntime if it can, and else from onnx's evaluator."""
     attempts: list[tuple[Callable[[onnx.ModelProto], Any], int]] = [
         (_session, TensorProto.DOUBLE),
         (_session, TensorProto.FLOAT),  # it lacks some operators in float64
@@ -74,7 +74,10 @@ def run_model(
 
 
 def _with_exact_log_sigmoid(model: onnx.ModelProto) -> onnx.ModelProto:
-    """Log(Sigmoid(x)) as −Softplus(−x): onnxruntime's Sigmoid has no digits left near zero."""
+    """Rewrite Log(Sigmoid(x)) as −Softplus(−x).
+
+    The Sigmoid of onnxruntime has no correct digits left near zero.
+    """
     gates = {x.output[0]: x.input[0] for x in model.graph.node if x.op_type == "Sigmoid"}
     copy = onnx.ModelProto()
     copy.CopyFrom(model)

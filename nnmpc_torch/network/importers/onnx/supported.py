@@ -78,7 +78,7 @@ def check_standard(node: onnx.NodeProto, opsets: Mapping[str, int]) -> None:
 
 
 def read_attributes(node: onnx.NodeProto) -> dict[str, Any]:
-    """The attributes of a standard node that acts on the data."""
+    """Return the attributes of a standard node that acts on the data."""
     if node.op_type not in _UNDERSTOOD:
         raise ValueError("it is not a known operator")
     options = {entry.name: onnx.helper.get_attribute_value(entry) for entry in node.attribute}

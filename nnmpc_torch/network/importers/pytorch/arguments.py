@@ -21,18 +21,21 @@ _WIDEST_SEARCH = 64  # all widths up to this are tried, and beyond it those of t
 
 
 @dataclass(frozen=True)
-class Reading:
-    """`arguments` holds the width of each tensor that forward gets. Any later inputs are unread."""
+class TracedModule:
+    """A module's graph, and how it was called.
+
+    `arguments` holds the width of each tensor that forward gets. Any later inputs are unread.
+    """
 
     graph: Graph
     arguments: tuple[int, ...]
     slices_input: bool
 
 
-def read_module(source: nn.Module, sizes: tuple[int, ...] | None) -> Reading:
-    """With the given sizes of x, u and d, or else at the smallest width that runs."""
-    search = _Search(source)
-    if search.least_arguments > len(sizes or [None]):
+def trace_with_sizes(source: nn.Module, sizes: tuple[int, ...] | None) -> TracedModule:
+    """Trace with the given sizes of x, u and d, or else at the smallest width that runs."""
+    search = _SizeSearch(source)
+    if search.least_arguments > (len(sizes) if sizes else 1):
         raise UnsupportedLayerError(
             f"The forward of {type(source).__name__} takes {search.least_arguments} tensors. Give "
             "the size of each, as in inputs=(n, m) or inputs=(n, m, q). A Model gives them itself, "
@@ -41,17 +44,17 @@ def read_module(source: nn.Module, sizes: tuple[int, ...] | None) -> Reading:
     if sizes is not None:
         return search.first([sizes]) or search.fail(f" with inputs={sizes}")
     likely = [(width,) for width in search.likely_widths]
-    found = search.first(likely, lambda reading, _: not reading.slices_input)
+    found = search.first(likely, lambda traced, _: not traced.slices_input)
     found = found or search.first([(width,) for width in search.widths])
     return found or search.fail()
 
 
 def sizes_in_model(source: nn.Module, n: int | None, m: int, q: int) -> tuple[int, ...] | None:
-    """(n, m) or (n, m, q), or None if a module of one tensor does not run on so many inputs.
+    """Return (n, m) or (n, m, q), or None if a module of one tensor does not run on so many.
 
     If n is unknown, the module is the whole dynamics, and has n outputs.
     """
-    search, rest = _Search(source), (m, q) if q else (m,)
+    search, rest = _SizeSearch(source), (m, q) if q else (m,)
     if search.least_arguments > 1 + len(rest):
         return None
     if n is not None:
@@ -69,7 +72,7 @@ def sizes_in_model(source: nn.Module, n: int | None, m: int, q: int) -> tuple[in
     return None
 
 
-class _Search:
+class _SizeSearch:
     def __init__(self, source: nn.Module) -> None:
         self._source = source
         self._furthest: MisfitError | None = None
@@ -95,14 +98,14 @@ class _Search:
     def first(
         self,
         options: Sequence[tuple[int, ...]],
-        suits: Callable[[Reading, tuple[int, ...]], bool] = lambda *_: True,
-    ) -> Reading | None:
+        suits: Callable[[TracedModule, tuple[int, ...]], bool] = lambda *_: True,
+    ) -> TracedModule | None:
         for layout in _LAYOUTS:
             for sizes in options:
                 for arguments in self._ways_to_pass(sizes):
-                    reading = self._attempt(sum(sizes), arguments, layout)
-                    if reading and suits(reading, sizes):
-                        return reading
+                    traced = self._attempt(sum(sizes), arguments, layout)
+                    if traced and suits(traced, sizes):
+                        return traced
         return None
 
     def fail(self, given: str = "") -> NoReturn:
@@ -113,7 +116,7 @@ class _Search:
         for number in range(min(len(sizes), self._most_arguments), self.least_arguments - 1, -1):
             yield sizes[:number] if number > 1 else (sum(sizes),)
 
-    def _attempt(self, inputs: int, arguments: tuple[int, ...], layout: str) -> Reading | None:
+    def _attempt(self, inputs: int, arguments: tuple[int, ...], layout: str) -> TracedModule | None:
         # A batch of a size that no other axis has cannot pass for one of them.
         lengths = {*self._lengths, *arguments, inputs} - {0}
         batch = next(size for size in count(7, 2) if all(length % size for length in lengths))
@@ -127,11 +130,11 @@ class _Search:
             if self._furthest is None or misfit.progress > self._furthest.progress:
                 self._furthest = misfit
             return None
-        return Reading(graph, arguments, recorder.slices_input)
+        return TracedModule(graph, arguments, recorder.slices_input)
 
 
 def _argument_counts(source: nn.Module) -> tuple[int, int]:
-    """How many tensors forward needs, and how many it can take."""
+    """Return how many tensors forward needs, and how many it can take."""
     try:
         parameters = inspect.signature(source.forward).parameters.values()
     except (TypeError, ValueError):  # a compiled forward has no signature
@@ -144,5 +147,7 @@ def _argument_counts(source: nn.Module) -> tuple[int, int]:
             break
         if parameter.default is not parameter.empty and parameter.default is not None:
             break
-        least, most = least + (parameter.default is parameter.empty), most + 1
+        if parameter.default is parameter.empty:
+            least += 1
+        most += 1
     return max(least, 1), max(most, 1)

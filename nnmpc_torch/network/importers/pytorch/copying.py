@@ -21,7 +21,7 @@ def private_copy(module: nn.Module) -> nn.Module:
 
 
 class _Copier:
-    """Redirects every reference to a part of the module. Other objects stay shared."""
+    """A copier that redirects every reference to a part of the module, and shares other objects."""
 
     def __init__(self, module: nn.Module) -> None:
         # Each original is kept beside its copy, so that no other object can take its id.

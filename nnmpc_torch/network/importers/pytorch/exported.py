@@ -20,8 +20,8 @@ from nnmpc_torch.network.importers.folding import SmoothLayerError
 from nnmpc_torch.network.importers.graph import Graph, refusal
 from nnmpc_torch.network.importers.pytorch import nodes
 from nnmpc_torch.network.importers.pytorch.copying import private_copy
+from nnmpc_torch.network.importers.pytorch.evaluation import InFloat64
 from nnmpc_torch.network.importers.pytorch.nodes import Call
-from nnmpc_torch.network.importers.pytorch.reading import InFloat64
 from nnmpc_torch.network.importers.recording import Data, Recorder
 
 _NAME = "the exported program"
@@ -47,7 +47,7 @@ def is_exported(source: object) -> bool:
 
 @torch.no_grad()
 def read_exported(source: Any, *, smooth: bool) -> Chain:
-    """Return its checked layers. Its arguments are concatenated in order, as the input."""
+    """Return the program's checked layers. Its arguments are concatenated in order."""
     # A program's own `module()` is avoided, as it silences the warnings of every thread meanwhile.
     is_module = isinstance(source, nn.Module)
     module: Any = private_copy(source if is_module else source.graph_module)
@@ -66,7 +66,7 @@ def read_exported(source: Any, *, smooth: bool) -> Chain:
     ]
     try:
         graph = _record(module, recorder, [*stored, *arguments])
-        chain = graph.fold(None, torch.empty(0, dtype=torch.float64, device="cpu"), smooth=smooth)
+        chain = graph.fold(None, smooth=smooth)
     except UnsupportedLayerError as error:
         if isinstance(error, SmoothLayerError) or "where" not in map(_name, module.graph.nodes):
             raise
@@ -76,7 +76,7 @@ def read_exported(source: Any, *, smooth: bool) -> Chain:
         ) from error
 
     def run_batch(points: Tensor) -> Tensor:
-        """The program takes only the batch that it was exported with, so a short one is padded."""
+        """Run the program, padding the points to the batch size that it was exported with."""
         padded = points[torch.arange(batch, device="cpu") % len(points)]
         parts = zip(padded.split(widths, dim=1), shapes, strict=True)
         tensors = [part.reshape(shape).clone() for part, shape in parts]
@@ -194,7 +194,10 @@ def _batch_norm(recorder: Recorder, input: Data, *settings: Any) -> Data:
 def _elu(
     recorder: Recorder, input: Data, alpha: float = 1, scale: float = 1, input_scale: float = 1
 ) -> Data:
-    """ATen writes SELU and CELU as this too. Its `input_scale` acts only below zero."""
+    """Record ATen's ELU, which also stands for SELU and CELU.
+
+    Its `input_scale` acts only below zero.
+    """
     inner = recorder.entrywise(operations.multiply, (input, input_scale))
     return recorder.entrywise(operations.selu, (inner, alpha * input_scale, scale / input_scale))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,7 +17,7 @@ from nnmpc_torch.network.importers import operations
 from nnmpc_torch.network.importers.folding import Folder
 from nnmpc_torch.network.importers.graph import Live, present, refusal
 from nnmpc_torch.network.importers.pytorch import supported as known
-from nnmpc_torch.network.importers.pytorch.reading import precision_for, with_plain_weights
+from nnmpc_torch.network.importers.pytorch.evaluation import precision_for, with_plain_weights
 from nnmpc_torch.network.importers.recording import Data, Recorder
 from nnmpc_torch.network.stored import Foldable
 from nnmpc_torch.support.checks import Array
@@ -34,7 +35,10 @@ class Attribute(Live):
 
 @dataclass(frozen=True, eq=False)
 class Call(Live):
-    """A function, or a method by name. Of constants, it is one too: `self.variance.sqrt()`, say."""
+    """A call of a function, or of a method by name.
+
+    A call on constants is a constant too, as `self.variance.sqrt()` is.
+    """
 
     target: Any
     args: tuple[Any, ...]
@@ -50,7 +54,7 @@ class Call(Live):
             return getattr(self.args[0], self.target)(*self.args[1:], **self.kwargs)
         return self.target(*self.args, **self.kwargs)
 
-    def mapped(self, function: Any) -> Call:
+    def mapped(self, function: Callable[[Any], Any]) -> Call:
         args, kwargs = map_aggregate((self.args, self.kwargs), function)
         return Call(self.target, tuple(args), dict(kwargs))
 
@@ -60,7 +64,7 @@ def holds(kind: type, *arguments: Any) -> bool:
 
 
 def take_module(recorder: Recorder, path: str, data: Any) -> Any:
-    """What the submodule makes of `data`."""
+    """Record a call of the submodule at `path`, and return its result."""
     constant = Attribute(path)
     layer = constant.read(recorder.source)
     plain: Any = layer if isinstance(layer, Foldable) else with_plain_weights(layer)
@@ -89,7 +93,7 @@ def take_module(recorder: Recorder, path: str, data: Any) -> Any:
 
 
 def take_call(recorder: Recorder, name: str, call: Call) -> Any:
-    """What a function or a method gives: `Data`, a tuple of them, or a constant."""
+    """Record a call of a function or a method. Return `Data`, a tuple of them, or a constant."""
     if name in known.DESCRIBING:
         return call.mapped(_blank).read(recorder.source)
     if name in known.IMITATING:
@@ -112,7 +116,7 @@ def take_call(recorder: Recorder, name: str, call: Call) -> Any:
 
 
 def assign(recorder: Recorder, target: Any, index: Any, value: Any) -> Any:
-    """`target[index] = value`. It gives the target, which need not have been data before."""
+    """Record `target[index] = value`, and return the target, which may have been a constant."""
     if holds(Data, index):
         raise refusal(recorder.label, "its indices depend on the input")
     if not holds(Data, target, value):
@@ -127,7 +131,7 @@ def assign(recorder: Recorder, target: Any, index: Any, value: Any) -> Any:
 
 
 def overwrite(target: Any, result: Any) -> Any:
-    """The end of an operation in place. Views share their places, so they see it too."""
+    """Finish an operation in place. Views share their places, so they see the result too."""
     if not isinstance(target, Data) or target.places.shape != result.places.shape:
         return result
     target.places[...] = result.places
@@ -135,7 +139,7 @@ def overwrite(target: Any, result: Any) -> Any:
 
 
 def _entrywise(recorder: Recorder, name: str, call: Call) -> Data:
-    other = (*call.args[1:], call.kwargs.get("other"))[0]
+    other = call.args[1] if len(call.args) > 1 else call.kwargs.get("other")
     if name in ("max", "min") and not isinstance(other, Data | Live | Tensor):
         raise refusal(recorder.label, "it acts along an axis; use maximum or minimum of two values")
     kwargs = {key: value for key, value in call.kwargs.items() if key != "inplace"}
@@ -193,7 +197,7 @@ def _prelu(recorder: Recorder, input: Data, weight: Any) -> Data:
     return recorder.entrywise(operations.leaky_relu, (input, weight))
 
 
-_OTHERS: dict[str, Any] = {
+_OTHERS: dict[str, Callable[..., Data]] = {
     "linear": _linear,
     **dict.fromkeys(("matmul", "mm", "mv", "bmm", "dot"), _matmul),
     **dict.fromkeys(("addmm", "addmv", "baddbmm"), _add_matmul),
@@ -209,7 +213,7 @@ def _leaves(*arguments: Any) -> list[Any]:
     return found
 
 
-def _is_float32(value: Any) -> bool:
+def _is_float32(value: object) -> bool:
     return isinstance(value, Tensor) and value.dtype == torch.float32
 
 

@@ -11,7 +11,7 @@ from torch import nn
 from nnmpc_torch.network.activations import Kind
 from nnmpc_torch.network.importers import operations
 from nnmpc_torch.network.importers.folding import Folder, Value
-from nnmpc_torch.network.importers.pytorch.reading import with_plain_weights
+from nnmpc_torch.network.importers.pytorch.evaluation import with_plain_weights
 from nnmpc_torch.network.stored import Foldable
 
 UNKNOWN = "it is not a known layer or function"
@@ -104,7 +104,7 @@ IMITATING = {
     "new_full",
     "new_tensor",
 }
-# The same for their second argument.
+# These read only the shape or the type of their second argument.
 MATCHING = {"to", "type_as", "view_as", "reshape_as", "expand_as"}
 
 # Modules that act entry by entry: the function, and the attributes that are its arguments.
@@ -133,7 +133,10 @@ ENTRYWISE_MODULES = tuple(_ENTRYWISE_MODULES)
 
 
 def fold_module(folder: Folder, value: Value, layer: nn.Module, channels: Any = None) -> Value:
-    """`channels` gives each entry's channel, for a layer that has a constant for each channel."""
+    """Apply one of the known modules to the value.
+
+    `channels` gives each entry's channel, for a layer that has a constant for each channel.
+    """
     if isinstance(layer, nn.Linear):
         layer = with_plain_weights(layer)
         return folder.linear(value, layer.weight, layer.bias)

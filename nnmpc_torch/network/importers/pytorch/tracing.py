@@ -59,7 +59,7 @@ def _operator(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class _Proxy(fx.Proxy):
-    """`fx.Proxy` would take `a += b` for `a = a + b`, and has neither shape nor assignment."""
+    """A proxy with a shape, assignment, and operations in place, all of which `fx.Proxy` lacks."""
 
     __iadd__, __isub__ = _operator(operator.iadd), _operator(operator.isub)
     __imul__, __itruediv__ = _operator(operator.imul), _operator(operator.itruediv)
@@ -100,7 +100,10 @@ class _Proxy(fx.Proxy):
 
 
 class _Tracer(fx.proxy.GraphAppendingTracer):
-    """`values` holds what each node gave: `Data`, a tuple of them, or a constant."""
+    """A tracer that records each node as it is made.
+
+    `values` holds what each node gave: `Data`, a tuple of them, or a constant.
+    """
 
     result: Graph
 
@@ -226,7 +229,7 @@ class _Tracer(fx.proxy.GraphAppendingTracer):
 
 
 def _name(node: fx.Node) -> str:
-    """Of its function or method, or of the attribute that it reads."""
+    """Return the name of the node's function or method, or of the attribute that it reads."""
     if node.op not in ("call_function", "call_method"):
         return node.op
     if node.target is getattr:

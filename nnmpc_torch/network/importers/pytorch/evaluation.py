@@ -21,7 +21,7 @@ _WEIGHT_HOOKS = (SpectralNorm, WeightNorm, BasePruningMethod)
 
 
 class InFloat64(TorchFunctionMode):
-    """Inside it, this thread's torch functions compute in float64, whatever they are given."""
+    """A mode in which this thread's torch functions compute in float64, whatever they get."""
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
@@ -31,7 +31,10 @@ class InFloat64(TorchFunctionMode):
 
 
 def precision_for(values: Iterable[Any]) -> AbstractContextManager[Any]:
-    """Constants that are computed from float32 alone stay float32: stored bounds rely on that."""
+    """Return the context in which to compute a constant from these values.
+
+    A constant that is computed from float32 alone stays float32, as stored bounds rely on that.
+    """
     dtypes = {x.dtype for x in values if isinstance(x, Tensor) and x.is_floating_point()}
     return nullcontext() if dtypes == {torch.float32} else InFloat64()
 
@@ -43,7 +46,10 @@ def _widened(value: Any) -> Any:
 
 
 def with_plain_weights(layer: nn.Module) -> nn.Module:
-    """The layer, or if it computes its weights, a stand-in that holds them with their graph."""
+    """Return the layer, or a stand-in that holds the weights which the layer would compute.
+
+    The stand-in's weights keep their autograd graph.
+    """
     hooks = layer._forward_pre_hooks.values()
     if not hooks and not parametrize.is_parametrized(layer):
         return layer
@@ -62,7 +68,7 @@ def with_plain_weights(layer: nn.Module) -> nn.Module:
 
 
 def _twin(module: nn.Module) -> nn.Module:
-    """A copy in evaluation mode, which shares the parameters."""
+    """Return a copy in evaluation mode, which shares the parameters."""
     twin = object.__new__(type(module))
     vars(twin).update(
         vars(module),

@@ -3,47 +3,47 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
 
 from torch import nn
 
 from nnmpc_torch.errors import NNMPCError, UnsupportedLayerError
+from nnmpc_torch.network.importers.graph import Graph
+from nnmpc_torch.network.importers.pytorch.reader import read_module
 from nnmpc_torch.released.states import wiring
 
-if TYPE_CHECKING:
-    from nnmpc_torch.network.modules import Network
-
 Sizes = tuple[int, ...]
+Wiring = list[list[int | list[int] | None]]
 
 
 def import_again(
-    network: Network, build: Callable[..., Network], released_wiring: list[list[Any]] | None
-) -> Network:
-    """Return a fresh, checked import of the network's source, made by the constructor `build`."""
-    source, width = network.source, network.in_features
+    source: nn.Module, sizes: Sizes, outputs: int, released_wiring: Wiring | None
+) -> tuple[Graph, Sizes]:
+    """Return the source's checked graph, and the sizes of its arguments.
+
+    `sizes` and `outputs` are what the pickle recorded. A released pickle knows only the sum of the
+    sizes, and `released_wiring` tells how to split it.
+    """
     if released_wiring is not None and _takes_several_tensors(source):
-        fresh = _with_wiring(source, width, build, released_wiring)
+        graph, sizes = _with_wiring(source, sum(sizes), released_wiring)
     else:
-        fresh = build(source, inputs=network._inputs or width)
-    if fresh.out_features != network.out_features:
+        graph = read_module(source, sizes, type(source).__name__, smooth=True)
+    if graph.outputs != outputs:
         raise UnsupportedLayerError(
-            f"{type(source).__name__} had {network.out_features} outputs when it was pickled, and "
-            f"now has {fresh.out_features}. Restore its forward, or import it anew."
+            f"{type(source).__name__} had {outputs} outputs when it was pickled, and "
+            f"now has {graph.outputs}. Restore its forward, or import it anew."
         )
-    return fresh
+    return graph, sizes
 
 
-def _with_wiring(
-    source: nn.Module, width: int, build: Callable[..., Network], wanted: list[list[Any]]
-) -> Network:
+def _with_wiring(source: nn.Module, width: int, wanted: Wiring) -> tuple[Graph, Sizes]:
     for sizes in _splits(width):
         try:
-            fresh = build(source, inputs=sizes)
+            graph = read_module(source, sizes, type(source).__name__, smooth=True)
         except NNMPCError:
             continue
-        if wiring(fresh._graph) == wanted:
-            return fresh
+        if wiring(graph) == wanted:
+            return graph, sizes
     raise UnsupportedLayerError(
         f"For no sizes of its arguments does {type(source).__name__} do what it did when it was "
         "pickled. Import it anew, with Network.from_module(network.source, inputs=(n, m))."
