@@ -181,8 +181,8 @@ PROBLEMS = (pendulum, deep_pendulum, unicycle, quadrotor)
 
 @cache
 def _trained(plant: type[Plant], hidden: tuple[int, ...], samples: int, **recipe: Any) -> nm.Model:
-    from nnmpc_torch.identification.training.run import train
-    from nnmpc_torch.identification.transitions.fitting import Recipe  # Lightning is slow to import
+    from nnmpc_torch.identification.training.recipe import Recipe
+    from nnmpc_torch.identification.transitions.fitting import train
 
     task = plant_task(plant(), samples, recipe.get("seed", 0))
     model = train(task, Recipe(list(hidden), **recipe), CACHE).model

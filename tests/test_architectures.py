@@ -9,15 +9,15 @@ from torch.nn import functional
 
 import nnmpc_torch as nm
 from nnmpc_torch.data import Experiment
-from nnmpc_torch.identification.narx.assembly import Frame
+from nnmpc_torch.identification.narx.assembly import ModelBuilder
 from nnmpc_torch.identification.narx.predictor import Predictor
 from nnmpc_torch.identification.narx.regressors import spanning
 from nnmpc_torch.identification.narx.series import Series
 from nnmpc_torch.identification.saturation import saturated
-from nnmpc_torch.identification.training.run import train
+from nnmpc_torch.identification.training.recipe import ACTIVATIONS, Recipe
 from nnmpc_torch.identification.transitions import sampling
-from nnmpc_torch.identification.transitions.architecture import ACTIVATIONS, ResidualNetwork
-from nnmpc_torch.identification.transitions.fitting import Fit, Recipe
+from nnmpc_torch.identification.transitions.architecture import ResidualNetwork
+from nnmpc_torch.identification.transitions.fitting import Fit, train
 from nnmpc_torch.plants import Pendulum, Plant
 
 SHORT = Recipe([8], epochs=1, batches=150, batch_size=64, learning_rate=0.03)
@@ -90,7 +90,7 @@ def test_the_model_of_a_log_predicts_what_training_scored():
     log = Experiment(u[:, None], y[:, None], ("u",), ("y",), 1.0)
     predictor = Predictor(Series.of([log]).after(1), spanning(1, 1, 2, [[0]], 1))
     theta, levels = predictor.least_squares(predictor.series.pieces), np.array([[-np.inf], [2]])
-    task = Frame([log], None, None).task(predictor, theta, 4, levels, 0.1)
+    task = ModelBuilder([log], None, None).task(predictor, theta, 4, levels, 0.1)
     fit = Fit(task, replace(SHORT, activation="gelu", residual=True))
     randomised(fit.scaled.core)
     fit.correction.data += 0.05

@@ -10,13 +10,13 @@ import torch
 import nnmpc_torch as nm
 from nnmpc_torch.data import Experiment
 from nnmpc_torch.identification import excitation
-from nnmpc_torch.identification.narx.assembly import Frame, free_run
-from nnmpc_torch.identification.narx.order_selection import Wishes
+from nnmpc_torch.identification.narx.assembly import ModelBuilder, free_run
+from nnmpc_torch.identification.narx.order_selection import FixedOrders
 from nnmpc_torch.identification.narx.predictor import Predictor
 from nnmpc_torch.identification.narx.procedure import Options, identify_log
 from nnmpc_torch.identification.narx.regressors import spanning
 from nnmpc_torch.identification.narx.series import Series, windows
-from nnmpc_torch.identification.transitions.fitting import Recipe
+from nnmpc_torch.identification.training.recipe import Recipe
 from nnmpc_torch.network.scalar import Kind
 
 QUICK = {"hidden": [6], "epochs": 4}
@@ -52,9 +52,9 @@ def valve(y, k, u):
 def two_by_two():
     rng = np.random.default_rng(0)
     log = experiment(rng.normal(size=(80, 2)), rng.normal(3, 100, (80, 2)), rng.normal(size=80))
-    taps = spanning(2, 2, 2, [[0], [3], [1]], 1)
-    predictor = Predictor(Series.of([log]).after(taps.first), taps, [4, 3], Kind.TANH)
-    theta = predictor.around(predictor.least_squares(predictor.series.pieces), 0)
+    regressors = spanning(2, 2, 2, [[0], [3], [1]], 1)
+    predictor = Predictor(Series.of([log]).after(regressors.first), regressors, [4, 3], Kind.TANH)
+    theta = predictor.initial_parameters(predictor.least_squares(predictor.series.pieces), 0)
     return log, predictor, theta + 0.1 * rng.normal(size=len(theta))
 
 
@@ -71,12 +71,14 @@ def test_the_free_runs_gradient_matches_finite_differences(two_by_two):
 
 def test_the_model_predicts_what_the_fit_scored(two_by_two):
     log, predictor, theta = two_by_two
-    series, taps = predictor.series, predictor.taps
-    model = Frame([log], None, None).model(predictor, theta)
-    errors = free_run(model, taps, [log], taps.first) - log.outputs[taps.first + 1 :]
+    series, regressors = predictor.series, predictor.regressors
+    model = ModelBuilder([log], None, None).model(predictor, theta)
+    errors = (
+        free_run(model, regressors, [log], regressors.first) - log.outputs[regressors.first + 1 :]
+    )
     np.testing.assert_allclose(errors / series.spread[:2], predictor.errors(theta, series.pieces))
     state = model.state_from(log.outputs[:21], log.inputs[:20], exogenous=log.exogenous[:20])
-    np.testing.assert_array_equal(state, taps.read(log)[20 - taps.first, : model.n])
+    np.testing.assert_array_equal(state, regressors.read(log)[20 - regressors.first, : model.n])
 
 
 def test_dead_times_are_found_for_each_input_and_a_linear_plant_gets_a_linear_model():
@@ -112,13 +114,20 @@ def test_a_nonlinear_saturating_plant_is_learned_across_experiments_and_missing_
     assert found.free_run.network.max() == pytest.approx(4)
 
 
+def test_a_fit_is_cached_under_the_key_that_the_release_gave_it(tmp_path):
+    u = np.tile([-1.0, -1, 1, -1, 1, 1, 1, -1], 8)[:, None]  # its mean and spread are exact
+    log = Experiment(u, np.roll(u, 1), ("u",), ("y",), 1.0)
+    identify_log([log], [log], Options(FixedOrders(1, 0)), Recipe([2], epochs=2), tmp_path)
+    assert [folder.name for folder in tmp_path.iterdir()] == ["3-8790421856749b39ef70cde2"]
+
+
 def test_the_test_rows_change_nothing_in_the_model_and_a_killed_fit_resumes(tmp_path):
     def kill(losses):
         if losses["epoch"] == 2:
             raise RuntimeError("killed")
 
     fitted, test = (experiment(u, response(valve, u)) for u in (steps(0, 200), steps(1, 50)))
-    given = Options(Wishes(1, 0)), Recipe([4], epochs=5)
+    given = Options(FixedOrders(1, 0)), Recipe([4], epochs=5)
     whole, _ = identify_log([fitted], [test], *given, tmp_path / "a")
     other = [replace(test, outputs=-test.outputs)]
     with pytest.raises(RuntimeError, match="killed"):
@@ -143,7 +152,7 @@ def test_what_a_log_cannot_tell_is_said(spoil, message):
     u, y = np.c_[steps(0), steps(1)], steps(2)
     spoil(u, y)
     log = experiment(u, y)
-    doubts = excitation.doubts([log[:400]], [log[400:]])
+    doubts = excitation.find_warnings([log[:400]], [log[400:]])
     assert len(doubts) == (message is not None)
     assert message is None or re.search(message, doubts[0])
 

@@ -7,7 +7,8 @@ import pytest
 from scipy import io
 
 import nnmpc_torch as nm
-from nnmpc_torch.data import Format, read_experiment, table
+from nnmpc_torch.data import Format, table
+from tests.log_files import read_experiment
 
 TIME = 0.5 * np.arange(40)
 U, Y = np.round(np.sin(TIME), 4), np.round(20 + 5 * np.cos(TIME), 2)

@@ -10,8 +10,9 @@ import pytest
 from scipy import io, sparse
 
 import nnmpc_torch as nm
-from nnmpc_torch.data import read_experiment, table
+from nnmpc_torch.data import table
 from nnmpc_torch.data.matlab import load_mat
+from tests.log_files import read_experiment
 
 U, Y = np.sin(np.arange(40.0)), np.cos(np.arange(40.0))
 

@@ -9,10 +9,10 @@ import torch
 
 import nnmpc_torch as nm
 from nnmpc_torch.identification.saturation import find_levels
-from nnmpc_torch.identification.training.run import train
+from nnmpc_torch.identification.training.recipe import Recipe
 from nnmpc_torch.identification.training.stopping import Terminated
 from nnmpc_torch.identification.transitions import sampling
-from nnmpc_torch.identification.transitions.fitting import Recipe
+from nnmpc_torch.identification.transitions.fitting import train
 from nnmpc_torch.plants import Pendulum
 
 SHORT = Recipe([16], epochs=4, batches=60, batch_size=64)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nnmpc_torch.app.config.settings import Config, as_list
-from nnmpc_torch.data import Experiment, Format, Reading, read_pieces
+from nnmpc_torch.data import Experiment, Format, ParsedLog, read_pieces
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.support.checks import check_positive
 
@@ -69,7 +69,7 @@ def columns(data: Config, role: str) -> list[str | int]:
     return [] if data.get(role) is None else as_list(data[role])
 
 
-def _read(data: Config, sample_time: float | None) -> list[Reading]:
+def _read(data: Config, sample_time: float | None) -> list[ParsedLog]:
     """All files get `sample_time`, or else the first one's."""
     given = Format(**{field.name: data.get(field.name) for field in fields(Format)})
     options = {
@@ -88,7 +88,7 @@ def _read(data: Config, sample_time: float | None) -> list[Reading]:
 
 
 def _hold_out(
-    readings: list[Reading], fraction: float
+    readings: list[ParsedLog], fraction: float
 ) -> tuple[list[Experiment], list[Experiment]]:
     """Each file's first samples, and its last `fraction`, wherever its pieces end."""
     train, test = [], []

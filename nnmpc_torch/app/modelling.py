@@ -15,9 +15,9 @@ from nnmpc_torch.app.log_reading import Log, read_log
 from nnmpc_torch.app.reports import plots
 from nnmpc_torch.app.reports.record import Record
 from nnmpc_torch.errors import InvalidInputError, NNMPCWarning
-from nnmpc_torch.identification.identify import Identified
+from nnmpc_torch.identification.result import Identified
+from nnmpc_torch.identification.training.recipe import ACTIVATIONS, Recipe
 from nnmpc_torch.identification.transitions import sampling
-from nnmpc_torch.identification.transitions.architecture import ACTIVATIONS
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import Network
 from nnmpc_torch.network.importers.file_formats import is_onnx
@@ -26,7 +26,6 @@ from nnmpc_torch.support.checks import Array, check_choice, check_count, check_p
 if TYPE_CHECKING:
     from nnmpc_torch.identification.narx.procedure import Options
     from nnmpc_torch.identification.training.run import Trained
-    from nnmpc_torch.identification.transitions.fitting import Recipe
     from nnmpc_torch.identification.transitions.task import Task
 
 
@@ -107,8 +106,6 @@ def _around(network: Network, plant: Any, predicts: str) -> Model:
 
 def _recipe(config: Config) -> tuple[Recipe, Path]:
     """And the cache's folder."""
-    from nnmpc_torch.identification.transitions.fitting import Recipe  # Lightning is slow to import
-
     options, network = dict(config["train"]), config["network"]
     cache = Path(str(options.pop("cache"))).expanduser()
     options["residual"] = settings.flag(network["residual"], "network.residual")
@@ -130,7 +127,7 @@ def _record_training(record: Record, trained: Trained, cache: Path) -> None:
 
 
 def _train(config: Config, record: Record, task: Task) -> Model:
-    from nnmpc_torch.identification.training.run import train
+    from nnmpc_torch.identification.transitions.fitting import train  # Lightning is slow to import
 
     recipe, cache = _recipe(config)
     trained = train(task, recipe, cache, progress=True, on_epoch=record.log)
@@ -177,7 +174,7 @@ def _from_log(config: Config, record: Record) -> LogFit:
 
 
 def _log_options(config: Config, inputs: int) -> Options:
-    from nnmpc_torch.identification.narx.order_selection import Wishes
+    from nnmpc_torch.identification.narx.order_selection import FixedOrders
     from nnmpc_torch.identification.narx.procedure import Options
 
     data, decay = config["data"], config["train"]["weight_decay"]
@@ -195,7 +192,7 @@ def _log_options(config: Config, inputs: int) -> Options:
     if fraction >= 1:
         raise InvalidInputError(f"data.validation_fraction must be below 1; got {fraction}.")
     return Options(
-        Wishes(count("output_lags", 1), count("input_lags", 0), delays, count("window", 1)),
+        FixedOrders(count("output_lags", 1), count("input_lags", 0), delays, count("window", 1)),
         None if decay == "auto" else decay,
         fraction,
         settings.flag(data["saturation"], "data.saturation"),

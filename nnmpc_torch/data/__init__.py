@@ -1,7 +1,7 @@
 """Read measured logs, as people really save them."""
 
 from nnmpc_torch.data.experiment import Experiment
-from nnmpc_torch.data.reading import Reading, read_experiment, read_pieces
+from nnmpc_torch.data.reading import ParsedLog, read_pieces
 from nnmpc_torch.data.table import Format
 
-__all__ = ["Experiment", "Format", "Reading", "read_experiment", "read_pieces"]
+__all__ = ["Experiment", "Format", "ParsedLog", "read_pieces"]

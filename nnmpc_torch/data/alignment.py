@@ -16,13 +16,16 @@ _SAME_SCAN = 0.25  # readings this share of a step apart count as simultaneous
 def align(
     table: Table, held: list[Signal], outputs: list[Signal], max_gap: float
 ) -> tuple[list[Signal], list[str], list[str]]:
-    """The signals at the slowest output's times; sentences on what is missing, and on the rest."""
+    """Return the signals at the slowest output's times, and two lists of sentences.
+
+    The first says where readings are missing, and the second where they were held or interpolated.
+    """
     signals = [_without_repeats(table, signal) for signal in (*held, *outputs)]
     for signal in signals[len(held) :]:
         if len(signal.values) < 3:
             raise FileFormatError(f"{table.source} has under 3 readings of {signal.name}.")
-    pace = max(signals[len(held) :], key=lambda signal: np.median(np.diff(_times(signal))))
-    grid, aligned, missing, remarks = _times(pace), [], [], []
+    slowest = max(signals[len(held) :], key=lambda signal: np.median(np.diff(_times(signal))))
+    grid, aligned, missing, remarks = _times(slowest), [], [], []
     slack = _SAME_SCAN * np.median(np.diff(grid))
     for index, signal in enumerate(signals):
         times, values, is_held = _times(signal), signal.values, index < len(held)
@@ -43,12 +46,13 @@ def align(
         if not is_held:
             taken = np.where(is_exact, taken, np.interp(grid, times, values))
         if not is_known.all():
-            where = places(table, pace.lines[~is_known])
+            where = places(table, slowest.lines[~is_known])
             missing.append(f"{where}: {signal.name} has no reading at this time.")
         if count := np.count_nonzero(is_known & ~is_exact):
             how = "held from its last reading" if is_held else "interpolated between its readings"
-            remarks.append(f"{signal.name} is {how} at {count:,} of the times of {pace.name}.")
-        aligned.append(Signal(signal.name, np.where(is_known, taken, np.nan), pace.lines, grid, {}))
+            remarks.append(f"{signal.name} is {how} at {count:,} of the times of {slowest.name}.")
+        taken = np.where(is_known, taken, np.nan)
+        aligned.append(Signal(signal.name, taken, slowest.lines, grid, faults={}))
     return aligned, missing, remarks
 
 
@@ -58,11 +62,12 @@ def _times(signal: Signal) -> Array:
 
 
 def _on_change(values: Array, grid: Array) -> bool:
+    """Return whether the tag seems to be stored only when its value changes."""
     return 2 * len(values) < len(grid) and bool(np.diff(values).all())
 
 
 def _without_repeats(table: Table, signal: Signal) -> Signal:
-    """Exports that overlap hold some readings twice."""
+    """Drop the readings that stand twice, as they do in exports that overlap."""
     repeats = np.flatnonzero(np.diff(_times(signal)) == 0)
     differ = np.abs(signal.values[repeats + 1] - signal.values[repeats]) > 0
     if differ.any():

@@ -1,11 +1,10 @@
-"""MAT and NPZ files."""
+"""Read MAT and NPZ files."""
 
 from __future__ import annotations
 
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy import io
@@ -78,7 +77,7 @@ class ArrayTable(Table):
         return values[:, : len(columns)], values[:, -1] if time else None
 
 
-def _load(path: Path) -> tuple[Mapping[str, Any], list[str]]:
+def _load(path: Path) -> tuple[Mapping[str, object], list[str]]:
     try:
         if path.suffix.lower() == ".mat":
             return load_mat(path)
@@ -95,7 +94,7 @@ def _load(path: Path) -> tuple[Mapping[str, Any], list[str]]:
         ) from error
 
 
-def _numeric(content: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, np.ndarray]]:
+def _numeric(content: Mapping[str, object], prefix: str) -> Iterator[tuple[str, np.ndarray]]:
     for name, value in content.items():
         if isinstance(value, io.matlab.MatlabOpaque | io.matlab.MatlabFunction):
             continue

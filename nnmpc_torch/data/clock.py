@@ -1,4 +1,4 @@
-"""A log's time column: which it is, and its unit."""
+"""Find a log's time column, and its unit."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ _SYMBOLS = tuple(words.split()[0] for words in _UNITS.values())
 
 
 class Evidence(Enum):
-    """Why a column is taken for the time. All but NAME must be borne out by `keeps_time`."""
+    """The reason to take a column for the time. `keeps_time` must confirm any but NAME."""
 
     NAME = auto()  # it was chosen, or is called time
     CONTENT = auto()  # it holds dates, or numbers under a name that hints at time
@@ -43,14 +43,14 @@ class Evidence(Enum):
 
 @dataclass(frozen=True)
 class Clock:
-    """`columns` is one column, or a date and a time of day."""
+    """A candidate for the time: `columns` is one column, or a date and a time of day."""
 
     columns: tuple[int, ...]
     evidence: Evidence
 
 
 def find_clocks(table: Table, time: str | int | None, taken: Collection[int]) -> list[Clock]:
-    """The columns that may be the time, the likeliest first."""
+    """Return the columns that may be the time, with the likeliest first."""
     if time is None:
         return []
     free = [column for column in range(len(table.names)) if column not in taken]
@@ -78,11 +78,12 @@ def find_clocks(table: Table, time: str | int | None, taken: Collection[int]) ->
 
 
 def holds_numbers(table: Table, column: int) -> bool:
-    """Whether any of its first cells is one: a sensor may have been off for the rest."""
+    """Return whether any of a column's first cells is a number. The sensor may have been off."""
     return any(map(is_number, table.head(column)))
 
 
 def keeps_time(clock: Clock, readings: Array, stamped: bool) -> bool:
+    """Return whether the readings advance as those of a clock would."""
     if clock.evidence is Evidence.NAME:
         return True
     steps = np.diff(readings[~np.isnan(readings)])
@@ -99,7 +100,7 @@ def is_regular(steps: Array) -> bool:
 
 
 def in_seconds(table: Table, clock: Clock, readings: Array, unit: str | None) -> Array:
-    """Seconds since the earliest reading. `unit` overrules the one in the column's name."""
+    """Return the seconds since the earliest reading. `unit` overrules the column's name."""
     column, known = clock.columns[0], np.unique(readings[~np.isnan(readings)])
     if len(known) < 2:
         raise FileFormatError(
@@ -112,7 +113,9 @@ def in_seconds(table: Table, clock: Clock, readings: Array, unit: str | None) ->
     if unit is not None:
         return elapsed * _SECONDS[check_choice(unit, "data.time_unit", _SYMBOLS)]
     stem, unit = _stem_and_unit(table.names[column])
-    if (unit := stem if _is_unit(stem) else unit) in _SECONDS:
+    if _is_unit(stem):
+        unit = stem
+    if unit in _SECONDS:
         return elapsed * _SECONDS[unit]
     if clock.evidence is Evidence.POSITION:
         return elapsed
@@ -134,7 +137,7 @@ def in_seconds(table: Table, clock: Clock, readings: Array, unit: str | None) ->
 
 
 def _with_partner(table: Table, column: int, stamps: list[int]) -> tuple[int, ...]:
-    """A date and a time of day often stand in two columns, side by side."""
+    """Return the column, or the neighbouring date and time of day that it is one of."""
     dates = [c for c in stamps if not any(":" in cell for cell in table.head(c))]
     times = [
         c for c in stamps if are_stamps([re.sub(r"^(?!\d+:).*", "", s) for s in table.head(c)])
@@ -144,12 +147,12 @@ def _with_partner(table: Table, column: int, stamps: list[int]) -> tuple[int, ..
 
 
 def _is_unit(stem: str) -> bool:
-    """A lone h or d is more often a level or a disturbance."""
+    """Return whether a name is a unit of time. A lone h or d is more often a signal."""
     return len(stem) > 1 and stem in _SECONDS
 
 
 def _stem_and_unit(name: str) -> tuple[str, str]:
-    """The unit may also be the last word, as in time_ms."""
+    """Split a name into its stem and its unit, which may also be its last word, as in time_ms."""
     stem, unit = split_unit(name)
     start, _, last = stem.replace("/", " ").rpartition(" ")
     return (start.strip(), last) if start and not unit and last in _SECONDS else (stem, unit)

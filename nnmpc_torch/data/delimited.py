@@ -1,4 +1,4 @@
-"""CSV, TSV and white-space separated text."""
+"""Read CSV, TSV and text that is separated by white space."""
 
 from __future__ import annotations
 
@@ -26,7 +26,8 @@ _GROUPED = r"[-+]?[1-9]\d{0,2}(?:G\d{3})+(?:D\d*)?"  # G groups thousands, and D
 
 class TextTable(Table):
     def __init__(self, source: str, lines: list[str], given: Format) -> None:
-        self.source, self._lines, self._given, self.names = source, lines, given, []
+        self.source, self._lines, self._given = source, lines, given
+        self.names = []
         self.check_size(len(lines) - 2)
         try:
             self._layout = layout.find_layout(source, lines, given)
@@ -61,7 +62,8 @@ class TextTable(Table):
                 cells.append(row[column])
         self.lines = np.array(lines)
         self.stamped = bool(time) and self._holds_stamps(time[0])
-        numeric = {c: self._cells[c] for c in (*columns, *(() if self.stamped else time))}
+        numeric_columns = columns if self.stamped else (*columns, *time)
+        numeric = {column: self._cells[column] for column in numeric_columns}
         decimal = self._decimal_mark(numeric)
         numbers = {column: _numbers(cells, decimal) for column, cells in numeric.items()}
         values = np.stack([numbers[column] for column in columns], axis=1)
@@ -81,7 +83,7 @@ class TextTable(Table):
         return [row for _, row in islice(self._rows(), HEAD_ROWS)]
 
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
-        """Each row of data with its line's number, and with a cell for every name."""
+        """Yield each row of data with its line's number, and with a cell for every name."""
         first, delimiter, width = self._layout.first, self._layout.delimiter, len(self.names)
         # Comments are blanked first, since a quote in one would swallow the lines after it.
         lines = (
@@ -115,10 +117,9 @@ class TextTable(Table):
         with_comma = [(row, s) for row, s in commas if numeric(s)]
         if not with_comma:
             return "."
-        for mark, other in (".,", ",."):
-            if re.search(
-                rf"\d\{other}\d{{3}}\{mark}\d", "\n".join(s for _, s in with_comma[:1000])
-            ):
+        sample = "\n".join(s for _, s in with_comma[:1000])
+        for mark, other in ((".", ","), (",", ".")):
+            if re.search(rf"\d\{other}\d{{3}}\{mark}\d", sample):
                 return mark
         grouped = re.compile(_GROUPED.replace("G", ",").replace("D", r"\."))
         has_points = any("." in s and numeric(s) for texts in cells.values() for s in texts)

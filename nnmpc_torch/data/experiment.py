@@ -11,7 +11,10 @@ from nnmpc_torch.support.checks import Array
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """`inputs` (T, m) and `exogenous` (T, q) are held until the next sample of `outputs` (T, p)."""
+    """Evenly sampled `inputs` (T, m), `outputs` (T, p) and `exogenous` signals (T, q).
+
+    Inputs and exogenous signals are held until the next sample. `sample_time` is in seconds.
+    """
 
     inputs: Array
     outputs: Array
@@ -24,6 +27,15 @@ class Experiment:
     def __post_init__(self) -> None:
         if not self.exogenous.shape[1]:
             object.__setattr__(self, "exogenous", np.empty((len(self.inputs), 0)))
+
+    @property
+    def signals(self) -> Array:
+        """The columns [y, u, d], of shape (T, p + m + q)."""
+        return np.hstack([self.outputs, self.inputs, self.exogenous])
+
+    @property
+    def signal_names(self) -> tuple[str, ...]:
+        return self.output_names + self.input_names + self.exogenous_names
 
     def __len__(self) -> int:
         return len(self.inputs)

@@ -22,7 +22,7 @@ _SAMPLE_LINES = 400
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     """Data starts at line index `first`. A row has `fewest` fields, up to one for each name."""
 
     delimiter: str
@@ -32,14 +32,14 @@ class Layout:
 
 
 def split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
-    """A space stands for any run of white space."""
+    """Split lines into fields. A space as the delimiter stands for any run of white space."""
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
 def filled(row: list[str]) -> int:
-    """How many fields there are, but for empty ones at the end."""
+    """Return the number of fields, without the empty ones at the end."""
     count = len(row)
     while count and not row[count - 1].strip():
         count -= 1
@@ -68,7 +68,8 @@ def join_quoted(lines: list[str]) -> None:
             row = lines[last].split(delimiter)
             quotes += lines[last].count('"')
             # Two stray quotes must not swallow the rows between them.
-            if opening[1] and len(row) >= fields and _values(row[:1]) and _values(row) >= 2:
+            is_data = len(row) >= fields and _count_values(row[:1]) and _count_values(row) >= 2
+            if opening[1] and is_data:
                 break
             if quotes % 2 == 0:
                 joined = " ".join(lines[first : last + 1])
@@ -76,22 +77,21 @@ def join_quoted(lines: list[str]) -> None:
                 break
 
 
-def find_layout(path: str, lines: list[str], given: Format) -> Layout:
-    sample = list(
-        islice(((i, s) for i, s in enumerate(lines) if s.strip(' \t,;|"')), _SAMPLE_LINES)
-    )
+def find_layout(path: str, lines: list[str], given: Format) -> TextLayout:
+    not_blank = ((index, line) for index, line in enumerate(lines) if line.strip(' \t,;|"'))
+    sample = list(islice(not_blank, _SAMPLE_LINES))
     if given.delimiter is not None and len(given.delimiter) != 1:
         raise FileFormatError(f"data.delimiter must be one character; got {given.delimiter!r}.")
     bulk = [line for _, line in sample if not line.lstrip().startswith(COMMENT)]
     bulk = bulk[len(bulk) // 2 :]
     delimiter = given.delimiter or _delimiter(bulk)
-    if not _fit(bulk, delimiter):
+    if not _value_share(bulk, delimiter):
         raise FileFormatError(
             f"{path} holds no rows with two or more numbers. Check the file, or set data.delimiter."
         )
     rows = [next(split([line], delimiter)) for _, line in sample]
     fewest = mode(filled(row) for row in split(bulk, delimiter))
-    values = [0 if is_comment(row) else _values(row) for row in rows]
+    values = [0 if is_comment(row) else _count_values(row) for row in rows]
     regular = [count > 0 and len(row) >= fewest for count, row in zip(values, rows, strict=True)]
     # Data is where rows of values go on, but for comments; a title may hold a number too.
     plain = [i for i, row in enumerate(rows) if not is_comment(row)]
@@ -126,31 +126,31 @@ def find_layout(path: str, lines: list[str], given: Format) -> Layout:
             )
     elif delimiter != " ":
         names = [""] * max(fewest, filled(rows[start]))
-    return Layout(delimiter, sample[start][0], names, fewest)
+    return TextLayout(delimiter, sample[start][0], names, fewest)
 
 
 def _delimiter(lines: list[str]) -> str:
     marks = "\t;,|"
     # White space also splits what tabs leave whole, such as a date and its time of day.
-    if not _fit(lines, "\t") or any(_is_spaced(row) for row in split(lines, "\t")):
+    if not _value_share(lines, "\t") or any(_is_spaced(row) for row in split(lines, "\t")):
         marks += " "
-    return max(marks, key=lambda mark: _fit(lines, mark))
+    return max(marks, key=lambda mark: _value_share(lines, mark))
 
 
 def _is_spaced(row: list[str]) -> bool:
-    """Whether a field holds several numbers, as opposed to groups of thousands."""
+    """Return whether a field holds several numbers, as opposed to groups of thousands."""
     fields = (re.sub(r"(?<=\d) (?=\d{3}\b)", "", cell).split() for cell in row)
     return any(len(f) > 1 and all(re.fullmatch(_NUMBER, word) for word in f) for f in fields)
 
 
-def _values(row: list[str]) -> int:
+def _count_values(row: list[str]) -> int:
     return sum(bool(_VALUE.fullmatch(cell.strip())) for cell in row)
 
 
-def _fit(lines: list[str], delimiter: str) -> float:
-    """The share of fields that are values, over rows with at least two."""
+def _value_share(lines: list[str], delimiter: str) -> float:
+    """Return the share of fields that are values, summed over the rows that have two or more."""
     rows = [[cell for cell in next(split([line], delimiter)) if cell.strip()] for line in lines]
-    return sum(_values(row) / len(row) for row in rows if _values(row) >= 2)
+    return sum(_count_values(row) / len(row) for row in rows if _count_values(row) >= 2)
 
 
 def _clean(row: list[str], delimiter: str) -> list[str]:
@@ -165,11 +165,12 @@ def _clean(row: list[str], delimiter: str) -> list[str]:
 def _is_header(row: list[str], fewest: int, delimiter: str) -> bool:
     names = _clean(row, delimiter)
     missing = {name.lower() for name in names} <= {"", "nan", "na", "n/a", "#n/a", "null", "-"}
-    return not missing and not _values(names) and len(names) >= fewest and sum(map(bool, names)) > 1
+    is_wide_enough = len(names) >= fewest and len(names) - names.count("") > 1
+    return not missing and not _count_values(names) and is_wide_enough
 
 
 def _names_row(rows: list[list[str]], candidates: list[int]) -> int | None:
-    """The last row of text, unless that holds the units."""
+    """Return the last row of text, or the one before it if the last holds the units."""
     unit = re.compile(r"[(\[].*[)\]]|.{0,4}|.+/.+")
     if len(candidates) > 1 and all(unit.fullmatch(cell.strip()) for cell in rows[candidates[-1]]):
         if filled(rows[candidates[-2]]) >= filled(rows[candidates[-1]]):
@@ -178,5 +179,6 @@ def _names_row(rows: list[list[str]], candidates: list[int]) -> int | None:
 
 
 def _counts_columns(row: list[str]) -> bool:
+    """Return whether a row reads 0, 1, 2, … or 1, 2, 3, …, as a header of numbers would."""
     cells = [cell.strip() for cell in row[: filled(row)]]
     return any(cells == [str(i) for i in range(base, base + len(cells))] for base in (0, 1))

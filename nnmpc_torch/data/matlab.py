@@ -10,7 +10,6 @@ import struct
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from scipy import io
 
@@ -25,8 +24,8 @@ _ARRAY_HEADER_BYTES = 4096  # ample for a variable's class, shape and name
 _OBJECT_BYTES = 128  # what Python spends on an array, or on an entry of a cell or a struct
 
 
-def load_mat(path: Path) -> tuple[dict[str, Any], list[str]]:
-    """The variables that may hold numbers, and the names of objects, such as tables, left out."""
+def load_mat(path: Path) -> tuple[dict[str, object], list[str]]:
+    """Return the variables that may hold numbers, and the names of the objects left out."""
     if io.matlab.matfile_version(path)[0] != 1:  # level 4 is flat, and SciPy refuses version 7.3
         table.check_bytes(path, 8 * sum(math.prod(shape) for _, shape, _ in io.whosmat(path)))
         return io.loadmat(path, simplify_cells=True), []
@@ -35,6 +34,7 @@ def load_mat(path: Path) -> tuple[dict[str, Any], list[str]]:
 
 
 def _survey(path: Path) -> tuple[list[str], list[str]]:
+    """Check the file's unpacked size, and return the names of its variables and its objects."""
     content = memoryview(path.read_bytes())
     order = "<" if content[_FILE_HEADER_BYTES - 2 : _FILE_HEADER_BYTES] == b"IM" else ">"
     wanted, objects, total = [], [], 0
@@ -66,7 +66,7 @@ def _inflated(element: memoryview, most: int) -> memoryview:
 
 
 def _elements(content: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
-    """(type, data) at any depth: an array's parts follow it."""
+    """Yield (type, data) for the elements at any depth. An array's parts follow it."""
     place = 0
     while place + 8 <= len(content):
         kind, size = struct.unpack_from(order + "II", content, place)
@@ -80,7 +80,7 @@ def _elements(content: memoryview, order: str) -> Iterator[tuple[int, memoryview
 
 
 def _array_header(parts: Iterator[tuple[int, memoryview]], order: str) -> tuple[int, int, str]:
-    """(class, number of entries, name)."""
+    """Return an array's class, its number of entries and its name."""
 
     def part() -> memoryview:
         for _, data in parts:
@@ -93,7 +93,7 @@ def _array_header(parts: Iterator[tuple[int, memoryview]], order: str) -> tuple[
 
 
 def _loaded_sizes(variable: memoryview, order: str) -> Iterator[int]:
-    """The bytes of each array within, as floats: MATLAB may store a double in one byte."""
+    """Yield each array's size in bytes as floats, since MATLAB may store a double in one byte."""
     parts = _elements(variable, order)
     for kind, data in parts:
         if kind == _MATRIX:

@@ -39,7 +39,7 @@ def cut(
     max_gap: float,
     unit: str = " s",
 ) -> Cuts:
-    """`lines`, `seconds` and `usable` have an entry for each row."""
+    """Split a log at its gaps. `lines`, `seconds` and `usable` have an entry for each row."""
     if seconds is None:
         rows = np.flatnonzero(usable)
         return Cuts(np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1), None, [], [])
@@ -85,11 +85,12 @@ def cut(
 
 
 def is_even(seconds: Array, step: float, has_unit: bool) -> bool:
-    return bool(np.abs(np.diff(seconds) / step - 1).max() < (_EVEN if has_unit else _NEARLY_EVEN))
+    tolerance = _EVEN if has_unit else _NEARLY_EVEN
+    return bool(np.abs(np.diff(seconds) / step - 1).max() < tolerance)
 
 
 def resample(seconds: Array, u: Array, y: Array, step: float) -> tuple[Array, Array]:
-    """Outputs are interpolated. Inputs are held, then averaged over each new step."""
+    """Return (u, y) at an even step: y is interpolated, and u is averaged over each step."""
     seconds = seconds - seconds[0]
     edges = step * np.arange(int(seconds[-1] / step + _EVEN) + 2)
     known = np.r_[seconds, seconds[-1] + 2 * step]

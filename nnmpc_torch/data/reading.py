@@ -1,11 +1,10 @@
-"""One file as evenly sampled experiments, with an account of what was left out."""
+"""Read one file as evenly sampled experiments, with an account of what was left out."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from nnmpc_torch.data import pieces
 from nnmpc_torch.data.alignment import align
 from nnmpc_torch.data.clock import holds_numbers
 from nnmpc_torch.data.experiment import Experiment
-from nnmpc_torch.data.screening import listed, places, without_sentinels
+from nnmpc_torch.data.screening import Sentinels, listed, places, plural, without_sentinels
 from nnmpc_torch.data.signals import Signals, Tags, open_tables, read_columns
 from nnmpc_torch.data.table import Format, Table
 from nnmpc_torch.errors import FileFormatError, InvalidInputError
@@ -24,8 +23,8 @@ _SHORTEST = 3  # samples in a piece
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
-    """A file's unbroken `pieces`, in the order of time. The rest are sentences.
+class ParsedLog:
+    """A file's unbroken `pieces`, in the order of time, and sentences about them.
 
     `account` says what was read, `left_out` what was not, and `filled_in` what was not measured.
     """
@@ -46,13 +45,14 @@ def read_pieces(
     sample_time: float | None = None,
     default_sample_time: float | None = None,
     max_gap: float = 1.5,
-    sentinels: Any = "auto",
+    sentinels: Sentinels = "auto",
     given: Format | None = None,
-) -> Reading:
-    """Columns go by name or index. A bad cell, or a step above `max_gap` usual ones, ends a piece.
+) -> ParsedLog:
+    """Read the columns that are given by name or index, as unbroken pieces.
 
-    Rows with a time in seconds are resampled to `sample_time`, and others are taken to be that far
-    apart. `default_sample_time` is that of the files that this one must agree with.
+    A bad cell, or a step above `max_gap` usual ones, ends a piece. Rows with a time in seconds are
+    resampled to `sample_time`, and others are taken to be that far apart. `default_sample_time` is
+    that of the files that this one must agree with.
     """
     if sample_time is not None:
         sample_time = check_positive(sample_time, "data.sample_time")
@@ -62,13 +62,16 @@ def read_pieces(
         raise InvalidInputError("data.inputs and data.outputs each need columns of their own.")
     found = _find(path, [*inputs, *exogenous, *outputs], time, given or Format())
     found = replace(found, each=[without_sentinels(signal, sentinels) for signal in found.each])
-    table, signals, m, held = found.table, found.each, len(inputs), len(inputs) + len(exogenous)
+    table, signals = found.table, found.each
+    m, held = len(inputs), len(inputs) + len(exogenous)
     left_out, filled_in = found.faults(), list[str]()
     if found.is_tagged:
         signals, missing, filled_in = align(table, signals[:held], signals[held:], max_gap)
         left_out += missing
     values = np.stack([signal.values for signal in signals], axis=1)
-    lines, seconds, names = signals[0].lines, signals[0].seconds, tuple(s.name for s in signals)
+    lines, seconds = signals[0].lines, signals[0].seconds
+    names = tuple(signal.name for signal in signals)
+    input_names, exogenous_names, output_names = names[:m], names[m:held], names[held:]
     usable = np.isnan(values).sum(axis=1) == 0
     cuts = pieces.cut(table, lines, seconds, usable, max_gap, " s" if found.has_unit else "")
     left_out += cuts.gaps
@@ -83,12 +86,13 @@ def read_pieces(
         u, y = values[rows, :held], values[rows, held:]
         if len(rows) >= _SHORTEST and seconds is not None and grid_step is not None:
             if not pieces.is_even(seconds[rows], grid_step, found.has_unit):
-                (u, y), resampled = pieces.resample(seconds[rows], u, y, grid_step), True
+                u, y = pieces.resample(seconds[rows], u, y, grid_step)
+                resampled = True
         if len(y) < _SHORTEST:
             short.append(lines[rows])
         else:
             kept.append(
-                Experiment(u[:, :m], y, names[:m], names[held:], step, u[:, m:], names[m:held])
+                Experiment(u[:, :m], y, input_names, output_names, step, u[:, m:], exogenous_names)
             )
     if not kept:
         remedy = "Check the columns with `nnmpc inspect`, data.max_gap and data.sample_time."
@@ -97,26 +101,16 @@ def read_pieces(
     if short:
         left_out.append(f"{places(table, np.concatenate(short))}: too few rows in a row to use.")
 
-    roles = {"input": names[:m], "exogenous signal": names[m:held], "output": names[held:]}
-    what = [f"the {role}{'s' * (len(n) > 1)} {listed(list(n))}" for role, n in roles.items() if n]
+    roles = {"input": input_names, "exogenous signal": exogenous_names, "output": output_names}
+    what = [f"the {plural(role, len(own))} {listed(own)}" for role, own in roles.items() if own]
     account = [f"Read {len(lines):,} rows of {table.source}, with {listed(what)}.", timing]
     if resampled and step is not None:
         account.append(f"They were resampled to an even step of {step:g} s.")
-    return Reading(kept, account, left_out, filled_in + cuts.bridged)
-
-
-def read_experiment(
-    path: PathLike, inputs: Sequence[str | int], outputs: Sequence[str | int], **options: Any
-) -> Experiment:
-    """A file that must be whole: what `read_pieces` would leave out is refused."""
-    reading = read_pieces(path, inputs, outputs, **options)
-    if reading.left_out:
-        raise FileFormatError(f"{reading.left_out[0]} Mend it, or split the file there.")
-    return reading.pieces[0]
+    return ParsedLog(kept, account, left_out, filled_in + cuts.bridged)
 
 
 def _find(path: PathLike, keys: list[str | int], time: str | int | None, given: Format) -> Signals:
-    """The signals, from the one sheet that has them all."""
+    """Read the signals from the one table or sheet that has them all."""
     found, errors = [], []
     for table in open_tables(path, given)[0]:
         try:
@@ -151,7 +145,7 @@ def _locate(
 def _timing(
     found: Signals, seconds: Array | None, step: float | None, sample_time: float | None
 ) -> tuple[Array | None, float | None, str]:
-    """The times, their usual step if that is in seconds, and a sentence on where they are from."""
+    """Return the times, their usual step if it is in seconds, and a sentence on their source."""
     if found.time is None or seconds is None or step is None:
         apart = "evenly spaced" if sample_time is None else f"{sample_time:g} s apart"
         return None, None, f"No column gives the time, so the rows are taken as {apart}."

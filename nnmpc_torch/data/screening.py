@@ -1,12 +1,13 @@
-"""Find the readings that are none, and say where they stand."""
+"""Find the cells that hold no real reading, and say where in the file they are."""
 
 from __future__ import annotations
 
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,9 @@ from numpy.typing import NDArray
 from nnmpc_torch.data.table import Table, split_unit
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.support.checks import Array
+
+# The values that stand for no reading: numbers, "auto" for the customary codes, or a list of both.
+Sentinels: TypeAlias = str | float | Sequence[str | float] | None
 
 # What loggers write for "no reading": rows of nines, and the ends of integer types.
 _NINES = [10**n - 1 + tail for n in range(3, 10) for tail in (0, 0.9, 0.99, 0.999)]
@@ -50,7 +54,7 @@ class Signal:
 
 
 def places(table: Table, lines: NDArray[np.int64]) -> str:
-    """Such as "log.csv, lines 7, 9–12 and 40"."""
+    """Return a phrase such as "log.csv, lines 7, 9–12 and 40"."""
     lines = np.unique(lines)
     starts = np.flatnonzero(np.r_[True, np.diff(lines) > 1])
     ends = np.r_[starts[1:], len(lines)] - 1
@@ -58,15 +62,22 @@ def places(table: Table, lines: NDArray[np.int64]) -> str:
     words = [str(first) if first == last else f"{first}–{last}" for first, last in runs]
     if len(starts) > _LISTED:
         words.append(f"{len(lines) - starts[_LISTED]:,} more")
-    return f"{table.source}, {table.line_word}{'s' * (len(lines) > 1)} {listed(words)}"
+    return f"{table.source}, {plural(table.line_word, len(lines))} {listed(words)}"
 
 
-def listed(words: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+def listed(words: Sequence[str]) -> str:
+    """Return a phrase such as "a, b and c"."""
+    if len(words) < 2:
+        return "".join(words)
+    return f"{', '.join(words[:-1])} and {words[-1]}"
+
+
+def plural(noun: str, count: int) -> str:
+    return f"{noun}s" if count > 1 else noun
 
 
 def unreadable(values: Array, cells: list[str] | None) -> dict[str, NDArray[np.int64]]:
-    """The rows where `values` is NaN, by what their cells hold."""
+    """Return the rows where `values` is NaN, grouped by what their cells hold."""
     rows = np.flatnonzero(np.isnan(values))
     if cells is None:
         return {"is not a finite number": rows} if rows.size else {}
@@ -79,7 +90,7 @@ def unreadable(values: Array, cells: list[str] | None) -> dict[str, NDArray[np.i
 
 
 def quality_columns(table: Table) -> dict[int, list[int]]:
-    """The columns that rate readings, each with the columns that it rates."""
+    """Return the columns that rate readings, each with the columns that it rates."""
     stems = [split_unit(name)[0] for name in table.names]
     found = {i: match[1] for i, stem in enumerate(stems) if (match := _QUALITY.fullmatch(stem))}
     is_alone = list(found.values()).count("") == 1
@@ -103,10 +114,11 @@ def rated_bad(cells: list[str]) -> NDArray[np.bool_]:
     return np.array([cell in bad for cell in cells], dtype=bool)
 
 
-def without_sentinels(signal: Signal, option: Any) -> Signal:
-    """`option` is data.sentinels: "auto", numbers, a list of both, or None."""
+def without_sentinels(signal: Signal, option: Sentinels) -> Signal:
+    """Return the signal without the readings that stand for no reading."""
+    if option is None or option is False:
+        return signal
     entries = option if isinstance(option, list | tuple) else [option]
-    entries = [] if option is None or option is False else entries
     if not all(e == "auto" or (isinstance(e, Real) and not isinstance(e, bool)) for e in entries):
         raise InvalidInputError(
             f"data.sentinels must be auto, null or numbers such as [-9999]; got {option!r}."
@@ -114,14 +126,15 @@ def without_sentinels(signal: Signal, option: Any) -> Signal:
     for code in (entry for entry in entries if entry != "auto"):
         if (rows := np.flatnonzero(signal.values == code)).size:
             signal = signal.without(rows, f"holds {code:.12g}, one of data.sentinels")
-    for code in _sentinels(signal.values) if "auto" in entries else []:
-        fault = f"holds {code:.12g}, taken for no reading (data.sentinels=null keeps it)"
-        signal = signal.without(np.flatnonzero(signal.values == code), fault)
+    if "auto" in entries:
+        for code in _sentinels(signal.values):
+            fault = f"holds {code:.12g}, taken for no reading (data.sentinels=null keeps it)"
+            signal = signal.without(np.flatnonzero(signal.values == code), fault)
     return signal
 
 
 def _sentinels(values: Array) -> list[float]:
-    """The customary codes among `values` that stand far from all the others."""
+    """Return the customary codes among `values` that stand far from all the other values."""
     values = values[~np.isnan(values)]
     is_code = np.abs(values) >= _HUGE
     # Rounded, since a logger may have stored −999.9 in single precision.
@@ -141,7 +154,7 @@ def _sentinels(values: Array) -> list[float]:
 
 
 def spikes(values: Array) -> NDArray[np.int64]:
-    """The rows of single readings that leap further than the whole signal usually ranges."""
+    """Return the rows of single readings that leap further than the signal usually ranges."""
     rows = np.flatnonzero(~np.isnan(values))
     if len(np.unique(known := values[rows])) < _LEVELS:
         return rows[:0]

@@ -37,7 +37,7 @@ _VALUE = re.compile(r"(.*[ _.])?(value|val|reading|wert)")
 
 @dataclass(frozen=True, eq=False)
 class Signals:
-    """What was read from `table`. `time` has the time column's own faults."""
+    """The signals that were read from `table`. `time` has the time column's own faults."""
 
     table: Table
     each: list[Signal]
@@ -47,7 +47,7 @@ class Signals:
     has_unit: bool = True  # whether the times are known or taken to be seconds
 
     def faults(self) -> list[str]:
-        """A sentence for each kind of bad cell, with its lines."""
+        """Return a sentence for each kind of bad cell, with its lines."""
         return [
             f"{screening.places(self.table, signal.lines[rows])}: {signal.name} {fault}."
             for signal in filter(None, (self.time, *self.each))
@@ -56,7 +56,7 @@ class Signals:
 
 
 def open_tables(path: PathLike, given: Format) -> tuple[Sequence[Table], list[str]]:
-    """A file's tables, and a sentence for each sheet that holds none."""
+    """Return a file's tables, and a sentence for each sheet that holds none."""
     file = existing_file(path)
     check_bytes(file, file.stat().st_size)
     suffix = file.suffix.lower()
@@ -64,8 +64,9 @@ def open_tables(path: PathLike, given: Format) -> tuple[Sequence[Table], list[st
         raise FileFormatError(f"{file} is a spreadsheet of another kind. Save it as xlsx or CSV.")
     if suffix in (".xlsx", ".xlsm"):
         return read_sheets(file, given)
-    kind = ArrayTable if suffix in (".mat", ".npz") else TextTable.load
-    return [kind(file, given)], []
+    if suffix in (".mat", ".npz"):
+        return [ArrayTable(file, given)], []
+    return [TextTable.load(file, given)], []
 
 
 def read_columns(
@@ -76,8 +77,8 @@ def read_columns(
         for rating, rated in screening.quality_columns(table).items()
         if rating not in columns and set(rated) & set(columns)
     }
-    clocks = find_clocks(table, time, columns)
-    for clock in (*(clock for clock in clocks if _may_keep_time(table, clock)), None):
+    clocks = [clock for clock in find_clocks(table, time, columns) if _may_keep_time(table, clock)]
+    for clock in (*clocks, None):
         values, readings = table.read(columns, clock.columns if clock else (), list(ratings))
         if clock is None or (readings is not None and keeps_time(clock, readings, table.stamped)):
             break
@@ -130,7 +131,7 @@ class Tags(Columns):
         return None
 
     def read(self, columns: Sequence[int]) -> Signals:
-        """Each tag's readings, in the order of time."""
+        """Return the readings of each of these tags, in the order of time."""
         (whole,) = self._all.each
         assert whole.seconds is not None
         each = []
@@ -142,13 +143,15 @@ class Tags(Columns):
                 for fault, bad in whole.faults.items()
                 if (own := np.flatnonzero(np.isin(rows, bad))).size
             }
-            parts = whole.values[rows], whole.lines[rows], whole.seconds[rows]
-            each.append(Signal(self.label(column), *parts, faults))
+            name = self.label(column)
+            each.append(
+                Signal(name, whole.values[rows], whole.lines[rows], whole.seconds[rows], faults)
+            )
         return replace(self._all, each=each, is_tagged=True)
 
 
 def _may_keep_time(table: Table, clock: Clock) -> bool:
-    """Judged on the first rows, to spare reading the file for a column that plainly does not."""
+    """Judge a clock on the first rows, to spare reading the file for one that plainly is none."""
     head = table.head(clock.columns[-1])
     return clock.evidence is Evidence.NAME or 2 * len(set(head)) > len(head)
 

@@ -1,4 +1,4 @@
-"""What every log format is read into, and how its columns are named."""
+"""The table that every log format is read into, and the ways to name its columns."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import difflib
 import re
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -24,7 +24,7 @@ HEAD_ROWS = 400  # enough to tell what a column holds
 
 @dataclass(frozen=True)
 class Format:
-    """What to assume where a file is ambiguous. None is to find out, or to refuse."""
+    """The user's statements about an ambiguous file. With None the reader finds out, or refuses."""
 
     encoding: str | None = None
     delimiter: str | None = None
@@ -44,7 +44,7 @@ class Format:
 
 
 class Columns:
-    """`names` has one entry per column, empty where the file gives none."""
+    """Named columns. `names` has an entry for each, which is empty if the file gives none."""
 
     source: str  # the file, and the sheet if it has any
     names: list[str]
@@ -53,17 +53,20 @@ class Columns:
         return self.names[column] or f"column {column}"
 
     def column(self, key: object) -> int:
-        """By its index from 0, its name, or its name without regard to case or a unit."""
+        """Find a column by its index from 0, its name, or its name without case or a unit."""
         if isinstance(key, int) and not isinstance(key, bool):
             if not 0 <= key < len(self.names):
                 raise FileFormatError(
                     f"{self.source} has columns 0 to {len(self.names) - 1}, so no column {key}."
                 )
             return key
-        spellings: tuple[Callable[[str], str], ...] = (str, _loose, lambda n: split_unit(n)[0])
-        for spelling in spellings:
-            wanted = str(key) if spelling is str else _loose(str(key))
-            found = [i for i, name in enumerate(self.names) if name and spelling(name) == wanted]
+        spellings = (
+            (str(key), self.names),
+            (_loose(str(key)), map(_loose, self.names)),
+            (_loose(str(key)), (split_unit(name)[0] for name in self.names)),
+        )
+        for wanted, spelled in spellings:
+            found = [i for i, name in enumerate(spelled) if self.names[i] and name == wanted]
             if len(found) == 1:
                 return found[0]
             if found:
@@ -92,23 +95,23 @@ class Table(Columns, ABC):
 
     @abstractmethod
     def head(self, column: int) -> list[str]:
-        """The filled cells among a column's first."""
+        """Return the filled cells in a column's first rows."""
 
     @abstractmethod
     def read(
         self, columns: Sequence[int], time: Sequence[int] = (), texts: Sequence[int] = ()
     ) -> tuple[Array, Array | None]:
-        """Values (rows, columns) and times (rows,), with NaN for a cell that holds neither.
+        """Return values (rows, columns) and times (rows,), with NaN for an unreadable cell.
 
         `time` is one column, or a date and a time of day. `texts` are loaded for `cells` only.
         """
 
     def length(self, column: int) -> int | None:
-        """A column's number of rows, in a format where columns may differ in it."""
+        """Return a column's number of rows, if the format lets columns differ in it."""
         return None
 
     def cells(self, column: int) -> list[str] | None:
-        """A column as it was written, unless the format stores numbers."""
+        """Return a column as it was written, or None if the format stores numbers."""
         return None
 
     def place(self, row: int) -> str:
@@ -131,7 +134,7 @@ def check_bytes(path: Path, size: int) -> None:
 
 
 def split_unit(name: str) -> tuple[str, str]:
-    """ "Time (s)" gives ("time", "s")."""
+    """Return a name's stem and unit: "Time (s)" gives ("time", "s")."""
     match = re.fullmatch(r"(.+?) ?[(\[](.*)[)\]]", _loose(name))
     return (match[1], match[2].strip()) if match else (_loose(name), "")
 

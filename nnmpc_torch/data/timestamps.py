@@ -1,4 +1,4 @@
-"""Dates and times of day as seconds."""
+"""Convert dates and times of day to seconds."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ STAMP = re.compile(
 
 
 def are_stamps(cells: list[str]) -> bool:
-    """Whether most are dates or times of day. 1.234.567 is a number."""
+    """Return whether most cells are dates or times of day. 1.234.567 counts as a number."""
     stamps = (s for s in cells if STAMP.fullmatch(s) and not re.fullmatch(r"\d+(\.\d{3})+", s))
     return 2 * sum(1 for _ in stamps) > len(cells)
 
@@ -41,7 +41,7 @@ def are_stamps(cells: list[str]) -> bool:
 def elapsed_seconds(
     parts: list[list[str]], pattern: str | None, place: Callable[[int], str]
 ) -> Array:
-    """Seconds since the first stamp, and NaN for a cell that is none.
+    """Return the seconds since the first stamp, with NaN for a cell that is no stamp.
 
     `parts` is one column, or a date and a time of day. Day and month may be in either order if it
     changes nothing.
@@ -84,21 +84,21 @@ def _parse(stamps: list[str], pattern: str) -> Array:
 
 
 def _spelled_alike(stamps: list[str]) -> tuple[list[str], list[str]]:
-    """The stamps in one spelling, and the patterns that it may have."""
-    model = next((row for row, stamp in enumerate(stamps) if STAMP.fullmatch(stamp)), 0)
-    if re.search(_MONTH, stamps[model], re.IGNORECASE):
+    """Return the stamps in one spelling, and the patterns that this spelling may have."""
+    example = next((row for row, stamp in enumerate(stamps) if STAMP.fullmatch(stamp)), 0)
+    if re.search(_MONTH, stamps[example], re.IGNORECASE):
         stamps = _with_numbered_months(stamps)
     stamps = [stamp.removesuffix("UTC").removesuffix("GMT").rstrip() for stamp in stamps]
-    is_iso = re.match(r"\d{4}-\d\d-\d\d(?!.*[Mm]$)", stamps[model])
+    is_iso = re.match(r"\d{4}-\d\d-\d\d(?!.*[Mm]$)", stamps[example])
     # A fraction of a second may be left out where it is zero.
     if re.search(r":\d\d,\d" if is_iso else r":\d\d[.,]\d", "\n".join(stamps)):
         seconds = re.compile(r"(\d:\d\d:\d\d)(?:[.,](\d+))?")
         stamps = [seconds.sub(lambda m: f"{m[1]}.{m[2] or 0}", stamp) for stamp in stamps]
-    return stamps, ["ISO8601"] if is_iso else _patterns(stamps[model])
+    return stamps, ["ISO8601"] if is_iso else _patterns(stamps[example])
 
 
 def _with_numbered_months(stamps: list[str]) -> list[str]:
-    """14-Mar-24 08:00 becomes 2024-03-14 08:00."""
+    """Respell each stamp, so that 14-Mar-24 08:00 becomes 2024-03-14 08:00."""
     clock = re.compile(rf"(?<!\d)(?=\d\d?:){_CLOCK}", re.IGNORECASE)
 
     @cache
@@ -108,8 +108,9 @@ def _with_numbered_months(stamps: list[str]) -> list[str]:
         if len(months) != 1 or len(numbers) != 2:
             return "no date"
         year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
-        century = "" if len(year) > 2 else "19" if year >= "69" else "20"  # as in strptime
-        return f"{century}{year}-{months[0]:02}-{day:0>2}"
+        if len(year) <= 2:
+            year = ("19" if year >= "69" else "20") + year  # as in strptime
+        return f"{year}-{months[0]:02}-{day:0>2}"
 
     def respelled(stamp: str) -> str:
         if (time := clock.search(stamp)) is None:
@@ -121,10 +122,15 @@ def _with_numbered_months(stamps: list[str]) -> list[str]:
 
 def _patterns(stamp: str) -> list[str]:
     twelve, zone = re.search(r" ?[AaPp][Mm]", stamp), re.search(rf":[^-+Z]*?({_ZONE})$", stamp)
-    clock = ("%I" if twelve else "%H") + (":%M:%S" if re.search(r"\d:\d\d:\d", stamp) else ":%M")
-    clock += ".%f" if re.search(r":\d\d\.\d", stamp) else ""
-    clock += twelve[0][:-2] + "%p" if twelve else ""
-    clock += " " * zone[1].startswith(" ") + "%z" if zone else ""
+    clock = "%I:%M" if twelve else "%H:%M"
+    if re.search(r"\d:\d\d:\d", stamp):
+        clock += ":%S"
+    if re.search(r":\d\d\.\d", stamp):
+        clock += ".%f"
+    if twelve:
+        clock += " %p" if twelve[0].startswith(" ") else "%p"
+    if zone:
+        clock += " %z" if zone[1].startswith(" ") else "%z"
     date = re.match(r"(\d+)([-/.])\d+\2(\d+)(,? +|[T:_]?)", stamp)
     if date is None:
         # "12:30" alone may be hours and minutes, or minutes and seconds.

@@ -1,4 +1,4 @@
-"""Excel workbooks. A sheet becomes lines of text, so that titles and headers are found alike."""
+"""Read Excel workbooks. A sheet becomes lines of text, whose header is found as in a CSV file."""
 
 from __future__ import annotations
 
@@ -9,12 +9,15 @@ import zipfile
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from nnmpc_torch.data import table
 from nnmpc_torch.data.delimited import TextTable
 from nnmpc_torch.data.table import Format, check_bytes
 from nnmpc_torch.errors import FileFormatError, NNMPCError
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 MAX_EMPTY_CELLS = 10**6  # in a sheet, beyond the number of its filled cells
 _EMPTY_CELL = re.compile(rb"<c [^<>]*(?:/>|></c>)")
@@ -29,7 +32,7 @@ class SheetTable(TextTable):
 
 
 def read_sheets(path: Path, given: Format) -> tuple[list[SheetTable], list[str]]:
-    """The tables on `given.sheet` or on all sheets, and why each other sheet holds none."""
+    """Return the tables on `given.sheet` or on all sheets, and why each other sheet has none."""
     tables, refusals = [], []
     for name, lines in _load(path, given).items():
         try:
@@ -71,7 +74,7 @@ def _chosen(path: Path, names: list[str], sheet: str | int | None) -> list[str]:
     raise FileFormatError(f"{path} has no sheet {sheet!r}. Set data.sheet to one of {names}.")
 
 
-def _lines(path: Path, sheet: Any, decimal: str) -> list[str]:
+def _lines(path: Path, sheet: ReadOnlyWorksheet, decimal: str) -> list[str]:
     _check_empty_cells(path, sheet)
     sheet.reset_dimensions()  # some exporters state a wrong size
     filled, size, width = dict[int, str](), 0, 0
@@ -88,8 +91,8 @@ def _lines(path: Path, sheet: Any, decimal: str) -> list[str]:
     return [line + "\t" * (width - line.count("\t")) for line in lines]
 
 
-def _check_empty_cells(path: Path, sheet: Any) -> None:
-    """A formatted empty cell is as slow to parse as a number, so they are counted in the bytes."""
+def _check_empty_cells(path: Path, sheet: ReadOnlyWorksheet) -> None:
+    """Refuse a sheet with too many formatted empty cells, which parse as slowly as numbers."""
     excess = 0
     with sheet._get_source() as xml:  # openpyxl has no public way to a sheet's bytes
         while excess <= MAX_EMPTY_CELLS and (chunk := xml.read(2**20)):
@@ -101,21 +104,24 @@ def _check_empty_cells(path: Path, sheet: Any) -> None:
         )
 
 
-def _trimmed(row: Sequence[Any]) -> Sequence[Any]:
+def _trimmed(row: Sequence[object]) -> Sequence[object]:
     """Cut off the empty cells at the end, of which one formatted cell can make 16,000."""
     left = len(row) - row.count(None)
     for end, cell in enumerate(row):
         if not left:
             return row[:end]
-        left -= cell is not None
+        if cell is not None:
+            left -= 1
     return row
 
 
-def _text(cell: Any, decimal: str) -> str:
+def _text(cell: object, decimal: str) -> str:
     if cell is None:
         return ""
+    if isinstance(cell, bool):
+        return "1" if cell else "0"
     if isinstance(cell, int | float):
-        return str(cell + 0).replace(".", decimal)  # adding 0 makes a number of TRUE
+        return str(cell).replace(".", decimal)
     if isinstance(cell, datetime.timedelta):
         cell = datetime.datetime(2000, 1, 1) + cell
     text = " ".join(str(cell).split())

@@ -1,1 +1,1 @@
-"""From a plant or a log to a trained `Model`. The commands are its public face."""
+"""Fit a `Model` to a log, or to the transitions of a plant."""

@@ -15,14 +15,18 @@ _ROUNDING = 1e-12  # of a typical size: a state that the linear part explains er
 
 
 def errors_at(model: Model, z: Array, following: Array) -> Array:
-    """(count, n): the true next states minus the model's, from each row [x, u, d] of `z`."""
+    """Return the true next states minus the model's, (count, n), for rows [x, u, d] of `z`."""
     dynamics = model.snapshot()
     linear = np.hstack([dynamics.A, dynamics.B, dynamics.E])
     return following - z @ linear.T - dynamics.whole(z) @ dynamics.D.T
 
 
 def store_error_bounds(model: Model, held_out: Array, fresh: Array) -> None:
-    """Both are errors (count, n) on steps that no fit has seen. Too few leave the model alone."""
+    """Give the model the range of `held_out` as its box, and the share of `fresh` that it covers.
+
+    Both are errors (count, n) on steps that no fit has seen. If there are none, or one is not
+    finite, the model is left alone.
+    """
     if not (len(held_out) and len(fresh) and np.isfinite(held_out).all()):
         return
     rounding = _ROUNDING * model.snapshot().scale[: model.n]

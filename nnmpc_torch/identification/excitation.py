@@ -1,4 +1,4 @@
-"""What a log cannot tell, whatever is fitted to it."""
+"""Find what a log cannot tell, whatever is fitted to it."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ import numpy as np
 
 from nnmpc_torch.data import Experiment
 from nnmpc_torch.errors import InvalidInputError
-from nnmpc_torch.identification.narx.regressors import signals
 
 _FLAT = 0.1  # a test output with less than this of the training rows' spread
 _FEW_MOVES = 4  # an input that travels less than this many times its range
@@ -19,8 +18,8 @@ _OUTSIDE = 0.1  # of the training range, on one side
 
 
 def check_all_move(train: Sequence[Experiment]) -> None:
-    spreads = np.ptp(np.vstack([signals(entry) for entry in train]), axis=0)
-    for name, spread in zip(_names(train[0]), spreads, strict=True):
+    spreads = np.ptp(np.vstack([entry.signals for entry in train]), axis=0)
+    for name, spread in zip(train[0].signal_names, spreads, strict=True):
         if spread == 0:
             raise InvalidInputError(
                 f"{name} never changes in the training data, so nothing can be learned about it. "
@@ -29,16 +28,18 @@ def check_all_move(train: Sequence[Experiment]) -> None:
 
 
 def idle_inputs(train: Sequence[Experiment]) -> list[str]:
+    """Return the names of the inputs that make only a few moves."""
     inputs = np.vstack([entry.inputs for entry in train])
     travel = np.abs(np.vstack([np.diff(entry.inputs, axis=0) for entry in train])).sum(axis=0)
     idle = travel < _FEW_MOVES * np.ptp(inputs, axis=0)
     return [name for name, is_idle in zip(train[0].input_names, idle, strict=True) if is_idle]
 
 
-def doubts(train: Sequence[Experiment], test: Sequence[Experiment]) -> list[str]:
-    """One sentence or two for each."""
-    names, p, m = _names(train[0]), len(train[0].output_names), len(train[0].input_names)
-    fitted, tested = (np.vstack([signals(entry) for entry in part]) for part in (train, test))
+def find_warnings(train: Sequence[Experiment], test: Sequence[Experiment]) -> list[str]:
+    """Return a message for each weakness of the training and the test data."""
+    names = train[0].signal_names
+    p, m = len(train[0].output_names), len(train[0].input_names)
+    fitted, tested = (np.vstack([entry.signals for entry in part]) for part in (train, test))
     lower, upper, found = fitted.min(axis=0), fitted.max(axis=0), []
     for i in np.flatnonzero(tested.std(axis=0)[:p] < _FLAT * fitted.std(axis=0)[:p]).tolist():
         found.append(
@@ -66,7 +67,3 @@ def doubts(train: Sequence[Experiment], test: Sequence[Experiment]) -> list[str]
             f"{upper[i]:.4g}. There the model only extrapolates."
         )
     return found
-
-
-def _names(experiment: Experiment) -> tuple[str, ...]:
-    return experiment.output_names + experiment.input_names + experiment.exogenous_names

@@ -1,1 +1,1 @@
-"""Models whose state is a log's past samples, fitted to their free-run error."""
+"""NARX models, whose state is a log's past samples. They are fitted to their free-run error."""

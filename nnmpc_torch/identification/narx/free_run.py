@@ -17,14 +17,16 @@ from nnmpc_torch.support.checks import Array
 
 
 class Simulator(Struct):
-    """The parameters are L, and then each layer, all row by row with the bias last.
+    """The data and the scratch space of a predictor's free run.
 
-    `widths` are z's and each layer's, and `begins` says where each layer's parameters do. `limits`
-    (2, p) clip the prediction. `post`, `slopes` and `pulled` have a row for each width.
+    The parameters are L, and then each layer, all row by row with the bias last. `widths` are those
+    of z and of each layer, and `begins` says where each layer's parameters start. `table` is
+    `Regressors.table`, and its first `fed_back` rows are outputs. `limits` (2, p) clip the
+    prediction. `post`, `slopes` and `adjoints` have a row for each width.
     """
 
     values: Array
-    taps: NDArray[np.int64]
+    table: NDArray[np.int64]
     fed_back: int
     mixing: Array
     widths: NDArray[np.int64]
@@ -35,7 +37,7 @@ class Simulator(Struct):
     regressors: Array
     post: Array
     slopes: Array
-    pulled: Array
+    adjoints: Array
 
 
 @inlined
@@ -55,21 +57,21 @@ def _forward(work: Simulator, theta: Array) -> None:
 
 @inlined
 def _backward(work: Simulator, theta: Array, output: int, row: Array) -> None:
-    """One output's direct derivative into `row`, and that by z into `pulled[0]`."""
+    """Add one output's direct derivative to `row`, and leave that by z in `adjoints[0]`."""
     count, last = work.widths[0], len(work.widths) - 1
-    clear(work.pulled)
+    clear(work.adjoints)
     if last > 0:
-        work.pulled[last, output] = work.gain[output]
+        work.adjoints[last, output] = work.gain[output]
     for layer in range(last - 1, -1, -1):
         width = work.widths[layer]
         for j in range(work.widths[layer + 1]):
-            factor = work.pulled[layer + 1, j] * work.slopes[layer + 1, j]
+            factor = work.adjoints[layer + 1, j] * work.slopes[layer + 1, j]
             if factor != 0.0:
                 begin = work.begins[layer] + j * (width + 1)
                 add_scaled(row[begin:], factor, work.post[layer], width + 1)
-                add_scaled(work.pulled[layer], factor, theta[begin:], width)
+                add_scaled(work.adjoints[layer], factor, theta[begin:], width)
     add_scaled(row[output * (count + 1) :], 1.0, work.post[0], count + 1)
-    add_scaled(work.pulled[0], 1.0, theta[output * (count + 1) :], count)
+    add_scaled(work.adjoints[0], 1.0, theta[output * (count + 1) :], count)
 
 
 @vectorised
@@ -87,7 +89,7 @@ def simulate(
         for step in range(windows[window, 1]):
             k = windows[window, 0] + step
             for i in range(count):
-                column, lag = work.taps[i, 0], work.taps[i, 1]
+                column, lag = work.table[i, 0], work.table[i, 1]
                 work.regressors[i] = work.values[k - lag, column]
                 if i < work.fed_back and lag < step:
                     work.regressors[i] += errors[done - 1 - lag, column]
@@ -106,8 +108,7 @@ def simulate(
                         for i in range(min(work.fed_back, step * len(work.gain))):
                             slope = 0.0
                             for j in range(count):
-                                slope += work.pulled[0, j] * work.mixing[j, i]
-                            _carry(
-                                row, slope, jacobian[done - 1 - work.taps[i, 1], work.taps[i, 0]]
-                            )
+                                slope += work.adjoints[0, j] * work.mixing[j, i]
+                            column, lag = work.table[i, 0], work.table[i, 1]
+                            _carry(row, slope, jacobian[done - 1 - lag, column])
             done += 1

@@ -10,7 +10,7 @@ import numpy as np
 
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.identification.narx.predictor import Predictor
-from nnmpc_torch.identification.narx.regressors import MAX_STATES, Taps, spanning
+from nnmpc_torch.identification.narx.regressors import MAX_STATES, Regressors, spanning
 from nnmpc_torch.identification.narx.series import Fold, Series, Spans, windows
 from nnmpc_torch.support.checks import Array
 
@@ -27,8 +27,8 @@ _SCAN_STEPS, _FIT_STEPS = 6, 15
 
 
 @dataclass(frozen=True)
-class Wishes:
-    """What the user has fixed. None leaves it to be chosen."""
+class FixedOrders:
+    """The orders that the user has fixed. Each one that is None is chosen."""
 
     output_lags: int | None = None
     input_lags: int | None = None
@@ -52,6 +52,7 @@ class LinearFit:
     losses: Array
 
     def on_all(self, spans: Spans) -> Array:
+        """Return the parameters, fitted once more to all of `spans`."""
         every = windows(spans, self.window, _JUDGED_ROWS)
         start = min(self.thetas, key=lambda theta: self.predictor.loss(theta, every))
         return self.predictor.improve(start, every, 2 * _FIT_STEPS)[0]
@@ -61,80 +62,86 @@ def held_out_windows(fold: Fold) -> Spans:
     return windows(fold.held_out, WINDOWS[-1], _JUDGED_ROWS)
 
 
-def typical(losses: Array) -> float:
-    """Over the folds. The geometric mean lets no one of them rule."""
+def mean_loss(losses: Array) -> float:
+    """Return the geometric mean over the folds, which lets no one of them rule."""
     return float(np.exp(np.log(np.asarray(losses) + _EXACT).mean()))
 
 
-def choose(
-    series: Series, held_out: float, sizes: tuple[int, int], wishes: Wishes
+def select_orders(
+    series: Series, held_out: float, sizes: tuple[int, int], fixed: FixedOrders
 ) -> list[LinearFit]:
-    """For (outputs, inputs): the simplest structure that does about the best, then richer ones.
+    """Return the simplest structure that does about the best, and then richer ones.
 
-    `held_out` is as for `Series.folds`.
+    `sizes` is the numbers of outputs and of inputs, and `held_out` is as for `Series.folds`.
     """
-    candidates = _candidates(series, held_out, sizes, wishes)
-    chosen = _compare(series, held_out, candidates, wishes)
-    if any(chosen[0].predictor.taps.dead_times):
+    candidates = _candidates(series, held_out, sizes, fixed)
+    chosen = _compare(series, held_out, candidates, fixed)
+    if any(chosen[0].predictor.regressors.dead_times):
         return chosen
     # Without the dead times that lost, the first rows can be used too.
-    prompt = [taps for taps in candidates if not any(taps.dead_times)]
-    return chosen if prompt == candidates else _compare(series, held_out, prompt, wishes)
+    prompt = [regressors for regressors in candidates if not any(regressors.dead_times)]
+    return chosen if prompt == candidates else _compare(series, held_out, prompt, fixed)
 
 
 def _compare(
-    series: Series, held_out: float, candidates: Sequence[Taps], wishes: Wishes
+    series: Series, held_out: float, candidates: Sequence[Regressors], fixed: FixedOrders
 ) -> list[LinearFit]:
-    """On the same rows, from which none reads back to before its piece began."""
-    series = series.after(max(taps.first for taps in candidates))
+    """Fit the candidates on the same rows, from which none reads back beyond its piece."""
+    series = series.after(max(regressors.first for regressors in candidates))
     folds = series.folds(held_out)
     rows = min(fold.fitted[:, 1].sum() for fold in folds)
-    usable = [t for t in candidates if _ROWS_PER_PARAMETER * (len(t.table) + 1) <= rows]
+    usable = [own for own in candidates if _ROWS_PER_PARAMETER * (len(own.table) + 1) <= rows]
     if not usable or min(fold.held_out[:, 1].sum() for fold in folds) == 0:
         raise InvalidInputError(
             f"{series.rows} training rows are too few for {len(candidates[0].table)} lags. Log "
             "more, or use fewer lags."
         )
-    fits = [_fit(Predictor(series, taps), folds, wishes) for taps in usable]
-    best = min(typical(fit.losses) for fit in fits)
-    good = [fit for fit in fits if typical(fit.losses) <= _AS_GOOD * best]
+    fits = [_fit(Predictor(series, regressors), folds, fixed) for regressors in usable]
+    best = min(mean_loss(fit.losses) for fit in fits)
+    good = [fit for fit in fits if mean_loss(fit.losses) <= _AS_GOOD * best]
     simplest = min(good, key=_size)
-    most = max(len(fit.predictor.taps.table) for fit in fits)
-    rich = [fit for fit in fits if len(fit.predictor.taps.table) >= 0.75 * most]
+    most = max(len(fit.predictor.regressors.table) for fit in fits)
+    rich = [fit for fit in fits if len(fit.predictor.regressors.table) >= 0.75 * most]
     # Where the plant is nonlinear, that error can hide a second state from every linear fit.
-    second = [fit for fit in good if fit.predictor.taps.output_lags >= 2] or [simplest]
-    return list(dict.fromkeys([simplest, min(second, key=_size), min(rich, key=_charged)]))
+    second = [fit for fit in good if fit.predictor.regressors.output_lags >= 2] or [simplest]
+    return list(dict.fromkeys([simplest, min(second, key=_size), min(rich, key=_penalised_loss)]))
 
 
 def _size(fit: LinearFit) -> tuple[int, float]:
-    return len(fit.predictor.taps.table), typical(fit.losses)
+    return len(fit.predictor.regressors.table), mean_loss(fit.losses)
 
 
-def _charged(fit: LinearFit) -> float:
-    return typical(fit.losses) * (1 + _PER_STATE * fit.predictor.taps.states)
+def _penalised_loss(fit: LinearFit) -> float:
+    return mean_loss(fit.losses) * (1 + _PER_STATE * fit.predictor.regressors.states)
 
 
 def _candidates(
-    series: Series, held_out: float, sizes: tuple[int, int], wishes: Wishes
-) -> list[Taps]:
+    series: Series, held_out: float, sizes: tuple[int, int], fixed: FixedOrders
+) -> list[Regressors]:
     drivers = series.values.shape[1] - sizes[0]
-    options = [[[0]] * drivers]
-    if wishes.dead_times is not None:
-        options = [[[delay] for delay in (*wishes.dead_times, *[0] * (drivers - sizes[1]))]]
-    elif wishes.input_lags is None:  # a number given for that is the whole depth
+    stated = [[0]] * drivers
+    if fixed.dead_times is not None:
+        stated[: sizes[1]] = [[delay] for delay in fixed.dead_times]
+    # A number that is given for the input lags is the whole depth.
+    is_scanned = fixed.dead_times is None and fixed.input_lags is None
+    if is_scanned:
         scans = [_scan_delays(series, held_out, sizes, i) for i in range(sizes[0])]
         pairs, singles = np.transpose(scans, (1, 2, 0))
-        options += [pairs.tolist(), singles.tolist(), (pairs - 1).tolist()]
     found = []
     for output_lags, extra in _ORDERS:
-        a = wishes.output_lags or output_lags
-        b = extra if wishes.input_lags is None else wishes.input_lags
-        # One sample is read at the single delays. Many may also start a sample before the pairs.
-        kept = [own for i, own in enumerate(options) if i < 2 or ((i == 2) == (b == 0) and b != 1)]
-        found += [spanning(*sizes, a, delays, b) for delays in kept]
-    if not (fitting := [taps for taps in dict.fromkeys(found) if taps.states <= MAX_STATES]):
+        a = fixed.output_lags or output_lags
+        b = extra if fixed.input_lags is None else fixed.input_lags
+        choices = [stated]
+        if is_scanned:
+            choices.append(pairs.tolist())
+            if b == 0:  # one sample is read at the better delay of each pair
+                choices.append(singles.tolist())
+            elif b > 1:  # many samples may also start one before the pair
+                choices.append((pairs - 1).tolist())
+        found += [spanning(*sizes, a, delays, b) for delays in choices]
+    if not (fitting := [own for own in dict.fromkeys(found) if own.states <= MAX_STATES]):
         raise InvalidInputError(
-            f"These lags give {min(taps.states for taps in found)} states, and the limit is "
+            f"These lags give {min(own.states for own in found)} states, and the limit is "
             f"{MAX_STATES}. Use fewer, or a longer data.sample_time."
         )
     return fitting
@@ -143,9 +150,9 @@ def _candidates(
 def _scan_delays(
     series: Series, held_out: float, sizes: tuple[int, int], output: int
 ) -> tuple[list[int], list[int]]:
-    """Each driver's dead time to one output, by second-order fits with one changed at a time.
+    """Return each driver's dead time to one output, by second-order fits that vary one at a time.
 
-    The first list is for a pair of samples, and the second has the better one of each pair.
+    The first list is for a pair of samples, and the second has the better sample of each pair.
     """
     columns = [output, *range(sizes[0], series.values.shape[1])]
     drivers = len(columns) - 1
@@ -162,7 +169,7 @@ def _scan_delays(
 
     @cache
     def loss(*lags: tuple[int, ...]) -> float:
-        predictor = Predictor(own, Taps(1, sizes[1], 2, lags))
+        predictor = Predictor(own, Regressors(1, sizes[1], 2, lags))
         theta, _ = predictor.improve(predictor.least_squares(own.pieces), chosen, _SCAN_STEPS)
         return predictor.loss(theta, chosen) + _EXACT
 
@@ -174,19 +181,23 @@ def _scan_delays(
         for v in range(drivers):
             tried = [loss_with(v, (d, d + 1)) for d in range(longest + 1)]
             delays[v] = int(np.argmin(tried)) if min(tried) < clear * tried[0] else 0
-    later = [d > 0 and loss_with(v, (d + 1,)) < loss_with(v, (d,)) for v, d in enumerate(delays)]
-    return delays, [d + is_later for d, is_later in zip(delays, later, strict=True)]
+    singles = [
+        d + 1 if d > 0 and loss_with(v, (d + 1,)) < loss_with(v, (d,)) else d
+        for v, d in enumerate(delays)
+    ]
+    return delays, singles
 
 
-def _fit(predictor: Predictor, folds: Sequence[Fold], wishes: Wishes) -> LinearFit:
+def _fit(predictor: Predictor, folds: Sequence[Fold], fixed: FixedOrders) -> LinearFit:
     thetas, fits = [predictor.least_squares(fold.fitted) for fold in folds], []
-    for length in wishes.windows:
+    for length in fixed.windows:
         thetas = [
             predictor.improve(theta, windows(fold.fitted, length, _FIT_ROWS), _FIT_STEPS)[0]
             for theta, fold in zip(thetas, folds, strict=True)
         ]
-        judged = zip(thetas, map(held_out_windows, folds), strict=True)
-        fits.append(
-            LinearFit(predictor, length, thetas, np.array([predictor.loss(*j) for j in judged]))
-        )
-    return min(fits[-1:] if wishes.window else fits, key=lambda fit: typical(fit.losses))
+        losses = [
+            predictor.loss(theta, held_out_windows(fold))
+            for theta, fold in zip(thetas, folds, strict=True)
+        ]
+        fits.append(LinearFit(predictor, length, thetas, np.array(losses)))
+    return fits[-1] if fixed.window else min(fits, key=lambda fit: mean_loss(fit.losses))

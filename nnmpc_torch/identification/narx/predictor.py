@@ -11,7 +11,7 @@ from scipy import linalg
 
 from nnmpc_torch.compiled.structs import zeros
 from nnmpc_torch.identification.narx.free_run import Simulator, simulate
-from nnmpc_torch.identification.narx.regressors import Taps
+from nnmpc_torch.identification.narx.regressors import Regressors
 from nnmpc_torch.identification.narx.series import Series, Spans, windows
 from nnmpc_torch.identification.transitions.scaling import whitening
 from nnmpc_torch.network import Chain, Layer
@@ -28,19 +28,22 @@ _AT_ONCE = 2_000_000  # entries of the Jacobian, about
 
 
 class Predictor:
-    """With no `hidden` layer it is linear. `levels` (2, p) are those at which outputs saturate."""
+    """A NARX predictor, which is linear if it has no `hidden` layer.
+
+    `levels` (2, p) are those at which the outputs saturate.
+    """
 
     def __init__(
         self,
         series: Series,
-        taps: Taps,
+        regressors: Regressors,
         hidden: Sequence[int] = (),
         kind: Kind = Kind.RELU,
         levels: Array | None = None,
     ) -> None:
-        self.series, self.taps, self._kind = series, taps, kind
-        p, count = taps.outputs, len(taps.table)
-        regressors, following = self._sample(series.pieces)
+        self.series, self.regressors, self._kind = series, regressors, kind
+        p, count = regressors.outputs, len(regressors.table)
+        past, following = self._sample(series.pieces)
         widths = [count, *hidden, p] if hidden else [count]
         self._shapes = [
             (p, count + 1),
@@ -52,36 +55,36 @@ class Predictor:
             limits = ((levels - series.mean[:p]) / series.spread[:p]).clip(*limits)
         self._work = Simulator(
             values=series.values,
-            taps=taps.table,
-            fed_back=p * taps.output_lags,
-            mixing=np.ascontiguousarray(whitening(regressors)),
+            table=regressors.table,
+            fed_back=p * regressors.output_lags,
+            mixing=np.ascontiguousarray(whitening(past)),
             widths=np.array(widths, np.int64),
             begins=self._ends.astype(np.int64),
             kind=int(kind),
             # A step's usual change, so that one penalty means the same at any sample time.
-            gain=(following - regressors[:, :p]).std(axis=0),
+            gain=(following - past[:, :p]).std(axis=0),
             limits=limits,
             regressors=np.zeros(count),
-            **zeros((len(widths), max(widths) + 1), "post", "slopes", "pulled"),
+            **zeros((len(widths), max(widths) + 1), "post", "slopes", "adjoints"),
         )
         self._penalised = (np.arange(self._ends[-1]) >= self._ends[0]).astype(float)
 
     def least_squares(self, spans: Spans) -> Array:
-        """The parameters of the linear part that predicts one step best."""
-        regressors, following = self._sample(spans)
-        design = np.c_[regressors @ self._work.mixing.T, np.ones(len(regressors))]
+        """Return the parameters of the linear part that predicts one step best."""
+        past, following = self._sample(spans)
+        design = np.c_[past @ self._work.mixing.T, np.ones(len(past))]
         return np.asarray(np.linalg.lstsq(design, following, rcond=1e-8)[0].T.ravel(), float)
 
-    def around(self, linear: Array, seed: int | Sequence[int]) -> Array:
-        """Parameters that equal the linear ones, with random hidden layers that nothing reads."""
+    def initial_parameters(self, linear: Array, seed: int | Sequence[int]) -> Array:
+        """Return parameters that predict as `linear` does, with random hidden layers."""
         rng = np.random.default_rng(seed)
         layers = [rng.normal(size=shape) / np.sqrt(shape[1]) for shape in self._shapes[1:]]
         layers[-1][:] = 0.0
         return np.concatenate([linear, *map(np.ravel, layers)])
 
     def errors(self, theta: Array, spans: Spans) -> Array:
-        """(steps, p), in standard deviations of each output."""
-        errors = np.empty((spans[:, 1].sum(), self.taps.outputs))
+        """Return the free-run errors (steps, p), in standard deviations of each output."""
+        errors = np.empty((spans[:, 1].sum(), self.regressors.outputs))
         simulate(self._work, theta, spans, errors, np.empty((0, 0, 0)))
         return errors
 
@@ -89,7 +92,7 @@ class Predictor:
         return float(np.nan_to_num(np.mean(self.errors(theta, spans) ** 2), nan=_RUNAWAY**2))
 
     def objective(self, theta: Array, spans: Spans, penalty: float) -> float:
-        """The loss, plus `penalty` times the network's squared weights."""
+        """Return the loss, plus `penalty` times the network's squared weights."""
         return self.loss(theta, spans) + penalty * float(self._penalised @ theta**2)
 
     def improve(
@@ -100,7 +103,7 @@ class Predictor:
         penalty: float = 0.0,
         damping: float = FIRST_DAMPING,
     ) -> tuple[Array, float]:
-        """Lower the objective. Also gives the damping to go on with."""
+        """Take Levenberg–Marquardt steps, and return the parameters and the next damping."""
         ridge, identity = penalty * self._penalised, np.eye(len(theta))
         value = self.objective(theta, spans, penalty)
         for _ in range(steps):
@@ -111,26 +114,24 @@ class Predictor:
             before, size = value, np.median(hessian.diagonal()) + 1e-12 * hessian.trace()
             while value == before and damping < _MOST_DAMPING:
                 with suppress(linalg.LinAlgError):
-                    root = linalg.cho_factor(
-                        hessian + damping * size * identity, check_finite=False
-                    )
+                    damped = hessian + damping * size * identity
+                    root = linalg.cho_factor(damped, check_finite=False)
                     trial = theta - linalg.cho_solve(root, gradient, check_finite=False)
                     if (reached := self.objective(trial, spans, penalty)) < value:
                         theta, value = trial, reached
-                damping = max(
-                    damping * (_AFTER_GAIN if value < before else _AFTER_LOSS), _LEAST_DAMPING
-                )
+                factor = _AFTER_GAIN if value < before else _AFTER_LOSS
+                damping = max(damping * factor, _LEAST_DAMPING)
             if before - value <= _SETTLED * before:
                 return theta, FIRST_DAMPING
         return theta, damping
 
     def in_own_units(self, theta: Array) -> tuple[Array, Chain]:
-        """The next output as `slopes @ [x, u, d]`, plus a network of the same."""
-        series, taps, p = self.series, self.taps, self.taps.outputs
-        columns, parts = taps.table[:, 0], np.split(theta, self._ends[:-1])
+        """Return (slopes, f), such that y⁺ is `slopes @ z + f(z)` for z = [x, u, d]."""
+        series, regressors, p = self.series, self.regressors, self.regressors.outputs
+        columns, parts = regressors.table[:, 0], np.split(theta, self._ends[:-1])
         linear, *layers = (part.reshape(s) for part, s in zip(parts, self._shapes, strict=True))
         mixing = self._work.mixing / series.spread[columns]
-        into, shift = mixing @ taps.selection(), -mixing @ series.mean[columns]
+        into, shift = mixing @ regressors.selection(), -mixing @ series.mean[columns]
         spread = series.spread[:p]
         constant = series.mean[:p] + spread * (linear[:, :-1] @ shift + linear[:, -1])
         *hidden, last = layers or [0 * linear]
@@ -140,14 +141,15 @@ class Predictor:
         return spread[:, None] * linear[:, :-1] @ into, Chain(tuple(chain)).after(into, shift)
 
     def _sample(self, spans: Spans) -> tuple[Array, Array]:
-        """Regressors, and the outputs that follow them."""
+        """Return a sample of the regressors' values, and the outputs that follow them."""
         chosen = windows(spans, 64, _SAMPLE)
         rows = np.concatenate([np.arange(start, start + steps) for start, steps in chosen])
-        values, (columns, lags) = self.series.values, self.taps.table.T
-        return values[rows[:, None] - lags, columns], values[rows + 1, : self.taps.outputs]
+        values = self.series.values
+        columns, lags = self.regressors.table.T
+        return values[rows[:, None] - lags, columns], values[rows + 1, : self.regressors.outputs]
 
     def _normal_equations(self, theta: Array, spans: Spans) -> tuple[Array, Array]:
-        p, size, rows = self.taps.outputs, len(theta), int(spans[:, 1].sum())
+        p, size, rows = self.regressors.outputs, len(theta), int(spans[:, 1].sum())
         hessian, gradient = np.zeros((size, size)), np.zeros(size)
         for group in np.array_split(spans, min(len(spans), 1 + rows * p * size // _AT_ONCE)):
             errors = np.empty((group[:, 1].sum(), p))

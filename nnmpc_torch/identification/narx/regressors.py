@@ -1,4 +1,4 @@
-"""Which past samples predict the next output, and the state that holds them."""
+"""The past samples that predict the next output, and the state that holds them."""
 
 from __future__ import annotations
 
@@ -16,11 +16,11 @@ MAX_STATES = 100
 
 
 @dataclass(frozen=True)
-class Taps:
-    """`y_{k+1}` is read from the last `output_lags` outputs, and `v_{k−lag}` for each of `lags[v]`.
+class Regressors:
+    """The last `output_lags` outputs, and `v_{k−lag}` for each lag in `lags[v]`.
 
-    The drivers v are the m inputs, and then the exogenous signals. The state is
-    `[y_k … y_{k−a+1}, u_{k−1} … u_{k−b}, d_{k−1} … d_{k−c}]`.
+    The drivers v are the m inputs, and then the exogenous signals. The model's state is `[y_k …
+    y_{k−a+1}, u_{k−1} … u_{k−b}, d_{k−1} … d_{k−c}]`.
     """
 
     outputs: int
@@ -34,13 +34,13 @@ class Taps:
 
     @property
     def depths(self) -> tuple[int, int, int]:
-        """(a, b, c)."""
+        """The numbers (a, b, c) of past outputs, inputs and exogenous signals in the state."""
         deepest = [own[-1] for own in self.lags]
         return self.output_lags, max(deepest[: self.inputs]), max(deepest[self.inputs :], default=0)
 
     @property
     def sizes(self) -> tuple[int, int, int]:
-        """(p, m, q)."""
+        """The numbers (p, m, q) of outputs, inputs and exogenous signals."""
         return self.outputs, self.inputs, len(self.lags) - self.inputs
 
     @property
@@ -54,25 +54,27 @@ class Taps:
 
     @cached_property
     def table(self) -> NDArray[np.int64]:
-        """(column of [y, u, d], lag) for each regressor, the outputs first."""
+        """The column of [y, u, d] and the lag of each regressor, with the outputs first."""
         own = [(i, lag) for lag in range(self.output_lags) for i in range(self.outputs)]
         own += [(self.outputs + v, lag) for v, lags in enumerate(self.lags) for lag in lags]
         return np.array(own, np.int64)
 
     @cached_property
     def places(self) -> list[tuple[int, int]]:
-        """(column of [y, u, d], lag) for each entry of the model's [x, u, d]."""
+        """The column of [y, u, d] and the lag of each entry of the model's [x, u, d]."""
         (a, b, c), (p, m, q) = self.depths, self.sizes
-        blocks = (0, p, range(a)), (p, m, range(1, b + 1)), (p + m, q, range(1, c + 1))
-        state = [(at + i, lag) for at, size, lags in blocks for lag in lags for i in range(size)]
-        return state + [(p + v, 0) for v in range(m + q)]
+        outputs = [(i, lag) for lag in range(a) for i in range(p)]
+        inputs = [(p + i, lag) for lag in range(1, b + 1) for i in range(m)]
+        exogenous = [(p + m + i, lag) for lag in range(1, c + 1) for i in range(q)]
+        present = [(p + i, 0) for i in range(m + q)]
+        return outputs + inputs + exogenous + present
 
     def selection(self) -> Array:
-        """The matrix from [x, u, d] to the regressors."""
+        """Return the matrix from [x, u, d] to the regressors."""
         return np.eye(len(self.places))[[self.places.index((c, lag)) for c, lag in self.table]]
 
     def shift(self) -> Array:
-        """[A, B, E] that moves each past sample one place on, with zeros for the outputs."""
+        """Return the [A, B, E] that ages each past sample by one step. Its output rows are 0."""
         matrix = np.zeros((self.states, len(self.places)))
         for row, (column, lag) in enumerate(self.places[: self.states]):
             if lag:
@@ -80,19 +82,15 @@ class Taps:
         return matrix
 
     def read(self, experiment: Experiment) -> Array:
-        """[x, u, d] at each sample from `first` on."""
-        (columns, lags), rows = np.array(self.places).T, np.arange(self.first, len(experiment))
-        return signals(experiment)[rows[:, None] - lags, columns]
-
-
-def signals(experiment: Experiment) -> Array:
-    """[y, u, d], (T, p + m + q)."""
-    return np.hstack([experiment.outputs, experiment.inputs, experiment.exogenous])
+        """Return [x, u, d] at each sample from `first` on."""
+        columns, lags = np.array(self.places).T
+        rows = np.arange(self.first, len(experiment))
+        return experiment.signals[rows[:, None] - lags, columns]
 
 
 def spanning(
     outputs: int, inputs: int, output_lags: int, delays: Sequence[Sequence[int]], extra: int
-) -> Taps:
-    """Each driver is read at each of its `delays`, and for `extra` samples before."""
+) -> Regressors:
+    """Return regressors that read each driver at its `delays`, and `extra` samples before each."""
     lags = (sorted({max(d, 0) + i for d in own for i in range(extra + 1)}) for own in delays)
-    return Taps(outputs, inputs, output_lags, tuple(map(tuple, lags)))
+    return Regressors(outputs, inputs, output_lags, tuple(map(tuple, lags)))

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnmpc_torch.data import Experiment
-from nnmpc_torch.identification.narx.regressors import signals
 from nnmpc_torch.support.checks import Array
 
 # Each row is (start, steps): from the samples up to `start`, predict the next `steps`.
@@ -28,7 +27,7 @@ class Fold:
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """`values` is [y, u, d], one piece after another."""
+    """The standardised columns [y, u, d] of all experiments, one piece after another."""
 
     values: Array
     mean: Array
@@ -37,14 +36,14 @@ class Series:
 
     @classmethod
     def of(cls, experiments: Sequence[Experiment]) -> Series:
-        together = np.vstack([signals(entry) for entry in experiments])
+        together = np.vstack([entry.signals for entry in experiments])
         mean, spread = together.mean(axis=0), together.std(axis=0)
         sizes = np.array([len(entry) for entry in experiments])
         values = np.ascontiguousarray((together - mean) / spread)
         return cls(values, mean, spread, np.c_[sizes.cumsum() - sizes, sizes - 1])
 
     def after(self, rows: int) -> Series:
-        """Predictions start this much later in each piece, so that they may read further back."""
+        """Start the predictions `rows` later in each piece, so that they may read further back."""
         pieces = self.pieces + np.array([rows, -rows])
         return replace(self, pieces=pieces[pieces[:, 1] > 0])
 
@@ -53,14 +52,14 @@ class Series:
         return int(self.pieces[:, 1].sum())
 
     def folds(self, fraction: float) -> list[Fold]:
-        """The first holds out the last rows: `fraction` of them, if that is given."""
+        """Return the folds. The first holds out the last rows: `fraction` of them, if not 0."""
         if fraction or self.rows > _FEW_ROWS:
             return [self._fold(1 - (fraction or _HELD_OUT), 1)]
         size = _HELD_OUT_OF_FEW
         return [self._fold(begin, begin + size) for begin in (1 - size, 0.5, 0.2)]
 
     def _fold(self, begin: float, end: float) -> Fold:
-        """Counted over all pieces in turn, so that short ones are not cut up."""
+        """Hold out the rows between two fractions, counted over all pieces in turn."""
         before, sizes = self.pieces[:, 1].cumsum() - self.pieces[:, 1], self.pieces[:, 1]
 
         def part(low: float, high: float) -> Spans:
@@ -73,7 +72,7 @@ class Series:
 
 
 def windows(spans: Spans, length: int, most_rows: int) -> Spans:
-    """Of about this length. They cover the spans, or an even sample of them."""
+    """Return windows of about `length` that cover the spans, or an even sample of them."""
     found = []
     for start, steps in spans:
         count = max(round(steps / length), 1)

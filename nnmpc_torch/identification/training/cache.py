@@ -14,7 +14,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from nnmpc_torch.errors import NNMPCWarning
 from nnmpc_torch.model import Model
-from nnmpc_torch.support.files import atomic_path, load_tensors, save_tensors
+from nnmpc_torch.support.files import PathLike, atomic_path, load_tensors, save_tensors
 
 History = list[dict[str, float]]
 Content = TypeVar("Content")
@@ -24,15 +24,17 @@ _CHECKPOINT_KEYS = {"pytorch-lightning_version", "loops", "optimizer_states", "l
 
 
 class AtomicCheckpoints(TorchCheckpointIO):
-    """Lightning's own goes by way of the temporary folder, which may be on another disk.
+    """Checkpoints that are written atomically, and verified when they are read.
 
-    Nor does it verify what it reads.
+    Lightning's own go by way of the temporary folder, which may be on another disk.
     """
 
-    def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: PathLike, storage_options: object = None
+    ) -> None:
         save_tensors(path, checkpoint)
 
-    def load_checkpoint(self, path: Any, *_args: Any, **_options: Any) -> dict[str, Any]:
+    def load_checkpoint(self, path: PathLike, *_args: object, **_options: object) -> dict[str, Any]:
         return load_tensors(path)
 
 
@@ -43,6 +45,7 @@ class CachedFit:
         self._details = folder / "details.json"
 
     def finished(self) -> tuple[Model, History, dict[str, Any]] | None:
+        """Return the model, history and details of a finished fit, if they are all sound."""
         if not self._model.exists():
             return None
         model = _read_or_drop(self._model, Model.load)
@@ -54,9 +57,9 @@ class CachedFit:
         return model, history, details
 
     def resume_from(self, module: torch.nn.Module) -> Path | None:
-        """The checkpoint, if there is a sound one for `module`."""
+        """Return the checkpoint, if there is a sound one for `module`."""
 
-        def shapes(state: dict[str, Any]) -> dict[str, Any]:
+        def shapes(state: dict[str, object]) -> dict[str, torch.Size | None]:
             return {name: getattr(value, "shape", None) for name, value in state.items()}
 
         def check(file: Path) -> Path:

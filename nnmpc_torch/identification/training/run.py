@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import logging
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +18,12 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from tqdm import tqdm
 
 from nnmpc_torch.errors import SolverError
-from nnmpc_torch.identification.narx.model_selection import Contest
-from nnmpc_torch.identification.training.cache import AtomicCheckpoints, CachedFit
+from nnmpc_torch.identification.training.cache import AtomicCheckpoints, CachedFit, History
+from nnmpc_torch.identification.training.recipe import Recipe
 from nnmpc_torch.identification.training.stopping import MortalWorkers, stoppable
-from nnmpc_torch.identification.transitions.fitting import Fit, Recipe, TaskData
-from nnmpc_torch.identification.transitions.task import Task
 from nnmpc_torch.model import Model
+
+EpochListener = Callable[[dict[str, float]], None]
 
 # Raise it when a change to training makes cached networks out of date.
 _CACHE_VERSION = 3
@@ -31,63 +31,84 @@ _CACHE_VERSION = 3
 
 @dataclass(frozen=True, eq=False)
 class Trained:
-    """`history` has the losses of each epoch. `reused` says that an earlier run did the work.
+    """A finished fit. `reused` says that an earlier run did the work.
 
-    `details` is what else the fit has to say, in plain values.
+    `history` has the losses of each epoch, and `details` is that of the `FitModule`.
     """
 
     model: Model
-    history: list[dict[str, float]]
+    history: History
     reused: bool
     details: dict[str, Any]
 
 
-class _EpochBar(lightning.Callback):
-    """Lightning's own bar redraws on standard output, where it would bury the summary."""
+class FitModule(lightning.LightningModule, ABC):
+    """A fit that `run_fit` can run. It adds each epoch's losses to `history`."""
 
-    def on_train_start(self, trainer: lightning.Trainer, _: Any) -> None:
+    def __init__(self) -> None:
+        super().__init__()
+        self.history: History = []
+
+    @abstractmethod
+    def finished(self) -> Model:
+        """Return the trained model."""
+
+    def details(self) -> dict[str, Any]:
+        """Return what else the cache should keep, in values that JSON can hold."""
+        return {}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["history"] = self.history
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.history = checkpoint["history"]
+
+
+class _EpochBar(lightning.Callback):
+    """A progress bar on standard error. Lightning's own would bury the summary."""
+
+    def on_train_start(self, trainer: lightning.Trainer, _: lightning.LightningModule) -> None:
         done, hidden = trainer.current_epoch, not trainer.is_global_zero
         self._bar = tqdm(
             desc="Training", total=trainer.max_epochs, initial=done, unit="epoch", disable=hidden
         )
 
-    def on_train_epoch_end(self, _: lightning.Trainer, fit: Any) -> None:
+    def on_train_epoch_end(self, _: lightning.Trainer, fit: lightning.LightningModule) -> None:
+        assert isinstance(fit, FitModule)
         self._bar.set_postfix(validation_loss=fit.history[-1]["validation_loss"], refresh=False)
         self._bar.update()
 
-    def on_train_end(self, *_: Any) -> None:
+    def on_train_end(self, *_: object) -> None:
         self._bar.close()
 
-    def on_exception(self, *_: Any) -> None:
+    def on_exception(self, *_: object) -> None:
         if hasattr(self, "_bar"):  # so that the message gets a line of its own
             self._bar.close()
 
 
-def train(task: Task, recipe: Recipe, cache: Path, **reporting: Any) -> Trained:
-    """By Adam. `reporting` is for `run_fit`."""
-    data, digest = TaskData(task, recipe), task.digest(recipe)
-    return run_fit(partial(Fit, task, recipe), data, digest, recipe, cache, **reporting)
-
-
 def run_fit(
-    make: Callable[[], Fit | Contest],
+    make: Callable[[], FitModule],
     data: lightning.LightningDataModule | None,
     digest: str,
     recipe: Recipe,
     cache: Path,
     *,
     progress: bool = False,
-    on_epoch: Callable[[dict[str, float]], None] = lambda _: None,
+    on_epoch: EpochListener | None = None,
 ) -> Trained:
-    """`on_epoch` gets each epoch's losses once: live where this process trains, else afterwards."""
+    """Run the fit that `make` returns, unless `cache` already holds it under `digest`.
+
+    `on_epoch` gets each epoch's losses once: live if this process trains, and else afterwards.
+    """
     folder = cache / f"{_CACHE_VERSION}-{digest}"
     folder.mkdir(parents=True, exist_ok=True)
     cached, reported = CachedFit(folder), 0
 
-    def report(history: list[dict[str, float]]) -> None:
+    def report(history: History) -> None:
         nonlocal reported
-        for losses in history[reported:]:
-            on_epoch(losses)
+        if on_epoch is not None:
+            for losses in history[reported:]:
+                on_epoch(losses)
         reported = len(history)
 
     with FileLock(folder / "lock"):  # the jobs of a sweep may want the same network
@@ -129,7 +150,7 @@ def run_fit(
 
 
 def cpu_trainer(**options: Any) -> lightning.Trainer:
-    """A trainer that starts its own processes, also inside a Slurm job."""
+    """Return a trainer that starts its own processes, also inside a Slurm job."""
     return lightning.Trainer(
         accelerator="cpu",
         plugins=[LightningEnvironment(), AtomicCheckpoints()],

@@ -7,7 +7,6 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import lightning
 from torch.multiprocessing import ProcessExitedException
@@ -18,7 +17,7 @@ _REMEDY = "Run the same command again to resume from the last finished epoch."
 
 
 class Terminated(SystemExit):
-    """Not an `Exception`, after which a sweep would go on to its next job."""
+    """The exit after SIGTERM. It is no `Exception`, after which a sweep would go on."""
 
     def __init__(self, *_: object) -> None:
         super().__init__(128 + signal.SIGTERM)
@@ -28,16 +27,16 @@ class Terminated(SystemExit):
 
 
 class MortalWorkers(lightning.Callback):
-    """Lets SIGTERM kill a DDP worker. Lightning's handler would leave its peers waiting."""
+    """A callback that lets SIGTERM kill a DDP worker, whose peers would otherwise wait for it."""
 
-    def on_train_start(self, trainer: lightning.Trainer, _: Any) -> None:
+    def on_train_start(self, trainer: lightning.Trainer, _: lightning.LightningModule) -> None:
         if trainer.world_size > 1:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 @contextmanager
 def stoppable() -> Iterator[None]:
-    """Around `Trainer.fit`: SIGTERM raises `Terminated`, and no worker outlives the block."""
+    """Make SIGTERM raise `Terminated` in `Trainer.fit`, and let no worker outlive the block."""
     received = False
 
     def stop(*_: object) -> None:

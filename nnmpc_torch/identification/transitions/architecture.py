@@ -13,18 +13,17 @@ from nnmpc_torch.network import Chain, Layer
 from nnmpc_torch.network.activations import Activations, Kind
 from nnmpc_torch.network.stored import linear
 
-ACTIVATIONS = {
-    name: Kind[name.upper()]
-    for name in ("relu", "tanh", "sigmoid", "softplus", "elu", "silu", "gelu", "sin", "cos")
-}
-
 
 class Perceptron(nn.Module):
-    """`widths` are of the input, each hidden layer and the output. It starts as zero."""
+    """A multilayer perceptron whose output starts as zero.
+
+    `widths` are those of the input, each hidden layer and the output.
+    """
 
     def __init__(self, widths: Sequence[int], kind: Kind, seed: int) -> None:
         super().__init__()
-        self._kind, self.linears = kind, _random_linears(list(pairwise(widths)), seed)
+        self._kind = kind
+        self.linears = _random_linears(list(pairwise(widths)), seed)
 
     def folded(self) -> Chain:
         *hidden, last = _affine_layers(self.linears)
@@ -66,7 +65,7 @@ class ResidualNetwork(nn.Module):
 
 
 def _random_linears(sizes: Sequence[tuple[int, int]], seed: int) -> nn.ModuleList:
-    """One for each (inputs, outputs), with the last at zero."""
+    """Return a random layer for each (inputs, outputs), with the last one set to zero."""
     rng = np.random.default_rng(seed)
     weights = [rng.uniform(-1, 1, (rows, columns)) / np.sqrt(columns) for columns, rows in sizes]
     biases = [rng.uniform(-1, 1, rows) / np.sqrt(columns) for columns, rows in sizes]

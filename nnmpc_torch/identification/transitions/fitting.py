@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+import math
+from dataclasses import replace
+from functools import partial
 from itertools import pairwise
-from typing import Any
+from pathlib import Path
 
 import lightning
 import numpy as np
 import torch
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
-from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.identification.saturation import saturated
+from nnmpc_torch.identification.training.recipe import ACTIVATIONS, Recipe
+from nnmpc_torch.identification.training.run import EpochListener, FitModule, Trained, run_fit
 from nnmpc_torch.identification.transitions.architecture import (
-    ACTIVATIONS,
     Perceptron,
     ResidualNetwork,
 )
@@ -24,49 +26,34 @@ from nnmpc_torch.identification.transitions.scaling import ScaledNetwork
 from nnmpc_torch.identification.transitions.task import Task, Windows
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import Chain, Network, ReLUNetwork
-from nnmpc_torch.support import checks
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """How to train. An epoch is `batches` steps, however much data there is."""
-
-    hidden: Sequence[int]
-    seed: int = 0
-    epochs: int = 30
-    batches: int = 100
-    batch_size: int = 256
-    learning_rate: float = 0.01
-    weight_decay: float = 0.0
-    instability_penalty: float = 0.0
-    width_penalty: float = 0.0
-    devices: int = 1
-    activation: str = field(default="relu", kw_only=True)
-    residual: bool = field(default=False, kw_only=True)
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.hidden, list | tuple) or not self.hidden:
-            raise InvalidInputError(
-                f"network.hidden must be a list such as [50]; got {self.hidden!r}."
-            )
-        for width in self.hidden:
-            checks.check_count(width, "Each entry of network.hidden")
-        checks.check_choice(self.activation, "network.activation", ACTIVATIONS)
-        checks.check_count(self.seed, "seed", 0)
-        for name in ("epochs", "batches", "batch_size", "devices"):
-            checks.check_count(getattr(self, name), f"train.{name}")
-        for name in ("learning_rate", "weight_decay", "instability_penalty", "width_penalty"):
-            checks.check_positive(
-                getattr(self, name), f"train.{name}", or_zero=name != "learning_rate"
-            )
+def train(
+    task: Task,
+    recipe: Recipe,
+    cache: Path,
+    *,
+    progress: bool = False,
+    on_epoch: EpochListener | None = None,
+) -> Trained:
+    """Fit a network to the task by Adam, or find it in `cache`."""
+    return run_fit(
+        partial(Fit, task, recipe),
+        TaskData(task, recipe),
+        task.digest(recipe),
+        recipe,
+        cache,
+        progress=progress,
+        on_epoch=on_epoch,
+    )
 
 
-class Fit(lightning.LightningModule):
-    """Minimises the scaled error of open-loop predictions over each window."""
+class Fit(FitModule):
+    """A fit that minimises the scaled error of open-loop predictions over each window."""
 
     def __init__(self, task: Task, recipe: Recipe) -> None:
         super().__init__()
-        self.recipe, self.history = recipe, list[dict[str, float]]()
+        self.recipe = recipe
         widths = [task.linear.shape[1], *recipe.hidden, task.D.shape[1]]
         build = ResidualNetwork if recipe.residual else Perceptron
         core = build(widths, ACTIVATIONS[recipe.activation], recipe.seed)
@@ -79,7 +66,9 @@ class Fit(lightning.LightningModule):
         self._task = task
         # A least-squares fit is biased for long predictions, and this corrects it.
         shape = widths[-1], widths[0]
-        self.correction = nn.Parameter(torch.zeros(shape, dtype=torch.float64), task.from_log)
+        self.correction = nn.Parameter(
+            torch.zeros(shape, dtype=torch.float64), requires_grad=task.from_log
+        )
         self._clip = None
         if task.saturation is not None:
             free = np.full(self.model.n - shape[0], np.inf)
@@ -87,9 +76,10 @@ class Fit(lightning.LightningModule):
 
     @torch.no_grad()
     def finished(self) -> Model:
-        """The trained model, with the correction in A and B and any saturation in the network."""
+        """Return the model, with the correction in A and B and any saturation in the network."""
         linear, chain = self._linear_and_chain()
-        n, m, task, chain = self.model.n, self.model.m, self._task, chain.numpy()
+        n, m, task = self.model.n, self.model.m, self._task
+        chain = chain.numpy()
         if task.saturation is not None:
             chain = saturated(chain, linear[: task.D.shape[1]].numpy(), *task.saturation)
         return Model(
@@ -101,9 +91,6 @@ class Fit(lightning.LightningModule):
             scaling=dict(self.scaled.named_buffers()),
             **task.description,
         )
-
-    def details(self) -> dict[str, Any]:
-        return {}
 
     def training_step(self, batch: tuple[Tensor, Tensor]) -> Tensor:
         loss, recipe = self._loss(*batch), self.recipe
@@ -126,27 +113,20 @@ class Fit(lightning.LightningModule):
         self._losses.clear()
         self.log_dict(losses, batch_size=1, sync_dist=True)
 
-    def configure_optimizers(self) -> Any:
+    def configure_optimizers(self) -> OptimizerLRScheduler:
         recipe = self.recipe
         optimiser = torch.optim.Adam(self.parameters(), recipe.learning_rate, fused=True)
         steps = int(self.trainer.estimated_stepping_batches)
 
         def rate(step: int) -> float:
-            return (
-                min(1.0, (step + 1) / (0.05 * steps)) * float(1 + np.cos(np.pi * step / steps)) / 2
-            )
+            warm_up = min(1.0, (step + 1) / (0.05 * steps))
+            return warm_up * float(1 + np.cos(np.pi * step / steps)) / 2
 
         schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, rate)
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["history"] = self.history
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.history = checkpoint["history"]
-
     def _linear_and_chain(self) -> tuple[Tensor, Chain]:
-        """[A, B, E] and the network, in the user's units."""
+        """Return [A, B, E] and the network, in the user's units."""
         model, scaled = self.model, self.scaled
         *hidden, last = scaled.folded()
         slope = scaled.output_std[:, None] * self.correction @ scaled.mixing / scaled.input_std
@@ -165,7 +145,8 @@ class Fit(lightning.LightningModule):
             for before, layer in pairwise(chain):
                 f = layer.affine(before.activations(f))
             x = torch.addmm(torch.addmm(drive, x, A), f, D)
-            x = x if self._clip is None else x.clamp(self._clip[0], self._clip[1])
+            if self._clip is not None:
+                x = x.clamp(self._clip[0], self._clip[1])
             predicted.append(x)
         errors = (torch.stack(predicted) - states[1:]) * self._importance
         # Beyond a few standard deviations the loss is linear, so a diverging window cannot rule.
@@ -194,17 +175,17 @@ class TaskData(lightning.LightningDataModule):
         super().__init__()
         self._task, self._recipe = task, recipe
 
-    def train_dataloader(self) -> DataLoader[Any]:
+    def train_dataloader(self) -> DataLoader[tuple[Tensor, Tensor]]:
         assert self.trainer is not None
         recipe = self._recipe
         key = recipe.seed, self.trainer.global_rank, self.trainer.current_epoch
-        size = -(-recipe.batch_size // recipe.devices)
+        size = math.ceil(recipe.batch_size / recipe.devices)
         return _loader(_Batches(self._task.train, recipe.batches, size, key))
 
-    def val_dataloader(self) -> DataLoader[Any]:
+    def val_dataloader(self) -> DataLoader[tuple[Tensor, Tensor]]:
         return _loader(_Batches(self._task.validation, 1, 4 * self._recipe.batch_size, (0,)))
 
 
-def _loader(batches: _Batches) -> DataLoader[Any]:
+def _loader(batches: _Batches) -> DataLoader[tuple[Tensor, Tensor]]:
     # With a generator of its own, a loader leaves the global random stream alone.
     return DataLoader(batches, batch_size=None, generator=torch.Generator())

@@ -28,13 +28,13 @@ _HELD_OUT = 2000, 20_000  # the least and the most for the error bounds
 
 
 def description(plant: Plant) -> dict[str, Any]:
-    """The arguments of `Model` beyond A, B, D, E and the network."""
+    """Return the arguments of `Model` other than A, B, D, E and the network."""
     names = _DESCRIBED + (() if plant.exogenous_bounds is None else _EXOGENOUS)
     return {name: getattr(plant, name) for name in names}
 
 
 def plant_task(plant: Plant, samples: int, seed: int) -> Task:
-    """Transitions drawn evenly from the plant's boxes."""
+    """Return the task of fitting transitions that are drawn evenly from the plant's boxes."""
     rng = np.random.default_rng(seed)
     train = _draw(plant, check_count(samples, "data.samples", 100), rng)
     z, following = train.transitions()
@@ -46,18 +46,27 @@ def plant_task(plant: Plant, samples: int, seed: int) -> Task:
     spread = np.maximum(unexplained.std(axis=0), 1e-6 * following.std(axis=0) + 1e-300)
     offset = np.linalg.pinv(D) @ unexplained.mean(axis=0)
     scale = np.where(D.any(axis=1), spread, np.inf)
-    windows = train, _draw(plant, _JUDGED, rng)
-    return Task(A, B, D, offset, scale, *windows, description(plant), E=E if E.size else None)
+    return Task(
+        A=A,
+        B=B,
+        D=D,
+        E=E if E.size else None,
+        offset=offset,
+        error_scale=scale,
+        train=train,
+        validation=_draw(plant, _JUDGED, rng),
+        description=description(plant),
+    )
 
 
 def one_step_errors(model: Model, plant: Plant, seed: int) -> Array:
-    """The plant's next states minus the model's, (count, n), on fresh transitions."""
+    """Return the plant's next states minus the model's, (count, n), on fresh transitions."""
     fresh = _draw(plant, _JUDGED, np.random.default_rng([seed, 1]))
     return errors_at(model, *fresh.transitions())
 
 
 def bound_errors(model: Model, plant: Plant, samples: int, seed: int) -> Array:
-    """Store the model's error bounds. Returns the `one_step_errors` that they were tried on.
+    """Store the model's error bounds, and return the `one_step_errors` that they were tried on.
 
     Their transitions are drawn more often near the limits, where a fit is worst and matters most.
     """
@@ -69,7 +78,7 @@ def bound_errors(model: Model, plant: Plant, samples: int, seed: int) -> Array:
 
 
 def _linear_part(plant: Plant, z: Array, following: Array) -> list[Array]:
-    """[A, B, E]: those that the plant states, and the others by least squares."""
+    """Return [A, B, E]. Those that the plant does not state are fitted by least squares."""
     n, m = following.shape[1], plant.u_bounds.size
     q = z.shape[1] - n - m
     stated = {} if plant.A is None or plant.B is None else {"A": plant.A, "B": plant.B}
@@ -80,7 +89,8 @@ def _linear_part(plant: Plant, z: Array, following: Array) -> list[Array]:
     for name, given in stated.items():
         matrix = to_numpy(given, name)
         check_shape(matrix, f"The plant's {name}", (n, len(columns[name])))
-        linear[:, columns[name]], unknown[columns[name]] = matrix, False
+        linear[:, columns[name]] = matrix
+        unknown[columns[name]] = False
     if unknown.any():
         # Stated columns take part, so that what they leave over is not put down to the others.
         linear[:, unknown] = affine_fit(z, following)[0][:, unknown]

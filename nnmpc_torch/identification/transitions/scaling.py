@@ -16,7 +16,10 @@ _VARIANCE_FLOOR = 1e-3
 
 
 class ScaledNetwork(Network):
-    """f in the user's units. The square matrix `mixing` takes standardised inputs to the core's."""
+    """The network f in the user's units, around a `core` that works on unit sizes.
+
+    The square matrix `mixing` takes the standardised inputs to the core's.
+    """
 
     input_mean: Tensor
     input_std: Tensor
@@ -39,8 +42,8 @@ class ScaledNetwork(Network):
 
     def folded(self, like: Tensor | None = None) -> Chain:
         factor = 1 / self.input_std
-        whitening = self.mixing * factor, self.mixing @ (-factor * self.input_mean)
-        *hidden, last = self.core.folded().after(*whitening)
+        weight, bias = self.mixing * factor, self.mixing @ (-factor * self.input_mean)
+        *hidden, last = self.core.folded().after(weight, bias)
         spread = self.output_std
         output = Layer.uniform(spread[:, None] * last.weight, spread * last.bias + self.output_mean)
         chain = Chain((*hidden, output))
@@ -48,7 +51,10 @@ class ScaledNetwork(Network):
 
 
 def whitening(standardised: Array) -> Array:
-    """Lags of one signal are nearly equal, and the dynamics hide in their small differences."""
+    """Return the matrix that decorrelates the columns.
+
+    The lags of one signal are nearly equal, and the dynamics hide in their small differences.
+    """
     variances, axes = np.linalg.eigh(standardised.T @ standardised / len(standardised))
     # An axis has either sign, and rounding must not choose which.
     signs = np.where(0.7 ** np.arange(len(axes)) @ axes < 0, -1.0, 1.0)

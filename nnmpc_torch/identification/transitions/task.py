@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from nnmpc_torch.support.checks import Array
@@ -22,28 +23,31 @@ class Windows:
 
     states: Array
     inputs: Array
-    starts: np.ndarray
+    starts: NDArray[np.int64]
     length: int
 
-    def take(self, which: np.ndarray) -> tuple[Tensor, Tensor]:
-        """States (length + 1, windows, n) and inputs (length, windows, m + q)."""
+    def take(self, which: NDArray[np.int64]) -> tuple[Tensor, Tensor]:
+        """Return the states (length + 1, windows, n) and the inputs (length, windows, m + q)."""
         rows = self.starts[which] + np.arange(self.length + 1)[:, None]
         return torch.from_numpy(self.states[rows]), torch.from_numpy(self.inputs[rows[:-1]])
 
     def transitions(self) -> tuple[Array, Array]:
-        """The first step of each window, as ([x, u, d], x⁺)."""
+        """Return the first step of each window, as ([x, u, d], x⁺)."""
         starts = self.starts
         return np.hstack([self.states[starts], self.inputs[starts]]), self.states[starts + 1]
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """`offset` (s,) is the constant that goes with A and B, as an output of the network.
+    """The known part of a model, and the data for its network to explain.
 
-    `error_scale` (n,) is the size of each state's error in the loss; infinity leaves it out.
-    `description` holds the other arguments of `Model`. With `from_log`, A and B are only a first
-    guess. `saturation` is the levels (s,) at which the first states are clipped. `E` (n, q) is
-    there only with exogenous signals.
+    Attributes:
+        offset: (s,), the constant that goes with A and B, as an output of the network.
+        error_scale: (n,), the size of each state's error in the loss. Infinity leaves it out.
+        description: the other arguments of `Model`.
+        from_log: whether A and B are only a first guess.
+        saturation: the lower and upper levels (s,) at which the first states are clipped.
+        E: (n, q), or None without exogenous signals.
     """
 
     A: Array
@@ -60,11 +64,11 @@ class Task:
 
     @property
     def linear(self) -> Array:
-        """[A, B, E]."""
+        """The matrix [A, B, E]."""
         return np.hstack([self.A, self.B] + ([] if self.E is None else [self.E]))
 
     def digest(self, options: object) -> str:
-        """Equal for equal data and options, so that a finished network can be found again."""
+        """Return a key that is equal for equal data and options, under which a fit is cached."""
         digest = hashlib.sha256(
             repr((options, self.train.length, self.description, self.saturation)).encode()
         )
@@ -75,7 +79,7 @@ class Task:
 
 
 def affine_fit(regressors: Array, targets: Array) -> tuple[Array, Array]:
-    """(slopes, constant) by least squares, on standardised columns."""
+    """Return the slopes and the constant, fitted by least squares on standardised columns."""
     mean, spread = regressors.mean(axis=0), regressors.std(axis=0)
     spread[spread == 0] = 1.0
     centred = targets - targets.mean(axis=0)
