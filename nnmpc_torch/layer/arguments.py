@@ -16,7 +16,10 @@ from nnmpc_torch.support.sets import Box
 
 
 class Arguments:
-    """Collects them, and then flattens the batch. `per_step` names those with an axis of steps."""
+    """A collector of one call's arguments, which then flattens their batch.
+
+    `per_step` names the arguments that have an axis of steps.
+    """
 
     def __init__(self, horizon: int, per_step: Collection[str]) -> None:
         self._horizon, self._per_step = horizon, per_step
@@ -26,20 +29,20 @@ class Arguments:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the batch."""
+        """The shape of the batch."""
         return checks.common_batch(**{name: self._batch_of(name) for name in self._parts})
 
     def tensors(self) -> list[Tensor]:
         return list(self._parts.values())
 
     def with_tensors(self, tensors: Sequence[Tensor]) -> Arguments:
-        """The same arguments with other numbers, and perhaps another batch."""
+        """Return the same arguments with other numbers, and perhaps another batch."""
         other = copy.copy(self)
         other._parts = dict(zip(self._parts, tensors, strict=True))
         return other
 
     def aligned(self) -> list[Tensor]:
-        """`tensors`, with axes of length 1 after the first, so that the first ones line up."""
+        """Return `tensors`, with axes of length 1 after the first, so that the first line up."""
         rank = max(len(self._batch_of(name)) for name in self._parts)
         return [
             part.reshape(len(part), *[1] * (rank - len(self._batch_of(name))), *part.shape[1:])
@@ -51,14 +54,14 @@ class Arguments:
         self._need_not_be_finite.add("guess")
 
     def add_vector(self, name: str, value: Numbers, size: int, steps: int | None = None) -> None:
-        """(..., size), or (..., steps, size)."""
+        """Add a vector (..., size), or (..., steps, size) if `steps` is given."""
         part = _vector(value, name, size)
         if steps is not None:
             checks.check_shape(part, name, (*part.shape[:-2], steps, size))
         self._add(name, part if steps else part[..., None, :], 1)
 
     def add_array(self, name: str, value: Numbers, shape: tuple[int, ...], called: str) -> None:
-        """(..., *shape). `called` is its name in messages."""
+        """Add an array (..., *shape). `called` is its name in messages."""
         part = checks.as_tensor(value, called).to("cpu", torch.float64)
         rank = part.ndim - len(shape)
         if rank < 0 or part.shape[rank:] != shape:
@@ -80,17 +83,21 @@ class Arguments:
     def add_signal(
         self, name: str, value: Numbers, size: int, rank: int, part_of: str | None = None
     ) -> None:
-        """A vector that has an axis of steps if it is named so, or has more axes than the batch.
+        """Add a vector that may have a row for each step.
+
+        It has one if `per_step` names it, or if it has more than `rank` axes before its last.
 
         Only a forecast may have other than N rows: its last is held.
         """
-        part = _vector(value, part_of or name, size)
-        if part.ndim == 1 or not (part.ndim > rank + 1 or (part_of or name) in self._per_step):
+        called = part_of or name
+        part = _vector(value, called, size)
+        has_steps = part.ndim > 1 and (part.ndim > rank + 1 or called in self._per_step)
+        if not has_steps:
             try:
                 checks.common_batch(batch=self.shape, own=part.shape[:-1])
             except InvalidInputError:
                 raise InvalidInputError(
-                    f"{part_of or name} has shape {tuple(part.shape)}, and the batch {self.shape}. "
+                    f"{called} has shape {tuple(part.shape)}, and the batch {self.shape}. "
                     f"For one row a step, give it the batch's axes too, as in (1, {self._horizon}, "
                     f"{size}), or name it in per_step."
                 ) from None
@@ -98,14 +105,16 @@ class Arguments:
         elif name == "exogenous" and part.shape[-2]:
             part = part[..., torch.arange(self._horizon + 1).clamp(max=part.shape[-2] - 1), :]
         elif part.shape[-2] != 1:
-            checks.check_shape(part, part_of or name, (*part.shape[:-2], self._horizon, size))
+            checks.check_shape(part, called, (*part.shape[:-2], self._horizon, size))
         self._add(name, part, 1)
 
     def add_limits(self, name: str, box: object, size: int, rank: int) -> None:
-        """As `name.lower` and `name.upper`."""
+        """Add a box, or one for each step, as `name.lower` and `name.upper`."""
         if isinstance(box, list | tuple) and box and all(isinstance(one, Box) for one in box):
-            sides = zip(*((one.lower, one.upper) for one in box), strict=True)
-            box, rank = Box(*(torch.stack(torch.broadcast_tensors(*s), dim=-2) for s in sides)), 0
+            lower = torch.broadcast_tensors(*(one.lower for one in box))
+            upper = torch.broadcast_tensors(*(one.upper for one in box))
+            box = Box(torch.stack(lower, dim=-2), torch.stack(upper, dim=-2))
+            rank = 0
         if not isinstance(box, Box):
             raise InvalidInputError(f"{name} must be a Box, or a list with one for each step.")
         for side in ("lower", "upper"):
@@ -113,13 +122,14 @@ class Arguments:
             self.add_signal(f"{name}.{side}", getattr(box, side), size, rank, name)
 
     def flattened(self) -> tuple[dict[str, Tensor], Tensor]:
-        """The samples that hold only finite numbers, and which (samples,) those are."""
+        """Return the samples that hold only finite numbers, and their mask (samples,)."""
         shape = self.shape
         finite = torch.ones(shape, dtype=torch.bool)
         for name, part in self._parts.items():
             if name not in self._need_not_be_finite and not math.isfinite(part.detach().sum()):
                 finite &= part.isfinite().flatten(len(self._batch_of(name))).all(dim=-1)
-        kept, flat = None if finite.all() else finite.flatten(), {}
+        kept = None if finite.all() else finite.flatten()
+        flat = {}
         for name, part in self._parts.items():
             own = part.shape[-self._axes[name] :]
             if name == "x0" or part.numel() > own.numel():
@@ -138,6 +148,7 @@ class Arguments:
 
 def _vector(value: Numbers, name: str, size: int) -> Tensor:
     part = checks.as_tensor(value, name).to("cpu", torch.float64)
-    part = part.reshape(1) if part.ndim == 0 and size == 1 and name.endswith("cost") else part
+    if part.ndim == 0 and size == 1 and name.endswith("cost"):
+        part = part.reshape(1)
     checks.check_last_axis(part, name, size)
     return part

@@ -27,16 +27,25 @@ def assemble(
     terminal_set: Polytope | None,
     local: bool,
 ) -> Batch:
-    """`whole` is the network on [x, u, d]. Without a P, it is the LQR's, `local` or on (A, B)."""
+    """Return the batch of problems. `whole` is the network on [x, u, d].
+
+    An absent P is the LQR's: for the linearisation at the target if `local`, and else for (A, B).
+    """
     x0, size = parts["x0"][:, 0], model.n + model.m
     d = parts.get("exogenous", x0.new_zeros(1, 1, 0))
     targets = parts["x_target"], parts["u_target"], d
     leading = [max(part.shape[axis] for part in targets) for axis in range(2)]
     steady = torch.cat([part.expand(*leading, -1) for part in targets], dim=-1)
 
-    names = {"rate": "rate_weight"} | {name: name for name in ("phi", "x_cost", "u_cost")}
-    optional = {field: parts.get(name) for field, name in names.items()}
-    costs = Costs(parts["Q"], parts["R"], parts.get("P"), **optional)
+    costs = Costs(
+        parts["Q"],
+        parts["R"],
+        parts.get("P"),
+        rate=parts.get("rate_weight"),
+        phi=parts.get("phi"),
+        x_cost=parts.get("x_cost"),
+        u_cost=parts.get("u_cost"),
+    )
     costs.check_inputs_are_weighted()
     if costs.P is None:
         slopes = torch.cat([model.A.to(x0), model.B.to(x0)], dim=1)
@@ -56,7 +65,8 @@ def assemble(
         bound=problem.bound.reshape(-1, *problem.bound.shape[-2:]),
     )
 
-    (first, *rest), d = whole, d[:, :horizon].expand(-1, horizon, -1)
+    first, *rest = whole
+    d = d[:, :horizon].expand(-1, horizon, -1)
     previous = parts["previous_input"][:, 0, : layout.memory].expand(len(x0), -1)
     reference = problem.reference(
         steady[..., : model.n], steady[..., model.n : size], whole(steady)
@@ -74,7 +84,10 @@ def assemble(
 
 
 def _terminal_weight(slopes: Tensor, costs: Costs) -> Tensor:
-    """By the last step's weights. Where R is singular, the rate's weight makes up for it."""
+    """Return the LQR's P for the last step's weights.
+
+    Where R is singular, the rate's weight is added to it.
+    """
     Q, R, states = costs.Q[:, -1], costs.R[:, -1], slopes.shape[-2]
     if costs.rate is not None:
         singular = torch.linalg.cholesky_ex(R.detach()).info > 0

@@ -18,7 +18,7 @@ OF_BATCH = ("start", "reference", "offset", "bias")
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Float64 tensors on the CPU, with their graphs.
+    """The problems of one call, as float64 tensors on the CPU with their autograd graphs.
 
     Attributes:
         start: (samples, memory + n).
@@ -40,7 +40,7 @@ class Batch:
     sides: tuple[Tensor, ...] = ()
 
     def sampled(self) -> dict[str, Tensor]:
-        """The tensors that have an axis for the samples, but for `sides`."""
+        """Return the tensors that have an axis for the samples, except the neuron bounds."""
         own = {name: getattr(self.problem, name) for name in OF_PROBLEM}
         return own | {name: getattr(self, name) for name in OF_BATCH}
 
@@ -73,7 +73,7 @@ class Batch:
 
 
 def gradients(total: Tensor, leaves: list[Tensor]) -> list[Tensor | None]:
-    """The gradient of a scalar by each leaf; None where there is none."""
+    """Return the gradient of a scalar by each leaf; None where there is none."""
     wanted = [leaf for leaf in leaves if leaf.requires_grad]
     found = iter(torch.autograd.grad(total, wanted, allow_unused=True, retain_graph=True))
     return [next(found) if leaf.requires_grad else None for leaf in leaves]

@@ -19,7 +19,10 @@ from nnmpc_torch.support.functorch import is_mapped
 
 @dataclass(frozen=True, eq=False)
 class Rollout:
-    """`states` (..., steps + 1, n), `inputs` (..., steps, m), and `ok` (...) if every step solved.
+    """The record of a batch of closed loops.
+
+    `states` is (..., steps + 1, n) and `inputs` is (..., steps, m). `ok` (...) is true where every
+    step was solved.
 
     A loop stops at its first failed solve, and is NaN from there on.
     """
@@ -53,7 +56,8 @@ def rollout(
     x = checks.as_tensor(x0, "x0")
     inputs: list[Tensor] = []
     given: dict[str, Any] = dict(parameters or {})
-    states, u, takes_guess = [x], previous_input, warm_start and _takes_guess(layer)
+    states, u = [x], previous_input
+    takes_guess = warm_start and _takes_guess(layer)
     signals = (
         None if exogenous is None else torch.atleast_2d(checks.as_tensor(exogenous, "exogenous"))
     )
@@ -79,6 +83,6 @@ def rollout(
 
 
 def _takes_guess(layer: MPCLayer) -> bool:
-    """A user's subclass or wrapper may have a narrower signature."""
+    """Tell whether the layer takes `guess`, which a user's subclass or wrapper may not."""
     parameters = inspect.signature(getattr(layer, "forward", layer)).parameters.values()
     return any(own.name == "guess" or own.kind is own.VAR_KEYWORD for own in parameters)

@@ -17,7 +17,7 @@ from nnmpc_torch.layer.sample_solver import SolvedBatch
 
 
 def plans(batch: Batch, solved: SolvedBatch) -> tuple[Tensor, Tensor]:
-    """(plans, ok)."""
+    """Return the plans, tied to the batch's autograd graph, and which samples have one."""
     return _Implicit.apply(batch, solved, *batch.tensors()), torch.from_numpy(solved.ok)
 
 

@@ -7,7 +7,7 @@ faster, but no gradient. Change them together.
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -22,15 +22,12 @@ from nnmpc_torch.network.bounds.propagation import PROPAGATIONS, affine_image
 def stage_sides(
     model: Model, whole: Chain, batch: Batch, bounds: str | Bounds
 ) -> tuple[Tensor, ...]:
-    """See `Batch.sides`. `whole` is the network on [x, u, d]."""
+    """Return the neuron bounds that a `Batch` holds. `whole` is the network on [x, u, d]."""
     layout, start = batch.problem.layout, batch.start
     if isinstance(bounds, Bounds):
         box = bounds.input
-        sources = [
-            model.box.lower,
-            model.box.upper,
-            *(p for x in whole for p in (x.weight, x.bias)),
-        ]
+        sources = [model.box.lower, model.box.upper]
+        sources += [part for layer in whole for part in (layer.weight, layer.bias)]
         stored = (torch.stack([own.lower, own.upper]).detach() for own in bounds.layers)
         fixed = [_Constant.apply(sides, *sources) for sides in stored]
     elif bounds == "reachable":
@@ -53,7 +50,7 @@ def stage_sides(
 
 
 def reachable_sides(batch: Batch, steps: int) -> tuple[Tensor, ...]:
-    """Each hidden layer's bounds, (samples, 2, steps, width)."""
+    """Return each hidden layer's bounds on the reachable set, (samples, 2, steps, width)."""
     problem, layout, count = batch.problem, batch.problem.layout, len(batch.start)
     linear, D = problem.transition[layout.x, layout.z], problem.transition[layout.x, layout.f]
     top, bottom = problem.bound[..., : layout.width], -problem.bound[..., layout.width :]
@@ -78,22 +75,22 @@ def reachable_sides(batch: Batch, steps: int) -> tuple[Tensor, ...]:
         spread = generators.abs().sum(-1)
         lower = torch.maximum(box_centre - box_radius, centre - spread)
         upper = torch.minimum(box_centre + box_radius, centre + spread)
-        lower, upper = (
-            lower.maximum(bottom[:, k + 1, layout.x]),
-            upper.minimum(top[:, k + 1, layout.x]),
-        )
+        lower = lower.maximum(bottom[:, k + 1, layout.x])
+        upper = upper.minimum(top[:, k + 1, layout.x])
     return tuple(torch.stack(layer, dim=2) for layer in zip(*found, strict=True))
 
 
 def _enclose_network(
     chain: Chain, first_bias: Tensor, middle: Tensor, half: Tensor
 ) -> tuple[list[Tensor], Tensor, Tensor, Tensor]:
-    """Hidden bounds, and f as (its value at the middle, its slope, the band's radius)."""
+    """Enclose the network on a box.
+
+    Return the hidden layers' bounds, and f as its value at the middle, its slope, and the radius of
+    the band around that plane.
+    """
     inputs, first = middle.shape[1], replace(chain.layers[0], bias=first_bias)
-    centre, generators = (
-        middle @ first.weight.T + first.bias,
-        first.weight.T.expand(len(middle), -1, -1),
-    )
+    centre = middle @ first.weight.T + first.bias
+    generators = first.weight.T.expand(len(middle), -1, -1)
     post, sides = (middle - half, middle + half), list[Tensor]()
     for layer, following in zip(chain.hidden, chain.layers[1:], strict=True):
         spread = (generators[:, :inputs].abs() * half[..., None]).sum(1)
@@ -114,14 +111,14 @@ def _enclose_network(
 
 
 class _Constant(torch.autograd.Function):
-    """Ties a stored bound to what it was made from, so that asking for that gradient raises."""
+    """A tie from a stored bound to its sources, so that asking for that gradient raises."""
 
     @staticmethod
     def forward(ctx: Any, value: Tensor, *_sources: Tensor) -> Tensor:
         return value.clone()
 
     @staticmethod
-    def backward(ctx: Any, *_gradients: Tensor) -> Any:
+    def backward(ctx: Any, *_gradients: Tensor) -> NoReturn:
         raise UnsupportedGradientError(
             "Stored bounds have no gradient by the network's weights or the limits. Use "
             'bounds="crown", or freeze those with model.requires_grad_(False).'

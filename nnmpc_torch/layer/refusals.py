@@ -14,14 +14,14 @@ from nnmpc_torch.errors import NNMPCWarning, UnsupportedGradientError
 from nnmpc_torch.support.functorch import is_vectorised
 
 
-def refuse_forward_mode(ctx: Any = None, *_: Any) -> NoReturn:
+def refuse_forward_mode(ctx: object = None, *_: object) -> NoReturn:
     raise UnsupportedGradientError(
         "The layer has no forward-mode derivative, which jvp, jacfwd and hessian need. Use "
         "torch.func.jacrev, or backward()."
     )
 
 
-def refuse_second_order(ctx: Any, *_: Any) -> NoReturn:
+def refuse_second_order(ctx: object, *_: object) -> NoReturn:
     raise UnsupportedGradientError(
         "The layer cannot be differentiated twice. Detach its gradient, or take finite differences "
         "of it."
@@ -38,7 +38,10 @@ def warn_of_withheld(withheld: int, samples: int) -> None:
 
 
 def first_order(backward: Callable[..., tuple[Tensor | None, ...]]) -> Callable[..., Any]:
-    """For the `backward` of a Function that has saved its inputs, and computes outside torch."""
+    """Guard a `backward` that computes outside torch against vectorising and second derivatives.
+
+    The Function must have saved its inputs.
+    """
 
     @wraps(backward)
     def guarded(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
@@ -58,7 +61,7 @@ def first_order(backward: Callable[..., tuple[Tensor | None, ...]]) -> Callable[
 
 
 class _Final(torch.autograd.Function):
-    """Ties a gradient to what it depends on, so that its own derivative raises, and is not zero."""
+    """A tie from a gradient to its sources, so that its derivative raises and is not zero."""
 
     @staticmethod
     def forward(ctx: Any, gradient: Tensor, *_sources: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -23,9 +24,11 @@ _SAMPLES_PER_THREAD = 8  # fewer do not repay a thread
 
 
 class SolvedBatch:
-    """Solves on construction. `plans` (samples, N + 1, d) is zero where `ok` is false.
+    """A batch that is solved on construction.
 
-    `guess` is inputs (samples or 1, N, m) to start from.
+    `plans` (samples, N + 1, d) is zero where `ok` is false.
+
+    `guess` holds inputs (samples or 1, N, m) to start from.
     """
 
     def __init__(self, workshop: Workshop, batch: Batch, guess: Tensor | None = None) -> None:
@@ -53,13 +56,17 @@ class SolvedBatch:
         self.plans, self.ok = self._samples.plans, self._samples.ok.astype(bool)
 
     def gradients(self, batch: Batch, upstream: Array) -> tuple[list[Tensor | None], int]:
-        """By those of `batch.tensors()` that require one, and how many samples added none."""
+        """Return the gradient by each of `batch.tensors()`, and how many samples added none.
+
+        A tensor that requires no gradient gets None.
+        """
         chosen = np.flatnonzero(self.ok & upstream.any(axis=(1, 2)))
         totals = _totals(self._workshop.setup, batch, _thread_count(len(chosen)))
 
         def differentiate(worker: int, solver: Solver, stages: Stages, share: Indices) -> None:
-            given = self._samples, share, self._memos, upstream
-            solver.differentiate_each(stages, *given, totals[worker])
+            solver.differentiate_each(
+                stages, self._samples, share, self._memos, upstream, totals[worker]
+            )
 
         self._share_out(chosen, differentiate)
         missing = len(chosen) - int(self._samples.differentiated[chosen].sum())
@@ -68,7 +75,7 @@ class SolvedBatch:
     def _share_out(
         self, samples: Indices, task: Callable[[int, Solver, Stages, Indices], None]
     ) -> None:
-        """Each thread has a fixed share, so that sums over samples repeat exactly."""
+        """Run the task on threads. Each has a fixed share, so that sums repeat exactly."""
         threads = _thread_count(len(samples))
         while len(self._stages) < threads:
             self._stages.append(_for_another_thread(self._stages[0]))
@@ -91,17 +98,21 @@ def _for_another_thread(stages: Stages) -> Stages:
 
 
 def _thread_count(samples: int) -> int:
-    return max(1, min(torch.get_num_threads(), -(-samples // _SAMPLES_PER_THREAD)))
+    return max(1, min(torch.get_num_threads(), math.ceil(samples / _SAMPLES_PER_THREAD)))
 
 
 def _totals(setup: Setup, batch: Batch, threads: int) -> list[Gradients]:
-    """One for each thread. They share the arrays in which each sample has a place of its own."""
+    """Return zeroed gradients for each thread.
+
+    The threads share the arrays in which each sample has a place of its own.
+    """
     network, horizon = setup.network, batch.problem.layout.horizon
     layers, widest = network.bias.shape
-    learned = layers * any(x.weight.requires_grad or x.bias.requires_grad for x in batch.chain)
+    is_learned = any(x.weight.requires_grad or x.bias.requires_grad for x in batch.chain)
+    learned = layers if is_learned else 0
     sides = max((len(part) for part in batch.sides if part.requires_grad), default=0)
     shapes = {
-        name: (len(part) * part.requires_grad, *part.shape[1:])
+        name: (len(part) if part.requires_grad else 0, *part.shape[1:])
         for name, part in (batch.sampled() | {"transition": batch.problem.transition}).items()
     }
     shapes |= {"layer_weights": (learned, widest, widest), "layer_biases": (learned, widest)}

@@ -18,14 +18,14 @@ from nnmpc_torch.layer.arguments import Arguments
 from nnmpc_torch.layer.refusals import refuse_forward_mode, refuse_second_order
 from nnmpc_torch.support.functorch import transforms
 
-Outputs = tuple[Tensor, ...]  # those with a gradient, and then `ok`
+Outputs = tuple[Tensor, ...]  # the outputs that have a gradient, and then `ok`
 Axes = Sequence[int | None]  # where `vmap`'s axis is in each tensor
 
 
 def solve_transformed(
     solve: Callable[[Arguments], Outputs], model: nn.Module, arguments: Arguments
 ) -> Outputs:
-    """`solve(arguments)`, which also reads the tensors of `model`."""
+    """Return `solve(arguments)`, which also reads the tensors of `model`."""
     if "Jvp" in transforms():
         refuse_forward_mode()
     if "Functionalize" in transforms():
@@ -39,7 +39,7 @@ def solve_transformed(
 
 
 class _Holder(nn.Module):
-    """Lets `functional_call` swap a model's tensors around any function."""
+    """A module that lets `functional_call` swap a model's tensors around any function."""
 
     def __init__(self, model: nn.Module) -> None:
         super().__init__()
@@ -68,7 +68,7 @@ class _Call:
         return torch.func.functional_call(self.holder, state, (lambda: self.solve(arguments),))
 
     def joined(self, tensors: Sequence[Tensor], axes: Axes) -> list[Tensor]:
-        """With `vmap`'s axis, or one of length 1, first in each argument's batch."""
+        """Return the tensors with `vmap`'s axis, or one of length 1, first in each argument."""
         parts = [
             part[None] if axis is None else part.movedim(axis, 0)
             for part, axis in zip(tensors[: self.count], axes, strict=False)
@@ -94,8 +94,10 @@ class _Solve(torch.autograd.Function):
     def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
         wanted = tuple(i for i, needed in enumerate(ctx.needs_input_grad[1:]) if needed)
         stacks = [part[None] for part in upstream[:-1]]
-        pull = _Pull(ctx.call, wanted, len(stacks))
-        found = dict(zip(wanted, _Pullback.apply(pull, *stacks, *ctx.saved_tensors), strict=True))
+        request = _PullbackRequest(ctx.call, wanted, len(stacks))
+        found = dict(
+            zip(wanted, _Pullback.apply(request, *stacks, *ctx.saved_tensors), strict=True)
+        )
         return None, *(found[i][0] if i in found else None for i in range(len(ctx.saved_tensors)))
 
     @staticmethod
@@ -107,8 +109,8 @@ class _Solve(torch.autograd.Function):
 
 
 @dataclass(frozen=True, eq=False)
-class _Pull:
-    """Which tensors' gradients are `wanted`, and how many `outputs` pass one back."""
+class _PullbackRequest:
+    """A call, the tensors whose gradients are `wanted`, and the number of its `outputs`."""
 
     call: _Call
     wanted: tuple[int, ...]
@@ -116,14 +118,17 @@ class _Pull:
 
 
 class _Pullback(torch.autograd.Function):
-    """Takes a stack of gradients by each output, and gives a stack by each wanted tensor."""
+    """The map from a stack of gradients by each output to a stack by each wanted tensor."""
 
     @staticmethod
-    def forward(pull: _Pull, *given: Tensor) -> Outputs:
-        stacks, tensors = given[: pull.outputs], [part.detach() for part in given[pull.outputs :]]
-        leaves = [tensors[i].requires_grad_() for i in pull.wanted]
+    def forward(request: _PullbackRequest, *given: Tensor) -> Outputs:
+        stacks, tensors = (
+            given[: request.outputs],
+            [part.detach() for part in given[request.outputs :]],
+        )
+        leaves = [tensors[i].requires_grad_() for i in request.wanted]
         with torch.enable_grad():
-            outputs = pull.call(tensors)[:-1]
+            outputs = request.call(tensors)[:-1]
             # The sum keeps a graph even where no output depends on a leaf.
             anchor = sum(leaf.flatten()[:0].sum() for leaf in leaves)
             outputs = tuple(part + anchor for part in outputs)
@@ -135,25 +140,27 @@ class _Pullback(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Outputs) -> None:
-        """It has no derivative, so nothing is kept."""
+        """Keep nothing, since a pullback has no derivative."""
 
     backward = staticmethod(refuse_second_order)
 
     @staticmethod
-    def vmap(info: Any, in_dims: Axes, pull: _Pull, *given: Tensor) -> tuple[Outputs, int]:
-        size, call, split = info.batch_size, pull.call, pull.outputs
+    def vmap(
+        info: Any, in_dims: Axes, request: _PullbackRequest, *given: Tensor
+    ) -> tuple[Outputs, int]:
+        size, call, split = info.batch_size, request.call, request.outputs
         tensors, axes = given[split:], in_dims[1 + split :]
         stacks = [_leading(*pair, size) for pair in zip(given[:split], in_dims[1:], strict=False)]
         if all(axis is None for axis in axes):  # the rows of a Jacobian share one solve
-            found = _Pullback.apply(pull, *(part.flatten(0, 1) for part in stacks), *tensors)
+            found = _Pullback.apply(request, *(part.flatten(0, 1) for part in stacks), *tensors)
             return tuple(part.unflatten(0, (size, -1)) for part in found), 0
-        if call.maps_model(axes) or max(pull.wanted) >= call.count:  # a batch would sum these
-            return _one_by_one(_Pullback.apply, pull, given, in_dims[1:], size), 0
+        if call.maps_model(axes) or max(request.wanted) >= call.count:  # a batch would sum these
+            return _one_by_one(_Pullback.apply, request, given, in_dims[1:], size), 0
         joined = call.joined(tensors, axes)
-        for i in pull.wanted:
+        for i in request.wanted:
             joined[i] = joined[i].expand(size, *joined[i].shape[1:])
-        found = _Pullback.apply(pull, *(part.transpose(0, 1) for part in stacks), *joined)
-        shapes = [_leading(tensors[i], axes[i], size).shape for i in pull.wanted]
+        found = _Pullback.apply(request, *(part.transpose(0, 1) for part in stacks), *joined)
+        shapes = [_leading(tensors[i], axes[i], size).shape for i in request.wanted]
         pairs = zip(found, shapes, strict=True)
         return tuple(part.reshape(len(part), *shape) for part, shape in pairs), 1
 
@@ -163,7 +170,11 @@ def _leading(tensor: Tensor, axis: int | None, size: int) -> Tensor:
 
 
 def _one_by_one(
-    function: Callable[..., Outputs], first: Any, tensors: Sequence[Tensor], axes: Axes, size: int
+    function: Callable[..., Outputs],
+    first: object,
+    tensors: Sequence[Tensor],
+    axes: Axes,
+    size: int,
 ) -> Outputs:
     stacks = [_leading(part, axis, size) for part, axis in zip(tensors, axes, strict=True)]
     results = [function(first, *(part[i] for part in stacks)) for i in range(size)]

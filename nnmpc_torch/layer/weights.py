@@ -48,7 +48,7 @@ class PositiveDefinite(Pickled, nn.Module, name="PositiveDefinite", version=1):
 
 
 def riccati_cost(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:
-    """The LQR's P by the doubling algorithm: batched, and differentiable."""
+    """Return the LQR's P by the doubling algorithm, which is batched and differentiable."""
     identity = torch.eye(A.shape[-1], dtype=A.dtype)
     authority, cost = B @ torch.linalg.inv(R) @ B.mT, Q
     for _ in range(40):

@@ -2,7 +2,7 @@
 
 `statement` writes a batch as sparse rows, and `modelling` makes those, with the user's `extension`,
 a `CvxpyLayer`. That calls our solver through `interface`: `scaling` restates each sample's
-`program`, `optimum` solves and checks it, and `newton` refines and differentiates the answer.
+`cone_program`, `optimum` solves and checks it, and `newton` refines and differentiates the answer.
 """
 
 from nnmpc_torch.layer.conic.extension import Extension

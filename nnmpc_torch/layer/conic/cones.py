@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import clarabel
 import numpy as np
+from numpy.typing import NDArray
 
 from nnmpc_torch.support.checks import Array
+
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
 class Cones:
-    """A second-order cone is `head ≥ ‖tail‖`, and its head is its first row."""
+    """The sizes of the cones. A second-order cone is `head ≥ ‖tail‖`, and starts with its head."""
 
     zero: int
     nonnegative: int
@@ -29,28 +32,28 @@ class Cones:
         return self.linear + sum(self.second_order)
 
     @cached_property
-    def heads(self) -> Any:
-        """For each row, the first of its cone. A linear row is its own."""
+    def heads(self) -> Indices:
+        """The first row of each row's cone. A linear row is a cone by itself."""
         sizes = np.array(self.second_order, int)
         firsts = self.linear + np.cumsum(sizes) - sizes
         return np.concatenate([np.arange(self.linear), np.repeat(firsts, sizes)])
 
     @cached_property
-    def tails(self) -> Any:
+    def tails(self) -> Indices:
         return np.flatnonzero(self.heads != np.arange(self.size))
 
-    def for_clarabel(self) -> list[Any]:
+    def for_clarabel(self) -> list[object]:
         linear = [clarabel.ZeroConeT(self.zero), clarabel.NonnegativeConeT(self.nonnegative)]
         return linear + [clarabel.SecondOrderConeT(size) for size in self.second_order]
 
     def largest(self, values: Array) -> Array:
-        """For each row, the largest value in its cone."""
+        """Return, for each row, the largest value in its cone."""
         found = values.copy()
         np.maximum.at(found, self.heads[self.tails], values[self.tails])
         return found[self.heads]
 
     def onto_dual(self, vector: Array) -> Array:
-        """The nearest point of the dual cones: the same, but that a zero row's is free."""
+        """Project onto the dual cones. These equal the cones, except that a zero row's is free."""
         found = vector.copy()
         found[self.zero : self.linear] = vector[self.zero : self.linear].clip(min=0.0)
         if self.second_order:

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.layer.arguments import Arguments
-from nnmpc_torch.layer.conic.modelling import Shape, Terms, build
+from nnmpc_torch.layer.conic.modelling import ExtensionTerms, StatementShape, build
 
 _PART = "extend.{}"  # a parameter's name among a call's arguments
 _ROUNDING = 1e-6  # relative; a matrix made in float32 is no more symmetric or definite than this
@@ -27,7 +27,7 @@ _UNSUPPORTED = ("complex", "imag", "hermitian", "diag", "sparsity", "integer", "
 
 
 class Extension:
-    """`function` is called once, and once more by each copy."""
+    """The user's `function`, which is called once, and once more by each copy of this object."""
 
     def __init__(self, function: Callable[..., Any], horizon: int, n: int, m: int) -> None:
         if not callable(function):
@@ -48,7 +48,7 @@ class Extension:
         _check_program(self._terms)
 
     def __getstate__(self) -> dict[str, Any]:
-        """What cvxpy and cvxpylayers made cannot be copied, and is made again."""
+        """Leave out what cvxpy and cvxpylayers made, which cannot be copied."""
         return {"_function": self._function, "_sizes": self._sizes}
 
     @property
@@ -56,7 +56,7 @@ class Extension:
         return [parameter.name() for parameter in self._terms.parameters]
 
     @cached_property
-    def layer(self) -> Callable[[Shape], CvxpyLayer]:
+    def layer(self) -> Callable[[StatementShape], CvxpyLayer]:
         return lru_cache(maxsize=4)(partial(build, terms=self._terms))
 
     def add_to(self, arguments: Arguments, given: Mapping[str, Any]) -> None:
@@ -69,12 +69,12 @@ class Extension:
             arguments.add_array(_PART.format(name), given[name], parameter.shape, name)
 
     def values(self, parts: Mapping[str, Tensor]) -> list[Tensor]:
-        """Each parameter's, (samples or 1, ...), from a call's flattened arguments."""
+        """Return each parameter's value (samples or 1, ...), from a call's flattened arguments."""
         pairs = zip(self.names, self._terms.parameters, strict=True)
         return [_checked(parts[_PART.format(name)][:, 0], parameter) for name, parameter in pairs]
 
     @cached_property
-    def _terms(self) -> Terms:
+    def _terms(self) -> ExtensionTerms:
         horizon, n, m = self._sizes
         split = (horizon + 1) * n
         trajectory = cp.Variable(split + horizon * m, name="plan")
@@ -82,10 +82,10 @@ class Extension:
         inputs = cp.reshape(trajectory[split:], (horizon, m), order="C")
         cost, constraints = _unpacked(self._function(states, inputs))
         parameters = {p.id: p for term in (cost, *constraints) for p in term.parameters()}
-        return Terms(trajectory, cost, constraints, list(parameters.values()))
+        return ExtensionTerms(trajectory, cost, constraints, list(parameters.values()))
 
 
-def _unpacked(result: Any) -> tuple[cp.Expression, list[cp.Constraint]]:
+def _unpacked(result: object) -> tuple[cp.Expression, list[cp.Constraint]]:
     if not isinstance(result, tuple | list) or len(result) != 2:
         raise InvalidInputError(
             "extend must return (cost, constraints), with 0 for no cost and [] for no constraints; "
@@ -130,7 +130,7 @@ def _check_parameters(parameters: list[cp.Parameter], taken: Collection[str]) ->
                 )
 
 
-def _check_program(terms: Terms) -> None:
+def _check_program(terms: ExtensionTerms) -> None:
     problem = cp.Problem(cp.Minimize(terms.cost), [terms.trajectory == 0, *terms.constraints])
     chooses = any(isinstance(own, cp.FiniteSet) for own in terms.constraints)
     if chooses or problem.is_mixed_integer() or any(v.is_complex() for v in problem.variables()):
@@ -182,7 +182,7 @@ def _entries(value: Any) -> Any:
 
 
 def _checked(value: Tensor, parameter: cp.Parameter) -> Tensor:
-    """The problem is convex only for values that keep to the parameter's attributes."""
+    """Return the value, if it keeps to the parameter's attributes. Convexity relies on those."""
     declared, plain = parameter.attributes, value.detach()
     kept = {name: bool(holds(plain, 0).all()) for name, holds in _SIGNS.items() if declared[name]}
     if declared["bounds"] is not None:

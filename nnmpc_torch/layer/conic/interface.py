@@ -10,21 +10,20 @@ from typing import Any
 import numpy as np
 import torch
 from cvxpylayers.interfaces import SolverInterface
-from numpy.typing import NDArray
 from torch import Tensor
 
-from nnmpc_torch.layer.conic.cones import Cones
+from nnmpc_torch.layer.conic.cone_program import ConeProgram, Triplets
+from nnmpc_torch.layer.conic.cones import Cones, Indices, Mask
 from nnmpc_torch.layer.conic.optimum import Optimum, solve
-from nnmpc_torch.layer.conic.program import Entries, Program
-from nnmpc_torch.layer.conic.scaling import Scaled, scaled
+from nnmpc_torch.layer.conic.scaling import ScaledProgram, scaled
 from nnmpc_torch.support.checks import Array
 
 _SAMPLES_PER_THREAD = 2  # fewer do not repay a thread
 
 
 @dataclass(eq=False)
-class Call:
-    """Passed as the solver argument `call`, with what cvxpylayers has no other way to carry.
+class SolverCall:
+    """The solver argument `call`, which carries what cvxpylayers has no other way to carry.
 
     `origin` and `scale` are for all the layer's variables but the last, and `least` is as in
     `scaled`. The solver fills in `ok`, and its derivative how many gradients were `withheld`.
@@ -33,12 +32,18 @@ class Call:
     origin: Array
     scale: Array
     least: Array
-    ok: NDArray[np.bool_]
+    ok: Mask
     withheld: int = 0
 
 
+# What a solve keeps for its derivative: the call, and each solved sample's program and optimum.
+_Saved = tuple[SolverCall, list[tuple[ScaledProgram, Optimum] | None]]
+
+
 class CheckedClarabel(SolverInterface):
-    """A sample without a checked optimum is left at zero, and has no gradient.
+    """Clarabel, with each answer checked.
+
+    A sample without a checked optimum is left at zero, and has no gradient.
 
     cvxpylayers returns only variables, so the layer's last one is given the optimal value.
     """
@@ -59,11 +64,17 @@ class CheckedClarabel(SolverInterface):
         self._hinted, self._value = np.concatenate(variables[:-1]), int(variables[-1][0])
 
     def solve_torch_batch(
-        self, P: Any, q: Any, A: Any, dims: Any, solver_args: Any, needs_grad: bool
-    ) -> tuple[Tensor, Tensor, Any]:
+        self,
+        P: Any,
+        q: Tensor,
+        A: Tensor,
+        dims: object,
+        solver_args: dict[str, SolverCall],
+        needs_grad: bool,
+    ) -> tuple[Tensor, Tensor, _Saved]:
         call, numbers = solver_args["call"], [part.detach().numpy() for part in (P, q, A)]
         primal = np.zeros((len(q), self._size))
-        kept: list[tuple[Scaled, Optimum] | None] = [None] * len(q)
+        kept: list[tuple[ScaledProgram, Optimum] | None] = [None] * len(q)
 
         def solve_sample(i: int) -> None:
             cost, linear, rows = (np.ascontiguousarray(part[i]) for part in numbers)
@@ -83,17 +94,20 @@ class CheckedClarabel(SolverInterface):
         return torch.from_numpy(primal), no_duals, (call, kept)
 
     def derivative_torch_batch(
-        self, dprimal: Any, ddual: Any, saved_state: Any
+        self, dprimal: Tensor, ddual: Tensor, saved_state: _Saved
     ) -> tuple[Tensor, Tensor, Tensor]:
-        (call, kept), upstream = saved_state, dprimal.numpy()
+        call, kept = saved_state
+        upstream = dprimal.numpy()
         sizes = len(self._on_cost[0]), self._size + 1, self._split + len(self._with_constant)
         by_cost, by_linear, by_rows = (np.zeros((len(kept), size)) for size in sizes)
         withheld = np.zeros(len(kept), bool)
 
         def differentiate_sample(i: int) -> None:
-            if kept[i] is None or not upstream[i].any():
+            solved = kept[i]
+            if solved is None or not upstream[i].any():
                 return
-            (restated, optimum), by_point = kept[i], upstream[i].copy()
+            restated, optimum = solved
+            by_point = upstream[i].copy()
             by_value, by_point[self._value] = by_point[self._value], 0.0
             adjoint = optimum.adjoint(restated.program, restated.slope(by_point))
             if adjoint is None or not np.isfinite(by_value):
@@ -114,15 +128,15 @@ class CheckedClarabel(SolverInterface):
         call.withheld = int(withheld.sum())
         return torch.from_numpy(by_cost), torch.from_numpy(by_linear), torch.from_numpy(by_rows)
 
-    def _program(self, cost: Array, linear: Array, rows: Array) -> Program:
+    def _program(self, cost: Array, linear: Array, rows: Array) -> ConeProgram:
         constants = np.zeros(self._cones.size)
         constants[self._with_constant] = rows[self._split :]
-        matrix = Entries(*self._on_rows, rows[: self._split])
-        return Program(Entries(*self._on_cost, cost), linear, matrix, constants, self._cones)
+        matrix = Triplets(*self._on_rows, rows[: self._split])
+        return ConeProgram(Triplets(*self._on_cost, cost), linear, matrix, constants, self._cones)
 
 
-def _places(index: Any) -> tuple[Any, Any]:
-    """The row and column of each entry of a compressed-column matrix."""
+def _places(index: Any) -> tuple[Indices, Indices]:
+    """Return the row and column of each entry of a compressed-column matrix."""
     rows, starts, _ = index
     return np.asarray(rows, np.intp), np.repeat(np.arange(len(starts) - 1), np.diff(starts))
 

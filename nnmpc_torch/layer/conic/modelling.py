@@ -3,37 +3,38 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 from cvxpylayers.torch import CvxpyLayer
 from scipy import sparse
 
+from nnmpc_torch.layer.conic.cones import Indices
 from nnmpc_torch.layer.conic.interface import CheckedClarabel
 from nnmpc_torch.layer.conic.rows import Pattern
 from nnmpc_torch.problem.structure import Layout
 
 # cvxpy needs memory of the square of a parameter's size to multiply by it entry by entry.
-PIECE = 1000
+CHUNK = 1000
 
 
-class Shape(NamedTuple):
-    """All of a statement but its numbers."""
+class StatementShape(NamedTuple):
+    """All of a statement except its numbers."""
 
     layout: Layout
     unknowns: int
     zero: Pattern
     nonnegative: Pattern
 
-    def trajectory(self) -> Any:
-        """The columns of all the states, and then of all the inputs."""
+    def trajectory(self) -> Indices:
+        """Return the columns of all the states, and then of all the inputs."""
         layout = self.layout
-        y = np.arange((layout.horizon + 1) * layout.width).reshape(-1, layout.width)
-        return np.r_[y[:, layout.x].ravel(), y[:-1, layout.u].ravel()]
+        stage_columns = np.arange((layout.horizon + 1) * layout.width).reshape(-1, layout.width)
+        return np.r_[stage_columns[:, layout.x].ravel(), stage_columns[:-1, layout.u].ravel()]
 
 
-class Terms(NamedTuple):
+class ExtensionTerms(NamedTuple):
     """What an extension adds, on its own copy of the `trajectory`."""
 
     trajectory: cp.Variable
@@ -42,8 +43,8 @@ class Terms(NamedTuple):
     parameters: list[cp.Parameter]
 
 
-def build(shape: Shape, terms: Terms | None) -> CvxpyLayer:
-    """The parameters are in the order of `planning._parameters`.
+def build(shape: StatementShape, terms: ExtensionTerms | None) -> CvxpyLayer:
+    """Return the layer, whose parameters are in the order of `planning._parameters`.
 
     The variables are the statement's unknowns, stage by stage; an extension's trajectory; and one
     in which the solver returns the optimal value.
@@ -64,9 +65,9 @@ def build(shape: Shape, terms: Terms | None) -> CvxpyLayer:
             (np.ones(len(places)), (places, entries)), (pattern.height, len(places))
         )
         products = []
-        for piece in np.split(columns, range(PIECE, len(columns), PIECE)):
-            parameters.append(cp.Parameter(len(piece)))
-            products.append(cp.multiply(parameters[-1], unknowns[piece]))
+        for chunk in np.split(columns, range(CHUNK, len(columns), CHUNK)):
+            parameters.append(cp.Parameter(len(chunk)))
+            products.append(cp.multiply(parameters[-1], unknowns[chunk]))
         parameters.append(cp.Parameter(pattern.height))
         return sums @ cp.hstack(products) + parameters[-1]
 
@@ -85,5 +86,5 @@ def build(shape: Shape, terms: Terms | None) -> CvxpyLayer:
 
 # A CvxpyLayer cannot be copied or pickled, so it stays out of the module tree.
 @lru_cache(maxsize=16)
-def unextended(shape: Shape) -> CvxpyLayer:
+def unextended(shape: StatementShape) -> CvxpyLayer:
     return build(shape, None)

@@ -16,8 +16,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from nnmpc_torch.layer.conic.cone_program import ConeProgram, Triplets
 from nnmpc_torch.layer.conic.cones import Cones
-from nnmpc_torch.layer.conic.program import Entries, Program
 from nnmpc_torch.support.checks import Array
 
 _SHIFT = 1e-11
@@ -27,11 +27,15 @@ _REFINEMENTS = 10
 _EXACT = 1e-12  # a relative residual at which refinement stops
 
 
-class Linearised:
-    """Raises RuntimeError if even the shifted matrix is singular."""
+class NewtonSystem:
+    """The factorised Jacobian.
 
-    def __init__(self, program: Program, s: Array, z: Array) -> None:
-        self._program, P, G, cones = program, program.P, program.G, program.cones
+    Building it raises RuntimeError if it is singular even when shifted.
+    """
+
+    def __init__(self, program: ConeProgram, s: Array, z: Array) -> None:
+        self._program = program
+        P, G, cones = program.P, program.G, program.cones
         self._Z, S = _products(cones, s, z)
         size, height = len(program.q), len(s)
         self._kept = kept = np.ones(size + height, bool)
@@ -40,31 +44,29 @@ class Linearised:
         weighted, S = _product(self._Z, G, cones), S.where(kept[size + S.rows])
         count = int(place[-1]) + 1
         diagonal = np.arange(count)
-        rows = P.rows, G.columns, place[size + weighted.rows], place[size + S.rows], diagonal
-        columns = (
-            P.columns,
-            place[size + G.rows],
-            weighted.columns,
-            place[size + S.columns],
-            diagonal,
+        shifted = _summed(
+            P,
+            Triplets(G.columns, place[size + G.rows], -G.values),
+            Triplets(place[size + weighted.rows], weighted.columns, weighted.values),
+            Triplets(place[size + S.rows], place[size + S.columns], S.values),
+            Triplets(diagonal, diagonal, np.full(count, _SHIFT)),
         )
-        values = P.values, -G.values, weighted.values, S.values, np.full(count, _SHIFT)
-        places = np.concatenate(rows), np.concatenate(columns)
-        self._shifted = sparse.csc_array((np.concatenate(values), places), (count, count))
+        places = shifted.rows, shifted.columns
+        self._shifted = sparse.csc_array((shifted.values, places), (count, count))
         self._factors = splu(self._shifted, "MMD_AT_PLUS_A", 0.01, relax=1, panel_size=1)
 
     def step(self, x: Array, z: Array) -> tuple[Array, Array]:
-        """Newton's next (x, z)."""
+        """Return the next (x, z) of Newton's method."""
         program, size = self._program, len(x)
         z = z * self._kept[size:]
         residual = np.concatenate(
-            [program.imbalance(x, z), self._Z.times(program.slack(x), len(z))]
+            [program.dual_residual(x, z), self._Z.times(program.slack(x), len(z))]
         )
         change, _ = self._solve(-residual, "N", 2)
         return x + change[:size], z + change[size:]
 
     def adjoint(self, by_x: Array) -> tuple[Array, Array, float]:
-        """The gradients by q and by b, and the solve's residual relative to `by_x`."""
+        """Return the gradients by q and by b, and the solve's residual relative to `by_x`."""
         size, height = len(by_x), len(self._program.b)
         found, error = self._solve(np.concatenate([-by_x, np.zeros(height)]), "T", _REFINEMENTS)
         return found[:size], self._Z.times(found[size:], height), error
@@ -82,8 +84,8 @@ class Linearised:
         return whole, float(np.abs(residual).max() / size)
 
 
-def _products(cones: Cones, s: Array, z: Array) -> tuple[Entries, Entries]:
-    """Z and S, with each cone's rows brought to unit size. The diagonal's entries come first."""
+def _products(cones: Cones, s: Array, z: Array) -> tuple[Triplets, Triplets]:
+    """Return Z and S, with each cone's rows at unit size and the diagonal's entries first."""
     heads, tails, diagonal = cones.heads, cones.tails, np.arange(len(s))
     s, z = cones.onto_dual(s), cones.onto_dual(z)
     s[: cones.zero], z[: cones.zero] = 0.0, 1.0
@@ -91,13 +93,13 @@ def _products(cones: Cones, s: Array, z: Array) -> tuple[Entries, Entries]:
     rows = np.concatenate([diagonal, tails, heads[tails]])
     columns = np.concatenate([diagonal, heads[tails], tails])
     total = (s + z)[rows]
-    return Entries(rows, columns, z / total), Entries(rows, columns, s / total)
+    return Triplets(rows, columns, z / total), Triplets(rows, columns, s / total)
 
 
-def _product(Z: Entries, G: Entries, cones: Cones) -> Entries:
-    """Z G, in which an entry may be listed more than once."""
+def _product(Z: Triplets, G: Triplets, cones: Cones) -> Triplets:
+    """Return z G, in which an entry may be listed more than once."""
     height = cones.size
-    parts = [Entries(G.rows, G.columns, G.values * Z.values[G.rows])]
+    parts = [Triplets(G.rows, G.columns, G.values * Z.values[G.rows])]
     if cones.second_order:
         curved, beside = G.where(G.rows >= cones.linear), Z.where(slice(height, None))
         order = np.argsort(curved.rows, kind="stable")
@@ -109,5 +111,10 @@ def _product(Z: Entries, G: Entries, cones: Cones) -> Entries:
             np.arange(len(left)) + (counts.cumsum()[beside.columns] - meets.cumsum())[left]
         ]
         values = beside.values[left] * curved.values[right]
-        parts.append(Entries(beside.rows[left], curved.columns[right], values))
-    return Entries(*map(np.concatenate, zip(*parts, strict=True)))
+        parts.append(Triplets(beside.rows[left], curved.columns[right], values))
+    return _summed(*parts)
+
+
+def _summed(*parts: Triplets) -> Triplets:
+    """Return the sum of the matrices, as all their entries in one list."""
+    return Triplets(*map(np.concatenate, zip(*parts, strict=True)))

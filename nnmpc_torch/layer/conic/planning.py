@@ -11,9 +11,9 @@ from torch import Tensor
 
 from nnmpc_torch.layer.batch import Batch, gradients
 from nnmpc_torch.layer.conic.extension import Extension
-from nnmpc_torch.layer.conic.interface import Call
-from nnmpc_torch.layer.conic.modelling import PIECE, Shape, unextended
-from nnmpc_torch.layer.conic.statement import Statement, state
+from nnmpc_torch.layer.conic.interface import SolverCall
+from nnmpc_torch.layer.conic.modelling import CHUNK, StatementShape, unextended
+from nnmpc_torch.layer.conic.statement import Statement, build_statement
 from nnmpc_torch.layer.refusals import first_order, refuse_forward_mode, warn_of_withheld
 from nnmpc_torch.model import Dynamics
 
@@ -21,37 +21,42 @@ from nnmpc_torch.model import Dynamics
 def plans(
     batch: Batch, dynamics: Dynamics, extension: Extension | None, parts: dict[str, Tensor]
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """(plans, objective, ok). `parts` holds the extension's parameters, among others."""
-    problem, statement = batch.problem, state(batch, dynamics)
+    """Return the plans, their objectives, and which samples have one.
+
+    `parts` holds the extension's parameters, among the call's other arguments.
+    """
+    problem, statement = batch.problem, build_statement(batch, dynamics)
     origin, scale = statement.origin, statement.scale
-    patterns = statement.zero.pattern(), statement.nonnegative.pattern()
-    shape, parameters = Shape(problem.layout, origin.shape[1], *patterns), _parameters(statement)
+    shape = StatementShape(
+        problem.layout, origin.shape[1], statement.zero.pattern(), statement.nonnegative.pattern()
+    )
+    parameters = _parameters(statement)
     if extension is None:
         layer = unextended(shape)
     else:
         layer, parameters = extension.layer(shape), parameters + extension.values(parts)
         origin, scale = (np.c_[part, part[:, shape.trajectory()]] for part in (origin, scale))
-    call = Call(origin, scale, statement.least, ok=np.zeros(len(origin), bool))
-    found, value = _Solve.apply(layer, call, problem.layout.horizon + 1, *parameters)
+    call = SolverCall(origin, scale, statement.least, ok=np.zeros(len(origin), bool))
+    found, value = _ConicSolve.apply(layer, call, problem.layout.horizon + 1, *parameters)
     # The solver's value is a difference of large sums, and so a few digits less exact.
     objective = problem.cost(found, batch.reference) if extension is None else value
     return found, objective, torch.from_numpy(call.ok)
 
 
 def _parameters(statement: Statement) -> list[Tensor]:
-    """Each is (samples or 1, ...)."""
+    """Return the values of the layer's parameters, each (samples or 1, ...)."""
     parameters = [*statement.weight.unbind(1), statement.linear.flatten(1), statement.constant]
     for values, constants in (statement.zero.numbers(), statement.nonnegative.numbers()):
-        parameters += [*values.split(PIECE, dim=1), constants]
+        parameters += [*values.split(CHUNK, dim=1), constants]
     return parameters
 
 
-class _Solve(torch.autograd.Function):
-    """Keeps cvxpylayers' graph to itself, so that a derivative it lacks raises our error."""
+class _ConicSolve(torch.autograd.Function):
+    """A solve that hides cvxpylayers' graph, so that a derivative it lacks raises our error."""
 
     @staticmethod
     def forward(
-        ctx: Any, layer: CvxpyLayer, call: Call, stages: int, *parameters: Tensor
+        ctx: Any, layer: CvxpyLayer, call: SolverCall, stages: int, *parameters: Tensor
     ) -> tuple[Tensor, Tensor]:
         ctx.save_for_backward(*parameters)
         wanted = zip(parameters, ctx.needs_input_grad[3:], strict=True)

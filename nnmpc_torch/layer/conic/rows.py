@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from nnmpc_torch.layer.conic.cones import Indices
 
 
 class _Term(NamedTuple):
@@ -18,7 +20,7 @@ class _Term(NamedTuple):
     """
 
     values: Tensor
-    columns: Any
+    columns: Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +31,8 @@ class Affine:
     constant: Tensor
 
     @classmethod
-    def of(cls, columns: Any) -> Affine:
-        """The unknowns (stages, entries) themselves."""
+    def of(cls, columns: Indices) -> Affine:
+        """Return the unknowns (stages, entries) themselves."""
         ones = torch.ones(1, *columns.shape, dtype=torch.float64)
         return cls((_Term(ones[..., None], columns[..., None]),), 0 * ones)
 
@@ -68,20 +70,20 @@ class Affine:
 
 
 class Pattern(NamedTuple):
-    """Where the entries of `Rows` stand, in a form that can key a cache."""
+    """Where the entries of `SparseRows` stand, in a form that can key a cache."""
 
     height: int
     places: bytes
 
-    def rows_and_columns(self) -> Any:
+    def rows_and_columns(self) -> Indices:
         return np.frombuffer(self.places, np.int64).reshape(2, -1)
 
 
-class Rows:
-    """`matrix · unknowns + constants` for each sample, with one pattern for all."""
+class SparseRows:
+    """The rows `matrix · unknowns + constants` of each sample, with one pattern for all."""
 
     def __init__(self) -> None:
-        self._places: list[Any] = []
+        self._places: list[Indices] = []
         self._values: list[Tensor] = []
         self._constants: list[Tensor] = []
         self._height = 0
@@ -94,8 +96,13 @@ class Rows:
         own_rows, columns = np.hstack(places)
         self.add_entries(own_rows, columns, values, affine.constant.flatten(1))
 
-    def add_entries(self, rows: Any, columns: Any, values: Tensor, constants: Tensor) -> None:
-        """`rows` count from the first new one. The tensors are (samples or 1, ...)."""
+    def add_entries(
+        self, rows: Indices, columns: Indices, values: Tensor, constants: Tensor
+    ) -> None:
+        """Add rows by their entries.
+
+        `rows` count from the first new one. The tensors are (samples or 1, ...).
+        """
         self._places.append(np.stack([rows + self._height, columns]))
         self._values.append(values)
         self._constants.append(constants)
@@ -105,7 +112,7 @@ class Rows:
         return Pattern(self._height, np.hstack(self._places).astype(np.int64).tobytes())
 
     def numbers(self) -> tuple[Tensor, Tensor]:
-        """The matrix's entries and the constants, each (samples or 1, ...)."""
+        """Return the matrix's entries and the constants, each (samples or 1, ...)."""
         return _joined(self._values), _joined(self._constants)
 
 

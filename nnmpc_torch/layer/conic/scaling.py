@@ -3,31 +3,30 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from nnmpc_torch.layer.conic.cones import Cones
-from nnmpc_torch.layer.conic.program import Entries, Program
+from nnmpc_torch.layer.conic.cone_program import ConeProgram, Triplets
+from nnmpc_torch.layer.conic.cones import Cones, Mask
 from nnmpc_torch.layer.conic.squares import Rotation, balancing
 from nnmpc_torch.support.checks import Array
 
 _NESTED_SQUARES = 5
-_STEEPEST = 1e4  # a price counts this much less than a curvature, as a penalty is often not paid
+_STEEPEST = 1e4  # a slope counts this much less than a curvature, as a penalty is often not paid
 _WIDEST = 1e12  # a curvature further below the largest is lost in rounding
 
 
 @dataclass(frozen=True, eq=False)
-class Scaled:
-    """`program` has only the `columns` and `rows` of the original that say something.
+class ScaledProgram:
+    """A restated `program`, with only those `columns` and `rows` of the original that matter.
 
     The original's point is `origin + scale · x`, its cost is `level + unit · cost`, and its rows,
     after any `rotation`, are `row_scale` times larger.
     """
 
-    program: Program
-    columns: Any
-    rows: Any
+    program: ConeProgram
+    columns: Mask
+    rows: Mask
     origin: Array
     scale: Array
     row_scale: Array
@@ -45,11 +44,11 @@ class Scaled:
         return self.level + self.unit * self.program.cost(x)
 
     def slope(self, by_point: Array) -> Array:
-        """A gradient by the original's point, as one by x."""
+        """Turn a gradient by the original's point into one by x."""
         return self.scale * by_point[self.columns]
 
     def gradients(self, by_q: Array, by_b: Array) -> tuple[Array, Array]:
-        """Gradients by this q and b, as those by the original's."""
+        """Turn gradients by this program's q and b into gradients by the original's."""
         by_q = _spread(by_q * self.scale / self.unit, self.columns)
         return by_q, self._by_constants(by_b)
 
@@ -58,8 +57,10 @@ class Scaled:
         return whole if self.rotation is None else self.rotation.vector(whole)
 
 
-def scaled(program: Program, origin: Array, scale: Array, least: float) -> Scaled | None:
-    """A `scale` of zero is inferred from the rows. None if a number is not finite.
+def scaled(program: ConeProgram, origin: Array, scale: Array, least: float) -> ScaledProgram | None:
+    """Return the restated program, or None if a number is not finite.
+
+    An entry of `scale` that is zero is inferred from the rows.
 
     `least` is the smallest curvature that matters, by a variable in units of its scale.
     """
@@ -88,10 +89,10 @@ def scaled(program: Program, origin: Array, scale: Array, least: float) -> Scale
     unit = np.sqrt(largest) * np.sqrt(least)
     slopes = G.values * scale[G.columns] / row_scale[G.rows]
     new_row, new_column = np.cumsum(rows) - 1, np.cumsum(columns) - 1
-    restated = Program(
-        Entries(new_column[P.rows], new_column[P.columns], curvatures / unit),
+    restated = ConeProgram(
+        Triplets(new_column[P.rows], new_column[P.columns], curvatures / unit),
         q[columns] / unit,
-        Entries(new_row[G.rows], new_column[G.columns], slopes),
+        Triplets(new_row[G.rows], new_column[G.columns], slopes),
         (b / row_scale)[rows],
         Cones(int(rows[: cones.zero].sum()), int(rows[inequalities].sum()), cones.second_order),
         least / unit,
@@ -99,12 +100,24 @@ def scaled(program: Program, origin: Array, scale: Array, least: float) -> Scale
     numbers = restated.P.values, restated.q, slopes, restated.b, level, unit
     if not all(np.isfinite(part).all() for part in numbers):
         return None
-    scales = scale[columns], row_scale[rows]
-    return Scaled(restated, columns, rows, origin, *scales, unit, level, rotation)
+    return ScaledProgram(
+        program=restated,
+        columns=columns,
+        rows=rows,
+        origin=origin,
+        scale=scale[columns],
+        row_scale=row_scale[rows],
+        unit=unit,
+        level=level,
+        rotation=rotation,
+    )
 
 
-def _balanced(given: Array, G: Entries, b: Array, cones: Cones) -> tuple[Array, Rotation | None]:
-    """Scales and a rotation that suit each other. A round settles one level of nested squares."""
+def _balanced(given: Array, G: Triplets, b: Array, cones: Cones) -> tuple[Array, Rotation | None]:
+    """Return scales and a rotation that suit each other.
+
+    Each round settles one level of nested squares.
+    """
     scale, rotation = _completed(given, G, b, cones), None
     for _ in range(_NESTED_SQUARES):
         rotation = balancing(G, b, cones, _row_sizes(G, scale, len(b)))
@@ -117,8 +130,8 @@ def _balanced(given: Array, G: Entries, b: Array, cones: Cones) -> tuple[Array, 
     return scale, rotation
 
 
-def _completed(scale: Array, G: Entries, b: Array, cones: Cones) -> Array:
-    """A variable without a scale gets the one at which it weighs as much as its rows' others."""
+def _completed(scale: Array, G: Triplets, b: Array, cones: Cones) -> Array:
+    """Give each variable without a scale the one at which it weighs as much as its rows' others."""
     while len((open_ := G.where(scale[G.columns] == 0)).values):
         sizes = cones.largest(_row_sizes(G, scale, len(b)))
         if not (sizes[open_.rows] > 0).any():
@@ -133,11 +146,11 @@ def _completed(scale: Array, G: Entries, b: Array, cones: Cones) -> Array:
     return np.where(scale == 0, 1.0, scale)
 
 
-def _row_sizes(G: Entries, scale: Array, height: int) -> Array:
+def _row_sizes(G: Triplets, scale: Array, height: int) -> Array:
     return np.sqrt(np.bincount(G.rows, (G.values * scale[G.columns]) ** 2, height))
 
 
-def _spread(values: Array, kept: Any) -> Array:
+def _spread(values: Array, kept: Mask) -> Array:
     whole = np.zeros(len(kept))
     whole[kept] = values
     return whole

@@ -8,39 +8,41 @@ multiplies c by any factor, and divides t by it. We choose the factor that makes
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from nnmpc_torch.layer.conic.cones import Cones
-from nnmpc_torch.layer.conic.program import Entries
+from nnmpc_torch.layer.conic.cone_program import Triplets
+from nnmpc_torch.layer.conic.cones import Cones, Indices
 from nnmpc_torch.support.checks import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Rotation:
-    """For the cones that start at `heads`, `first row + sign · second row` is a constant."""
+    """A hyperbolic rotation of some cones.
 
-    heads: Any
+    For the cones that start at `heads`, `first row + sign · second row` is a constant.
+    """
+
+    heads: Indices
     signs: Array
     factors: Array
 
     def vector(self, values: Array) -> Array:
-        """The rotation is symmetric, so this serves for constants and for multipliers."""
+        """Rotate constants or multipliers, which is the same as the rotation is symmetric."""
         first, second = values[self.heads], self.signs * values[self.heads + 1]
         grown, shrunk = (first + second) * self.factors / 2, (first - second) / self.factors / 2
         rotated = values.copy()
         rotated[self.heads], rotated[self.heads + 1] = grown + shrunk, self.signs * (grown - shrunk)
         return rotated
 
-    def matrix(self, G: Entries, height: int) -> Entries:
+    def matrix(self, G: Triplets, height: int) -> Triplets:
         divisors = np.ones(height)
         divisors[self.heads] = divisors[self.heads + 1] = self.factors
         return G._replace(values=G.values / divisors[G.rows])
 
 
-def balancing(G: Entries, b: Array, cones: Cones, row_sizes: Array) -> Rotation | None:
-    """None if no cone holds a square."""
+def balancing(G: Triplets, b: Array, cones: Cones, row_sizes: Array) -> Rotation | None:
+    """Return the rotation that balances the squares, or None if no cone holds one."""
     sizes = np.array(cones.second_order, int)
     heads = (cones.linear + np.cumsum(sizes) - sizes)[sizes > 2]
     if not len(heads):
