@@ -1,6 +1,7 @@
 """The package's shape, which users' programs and the next maintainer rely on."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -25,29 +26,45 @@ RANK = {part: rank for rank, line in enumerate(ORDER) for part in line.split()}
 HEAVY = {"lightning", "hydra", "omegaconf", "wandb", "matplotlib"}
 
 
+def module_name(file):
+    parts = file.relative_to(PACKAGE.parent).with_suffix("").parts
+    return ".".join(parts).removesuffix(".__init__")
+
+
+MODULES = {module_name(file): file for file in PACKAGE.rglob("*.py")}
+
+
 def imports(file):
+    """Yield each module that the file imports: in a function or for type checking too."""
     for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            if node.module == "nnmpc_torch":
-                yield from ([node.module, alias.name] for alias in node.names)
-            else:
-                yield node.module.split(".")
+            assert not node.level, f"{file} has a relative import"
+            for alias in node.names:
+                submodule = f"{node.module}.{alias.name}"
+                yield submodule if submodule in MODULES else node.module
 
 
 def test_imports_go_one_way():
     for file in PACKAGE.rglob("*.py"):
         rank = RANK[file.relative_to(PACKAGE).with_suffix("").parts[0]]
-        for top, *rest in imports(file):
+        for name in imports(file):
+            top, *rest = name.split(".")
             assert top not in HEAVY or rank >= RANK["identification"], (file, top)
             if top == "nnmpc_torch":
-                assert RANK.get(rest[0], RANK["__init__"]) <= rank, (file, rest)
+                assert RANK[rest[0] if rest else "__init__"] <= rank, (file, name)
+
+
+def test_no_files_import_each_other():
+    graph = {name: set(imports(file)) & set(MODULES) for name, file in MODULES.items()}
+    assert "nnmpc_torch.network.chain" in graph["nnmpc_torch.network.encoding"]
+    graphlib.TopologicalSorter(graph).prepare()  # a CycleError lists the cycle
 
 
 def test_pipelines_and_examples_use_only_the_public_interface():
     files = [file for folder in ("train", "examples") for file in (ROOT / folder).glob("*.py")]
-    used = {".".join(name) for file in files for name in imports(file)}
+    used = {name for file in files for name in imports(file)}
     assert {name for name in used if "nnmpc" in name} == {"nnmpc_torch", "nnmpc_torch.plants"}
 
 
