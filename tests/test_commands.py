@@ -14,7 +14,7 @@ import yaml
 
 import nnmpc_torch as nm
 from nnmpc_torch.app import cli
-from nnmpc_torch.app.reports.record import Record
+from nnmpc_torch.app.reports.report import Report
 from tests.problems import pendulum_model
 from tests.shell import QUICK, ROOT, logged_keys, metrics, nnmpc, shell, summary_keys, wandb_records
 
@@ -145,7 +145,7 @@ def test_a_users_names_stay_text_and_their_yaml_may_be_utf16(folder):
 @pytest.mark.parametrize("before", ["", "a;", "a\t", "a\n", "a\r", "a\r\n", "a;;"])
 def test_no_text_is_a_formula_however_a_spreadsheet_splits_it(before, formula, tmp_path):
     name = f"{before}{formula};"
-    Record("", tmp_path, {}, Mock()).csv("steps", ["a-b", name, "c"], [[0, name, -1.5]])
+    Report("", tmp_path, {}, Mock()).csv("steps", ["a-b", name, "c"], [[0, name, -1.5]])
     for delimiter in ",;\t":
         with (tmp_path / "steps.csv").open(newline="", encoding="utf-8") as file:
             cells = [cell for row in csv.reader(file, delimiter=delimiter) for cell in row]

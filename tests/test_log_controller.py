@@ -7,10 +7,11 @@ import pytest
 
 import nnmpc_torch as nm
 from benchmarks import logs
+from nnmpc_torch.app.config.auto import resolve_auto
 from nnmpc_torch.app.config.keys import known_keys
 from nnmpc_torch.app.reports.plots import time_axis
 from nnmpc_torch.app.scenario import Scenario
-from nnmpc_torch.tuning import grid as ladder
+from nnmpc_torch.tuning import grid
 from nnmpc_torch.tuning.tuner import tune
 from tests.lagged_models import lagged_model
 from tests.shell import nnmpc
@@ -24,14 +25,14 @@ def scenario(model, mpc=(), evaluate=()):
     config["mpc"] |= dict.fromkeys(auto, "auto") | dict(mpc)
     auto = "steps", "offset_free", "noise", "drift"
     config["evaluate"] |= dict.fromkeys(auto, "auto") | {"against": "model"} | dict(evaluate)
-    return Scenario.of(tune(config, model), None)
+    return Scenario.of(resolve_auto(config, model), None)
 
 
-def test_the_ladder_simulates_the_loop_that_is_shipped(monkeypatch):
-    simulated, simulate = [], ladder._simulate
-    monkeypatch.setattr(ladder, "_GAINS", (1.0, 1.0))
+def test_the_grid_simulates_the_loop_that_is_shipped(monkeypatch):
+    simulated, simulate = [], grid._simulate
+    monkeypatch.setattr(grid, "_GAINS", (1.0, 1.0))
     monkeypatch.setattr(
-        ladder, "_simulate", lambda *a: simulated.append(simulate(*a)) or simulated[-1]
+        grid, "_simulate", lambda *a: simulated.append(simulate(*a)) or simulated[-1]
     )
     model = lagged_model([1.3, -0.4], [0.1, 0.05], delay=3, noise=0.2)
     loop = scenario(model, {"rate_weight": 1e-3}, {"drift": 0.003}).fresh_loop()
@@ -54,6 +55,16 @@ def test_the_tuning_does_not_depend_on_the_unit_and_the_users_keys_win():
     assert small.mpc.horizon > 5 + 10
     own = scenario(lagged_model(**plant), {"horizon": 2, "soft": None}, {"drift": 0.5})
     assert (own.mpc.horizon, own.options["soft"], own.evaluation["drift"]) == (2, None, 0.5)
+
+
+def test_the_tuner_needs_only_a_model_to_hold_a_plant_with_another_gain():
+    tuned = tune(lagged_model([0.9], [0.1], delay=3, noise=0.1))
+    loop = nm.OffsetFreeMPC(nm.MPC(tuned.model, **tuned.options), **tuned.estimator)
+    loop.mpc.set_reference([110.0])
+    plant, x = lagged_model([0.9], [0.12], delay=3).snapshot(), np.r_[100.0, np.full(3, 50.0)]
+    for _ in range(tuned.steps):
+        x = plant.step(x, loop.solve(x[:1]).u)
+    assert x[0] == pytest.approx(110, abs=0.01)
 
 
 def test_only_the_present_output_gets_a_soft_limit():

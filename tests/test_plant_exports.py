@@ -257,8 +257,8 @@ def test_a_damaged_or_inflating_workbook_is_refused(monkeypatch):
 
 
 def log(**options):
-    data, record = known_keys()["data"] | {"inputs": ["valve"], "outputs": ["level"]}, Mock()
-    return read_log(data | options, record), [call.args[0] for call in record.note.call_args_list]
+    found = read_log(known_keys()["data"] | {"inputs": ["valve"], "outputs": ["level"]} | options)
+    return found, found.notes
 
 
 def test_the_test_part_is_each_files_end_whatever_its_pieces():

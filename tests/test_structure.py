@@ -19,7 +19,8 @@ ORDER = [
     "plants",
     "data",
     "identification",
-    "tuning app",
+    "tuning",
+    "app",
     "__init__ __main__ precompile",
 ]
 RANK = {part: rank for rank, line in enumerate(ORDER) for part in line.split()}
@@ -48,12 +49,12 @@ def imports(file):
 
 def test_imports_go_one_way():
     for file in PACKAGE.rglob("*.py"):
-        rank = RANK[file.relative_to(PACKAGE).with_suffix("").parts[0]]
+        part = file.relative_to(PACKAGE).with_suffix("").parts[0]
         for name in imports(file):
             top, *rest = name.split(".")
-            assert top not in HEAVY or rank >= RANK["identification"], (file, top)
+            assert top not in HEAVY or part in ("identification", "app"), (file, top)
             if top == "nnmpc_torch":
-                assert RANK[rest[0] if rest else "__init__"] <= rank, (file, name)
+                assert RANK[rest[0] if rest else "__init__"] <= RANK[part], (file, name)
 
 
 def test_no_files_import_each_other():

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import os
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
 
 from nnmpc_torch.app.console import escape_unprintable
 from nnmpc_torch.errors import NNMPCError
+
+if TYPE_CHECKING:
+    from omegaconf import DictConfig
 
 COMMANDS = {
     "inspect": "list what the log FILE holds, and print a command to start from",
@@ -44,7 +47,7 @@ def main() -> None:
     from nnmpc_torch.app.config.keys import explain_override, packaged_folder
     from nnmpc_torch.app.config.user_folders import user_configs
 
-    def task(config: Any) -> None:
+    def task(config: DictConfig) -> None:
         from nnmpc_torch.app.commands import execute  # after --help has had its chance
 
         execute(command, config)

@@ -1,14 +1,14 @@
-"""The four commands."""
+"""Run the stages of `train`, `tighten`, `evaluate` and `run`."""
 
 from __future__ import annotations
 
 import warnings
-from typing import Any, cast
+from typing import cast
 
 import torch
 from hydra import compose
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue
 
 from nnmpc_torch.app.config.keys import check_keys
@@ -18,16 +18,15 @@ from nnmpc_torch.app.config.settings import Config
 from nnmpc_torch.app.console import escape_unprintable
 from nnmpc_torch.app.evaluation import evaluate
 from nnmpc_torch.app.modelling import obtain_model
-from nnmpc_torch.app.reports.identification import describe_fit, draw_step_responses
-from nnmpc_torch.app.reports.record import Record, recording
+from nnmpc_torch.app.reports.identification import draw_step_responses
+from nnmpc_torch.app.reports.report import Report, open_report
 from nnmpc_torch.errors import InvalidInputError, NNMPCWarning
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import Bounds
 from nnmpc_torch.support.checks import check_count
-from nnmpc_torch.tuning.tuner import remember_errors
 
 
-def execute(command: str, given: Any) -> None:
+def execute(command: str, given: DictConfig) -> None:
     escape_unprintable()  # a sweep's job may have a process of its own
     check_interpolations(OmegaConf.to_container(given))
     given = _without_foreign_plant(given)
@@ -44,21 +43,20 @@ def execute(command: str, given: Any) -> None:
             f"`nnmpc {command}` needs model.path=FILE, from `nnmpc train`. `nnmpc run` does both."
         )
     with (
-        recording(f"nnmpc {command}", config) as record,
+        open_report(f"nnmpc {command}", config) as report,
         warnings.catch_warnings(record=True) as caught,
     ):
         warnings.simplefilter("always", NNMPCWarning)
         try:
-            _run_stages(command, config, record)
+            _run_stages(command, config, report)
         finally:
-            for message in dict.fromkeys(
-                str(w.message) for w in caught if w.category is NNMPCWarning
-            ):
-                record.note(f"Warning: {message}")
+            for warning in caught:
+                if warning.category is NNMPCWarning:
+                    report.warn(str(warning.message))
 
 
-def _without_foreign_plant(config: Any) -> Any:
-    """A model made from a log has no plant, so the default one's tuning must not apply."""
+def _without_foreign_plant(config: DictConfig) -> DictConfig:
+    """Drop the default plant for a stored model of a log, so that its tuning does not apply."""
     hydra, path = HydraConfig.get(), OmegaConf.select(config, "model.path")
     overrides = list(hydra.overrides.task)
     chosen = hydra.runtime.choices.get("plant") != "pendulum" or "plant=pendulum" in overrides
@@ -67,33 +65,30 @@ def _without_foreign_plant(config: Any) -> Any:
     return compose(hydra.job.config_name, [*overrides, "plant=none"])
 
 
-def _run_stages(command: str, config: Config, record: Record) -> None:
+def _run_stages(command: str, config: Config, report: Report) -> None:
     check_options(command, config)
-    model, fit = obtain_model(config, record)
-    if fit is not None:
-        remember_errors(model, fit.found.noise, fit.found.residual)
-        describe_fit(record, fit)
-    model.save(record.folder / "model.pt")
-    record.artifact("model", record.folder / "model.pt")
+    model, log = obtain_model(config, report)
+    model.save(report.folder / "model.pt")
+    report.artifact("model", report.folder / "model.pt")
     if model.lags and command != "tighten":
-        draw_step_responses(record, model)
+        draw_step_responses(report, model)
     stored = config["bounds"]["path"]
     bounds = None if stored is None else Bounds.load(str(stored))
     if command == "tighten" or (command == "run" and bounds is None and model.box.is_finite):
-        bounds = _tighten(config, record, model, quiet=command == "run")
+        bounds = _tighten(config, report, model, quiet=command == "run")
     if command in ("evaluate", "run"):
         logged = None
-        if fit is not None and model.q:
-            logged = max((*fit.log.test, *fit.log.train), key=len).exogenous
-        evaluate(config, record, model, bounds, logged)
+        if log is not None and model.q:
+            logged = max(log.test + log.train, key=len).exogenous
+        evaluate(config, report, model, bounds, logged)
 
 
 @torch.no_grad()
-def _tighten(config: Config, record: Record, model: Model, quiet: bool) -> Bounds:
+def _tighten(config: Config, report: Report, model: Model, quiet: bool) -> Bounds:
     options = config["tighten"]
     bounds = model.network.bounds(model.box, **options, progress=True)
-    bounds.save(record.folder / "bounds.pt")
-    record.artifact("bounds", record.folder / "bounds.pt")
+    bounds.save(report.folder / "bounds.pt")
+    report.artifact("bounds", report.folder / "bounds.pt")
     names = [*(f"hidden {i + 1}" for i in range(len(bounds.layers))), "output"]
     layers = zip(
         names, (*bounds.layers, bounds.output), (*bounds.unstable, 0), bounds.seconds, strict=True
@@ -103,6 +98,6 @@ def _tighten(config: Config, record: Record, model: Model, quiet: bool) -> Bound
         for name, box, unstable, seconds in layers
     ]
     columns = ["layer", "neurons", "unstable", "mean width", "seconds"]
-    record.table("bounds", f"Neuron bounds (method: {bounds.method})", columns, rows, quiet=quiet)
-    record.metrics["unstable_neurons"] = sum(bounds.unstable)
+    report.table("bounds", f"Neuron bounds (method: {bounds.method})", columns, rows, quiet=quiet)
+    report.metrics["unstable_neurons"] = sum(bounds.unstable)
     return bounds

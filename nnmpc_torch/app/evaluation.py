@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
+from nnmpc_torch.app.config.auto import resolve_auto
 from nnmpc_torch.app.config.settings import Config
 from nnmpc_torch.app.reports import plots, wording
-from nnmpc_torch.app.reports.record import Record
+from nnmpc_torch.app.reports.report import Report
 from nnmpc_torch.app.reports.start_map import CONVERGED, has_map, map_starts
 from nnmpc_torch.app.reports.tube import report_tube
+from nnmpc_torch.app.reports.tuning import describe_tuning, report_robustness
 from nnmpc_torch.app.scenario import Scenario
 from nnmpc_torch.errors import InfeasibleError, SolverError
 from nnmpc_torch.model import Model
@@ -16,65 +20,74 @@ from nnmpc_torch.network import Bounds
 from nnmpc_torch.plants import Run
 from nnmpc_torch.solvers.solution import Status
 from nnmpc_torch.support.checks import Array, check_count
-from nnmpc_torch.tuning.robustness import try_errors
-from nnmpc_torch.tuning.tuner import tune
+from nnmpc_torch.tuning.robustness import check_robustness
 
 _USEFUL_GAP = 0.2
-_ROUNDING = 1e-5  # of the smallest typical size: a smaller excess over a limit is none
+_ROUNDING = 1e-5  # of the smallest typical size: a smaller violation of a limit is none
 _MISSED = 1e-3  # of half an output's range: a target this far from its reference is another
 
 
 def evaluate(
-    config: Config, record: Record, model: Model, bounds: Bounds | None, logged: Array | None = None
+    config: Config, report: Report, model: Model, bounds: Bounds | None, logged: Array | None = None
 ) -> None:
-    """`logged` (T, q) is the exogenous signals of the model's log."""
+    """Run the closed loop and report on it. `logged` (T, q) is a log's exogenous signals."""
     side = check_count(config["evaluate"]["map"], "evaluate.map", 0)
-    tuned = tune(config, model)
+    tuned = resolve_auto(config, model)
     # Stored bounds hold within the model's own limits only.
     scenario = Scenario.of(tuned, bounds if tuned.model is model else None, logged)
-    record.tell("The controller", scenario.tuned.choices or [_task(scenario)])
-    record.on_the_model = scenario.evaluation["against"] == "model"
+    report.tell("The controller", _describe_controller(scenario))
+    report.on_the_model = scenario.evaluation["against"] == "model"
     run, last_seen = scenario.run()
-    _say_what_is_out_of_reach(record, scenario)
-    _write_steps(record, scenario, run)
-    _measure(record, scenario, run)
-    _say_what_was_proved(record, scenario, run)
-    _draw(record, scenario, run)
-    report_tube(record, scenario, run)
+    _say_what_is_out_of_reach(report, scenario)
+    _write_steps(report, scenario, run)
+    _measure(report, scenario, run)
+    _say_what_was_proved(report, scenario, run)
+    _draw(report, scenario, run)
+    report_tube(report, scenario, run)
     if not run.completed:
         error = InfeasibleError if run.solutions[-1].status is Status.INFEASIBLE else SolverError
         step = len(run.inputs)
         raise error(f"The loop has no plan at sample {step}. {scenario.explain(step, last_seen)}")
     if model.lags and scenario.offset_free:
-        _save_controller(record, scenario)
-    if model.lags and scenario.offset_free and scenario.tracks:
-        try_errors(record, scenario)
+        _save_controller(report, scenario)
+    if tuned.controller is not None and scenario.offset_free and scenario.tracks:
+        robustness = check_robustness(
+            tuned.controller,
+            partial(scenario.fresh_loop, method="local"),
+            noise=scenario.noise,
+            seed=scenario.seed,
+            exogenous=scenario.timetable.exogenous,
+            least_violating=scenario.evaluation["least_violating"],
+        )
+        report_robustness(report, tuned.controller, robustness, is_noisy=bool(scenario.noise.any()))
     else:
-        _judge(record, scenario, run)
+        _judge(report, scenario, run)
     if side and has_map(scenario):
-        map_starts(record, scenario, side)
+        map_starts(report, scenario, side)
 
 
-def _task(scenario: Scenario) -> str:
+def _describe_controller(scenario: Scenario) -> list[str]:
+    if (tuned := scenario.tuned.controller) is not None:
+        return describe_tuning(tuned, offset_free=scenario.offset_free)
     mpc, aim = scenario.mpc, "minimises its cost"
     if scenario.tracks:
         aim = f"steers to {wording.named(scenario.references[-1], mpc.model.output_names)}"
     ending = "" if mpc.terminal_set is None else " Each plan ends in a terminal set."
     ahead = wording.samples(mpc.horizon, mpc.model.sample_time)
-    return f"It {aim}, and looks {ahead} ahead with mpc.method={mpc.method}.{ending}"
+    return [f"It {aim}, and looks {ahead} ahead with mpc.method={mpc.method}.{ending}"]
 
 
-def _save_controller(record: Record, scenario: Scenario) -> None:
-    """It gets no default reference, which would move a plant to where nobody asked."""
-    loop, path = scenario.fresh_loop(), record.folder / "controller.pt"
+def _save_controller(report: Report, scenario: Scenario) -> None:
+    """Save it without a default reference, which would move a plant to where nobody asked."""
+    loop, path = scenario.fresh_loop(), report.folder / "controller.pt"
     if scenario.tuned.config["reference"] is not None:
         loop.mpc.set_reference(scenario.references[0])
     loop.save(path)
-    record.artifact("controller", path)
-    record.tell("The controller", [f"It is saved as {path.name}, for OffsetFreeMPC.load."])
+    report.artifact("controller", path)
+    report.tell("The controller", [f"It is saved as {path.name}, for OffsetFreeMPC.load."])
 
 
-def _say_what_is_out_of_reach(record: Record, scenario: Scenario) -> None:
+def _say_what_is_out_of_reach(report: Report, scenario: Scenario) -> None:
     model, aims = scenario.mpc.model, scenario.aims
     scale, names = model.snapshot().output_scale, model.output_names
 
@@ -86,41 +99,45 @@ def _say_what_is_out_of_reach(record: Record, scenario: Scenario) -> None:
         missed, when = misses([(scenario.references[-2], last.y)]), " at the end of the run"
     is_default = scenario.tuned.config["reference"] is None
     for asked, used in missed:
-        (record.note if is_default else record.warn)(
-            f"The {'default ' * is_default}reference, {wording.named(asked, names)}, is out of "
-            f"the model's reach within the limits{when}. The loop aims at "
-            f"{wording.named(used, names)} instead."
+        problem = (
+            f"{wording.named(asked, names)}, is out of the model's reach within the limits{when}. "
+            f"The loop aims at {wording.named(used, names)} instead."
         )
+        if is_default:
+            report.note(f"The default reference, {problem}")
+        else:
+            report.warn(f"The reference, {problem}")
 
 
-def _say_what_was_proved(record: Record, scenario: Scenario, run: Run) -> None:
+def _say_what_was_proved(report: Report, scenario: Scenario, run: Run) -> None:
     gaps = np.array([solution.gap for solution in run.solutions if solution.gap is not None])
     if scenario.mpc.method not in ("anytime", "mip") or not (gaps > _USEFUL_GAP).any():
         return
     stopped_early = any(solution.stop_reason == "not_closing" for solution in run.solutions)
     remedy = "Give mpc.time_limit" if stopped_early else "Raise mpc.time_limit or mpc.max_nodes"
-    record.note(
+    report.note(
         f"At {(gaps > _USEFUL_GAP).sum()} of {len(gaps)} steps nothing useful was proved about "
         f"the best possible plan: the gap is over {100 * _USEFUL_GAP:.0f} %. Those plans were "
         f"still checked, and may well be good. {remedy} for a proof, or use mpc.method=local."
     )
 
 
-def _judge(record: Record, scenario: Scenario, run: Run) -> None:
-    model, excess = scenario.mpc.model, record.metrics["max_violation"]
-    where = "the model itself" if record.on_the_model else "the simulated plant"
-    dynamics, is_near, ending = model.snapshot(), True, "runs to the end"
+def _judge(report: Report, scenario: Scenario, run: Run) -> None:
+    model, violation = scenario.mpc.model, report.metrics["max_violation"]
+    where = "the model itself" if report.on_the_model else "the simulated plant"
+    dynamics = model.snapshot()
+    is_near, ending = True, "runs to the end"
     if scenario.tracks:
         late = (run.outputs - scenario.references)[-max(1, len(run.outputs) // 10) :]
         is_near = bool((np.abs(late.mean(axis=0)) <= CONVERGED * dynamics.output_scale).all())
         ending = "ends at its reference" if is_near else "ends away from its reference"
-    is_within = excess <= _ROUNDING * dynamics.scale.min()
-    limits = "keeps every limit" if is_within else f"exceeds a limit by up to {excess:.3g}"
-    record.judge(f"On {where}, the loop {ending} and {limits}.", is_good=is_near and is_within)
+    is_within = violation <= _ROUNDING * dynamics.scale.min()
+    limits = "keeps every limit" if is_within else f"exceeds a limit by up to {violation:.3g}"
+    report.judge(f"On {where}, the loop {ending} and {limits}.", is_good=is_near and is_within)
 
 
-def _write_steps(record: Record, scenario: Scenario, run: Run) -> None:
-    """One row for each solve, and a last one for the final state."""
+def _write_steps(report: Report, scenario: Scenario, run: Run) -> None:
+    """Write the trajectory's file, with a row for each solve and a last one for the final state."""
     model = scenario.mpc.model
     groups = {
         "x": model.state_names,
@@ -142,17 +159,18 @@ def _write_steps(record: Record, scenario: Scenario, run: Run) -> None:
             *np.r_[run.states[step], run.outputs[step], scenario.references[step]].tolist(),
         ]
         row += run.inputs[step].tolist() if step < len(run.inputs) else [None] * model.m
-        for solution in run.solutions[step : step + 1]:
+        if step < len(run.solutions):
+            solution = run.solutions[step]
             row += [str(solution.status), solution.cost, solution.gap, 1e3 * solution.solve_time]
             row += [solution.iterations, str(solution.stop_reason)]
         row += [None] * (len(columns) - len(row))
         rows.append(row if signals is None else row + signals[step].tolist())
     columns += [f"d{i}: {name}" for i, name in enumerate(model.exogenous_names)]
-    record.csv("trajectory", columns, rows)
+    report.csv("trajectory", columns, rows)
 
 
-def _measure(record: Record, scenario: Scenario, run: Run) -> None:
-    model, options, metrics = scenario.mpc.model, scenario.options, record.metrics
+def _measure(report: Report, scenario: Scenario, run: Run) -> None:
+    model, options, metrics = scenario.mpc.model, scenario.options, report.metrics
     timetable = scenario.timetable
     if run.completed and timetable.prices:
         metrics["bill"] = timetable.bill(run)
@@ -169,80 +187,82 @@ def _measure(record: Record, scenario: Scenario, run: Run) -> None:
         (run.inputs, model.u_bounds),
         (changes, options["rate_bounds"]),
     ]
-    excesses = [
-        np.maximum(z - box.numpy()[1], box.numpy()[0] - z) for z, box in limited if box is not None
-    ]
+    violations = []
+    for values, box in limited:
+        if box is not None:
+            lower, upper = box.numpy()
+            violations.append(np.maximum(values - upper, lower - values))
     if (rows := options["constraints"]) is not None:
         on_states = ~rows.H[:, model.n :].any(axis=1)
         now, following = (
             np.c_[x, run.inputs] @ rows.H.T - rows.h for x in (run.states[:-1], run.states[1:])
         )
-        excesses.append(np.where(on_states, following, now))
+        violations.append(np.where(on_states, following, now))
     if timetable.limits:
         metrics["band_violation"] = timetable.violation(run)
-        excesses.append(np.array(metrics["band_violation"]))
-    metrics["max_violation"] = max(float(excess.max(initial=0.0)) for excess in excesses)
+        violations.append(np.array(metrics["band_violation"]))
+    metrics["max_violation"] = max(float(violation.max(initial=0.0)) for violation in violations)
     if scenario.evaluation["least_violating"]:
-        _count_unplanned(record, run)
+        _count_unplanned(report, run)
     metrics["solve_ms_median"] = float(1e3 * np.median(run.solve_times))
     metrics["solve_ms_max"] = float(1e3 * run.solve_times.max())
     if gaps := [solution.gap for solution in run.solutions if solution.gap is not None]:
         metrics["gap_max"] = max(gaps)
 
 
-def _count_unplanned(record: Record, run: Run) -> None:
+def _count_unplanned(report: Report, run: Run) -> None:
     steps = run.unplanned_steps
-    record.metrics["steps_without_plan"] = len(steps)
+    report.metrics["steps_without_plan"] = len(steps)
     if steps:
-        record.note(
+        report.note(
             f"No plan kept the limits at {len(steps)} of {len(run.inputs)} steps, first at step "
             f"{steps[0]}. The least violating input was applied there."
         )
 
 
-def _draw(record: Record, scenario: Scenario, run: Run) -> None:
+def _draw(report: Report, scenario: Scenario, run: Run) -> None:
     mpc, model = scenario.mpc, scenario.mpc.model
     axis = plots.time_axis(model, len(run.states))
     wanted = scenario.references if scenario.tracks else None
-    figure = plots.signals(*axis, model.output_names, {"output": run.outputs}, reference=wanted)
+    figure = plots.signals(axis, model.output_names, {"output": run.outputs}, reference=wanted)
     caption = "Tracking" if scenario.tracks else "Control"
-    where = "the model itself" if record.on_the_model else "the plant"
-    record.figure("tracking", f"{caption} on {where} (method: {mpc.method})", figure)
+    where = "the model itself" if report.on_the_model else "the plant"
+    report.figure("tracking", f"{caption} on {where} (method: {mpc.method})", figure)
     held = {"input": np.vstack([run.inputs, run.inputs[-1:]])}
     limits, band = model.u_bounds.numpy(), scenario.timetable.limits.get("u_bounds")
-    figure = plots.signals(*axis, model.input_names, held, limits=limits, band=band, held=True)
-    record.figure("inputs", "Inputs and their limits", figure)
-    _draw_timetable(record, scenario, run)
+    figure = plots.signals(axis, model.input_names, held, limits=limits, band=band, held=True)
+    report.figure("inputs", "Inputs and their limits", figure)
+    _draw_timetable(report, scenario, run)
     budget = ("sample time", 1e3 * model.sample_time) if model.sample_time else None
-    figure = plots.logarithmic(*axis, "ms", {"whole call": 1e3 * run.solve_times}, budget)
-    record.figure("solve_time", "Solve time", figure)
-    if "gap_max" in record.metrics:
+    figure = plots.logarithmic(axis, "ms", {"whole call": 1e3 * run.solve_times}, budget)
+    report.figure("solve_time", "Solve time", figure)
+    if "gap_max" in report.metrics:
         gaps = {"proved gap": np.array([solution.gap for solution in run.solutions], dtype=float)}
         asked = ("asked for", scenario.options["gap"]) if scenario.options["gap"] else None
-        record.figure(
+        report.figure(
             "gap",
             "Distance from the global optimum",
-            plots.logarithmic(*axis, "relative gap", gaps, asked),
+            plots.logarithmic(axis, "relative gap", gaps, asked),
         )
     if (region := mpc.terminal_set) is not None and mpc.target is not None and model.n > 1:
-        record.figure(
+        report.figure(
             "phase_plane",
             "The terminal set",
             plots.phase_plane(model, run.states, region, mpc.target.x),
         )
 
 
-def _draw_timetable(record: Record, scenario: Scenario, run: Run) -> None:
+def _draw_timetable(report: Report, scenario: Scenario, run: Run) -> None:
     model, timetable, count = scenario.mpc.model, scenario.timetable, len(run.states)
     axis = plots.time_axis(model, count)
     if (band := timetable.limits.get("x_bounds")) is not None:
-        figure = plots.signals(*axis, model.state_names, {"state": run.states}, band=band)
-        record.figure("band", "States and their band", figure)
+        figure = plots.signals(axis, model.state_names, {"state": run.states}, band=band)
+        report.figure("band", "States and their band", figure)
     if timetable.exogenous is not None:
         curves = {"true value": timetable.exogenous[:count]}
         told = "forecast exactly" if scenario.evaluation["forecast"] else "not forecast"
-        figure = plots.signals(*axis, model.exogenous_names, curves, held=True)
-        record.figure("exogenous", f"Exogenous signals, {told}", figure)
+        figure = plots.signals(axis, model.exogenous_names, curves, held=True)
+        report.figure("exogenous", f"Exogenous signals, {told}", figure)
     names = {"x_cost": model.state_names, "u_cost": model.input_names}
     priced = [
         (f"price of\n{name}", column[:count])
@@ -252,5 +272,5 @@ def _draw_timetable(record: Record, scenario: Scenario, run: Run) -> None:
     ]
     if priced:
         labels, columns = zip(*priced, strict=True)
-        figure = plots.signals(*axis, labels, {"price": np.transpose(columns)}, held=True)
-        record.figure("prices", "Prices of one unit for one step", figure)
+        figure = plots.signals(axis, labels, {"price": np.transpose(columns)}, held=True)
+        report.figure("prices", "Prices of one unit for one step", figure)

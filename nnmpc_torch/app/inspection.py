@@ -7,13 +7,12 @@ import shlex
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import fields, replace
-from typing import Any
 
 import numpy as np
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from nnmpc_torch.app.config.keys import known_keys, suggestion
+from nnmpc_torch.app.config.keys import Config, known_keys, suggestion
 from nnmpc_torch.data import Format, pieces
 from nnmpc_torch.data.clock import Evidence, find_clocks, holds_numbers, is_regular
 from nnmpc_torch.data.screening import (
@@ -63,7 +62,7 @@ def inspect(arguments: list[str]) -> None:
         _show(sentence)
 
 
-def _options(overrides: list[str]) -> dict[str, Any]:
+def _options(overrides: list[str]) -> Config:
     options = known_keys()["data"]
     for override in OverridesParser.create().parse_overrides(overrides):
         key, keys = override.key_or_group, [f"data.{key}" for key in _KEYS]
@@ -77,7 +76,7 @@ def _options(overrides: list[str]) -> dict[str, Any]:
     return options
 
 
-def _describe(table: Table, options: dict[str, Any], start: list[str]) -> Iterator[str]:
+def _describe(table: Table, options: Config, start: list[str]) -> Iterator[str]:
     if tags := Tags.find(table, options["time"], options["time_unit"]):
         columns = list(range(len(tags.names)))
         found = tags.read(columns)
@@ -110,7 +109,7 @@ def _describe(table: Table, options: dict[str, Any], start: list[str]) -> Iterat
 
 
 def _read_all(table: Table, time: str | int | None, unit: str | None) -> tuple[list[int], Signals]:
-    """Every column of numbers but the time. Of vectors, those of the most common length."""
+    """Read every column of numbers but the time. Of vectors, read those of the commonest length."""
     ratings = quality_columns(table)
     by_length = defaultdict(list)
     for column in range(len(table.names)):
@@ -141,7 +140,8 @@ def _listing(found: Signals, names: list[str], signals: dict[int, Signal]) -> It
             known = signals[column].values[~np.isnan(signals[column].values)]
             low, high = (known.min(), known.max()) if known.size else (np.nan, np.nan)
             content = f"{low:12.6g}  {high:12.6g}  {known.size:9,}"
-            content += "  constant" if low == high else ""
+            if low == high:
+                content += "  constant"
         elif found.clock and column in found.clock.columns:
             content = "the time"
         elif length := found.table.length(column):
@@ -173,16 +173,17 @@ def _timing(found: Signals, max_gap: float) -> Iterator[str]:
             continue
         steps = np.abs(np.diff(seconds[~np.isnan(seconds)]))
         duration = float(f"{steps.sum():.6g}")
+        uneven = "" if is_regular(steps) else ", but uneven"
+        unbroken = "" if cuts.gaps or cuts.bridged else ", with no gaps"
         yield (
-            f"{signal.name}: a sample time of {cuts.step:g}{unit}"
-            f"{'' if is_regular(steps) else ', but uneven'}, over {duration:,.12g}{unit}"
-            f"{'.' if cuts.gaps or cuts.bridged else ', with no gaps.'}"
+            f"{signal.name}: a sample time of {cuts.step:g}{unit}{uneven}, "
+            f"over {duration:,.12g}{unit}{unbroken}."
         )
         yield from (f"  {sentence}" for sentence in cuts.gaps + cuts.bridged)
 
 
 def _guess_roles(signals: dict[int, Signal]) -> dict[str, list[int]]:
-    """Inputs tend to be named as such, to move in steps, and to stand left of the outputs."""
+    """Guess that inputs are named as such, move in steps, or stand left of the outputs."""
     changes = {}
     for column, signal in signals.items():
         if count := np.count_nonzero(np.diff(signal.values[~np.isnan(signal.values)])):
@@ -203,7 +204,7 @@ def _key(names: list[str], column: int) -> str:
 
 
 def _quoted(text: str) -> str:
-    """As Hydra's command line needs it, to give the same text back."""
+    """Quote text so that Hydra's command line gives the same text back."""
     is_word = re.fullmatch(r"[A-Za-z_/.][\w/.-]*", text, re.ASCII) and not re.match(r"\.\d", text)
     if is_word and text.lower() not in ("null", "true", "false", "inf", "nan"):
         return text
@@ -212,5 +213,5 @@ def _quoted(text: str) -> str:
 
 
 def _show(line: str) -> None:
-    """A file's text must not steer the terminal."""
+    """Print a line with control characters escaped, so that a file cannot steer the terminal."""
     print("".join(c if c.isprintable() else repr(c)[1:-1] for c in line))

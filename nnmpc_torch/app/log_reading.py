@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,90 +11,87 @@ from nnmpc_torch.data import Experiment, Format, ParsedLog, read_pieces
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.support.checks import check_positive
 
-if TYPE_CHECKING:
-    from nnmpc_torch.app.reports.record import Record
-
 _ROLES = ("inputs", "outputs", "exogenous")
 _TEST_KEYS = ("path", "sheet", *_ROLES)  # each has a twin that starts with test_
 
 
 @dataclass(frozen=True, eq=False)
 class Log:
-    """Evenly sampled pieces, and sentences on what was read and how it was split."""
+    """Evenly sampled pieces, and a `summary` of what was read and how it was split.
+
+    `notes` repeats those of its sentences that say what was left out or filled in.
+    """
 
     train: list[Experiment]
     test: list[Experiment]
     summary: list[str]
+    notes: list[str]
 
 
-def read_log(data: Config, record: Record) -> Log:
-    """What was left out or filled in is also noted in `record`."""
+def read_log(data: Config) -> Log:
     own = {key: data[f"test_{key}"] for key in _TEST_KEYS if data.get(f"test_{key}") is not None}
     for role in _ROLES:
         if role in own and len(as_list(own[role])) != len(columns(data, role)):
             raise InvalidInputError(f"data.test_{role} needs as many columns as data.{role}.")
-    readings = _read(data, None)
+    files = _read(data, None)
     if own:
-        train = [piece for reading in readings for piece in reading.pieces]
+        train = [piece for file in files for piece in file.pieces]
         tests = _read(data | own, train[0].sample_time)
-        test = [piece for reading in tests for piece in reading.pieces]
+        test = [piece for file in tests for piece in file.pieces]
         _check_apart(train, test)
-        readings += tests
+        files += tests
         how = f"The test data is given by {', '.join(f'data.test_{key}' for key in own)}"
     else:
         fraction = check_positive(data["test_fraction"], "data.test_fraction")
-        train, test = _hold_out(readings, fraction)
-        files = "each file" if len(readings) > 1 else "the file"
-        how = f"The last {100 * fraction:g} % of {files} is held out"
+        train, test = _hold_out(files, fraction)
+        which = "each file" if len(files) > 1 else "the file"
+        how = f"The last {100 * fraction:g} % of {which} is held out"
 
-    summary = []
-    for reading in readings:
-        notes = [*reading.left_out, *reading.filled_in]
-        if reading.left_out:
-            notes.insert(
-                len(reading.left_out),
+    summary, all_notes = [], []
+    for file in files:
+        notes = list(file.left_out)
+        if file.left_out:
+            notes.append(
                 f"That is left out, and nothing is interpolated across it: the log is split "
-                f"there, which leaves {_size(reading.pieces)}.",
+                f"there, which leaves {_size(file.pieces)}.",
             )
-        summary += [*reading.account, *notes]
-        for note in notes:
-            record.note(note)
+        notes += file.filled_in
+        summary += file.account + notes
+        all_notes += notes
     summary.append(f"{how}: training has {_size(train)}, and the test has {_size(test)}.")
-    return Log(train, test, summary)
+    return Log(train, test, summary, all_notes)
 
 
 def columns(data: Config, role: str) -> list[str | int]:
-    """The columns that `data` names as "inputs", "outputs" or "exogenous"."""
+    """Return the columns that `data` names as "inputs", "outputs" or "exogenous"."""
     return [] if data.get(role) is None else as_list(data[role])
 
 
 def _read(data: Config, sample_time: float | None) -> list[ParsedLog]:
-    """All files get `sample_time`, or else the first one's."""
+    """Read each file at `sample_time`, or if that is None at the first file's."""
     given = Format(**{field.name: data.get(field.name) for field in fields(Format)})
     options = {
         key: data[key] for key in ("time", "sample_time", "max_gap", "sentinels") if key in data
     }
     if not data["path"]:
         raise InvalidInputError("data.path must be a file, or a list of files.")
-    readings = []
+    files = []
     for path in as_list(data["path"]):
         roles = (columns(data, role) for role in _ROLES)
-        readings.append(
+        files.append(
             read_pieces(str(path), *roles, default_sample_time=sample_time, given=given, **options)
         )
-        sample_time = sample_time or readings[0].pieces[0].sample_time
-    return readings
+        sample_time = sample_time or files[0].pieces[0].sample_time
+    return files
 
 
-def _hold_out(
-    readings: list[ParsedLog], fraction: float
-) -> tuple[list[Experiment], list[Experiment]]:
-    """Each file's first samples, and its last `fraction`, wherever its pieces end."""
+def _hold_out(files: list[ParsedLog], fraction: float) -> tuple[list[Experiment], list[Experiment]]:
+    """Split each file into its first samples and its last `fraction`, wherever its pieces end."""
     train, test = [], []
-    for reading in readings:
-        total = sum(map(len, reading.pieces))
+    for file in files:
+        total = sum(map(len, file.pieces))
         remaining = total - round(fraction * total)
-        for piece in reading.pieces:
+        for piece in file.pieces:
             cut = max(remaining, 0)
             train.append(piece[:cut])
             test.append(piece[cut:])

@@ -2,82 +2,63 @@
 
 from __future__ import annotations
 
-import warnings
-from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nnmpc_torch.app.config import settings
 from nnmpc_torch.app.config.settings import Config
 from nnmpc_torch.app.log_reading import Log, read_log
-from nnmpc_torch.app.reports import plots
-from nnmpc_torch.app.reports.record import Record
-from nnmpc_torch.errors import InvalidInputError, NNMPCWarning
-from nnmpc_torch.identification.result import Identified
+from nnmpc_torch.app.reports.identification import report_error_bounds, report_fit, report_training
+from nnmpc_torch.app.reports.report import Report
+from nnmpc_torch.errors import InvalidInputError
+from nnmpc_torch.identification.narx.order_selection import FixedOrders
+from nnmpc_torch.identification.result import rms
 from nnmpc_torch.identification.training.recipe import ACTIVATIONS, Recipe
 from nnmpc_torch.identification.transitions import sampling
+from nnmpc_torch.identification.transitions.task import Task
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import Network
 from nnmpc_torch.network.importers.file_formats import is_onnx
-from nnmpc_torch.support.checks import Array, check_choice, check_count, check_positive
+from nnmpc_torch.plants import Plant
+from nnmpc_torch.support.checks import check_choice, check_count, check_positive
+from nnmpc_torch.tuning.tuner import remember_errors
 
 if TYPE_CHECKING:
     from nnmpc_torch.identification.narx.procedure import Options
-    from nnmpc_torch.identification.training.run import Trained
-    from nnmpc_torch.identification.transitions.task import Task
 
 
-@dataclass(frozen=True, eq=False)
-class LogFit:
-    log: Log
-    found: Identified
-
-
-def obtain_model(config: Config, record: Record) -> tuple[Model, LogFit | None]:
+def obtain_model(config: Config, report: Report) -> tuple[Model, Log | None]:
+    """Return the model, and the log if the model was fitted to one in this run."""
     stored, network = config["model"]["path"], config["network"]["path"]
     if stored is not None and network is not None:
         raise InvalidInputError("Give model.path or network.path, not both.")
     if stored is not None:
         return Model.load(str(stored)), None
-    if (
-        check_choice(config["data"]["source"], "data.source", ("samples", "log")) == "log"
-        and not network
-    ):
-        fit = _from_log(config, record)
-        return fit.found.model, fit
+    source = check_choice(config["data"]["source"], "data.source", ("samples", "log"))
+    if source == "log" and not network:
+        return _from_log(config, report)
     plant = settings.make_plant(config)
     if network is None:
-        model = _train(
-            config, record, sampling.plant_task(plant, config["data"]["samples"], config["seed"])
-        )
+        task = sampling.plant_task(plant, config["data"]["samples"], config["seed"])
+        model = _train(config, report, task)
     else:
-        loaded = _load_network(config["network"], record)
-        model = _around(loaded, plant, config["network"]["predicts"])
+        loaded = _load_network(config["network"], report)
+        model = _model_around(loaded, plant, config["network"]["predicts"])
     samples = check_count(config["data"]["samples"], "data.samples")
     fresh = sampling.bound_errors(model, plant, samples, config["seed"])
-    record.metrics["test_rmse"] = _rmse(fresh)
-    _record_error_bounds(record, model)
+    report.metrics["test_rmse"] = rms(fresh)
+    report_error_bounds(report, model)
     return model, None
 
 
-def _record_error_bounds(record: Record, model: Model) -> None:
-    if model.error_bounds is None:
-        return
-    sides = zip(model.state_names, *(s.tolist() for s in model.error_bounds.numpy()), strict=True)
-    rows = [[name, lower, upper] for name, lower, upper in sides if lower or upper]
-    caption = "The model's error in one step: an estimate"
-    record.table("error_bounds", caption, ["state", "least", "most"], rows, quiet=True)
-    record.metrics["error_coverage"] = model.error_coverage
-
-
-def _load_network(options: Config, record: Record) -> Network:
+def _load_network(options: Config, report: Report) -> Network:
     path, activation = Path(str(options["path"])), options["activation"]
     if not is_onnx(path):
         network = Network.load(path, activation=activation)
         if activation is not None:  # it may come from the plant's config, and not from the user
-            record.note(f"{path} was read with network.activation={activation}.")
+            report.note(f"{path} was read with network.activation={activation}.")
         return network
     # An ONNX file records its activations, but a config that also serves training may name one.
     network = Network.load(path)
@@ -90,7 +71,7 @@ def _load_network(options: Config, record: Record) -> Network:
     return network
 
 
-def _around(network: Network, plant: Any, predicts: str) -> Model:
+def _model_around(network: Network, plant: Plant, predicts: str) -> Model:
     described = sampling.description(plant)
     if check_choice(predicts, "network.predicts", ("residual", "next", "increment")) != "residual":
         return Model.from_network(network, predicts=predicts, **described)
@@ -105,7 +86,7 @@ def _around(network: Network, plant: Any, predicts: str) -> Model:
 
 
 def _recipe(config: Config) -> tuple[Recipe, Path]:
-    """And the cache's folder."""
+    """Return the recipe of the training, and the folder of its cache."""
     options, network = dict(config["train"]), config["network"]
     cache = Path(str(options.pop("cache"))).expanduser()
     options["residual"] = settings.flag(network["residual"], "network.residual")
@@ -116,65 +97,37 @@ def _recipe(config: Config) -> tuple[Recipe, Path]:
     return Recipe(hidden, seed, activation=activation, **options), cache
 
 
-def _record_training(record: Record, trained: Trained, cache: Path) -> None:
-    if trained.reused:
-        record.note(f"This network was trained before, and is reused from {cache}.")
-    curves = {
-        name: [e[f"{name}_loss"] for e in trained.history] for name in ("train", "validation")
-    }
-    epochs = np.arange(1.0, len(trained.history) + 1)
-    record.figure("losses", "Training", plots.logarithmic(epochs, "epoch", "scaled loss", curves))
-
-
-def _train(config: Config, record: Record, task: Task) -> Model:
+def _train(config: Config, report: Report, task: Task) -> Model:
     from nnmpc_torch.identification.transitions.fitting import train  # Lightning is slow to import
 
     recipe, cache = _recipe(config)
-    trained = train(task, recipe, cache, progress=True, on_epoch=record.log)
-    _record_training(record, trained, cache)
+    trained = train(task, recipe, cache, progress=True, on_epoch=report.log)
+    report_training(report, trained, cache)
     model = trained.model
     if settings.flag(config["network"]["prune"], "network.prune"):
         model.network = model.network.pruned(model.network.bounds(model.box))
     return model
 
 
-def _from_log(config: Config, record: Record) -> LogFit:
+def _from_log(config: Config, report: Report) -> tuple[Model, Log]:
     from nnmpc_torch.identification.narx.procedure import identify_log
 
-    (recipe, cache), log = _recipe(config), read_log(config["data"], record)
+    recipe, cache = _recipe(config)
+    log = read_log(config["data"])
+    for note in log.notes:
+        report.note(note)
     options = _log_options(config, len(log.train[0].input_names))
     found, trained = identify_log(
-        log.train, log.test, options, recipe, cache, progress=True, on_epoch=record.log
+        log.train, log.test, options, recipe, cache, progress=True, on_epoch=report.log
     )
-    _record_training(record, trained, cache)
-    for sentence in found.choices:
-        record.note(sentence)
-    for sentence in found.warnings:
-        warnings.warn(sentence, NNMPCWarning, stacklevel=1)
-    model, run = found.model, found.free_run
-    errors, linear = run.network - run.measured, run.linear - run.measured
-    record.metrics |= {"test_rmse": found.test_rmse, "linear_test_rmse": found.linear_test_rmse}
-    _record_error_bounds(record, model)
-    rows = [
-        [name, _rmse(errors[:, i]), _rmse(linear[:, i])]
-        for i, name in enumerate(model.output_names)
-    ]
-    record.table(
-        "test_errors", "Free-run RMSE on the test data", ["output", "model", "linear"], rows
-    )
-    span = np.ptp(run.measured, axis=0)  # a diverging model must not flatten the picture
-    shown = run.measured.min(axis=0) - span, run.measured.max(axis=0) + span
-    curves = {"network": run.network.clip(*shown), "linear": run.linear.clip(*shown)}
-    if found.is_linear:
-        del curves["network"]
-    axis = plots.time_axis(model, len(run.measured))
-    figure = plots.signals(*axis, model.output_names, curves, measured=run.measured)
-    record.figure("free_run", "Free run on the test data", figure)
-    return LogFit(log, found)
+    remember_errors(found.model, found.noise, found.residual)
+    report.tell("What was read", log.summary)
+    report_training(report, trained, cache)
+    report_fit(report, found)
+    return found.model, log
 
 
 def _log_options(config: Config, inputs: int) -> Options:
-    from nnmpc_torch.identification.narx.order_selection import FixedOrders
     from nnmpc_torch.identification.narx.procedure import Options
 
     data, decay = config["data"], config["train"]["weight_decay"]
@@ -192,14 +145,15 @@ def _log_options(config: Config, inputs: int) -> Options:
     if fraction >= 1:
         raise InvalidInputError(f"data.validation_fraction must be below 1; got {fraction}.")
     return Options(
-        FixedOrders(count("output_lags", 1), count("input_lags", 0), delays, count("window", 1)),
-        None if decay == "auto" else decay,
-        fraction,
-        settings.flag(data["saturation"], "data.saturation"),
-        *(settings.box(data[key], f"data.{key}") for key in ("output_bounds", "input_bounds")),
+        fixed=FixedOrders(
+            output_lags=count("output_lags", 1),
+            input_lags=count("input_lags", 0),
+            dead_times=delays,
+            window=count("window", 1),
+        ),
+        penalty=None if decay == "auto" else decay,
+        validation_fraction=fraction,
+        saturation=settings.flag(data["saturation"], "data.saturation"),
+        output_bounds=settings.box(data["output_bounds"], "data.output_bounds"),
+        input_bounds=settings.box(data["input_bounds"], "data.input_bounds"),
     )
-
-
-def _rmse(errors: Array) -> float:
-    with np.errstate(all="ignore"):
-        return float(np.sqrt(np.mean(errors**2)))

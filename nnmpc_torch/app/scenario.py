@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from nnmpc_torch.app.config import settings
+from nnmpc_torch.app.config.auto import TunedConfig
 from nnmpc_torch.app.config.settings import Config
 from nnmpc_torch.app.timetable import Timetable
 from nnmpc_torch.controller.mpc import MPC
@@ -20,8 +21,7 @@ from nnmpc_torch.model import Model
 from nnmpc_torch.network import Bounds
 from nnmpc_torch.plants import Plant, Run, simulate
 from nnmpc_torch.support.checks import Array, as_vector, check_choice, check_count, to_numpy
-from nnmpc_torch.tuning.response import Lagged
-from nnmpc_torch.tuning.tuner import Tuned
+from nnmpc_torch.tuning.response import NarxDynamics
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +39,11 @@ class Scenario:
     references: Array
     timetable: Timetable
     evaluation: Config
-    tuned: Tuned
+    tuned: TunedConfig
     aims: list[tuple[Array, Array]]
 
     @classmethod
-    def of(cls, tuned: Tuned, bounds: Bounds | None, logged: Array | None = None) -> Scenario:
+    def of(cls, tuned: TunedConfig, bounds: Bounds | None, logged: Array | None = None) -> Scenario:
         """`logged` (T, q) is a log's exogenous signals. Without it they stay in mid-range."""
         config, model, aims = tuned.config, tuned.model, []
         evaluation, options = config["evaluate"], _controller_options(config["mpc"], model, bounds)
@@ -187,9 +187,9 @@ def _controller_options(given: Config, model: Model, bounds: Bounds | None) -> C
 def _steady_start(model: Model, options: Config, exogenous: Array | None) -> tuple[Array, Array]:
     """A state and its input."""
     if model.lags and options["constraints"] is None:
-        lagged = Lagged(model, exogenous)
-        y, u = lagged.steady(0.25)
-        return lagged.state(y, u), u
+        narx = NarxDynamics(model, exogenous)
+        y, u = narx.steady(0.25)
+        return narx.state(y, u), u
     finder = MPC(
         model,
         1.0,

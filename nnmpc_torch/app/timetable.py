@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -13,16 +12,17 @@ from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.model import Model
 from nnmpc_torch.plants import Outlook, Plant, Run
 from nnmpc_torch.plants.outlook import held_rows
-from nnmpc_torch.support.checks import Array, to_numpy
+from nnmpc_torch.support.checks import Array, Numbers, to_numpy
 from nnmpc_torch.support.sets import Box
 
 
 @dataclass(frozen=True, eq=False)
 class Timetable:
-    """Row k of each array is for step k, up to a horizon beyond the run's end.
+    """The exogenous signals, limits and prices of each step, up to a horizon beyond the run's end.
 
-    `limits` and `prices` go by their names in `MPC.update`, and hold only what the plant offers.
-    The controller is told to stay `margin` (n,) inside the state limits.
+    Row k of each array is for step k. `limits` and `prices` go by their names in `MPC.update`, and
+    hold only what the plant offers. The controller is told to stay `margin` (n,) inside the state
+    limits.
     """
 
     exogenous: Array | None
@@ -34,17 +34,18 @@ class Timetable:
     def of(
         cls, evaluation: Config, plant: Plant | None, model: Model, rows: int, logged: Array | None
     ) -> Timetable:
-        """`logged` (T, q) is the exogenous signals of a model that has a log for a plant."""
+        """Take `rows` steps of the plant's outlook, or without a plant of `logged` (T, q)."""
         offered = Outlook(exogenous=logged) if plant is None else plant.outlook(rows)
         if not isinstance(offered, Outlook):
             raise InvalidInputError(
                 f"The plant's outlook must return a plants.Outlook; got {type(offered).__name__}."
             )
         limits, prices = {}, {}
-        for letter, size in (("x", model.n), ("u", model.m)):
-            if (box := getattr(offered, name := f"{letter}_bounds")) is not None:
+        for name, size in (("x_bounds", model.n), ("u_bounds", model.m)):
+            if (box := getattr(offered, name)) is not None:
                 limits[name] = _sides(box, f"The outlook's {name}", size, rows)
-            if (price := getattr(offered, name := f"{letter}_cost")) is not None:
+        for name, size in (("x_cost", model.n), ("u_cost", model.m)):
+            if (price := getattr(offered, name)) is not None:
                 prices[name] = held_rows(price, f"The outlook's {name}", size, rows)[:rows]
         margin = settings.each(evaluation["margin"], "evaluate.margin", model.n)
         _check_margin(margin, limits.get("x_bounds"))
@@ -54,9 +55,9 @@ class Timetable:
     def is_empty(self) -> bool:
         return self.exogenous is None and not self.limits and not self.prices
 
-    def ahead(self, step: int, horizon: int, standing: Config) -> dict[str, Any]:
-        """The arguments of `MPC.update` at `step`. Prices add to those in `standing`."""
-        found: dict[str, Any] = {}
+    def ahead(self, step: int, horizon: int, standing: Config) -> dict[str, Numbers]:
+        """Return the arguments of `MPC.update` at `step`. Prices add to those in `standing`."""
+        found: dict[str, Numbers] = {}
         for name, (lower, upper) in self.limits.items():
             rows, margin = _rows(name, step, horizon), self.margin if name == "x_bounds" else 0.0
             found[name] = Box(lower[rows] + margin, upper[rows] - margin)
@@ -66,7 +67,7 @@ class Timetable:
         return found
 
     def violation(self, run: Run) -> float:
-        """The worst excess over `limits`, with no margin."""
+        """Return the worst violation of `limits`, with no margin."""
         worst = 0.0
         for name, (lower, upper) in self.limits.items():
             rows, values = _rows(name, 0, len(run.inputs)), _values(name, run)
@@ -81,8 +82,8 @@ class Timetable:
 
 
 def _rows(name: str, step: int, count: int) -> slice:
-    """Of the inputs from `step` on, or of the states that they lead to."""
-    first = step + name.startswith("x")
+    """Return the rows of the inputs from `step` on, or of the states that they lead to."""
+    first = step + 1 if name.startswith("x") else step
     return slice(first, first + count)
 
 
@@ -110,7 +111,7 @@ def _check_margin(margin: Array, band: tuple[Array, Array] | None) -> None:
         )
 
 
-def _signals(given: Any, offered: Outlook, model: Model, rows: int) -> Array | None:
+def _signals(given: object, offered: Outlook, model: Model, rows: int) -> Array | None:
     if not model.q:
         if given is not None or offered.exogenous is not None:
             raise InvalidInputError(

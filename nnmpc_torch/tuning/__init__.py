@@ -1,1 +1,1 @@
-"""A controller's default tuning, for a model whose state is past data."""
+"""Choose a controller's tuning for a model with lags, and try it on wrong copies of the model."""

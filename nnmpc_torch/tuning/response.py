@@ -1,4 +1,4 @@
-"""How a model with lags answers its inputs, near a few steady states."""
+"""The steady states of a model with lags, and its step responses there."""
 
 from __future__ import annotations
 
@@ -14,15 +14,15 @@ from nnmpc_torch.support.checks import Array
 
 _WINDOW = 400  # samples of each step response
 _STEADY = 1e4  # the weight of being steady, against that of being at the wanted output
-_CENTRAL = 0.3  # and that of inputs near the middle of their range
+_CENTRAL = 0.3  # the weight of inputs near the middle of their range
 _STAGES = 10  # of the walk to a steady state
-_FELT = 0.1  # a response below this fraction of an output's largest is left out of its timing
+_SIGNIFICANT = 0.1  # a response below this fraction of an output's largest is not timed
 _BEGUN = 0.2  # dead time ends when the slope reaches this fraction of its largest
 _RISEN = 0.9  # a response is over when it has covered this fraction of its path
 _RUNAWAY = 1e3  # half ranges; an unstable response is followed no further
 
 
-class Lagged:
+class NarxDynamics:
     """A model with lags, under one value (q,) of its exogenous signals.
 
     `size` is half the range of each state that records an output or an input. Those come first in
@@ -33,7 +33,8 @@ class Lagged:
         assert model.lags is not None
         dynamics = model.snapshot()
         self.dynamics = dynamics if signals is None else dynamics.at(signals)
-        self.p, self.m, (self.a, self.b) = model.p, model.m, model.lags[:2]
+        self.p, self.m = model.p, model.m
+        self.a, self.b = model.lags[:2]
         self.recorded = self.a * self.p
         self.y_size, self.u_size = dynamics.output_scale, dynamics.scale[model.n :]
         self.y_middle = dynamics.C @ dynamics.centre[: model.n]
@@ -42,11 +43,11 @@ class Lagged:
         self._past_signals = usual_state(self.dynamics)[len(self.size) :]
 
     def state(self, y: Array, u: Array) -> Array:
-        """After `y` and `u` have stood still."""
+        """Return the state (n,) after `y` and `u` have stood still."""
         return np.r_[np.tile(y, self.a), np.tile(u, self.b), self._past_signals]
 
     def steady(self, fraction: float) -> tuple[Array, Array]:
-        """A steady (y, u) near this fraction of the outputs' range, with room left for u."""
+        """Return a steady (y, u) near this fraction of the outputs' range, with room for u."""
         p, level = self.p, 2 * fraction - 1
 
         def point(scaled: Array) -> tuple[Array, Array]:
@@ -66,7 +67,7 @@ class Lagged:
 
     @cached_property
     def _settled(self) -> Array:
-        """Where the middle inputs take the outputs, in half ranges; 0 if beyond their range."""
+        """The outputs that the middle inputs lead to, in half ranges, or 0 if out of range."""
         x = self.state(self.y_middle, self.u_middle)
         for _ in range(_WINDOW):
             x = self.dynamics.step(x, self.u_middle)
@@ -74,64 +75,67 @@ class Lagged:
                 return np.zeros(self.p)
         return scaled
 
-    def response(self, fraction: float) -> Response:
+    def response(self, fraction: float) -> StepResponse:
+        """Return the linearisation at the steady state near this fraction of the range."""
         y, u = self.steady(fraction)
         A, B = self.dynamics.linearise(self.state(y, u), u)
         n, size = len(self.size), self.size
-        return Response(A[:n, :n] * size / size[:, None], B[:n] * self.u_size / size[:, None], self)
+        A = A[:n, :n] * size / size[:, None]
+        B = B[:n] * self.u_size / size[:, None]
+        return StepResponse(A, B, self)
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
+class StepResponse:
     """A linearisation, in half ranges, without the past exogenous signals. Times are in samples."""
 
     A: Array
     B: Array
-    lagged: Lagged
+    narx: NarxDynamics
 
     @cached_property
     def steps(self) -> Array:
-        """(samples, p, m): row k is the outputs k + 1 samples after a unit step of each input."""
+        """The outputs (samples, p, m). Row k is k + 1 samples after a unit step of each input."""
         return self.driven(self.B)
 
     def driven(self, push: Array) -> Array:
-        """The outputs (samples, p, columns) when each column of `push` is added at every step."""
+        """Return the outputs (samples, p, columns) when `push` (n, columns) acts at each step."""
         x, rows = np.zeros_like(push), []
         for _ in range(_WINDOW):
             if np.abs(x).max() < _RUNAWAY:
                 x = self.A @ x + push
-            rows.append(x[: self.lagged.p])
+            rows.append(x[: self.narx.p])
         return np.array(rows)
 
     @cached_property
-    def growth(self) -> float:
-        """The spectral radius."""
-        recorded = self.lagged.recorded
+    def spectral_radius(self) -> float:
+        recorded = self.narx.recorded
         return float(np.abs(np.linalg.eigvals(self.A[:recorded, :recorded])).max())
 
     @property
     def dead_time(self) -> int:
-        slopes = self._slopes[: self.lagged.b + 1]
+        slopes = self._slopes[: self.narx.b + 1]
         return int((slopes >= _BEGUN * slopes.max(axis=0)).argmax(axis=0).max())
 
     @property
     def turning_time(self) -> int:
-        """When every response has first gone the way that it ends, after dead time or a dip."""
-        onward = self._felt * np.sign(self._felt[-1])
+        """The time by which every response has turned its final way, after dead time or a dip."""
+        onward = self._significant * np.sign(self._significant[-1])
         wrong = np.minimum.accumulate(onward, axis=0)
         return max(self.dead_time, int(((onward + wrong) > 0).argmax(axis=0).max()))
 
     @property
     def duration(self) -> int:
+        """The time by which every response is mostly over."""
         path = self._slopes.cumsum(axis=0)
         return int((path >= _RISEN * path[-1]).argmax(axis=0).max()) + 1
 
     @cached_property
-    def _felt(self) -> Array:
+    def _significant(self) -> Array:
         """The step responses (samples, pairs) that matter."""
         peaks = np.abs(self.steps).max(axis=0)
-        return self.steps[:, peaks >= _FELT * peaks.max(axis=1, keepdims=True)]
+        return self.steps[:, peaks >= _SIGNIFICANT * peaks.max(axis=1, keepdims=True)]
 
     @cached_property
     def _slopes(self) -> Array:
-        return np.abs(np.diff(self._felt, axis=0, prepend=0.0))
+        return np.abs(np.diff(self._significant, axis=0, prepend=0.0))

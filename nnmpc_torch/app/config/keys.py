@@ -6,11 +6,13 @@ import difflib
 import re
 from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import yaml
 
 from nnmpc_torch.errors import InvalidInputError
+
+Config: TypeAlias = dict[str, Any]  # as YAML gives it, so its values are not yet checked
 
 # A user's file that replaces a whole group may be older than these keys, so it may lack them.
 _OPTIONAL = {
@@ -23,15 +25,15 @@ _NEEDS_LOG = "{} is an option for logs. Add data=log to the command."
 
 
 def packaged_folder() -> Path:
-    """A checkout's own `conf/` if this is one, and else the copy inside the wheel."""
+    """Return the `conf/` inside the wheel, or that of a checkout."""
     package = Path(__file__).resolve().parents[2]
     return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
 
 
-def check_keys(config: dict[str, Any]) -> None:
-    """Hydra refuses a misspelled override, but merges a misspelled key from a file silently.
+def check_keys(config: Config) -> None:
+    """Refuse unknown keys, and give absent optional keys their defaults.
 
-    Optional keys that are absent get their defaults.
+    Hydra refuses a misspelled override, but merges a misspelled key from a file silently.
     """
     known = known_keys()
     for group, keys in _OPTIONAL.items():
@@ -45,7 +47,7 @@ def check_keys(config: dict[str, Any]) -> None:
 
 
 def explain_override(message: str) -> str:
-    """Hydra advises `+` for any key that it lacks, which only hides a mistyped one."""
+    """Reword Hydra's advice to add `+` to a key that it lacks, which only hides a mistyped one."""
     if not (refused := re.match(r"Could not override '([^']+)'", message)):
         return message
     key, known = refused[1], known_keys()
@@ -56,15 +58,16 @@ def explain_override(message: str) -> str:
         files = (packaged_folder() / "plant").glob("*.yaml")
         plants = (yaml.safe_load(file.read_text(encoding="utf-8")).get("plant") for file in files)
         hint = suggestion(key, {f"plant.{k}" for plant in plants for k in plant or ()} - {key})
-        return f"This plant has no key {key}. {hint or f'If its class takes it, write +{key}=….'}"
-    if "/" in key or key.startswith("hydra.") or (key.count(".") > 1 or key.startswith("target.")):
+        hint = hint or f"If its class takes it, write +{key}=…."
+        return f"This plant has no key {key}. {hint}"
+    if "/" in key or key.startswith(("hydra.", "target.")) or key.count(".") > 1:
         return message
     hint = suggestion(key, keys) or "`nnmpc run --help` lists them, and with data=log a log's."
     return f"There is no config key {key}. {hint}"
 
 
 def suggestion(key: str, keys: Collection[str]) -> str:
-    """ "Did you mean …?", for a key that is mistyped or in the wrong group; or else empty."""
+    """Return "Did you mean …?" for a key that is mistyped or in the wrong group, or else ""."""
     group, _, name = key.lower().rpartition(".")
     lowered = {known.lower(): known for known in keys}
     names = {known: known.rpartition(".")[2] for known in lowered}
@@ -77,17 +80,18 @@ def suggestion(key: str, keys: Collection[str]) -> str:
     return f"Did you mean {lowered[best[0]]}?" if best else ""
 
 
-def _dotted(known: dict[str, Any], prefix: str) -> Iterator[str]:
+def _dotted(known: Config, prefix: str) -> Iterator[str]:
     for key, value in known.items():
         yield prefix + key
         if isinstance(value, dict):
             yield from _dotted(value, f"{prefix}{key}.")
 
 
-def known_keys() -> dict[str, Any]:
+def known_keys() -> Config:
+    """Return every key of the packaged configs, with its default."""
     folder = packaged_folder()
 
-    def read(name: str) -> dict[str, Any]:
+    def read(name: str) -> Config:
         return yaml.safe_load((folder / name).read_text(encoding="utf-8"))
 
     known = read("config.yaml") | {"plant": None}
@@ -97,7 +101,7 @@ def known_keys() -> dict[str, Any]:
     return known
 
 
-def _check_level(given: Any, known: dict[str, Any], prefix: str) -> None:
+def _check_level(given: object, known: Config, prefix: str) -> None:
     if not isinstance(given, dict):
         raise InvalidInputError(f"{prefix[:-1]} must be a group of keys; got {given!r}.")
     for key, value in given.items():

@@ -6,7 +6,6 @@ import re
 from collections.abc import Iterator
 from itertools import accumulate
 from pathlib import Path
-from typing import Any
 
 import yaml
 
@@ -14,6 +13,7 @@ from nnmpc_torch.errors import FileFormatError, InvalidInputError
 
 MAX_DEPTH = 20
 MAX_REPEATS = 10_000  # values that aliases, or interpolations, may repeat
+_NESTING = dict.fromkeys("[{(", 1) | dict.fromkeys("]})", -1)
 _TOO_DEEP = f"nests more than {MAX_DEPTH} levels deep. Check its brackets"
 _TOO_MANY = f"repeat more than {MAX_REPEATS:,} values"
 _INTERPOLATION = re.compile(r"\$\{\s*(?:oc\.select:\s*)?(\.*)([\w.\[\]-]+)\s*[,}]")
@@ -60,7 +60,7 @@ def check_override(argument: str) -> None:
         raise InvalidInputError(f"The argument {argument[:30]}… {_TOO_DEEP}.")
 
 
-def check_interpolations(config: Any) -> None:
+def check_interpolations(config: object) -> None:
     """Count what resolving the plain, unresolved config would read. OmegaConf caches none of it."""
     nodes, repeats = dict(_nodes(config, ())), 0
     for start in (key for key, value in nodes.items() if isinstance(value, str)):
@@ -80,23 +80,23 @@ def check_interpolations(config: Any) -> None:
             pending += [(target, depth + 1) for target in _targets(key, nodes[key])]
 
 
-def _children(value: Any) -> list[tuple[str, Any]]:
+def _children(value: object) -> list[tuple[str, object]]:
     if isinstance(value, dict):
         return [(str(name), child) for name, child in value.items()]
     return [(str(i), child) for i, child in enumerate(value)] if isinstance(value, list) else []
 
 
-def _nodes(value: Any, key: Key) -> Iterator[tuple[Key, Any]]:
+def _nodes(value: object, key: Key) -> Iterator[tuple[Key, object]]:
     yield key, value
     for name, child in _children(value):
         yield from _nodes(child, (*key, name))
 
 
-def _targets(key: Key, value: Any) -> Iterator[Key]:
+def _targets(key: Key, value: object) -> Iterator[Key]:
     """Yield the keys that a value refers to. Each leading dot goes one level up from its own."""
     for dots, path in _INTERPOLATION.findall(value) if isinstance(value, str) else ():
         yield (*(key[: -len(dots)] if dots else ()), *re.findall(r"[\w-]+", path))
 
 
 def _bracket_depth(text: str) -> int:
-    return max(accumulate((letter in "[{(") - (letter in "]})") for letter in text), default=0)
+    return max(accumulate(_NESTING.get(letter, 0) for letter in text), default=0)

@@ -78,7 +78,7 @@ class _UserSearchPath(SearchPathPlugin):
 
 
 class UserFolder(ConfigSource):
-    """A launcher pickles this for its jobs, which then read the same folder in the same way."""
+    """A source of configs. A launcher pickles it, so that its jobs read the same folder."""
 
     @staticmethod
     def scheme() -> str:
@@ -155,13 +155,10 @@ def _text(file: Path) -> str:
 
 
 def _is_foreign(file: Path) -> bool:
-    """Many tools have a `config.yaml`. One that sets none of our keys was not meant for us."""
+    """Return whether a `config.yaml` sets none of our keys, and so belongs to another tool."""
     try:
         content = yaml.load(_text(file), yaml.BaseLoader)  # only strings, whatever its tags
     except (yaml.YAMLError, FileFormatError, RecursionError):
         return False
-    return not isinstance(content, dict) or not content.keys() & {
-        "defaults",
-        "hydra",
-        *known_keys(),
-    }
+    ours = {"defaults", "hydra", *known_keys()}
+    return not isinstance(content, dict) or ours.isdisjoint(content)

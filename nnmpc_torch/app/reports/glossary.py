@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 
-class Term(NamedTuple):
+class Metric(NamedTuple):
     name: str
     unit: str
     meaning: str
@@ -14,75 +14,75 @@ class Term(NamedTuple):
 _OUTPUTS = "in the outputs' units"
 _LIMITED = "in the limited quantity's unit"
 METRICS = {
-    "test_rmse": Term(
+    "test_rmse": Metric(
         "Model error",
         "in the predicted quantities' units",
         "Root mean square, on data that training never saw. A log's model runs from its inputs "
         "alone; a plant's model predicts one step.",
     ),
-    "linear_test_rmse": Term(
+    "linear_test_rmse": Metric(
         "Linear model's error", _OUTPUTS, "The same test of a linear model, for comparison."
     ),
-    "error_coverage": Term(
+    "error_coverage": Metric(
         "Fresh steps within the error bounds",
         "as a fraction of 1",
         "The bounds are the range of the model's one-step errors on held-out data: an estimate, "
         "and no proof. mpc.uncertainty=model plans for them.",
     ),
-    "unstable_neurons": Term(
+    "unstable_neurons": Metric(
         "Neurons that switch, as most should",
         "neurons",
         "Those that can be on either side of their bend within the limits. That "
         "is how a network is nonlinear. More make the exact methods slower. This says "
         "nothing about the loop's stability.",
     ),
-    "bill": Term("Bill", "in the prices' unit", "The priced states and inputs, over the run."),
-    "tracking_error_percent": Term(
+    "bill": Metric("Bill", "in the prices' unit", "The priced states and inputs, over the run."),
+    "tracking_error_percent": Metric(
         "Tracking error",
         "% of the reference",
         "The mean distance from the reference over the last tenth of the run.",
     ),
-    "final_error": Term("Final error", _OUTPUTS, "The distance from the reference at the end."),
-    "band_violation": Term(
+    "final_error": Metric("Final error", _OUTPUTS, "The distance from the reference at the end."),
+    "band_violation": Metric(
         "Worst excess over the band", _LIMITED, "Over the limits that change from step to step."
     ),
-    "max_violation": Term(
+    "max_violation": Metric(
         "Worst excess over a limit", _LIMITED, "Zero means that every limit was kept at every step."
     ),
-    "steps_without_plan": Term(
+    "steps_without_plan": Metric(
         "Steps without a plan", "steps", "There the least violating input was applied."
     ),
-    "steps_outside_box": Term(
+    "steps_outside_box": Metric(
         "Steps whose error left the box",
         "steps",
         "The tube guarantees nothing for such a step. Noise on the readings counts as error.",
     ),
-    "solve_ms_median": Term(
+    "solve_ms_median": Metric(
         "Usual solve time", "ms", "The median over the steps, on the machine that made this report."
     ),
-    "solve_ms_max": Term("Longest solve time", "ms", "It should be well below the sample time."),
-    "gap_max": Term(
+    "solve_ms_max": Metric("Longest solve time", "ms", "It should be well below the sample time."),
+    "gap_max": Metric(
         "Largest optimality gap",
         "as a fraction of the cost",
         "It is proved that no plan at any step was better by more than this.",
     ),
-    "converged_fraction": Term(
+    "converged_fraction": Metric(
         "Starts that reach the target",
         "as a fraction of 1",
         "Of a grid over the whole range of the first two states. It need not be 1: from some "
         "starts no input keeps the limits, or reaches the terminal set within the horizon.",
     ),
-    "robust_fraction": Term(
+    "robust_fraction": Metric(
         "Wrong copies on which the loop settles",
         "as a fraction of 1",
         "Copies of the model with errors in gain and dead time. Anything below 1 is a warning.",
     ),
-    "robust_offset_percent": Term(
+    "robust_offset_percent": Metric(
         "Offset on wrong copies",
         "% of the output's range",
         "The worst mean error over a run's last quarter. Up to 1 % counts as settled.",
     ),
-    "robust_move_percent": Term(
+    "robust_move_percent": Metric(
         "Input moves on wrong copies",
         "% of the input's range",
         "The worst RMS change per sample over a run's last quarter. Above 1 % is chatter.",
@@ -90,8 +90,14 @@ METRICS = {
 }
 # The metrics that depend on what the loop was run against.
 OF_THE_LOOP = (
-    *("bill", "tracking_error_percent", "final_error", "band_violation", "max_violation"),
-    *("steps_without_plan", "steps_outside_box", "converged_fraction"),
+    "bill",
+    "tracking_error_percent",
+    "final_error",
+    "band_violation",
+    "max_violation",
+    "steps_without_plan",
+    "steps_outside_box",
+    "converged_fraction",
 )
 PARTS = {
     "losses": "The error that training lowers. Validation rising while training falls is overfit.",
@@ -115,5 +121,5 @@ PARTS = {
 }
 
 
-def term(key: str) -> Term:
-    return METRICS.get(key) or Term(key.replace("_", " ").capitalize(), "", "")
+def metric(key: str) -> Metric:
+    return METRICS.get(key) or Metric(key.replace("_", " ").capitalize(), "", "")

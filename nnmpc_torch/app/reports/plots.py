@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from nnmpc_torch.app.reports.wording import time_unit
 from nnmpc_torch.design.terminal.polyhedra import Polyhedron
@@ -25,9 +27,24 @@ _LEGEND: dict[str, Any] = {
 }
 
 
+class TimeAxis(NamedTuple):
+    """The time of each sample, and the label of the axis."""
+
+    time: Array
+    label: str
+
+
+def time_axis(model: Model, count: int) -> TimeAxis:
+    """Return the axis of `count` samples, in a unit that suits their span."""
+    steps = np.arange(count, dtype=np.float64)
+    if not model.sample_time:
+        return TimeAxis(steps, "step")
+    name, length = time_unit(count * model.sample_time)
+    return TimeAxis(steps * model.sample_time / length, f"time ({name})")
+
+
 def signals(
-    time: Array,
-    unit: str,
+    axis: TimeAxis,
     names: Sequence[str],
     curves: dict[str, Array],
     *,
@@ -37,11 +54,12 @@ def signals(
     band: tuple[Array, Array] | None = None,
     held: bool = False,
 ) -> Figure:
-    """One panel for each column. `held` draws each value until the next sample.
+    """Draw a panel for each column of the curves. `held` draws each value until the next.
 
     `limits` has one value for each column, and `band` has a row for each time.
     """
-    figure, panels = _panels(names, unit)
+    time = axis.time
+    figure, panels = _panels(names, axis.label)
     for i, panel in enumerate(panels):
         for label, values in curves.items():
             style = "steps-post" if held else "default"
@@ -51,38 +69,46 @@ def signals(
             panel.plot(time, wanted, drawstyle="steps-post", label="reference", **_WANTED)
         if measured is not None:
             panel.plot(time, measured[:, i], label="measured", **_WANTED)
-        for side, label in zip(limits or (), ("limits", ""), strict=False):
-            panel.axhline(side[i], label=label, **_LIMIT)
-        for side, label in zip(band or (), ("band", ""), strict=False):
+        if limits is not None:
+            panel.axhline(limits[0][i], label="limits", **_LIMIT)
+            panel.axhline(limits[1][i], **_LIMIT)
+        if band is not None:
             style = "steps-post" if held else "steps-mid"
-            panel.plot(time, side[: len(time), i], drawstyle=style, label=label, **_BAND)
+            panel.plot(time, band[0][: len(time), i], drawstyle=style, label="band", **_BAND)
+            panel.plot(time, band[1][: len(time), i], drawstyle=style, **_BAND)
     panels[0].legend(**_LEGEND)
     return figure
 
 
 def tubes(
-    time: Array,
-    unit: str,
+    axis: TimeAxis,
     names: Sequence[str],
     loop: Array,
     plans: dict[int, Array],
     proved_steps: int,
     limits: tuple[Array, Array],
 ) -> Figure:
-    """`plans` maps a step to (3, steps, columns): its plan, and the two sides of its tube."""
-    figure = signals(time, unit, names, {"closed loop": loop}, limits=limits)
+    """Draw the loop and its `plans`, each (3, steps, columns): a plan and its tube's two sides."""
+    figure = signals(axis, names, {"closed loop": loop}, limits=limits)
     parts = (
         ("proved tube", "tab:orange", slice(proved_steps + 1)),
         ("estimated", "tab:grey", slice(proved_steps, None)),
     )
     for i, panel in enumerate(figure.axes):
         for start, (plan, lower, upper) in plans.items():
-            when = time[start : start + len(plan)]
+            when = axis.time[start : start + len(plan)]
             panel.plot(when, plan[:, i], "--", color="tab:orange", linewidth=1, label="plan")
             for label, colour, rows in parts:
                 if len(when[rows]) > 1:
-                    band = when[rows], lower[rows, i], upper[rows, i]
-                    panel.fill_between(*band, color=colour, alpha=0.3, linewidth=0, label=label)
+                    panel.fill_between(
+                        when[rows],
+                        lower[rows, i],
+                        upper[rows, i],
+                        color=colour,
+                        alpha=0.3,
+                        linewidth=0,
+                        label=label,
+                    )
     handles, labels = figure.axes[0].get_legend_handles_labels()
     entries = dict(zip(labels, handles, strict=True))
     figure.axes[0].legend(entries.values(), entries, **_LEGEND)
@@ -90,36 +116,35 @@ def tubes(
 
 
 def grid(
-    time: Array, unit: str, rows: Sequence[str], columns: Sequence[str], curves: dict[str, Array]
+    axis: TimeAxis, rows: Sequence[str], columns: Sequence[str], curves: dict[str, Array]
 ) -> Figure:
-    """One panel for each row and column of the curves (T, rows, columns)."""
+    """Draw a panel for each row and column of the curves (T, rows, columns)."""
     size = max(8.5, 2.2 * len(columns)), 1.1 + 1.9 * len(rows)
     figure = Figure(size, layout="constrained")
     panels = figure.subplots(len(rows), len(columns), sharex=True, sharey="row", squeeze=False)
     for (i, j), panel in np.ndenumerate(panels):
         for label, values in curves.items():
-            panel.plot(time, values[:, i, j], label=label)
+            panel.plot(axis.time, values[:, i, j], label=label)
         panel.grid(alpha=0.3)
     for panel, name in zip(panels[:, 0], rows, strict=True):
         panel.set_ylabel(name, parse_math=False)
     for top, bottom, name in zip(panels[0], panels[-1], columns, strict=True):
         top.set_title(name, parse_math=False, fontsize="medium")
-        bottom.set_xlabel(unit)
+        bottom.set_xlabel(axis.label)
     entries = panels[0, 0].get_legend_handles_labels()
     figure.legend(*entries, ncols=len(curves), fontsize="small", loc="outside upper right")
     return figure
 
 
 def logarithmic(
-    time: Array,
-    unit: str,
+    axis: TimeAxis,
     name: str,
-    curves: dict[str, Any],
+    curves: dict[str, Array],
     limit: tuple[str, float] | None = None,
 ) -> Figure:
-    figure, (panel,) = _panels([name], unit)
+    figure, (panel,) = _panels([name], axis.label)
     for label, values in curves.items():
-        panel.semilogy(time[: len(values)], np.maximum(values, 1e-12), ".-", label=label)
+        panel.semilogy(axis.time[: len(values)], np.maximum(values, 1e-12), ".-", label=label)
     if limit is not None:
         panel.axhline(limit[1], label=limit[0], **_LIMIT)
     panel.legend(ncols=3, fontsize="small")
@@ -127,10 +152,11 @@ def logarithmic(
 
 
 def phase_plane(model: Model, states: Array, region: Polytope, target: Array) -> Figure:
-    """The first two states. With more, the set is drawn as its shadow on those."""
+    """Draw the first two states, and the terminal set's projection on them."""
     figure, panel = _plane(model)
-    polyhedron, corners = Polyhedron(region.H, region.h, model.snapshot().scale[: model.n]), []
-    extent = np.subtract(*polyhedron.box()[::-1])[:2]
+    polyhedron = Polyhedron(region.H, region.h, model.snapshot().scale[: model.n])
+    lower, upper = polyhedron.box()
+    extent, corners = (upper - lower)[:2], []
     for angle in np.linspace(0, 2 * np.pi, 360):
         polyhedron.support(np.r_[[np.cos(angle), np.sin(angle)] / extent, np.zeros(model.n - 2)])
         corners.append(polyhedron.point()[:2])
@@ -141,7 +167,9 @@ def phase_plane(model: Model, states: Array, region: Polytope, target: Array) ->
     return figure
 
 
-def convergence_map(model: Model, starts: Array, outcomes: np.ndarray, target: Array) -> Figure:
+def convergence_map(
+    model: Model, starts: Array, outcomes: NDArray[np.int64], target: Array
+) -> Figure:
     figure, panel = _plane(model)
     looks = {
         "reaches the target": "go",
@@ -157,28 +185,20 @@ def convergence_map(model: Model, starts: Array, outcomes: np.ndarray, target: A
     return figure
 
 
-def _panels(names: Sequence[str], unit: str) -> tuple[Figure, Any]:
+def _panels(names: Sequence[str], x_label: str) -> tuple[Figure, list[Axes]]:
     figure = Figure((8.5, 0.7 + 1.9 * len(names)), layout="constrained")
-    panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
+    panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0].tolist()
     for panel, name in zip(panels, names, strict=True):
         panel.set_ylabel(name, parse_math=False)
         panel.grid(alpha=0.3)
-    panels[-1].set_xlabel(unit)
+    panels[-1].set_xlabel(x_label)
     return figure, panels
 
 
-def _plane(model: Model) -> tuple[Figure, Any]:
+def _plane(model: Model) -> tuple[Figure, Axes]:
     figure = Figure((8.5, 4), layout="constrained")
     panel = figure.subplots()
     panel.set_xlabel(model.state_names[0], parse_math=False)
     panel.set_ylabel(model.state_names[1], parse_math=False)
     panel.grid(alpha=0.3)
     return figure, panel
-
-
-def time_axis(model: Model, count: int) -> tuple[Array, str]:
-    steps = np.arange(count, dtype=np.float64)
-    if not model.sample_time:
-        return steps, "step"
-    name, length = time_unit(count * model.sample_time)
-    return steps * model.sample_time / length, f"time ({name})"

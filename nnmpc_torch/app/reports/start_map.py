@@ -1,4 +1,4 @@
-"""From which starts the controller reaches its target."""
+"""Map the starts from which the controller reaches its target."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from nnmpc_torch.app.reports import plots
-from nnmpc_torch.app.reports.record import Record
+from nnmpc_torch.app.reports.report import Report
 from nnmpc_torch.app.scenario import Scenario
 from nnmpc_torch.errors import NNMPCWarning
 from nnmpc_torch.layer import MPCLayer, rollout
@@ -19,7 +19,10 @@ CONVERGED = 0.02  # of half an output's range
 
 
 def has_map(scenario: Scenario) -> bool:
-    """Its loops have no estimator, timetable or tube, and prices move a loop off its target."""
+    """Return whether the map's plain loops would stand for this scenario.
+
+    They have no estimator, timetable or tube, and prices move a loop off its target.
+    """
     model, options = scenario.mpc.model, scenario.options
     left_out = any(options[key] is not None for key in ("x_cost", "u_cost", "uncertainty"))
     plain = scenario.timetable.is_empty and not left_out and not scenario.offset_free
@@ -27,8 +30,8 @@ def has_map(scenario: Scenario) -> bool:
 
 
 @torch.no_grad()
-def map_starts(record: Record, scenario: Scenario, side: int) -> None:
-    """A grid over the first two states, run as one batch, without noise, to the last target."""
+def map_starts(report: Report, scenario: Scenario, side: int) -> None:
+    """Run a grid of starts over the first two states to the last target, without noise."""
     model, target = scenario.mpc.model, scenario.mpc.target
     assert target is not None
     # A certificate for each of thousands of solves would only cost time here.
@@ -37,21 +40,23 @@ def map_starts(record: Record, scenario: Scenario, side: int) -> None:
     cells = (np.indices((side, side)).reshape(2, -1).T + 0.5) / side
     starts = np.tile(scenario.x0, (side**2, 1))
     starts[:, :2] = lower[:2] + cells * (upper - lower)[:2]
-    given = _layer(scenario, method), scenario.plant, starts, target.x, target.u
+    layer, previous = _layer(scenario, method), scenario.previous_input
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NNMPCWarning)  # the map is there to show failed starts
         first, loops = (
-            rollout(*given, steps, previous_input=scenario.previous_input)
+            rollout(
+                layer, scenario.plant, starts, target.x, target.u, steps, previous_input=previous
+            )
             for steps in (1, scenario.evaluation["steps"])
         )
     C = to_numpy(model.C)
     errors = np.abs((to_numpy(loops.states[:, -1]) - target.x) @ C.T)
     near = (errors <= CONVERGED * np.abs(C) @ (upper - lower) / 2).all(axis=1)
     outcomes = np.select([~first.ok.numpy(), ~loops.ok.numpy(), ~near], [3, 2, 1], 0)
-    record.metrics["converged_fraction"] = float(np.mean(outcomes == 0))
-    record.note(_account(scenario, *np.bincount(outcomes, minlength=4).tolist()))
+    report.metrics["converged_fraction"] = float(np.mean(outcomes == 0))
+    report.note(_account(scenario, *np.bincount(outcomes, minlength=4).tolist()))
     figure = plots.convergence_map(model, starts, outcomes, target.x)
-    record.figure("convergence_map", f"Which starts converge (method: {method})", figure)
+    report.figure("convergence_map", f"Which starts converge (method: {method})", figure)
 
 
 def _layer(scenario: Scenario, method: str) -> MPCLayer:
@@ -72,8 +77,9 @@ def _account(scenario: Scenario, reached: int, short: int, lost: int, refused: i
     if lost:
         parts.append(f"From {lost} it loses its plan on the way.")
     if refused:
-        has_set = scenario.mpc.terminal_set is not None
-        ending = f" and ends in the terminal set after {scenario.mpc.horizon} steps" * has_set
+        ending = ""
+        if scenario.mpc.terminal_set is not None:
+            ending = f" and ends in the terminal set after {scenario.mpc.horizon} steps"
         parts.append(
             f"The other {refused} are refused at once, since no plan is found from them that keeps "
             f"the limits{ending}."

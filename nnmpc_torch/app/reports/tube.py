@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from nnmpc_torch.app.reports import plots
-from nnmpc_torch.app.reports.record import Record
+from nnmpc_torch.app.reports.report import Report
 from nnmpc_torch.app.scenario import Scenario
 from nnmpc_torch.design import Tube
 from nnmpc_torch.plants import Run
@@ -14,22 +14,22 @@ from nnmpc_torch.support.checks import Array
 _STATES_SHOWN, _INPUTS_SHOWN = 3, 2
 
 
-def report_tube(record: Record, scenario: Scenario, run: Run) -> None:
+def report_tube(report: Report, scenario: Scenario, run: Run) -> None:
     if (tube := scenario.mpc.tube) is None:
         return
     promises = _promises(scenario, tube)
-    record.tell("What the tube guarantees", promises)
-    record.note(promises[0])
+    report.tell("What the tube guarantees", promises)
+    report.note(promises[0])
     outside = run.steps_outside_box
-    record.metrics["steps_outside_box"] = len(outside)
+    report.metrics["steps_outside_box"] = len(outside)
     if outside:
-        record.warn(
+        report.warn(
             f"The error left the uncertainty box at {len(outside)} of {len(run.inputs)} steps, "
             f"first at step {outside[0]}. Widen mpc.uncertainty."
         )
-    _list_margins(record, scenario, tube)
+    _list_margins(report, scenario, tube)
     if plans := _plans(scenario, run, tube):
-        _draw(record, scenario, run, plans, tube.proved_steps)
+        _draw(report, scenario, run, plans, tube.proved_steps)
 
 
 def _promises(scenario: Scenario, tube: Tube) -> list[str]:
@@ -56,7 +56,7 @@ def _promises(scenario: Scenario, tube: Tube) -> list[str]:
     return found
 
 
-def _list_margins(record: Record, scenario: Scenario, tube: Tube) -> None:
+def _list_margins(report: Report, scenario: Scenario, tube: Tube) -> None:
     model = scenario.mpc.model
     errors = np.pad(tube.errors.numpy(), ((0, 0), (0, model.m))).T
     margins = np.abs(
@@ -65,11 +65,11 @@ def _list_margins(record: Record, scenario: Scenario, tube: Tube) -> None:
     named = zip(model.state_names + model.input_names, np.c_[errors, margins.T], strict=True)
     rows = [[name, *values.tolist()] for name, values in named if values.any()]
     columns = ["quantity", "least error", "most error", "lower margin", "upper margin"]
-    record.table("margins", "The box of errors, and the tube's margins", columns, rows, quiet=True)
+    report.table("margins", "The box of errors, and the tube's margins", columns, rows, quiet=True)
 
 
 def _plans(scenario: Scenario, run: Run, tube: Tube) -> dict[int, Array]:
-    """Over [x, u], as `plots.tubes` takes them: one for each horizon's length of the run."""
+    """Return a plan over [x, u] for each horizon's length of the run, for `plots.tubes`."""
 
     def joined(states: Array, inputs: Array) -> Array:
         return np.c_[states, np.vstack([inputs, inputs[-1:]])]
@@ -85,7 +85,7 @@ def _plans(scenario: Scenario, run: Run, tube: Tube) -> dict[int, Array]:
 
 
 def _draw(
-    record: Record, scenario: Scenario, run: Run, plans: dict[int, Array], proved_steps: int
+    report: Report, scenario: Scenario, run: Run, plans: dict[int, Array], proved_steps: int
 ) -> None:
     dynamics = scenario.mpc.model.snapshot()
     _, lowest, highest = np.concatenate(list(plans.values()), axis=1)
@@ -95,11 +95,11 @@ def _draw(
     shown = np.sort(np.r_[states[:_STATES_SHOWN], inputs[:_INPUTS_SHOWN]])
     names = dynamics.state_names + dynamics.input_names
     figure = plots.tubes(
-        *plots.time_axis(scenario.mpc.model, len(run.states)),
+        plots.time_axis(scenario.mpc.model, len(run.states)),
         [names[i] for i in shown],
         np.c_[run.states, np.vstack([run.inputs, run.inputs[-1:]])][:, shown],
         {step: plan[..., shown] for step, plan in plans.items()},
         proved_steps,
         (dynamics.lower[shown], dynamics.upper[shown]),
     )
-    record.figure("tube", "Plans and their tubes", figure)
+    report.figure("tube", "Plans and their tubes", figure)

@@ -9,7 +9,7 @@ _ENOUGH = 3.0  # a span is given in the largest unit that it holds this many of
 
 
 def time_unit(seconds: float) -> tuple[str, float]:
-    """The name and the length of the unit that suits a span."""
+    """Return the name and the length in seconds of the unit that suits a span."""
     return next((unit for unit in _UNITS if seconds >= _ENOUGH * unit[1]), _UNITS[-1])
 
 
@@ -29,7 +29,7 @@ def _duration(seconds: float) -> str:
 
 
 def numbers(values: Iterable[float]) -> str:
-    """As a list on the command line."""
+    """Return the values as a list on the command line."""
     return f"[{','.join(f'{value:.3g}' for value in values)}]"
 
 

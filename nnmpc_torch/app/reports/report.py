@@ -22,7 +22,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from matplotlib.figure import Figure
 
-from nnmpc_torch.app.config.settings import as_list, text
+from nnmpc_torch.app.config.settings import Config, as_list, text
 from nnmpc_torch.app.reports import glossary
 from nnmpc_torch.errors import InvalidInputError, NNMPCError
 from nnmpc_torch.support.checks import check_choice
@@ -35,19 +35,22 @@ _WARNING = "Warning: "
 _BEFORE_FORMULA = re.compile(r'(^|[;\t\n\r\v\f\x85\u2028\u2029])(?=[\s"]*[-=+@－＝＋＠])')
 
 
-class Record:
-    def __init__(self, title: str, folder: Path, config: dict[str, Any], run: Any) -> None:
-        self.folder, self.metrics = folder, dict[str, Any]()
+class Report:
+    """The notes, metrics, figures and tables of a run. `close` writes and prints them."""
+
+    def __init__(self, title: str, folder: Path, config: Config, run: wandb.Run) -> None:
+        self.folder = folder
+        self.metrics: dict[str, Any] = {}
         self._title, self._config, self._run = title, config, run
-        self._parts: list[dict[str, Any]] = []
+        self._parts: list[dict[str, object]] = []
         self._notes: list[str] = []
         self._opening: dict[str, list[str]] = {}
         self._verdict: list[str] = []
         self._is_good = True
         self.on_the_model = False  # whether the loop's metrics were measured on the model itself
 
-    def log(self, values: dict[str, Any]) -> None:
-        """One point of W&B's curves."""
+    def log(self, values: dict[str, float]) -> None:
+        """Add one point to W&B's curves."""
         self._run.log(values)
 
     def note(self, text: str) -> None:
@@ -82,14 +85,14 @@ class Record:
         key: str,
         caption: str,
         columns: list[str],
-        rows: list[list[Any]],
+        rows: Sequence[Sequence[object]],
         *,
         quiet: bool = False,
     ) -> None:
-        """A short table, which the terminal gets too unless it is `quiet`."""
+        """Add a short table, and print it too unless it is `quiet`."""
         shown = [[_show(value) for value in row] for row in rows]
         self._parts.append({"key": key, "caption": caption, "columns": columns, "rows": shown})
-        self._run.log({key: wandb.Table(columns=list(columns), data=rows)})
+        self._run.log({key: wandb.Table(columns=list(columns), data=list(rows))})
         if quiet:
             return
         widths = [max(map(len, cells)) for cells in zip(columns, *shown, strict=True)]
@@ -97,13 +100,15 @@ class Record:
         for row in (columns, *shown):
             print("".join(f"  {cell:>{width}}" for cell, width in zip(row, widths, strict=True)))
 
-    def csv(self, key: str, columns: Sequence[str], rows: list[list[Any]]) -> None:
+    def csv(self, key: str, columns: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
         with (
             atomic_path(self.folder / f"{key}.csv") as scratch,
             scratch.open("w", newline="", encoding="utf-8") as file,
         ):
             csv.writer(file).writerows(map(_inert, row) for row in (columns, *rows))
-        self._run.log({key: wandb.Table(columns=list(columns), data=rows[: wandb.Table.MAX_ROWS])})
+        self._run.log(
+            {key: wandb.Table(columns=list(columns), data=list(rows[: wandb.Table.MAX_ROWS]))}
+        )
 
     def artifact(self, kind: str, path: Path) -> None:
         artifact = wandb.Artifact(kind, type=kind)
@@ -119,12 +124,15 @@ class Record:
         warned = [note.removeprefix(_WARNING) for note in self._notes if note.startswith(_WARNING)]
         told = [sentence for sentences in self._opening.values() for sentence in sentences]
         stored = {"format_version": _FORMAT_VERSION, **metrics}
-        stored |= {key: value for key, value in (("warnings", warned), ("error", error)) if value}
+        if warned:
+            stored["warnings"] = warned
+        if error:
+            stored["error"] = error
         shown = {name: _show(value) for name, value in self.metrics.items()}
         pages = jinja2.Environment(
             loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True
         )
-        report = pages.get_template("report.html").render(
+        html = pages.get_template("report.html").render(
             title=self._title,
             error=error,
             verdict=self._verdict,
@@ -138,12 +146,13 @@ class Record:
             parts=self._parts,
             config=yaml.safe_dump(self._config, allow_unicode=True, sort_keys=False),
         )
-        for name, page in (("metrics.json", json.dumps(stored, indent=2)), ("report.html", report)):
+        for name, page in (("metrics.json", json.dumps(stored, indent=2)), ("report.html", html)):
             with atomic_path(self.folder / name) as scratch:
                 scratch.write_text(page + "\n", encoding="utf-8", errors="backslashreplace")
         for name, value in shown.items():
-            is_flattered = self.on_the_model and name in glossary.OF_THE_LOOP
-            meaning = glossary.term(name).name + " (on the model itself)" * is_flattered
+            meaning = glossary.metric(name).name
+            if self.on_the_model and name in glossary.OF_THE_LOOP:
+                meaning += " (on the model itself)"
             print(f"{name:24}{value:11} {meaning}")
         for line in (*self._notes, *self._verdict):
             print(line)
@@ -151,8 +160,8 @@ class Record:
 
 
 @contextmanager
-def recording(title: str, config: dict[str, Any]) -> Iterator[Record]:
-    """One W&B run and one report for the present Hydra job, closed however the job ends."""
+def open_report(title: str, config: Config) -> Iterator[Report]:
+    """Open a report and a W&B run for the present Hydra job, and close both however it ends."""
     hydra, options = HydraConfig.get(), _wandb_options(config["wandb"])
     folder, group = Path(hydra.runtime.output_dir), options["group"]
     if group is None and hydra.mode == RunMode.MULTIRUN:
@@ -171,9 +180,9 @@ def recording(title: str, config: dict[str, Any]) -> Iterator[Record]:
     except (wandb.Error, ValueError) as error:
         remedy = "Or set wandb.mode=offline." if options["mode"] == "online" else "Mend that key."
         raise InvalidInputError(f"W&B did not start: {error} {remedy}") from error
-    record, failure = Record(title, folder, config, run), None
+    report, failure = Report(title, folder, config, run), None
     try:
-        yield record
+        yield report
     except SystemExit as error:  # Python exits without a word
         failure = str(error)
         print(f"nnmpc: {failure}", file=sys.stderr)
@@ -183,14 +192,14 @@ def recording(title: str, config: dict[str, Any]) -> Iterator[Record]:
         raise
     finally:
         try:
-            record.close(failure)
+            report.close(failure)
         finally:
             run.finish(exit_code=int(failure is not None))
             wandb.teardown()  # an offline run's file is whole only after this
 
 
-def _wandb_options(given: dict[str, Any]) -> dict[str, Any]:
-    """W&B takes only text, where YAML makes a number of `${seed}` or of 2024."""
+def _wandb_options(given: Config) -> Config:
+    """Convert the options to text, since YAML makes a number of `${seed}` or of 2024."""
     options = dict(given)
     for key in ("project", "entity", "name", "group"):
         options[key] = None if given[key] is None else text(given[key], f"wandb.{key}")
@@ -198,11 +207,12 @@ def _wandb_options(given: dict[str, Any]) -> dict[str, Any]:
     return options | {"tags": [text(tag, "Each of wandb.tags") for tag in tags]}
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cell: object) -> object:
+    """Escape whatever a spreadsheet would run as a formula."""
     return _BEFORE_FORMULA.sub(r"\1'", cell) if isinstance(cell, str) else cell
 
 
-def _show(value: Any) -> str:
+def _show(value: object) -> str:
     if isinstance(value, list):
         return ", ".join(map(_show, value))
     return f"{value:.4g}" if isinstance(value, float) else str(value)
