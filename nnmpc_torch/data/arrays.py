@@ -20,7 +20,7 @@ _OBJECTS_HINT = (
 
 
 class ArrayTable(Table):
-    """Each vector is a column under its own name, and a matrix `m` gives `m.0`, `m.1` and so on."""
+    """A table of arrays. A vector is a column, and a matrix `m` gives `m.0`, `m.1` and so on."""
 
     line_word = "row"
 

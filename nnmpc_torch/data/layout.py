@@ -23,7 +23,10 @@ _SAMPLE_LINES = 400
 
 @dataclass(frozen=True)
 class TextLayout:
-    """Data starts at line index `first`. A row has `fewest` fields, up to one for each name."""
+    """The layout of a text log, whose data starts at line index `first`.
+
+    A row has at least `fewest` fields, and at most one for each name.
+    """
 
     delimiter: str
     first: int

@@ -157,7 +157,7 @@ class Fit(FitModule):
 
 
 class _Batches(Dataset[tuple[Tensor, Tensor]]):
-    """Each item is a whole batch, fixed by the seed and its number, so a resumed run repeats."""
+    """Whole batches, each fixed by the seed and its number, so that a resumed run repeats."""
 
     def __init__(self, windows: Windows, count: int, size: int, key: tuple[int, ...]) -> None:
         self._windows, self._count, self._size, self._key = windows, count, size, key
