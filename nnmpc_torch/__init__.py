@@ -8,7 +8,6 @@ from nnmpc_torch.released.imports import serve_released_modules
 if TYPE_CHECKING:
     from nnmpc_torch.controller.mpc import MPC as MPC
     from nnmpc_torch.controller.offset_free import OffsetFreeMPC as OffsetFreeMPC
-    from nnmpc_torch.design import Target as Target
     from nnmpc_torch.design import Tube as Tube
     from nnmpc_torch.design import check_invariance as check_invariance
     from nnmpc_torch.errors import EmptyTerminalSetError as EmptyTerminalSetError
@@ -41,11 +40,13 @@ if TYPE_CHECKING:
     from nnmpc_torch.solvers.solution import Status as Status
     from nnmpc_torch.support.sets import Box as Box
     from nnmpc_torch.support.sets import Polytope as Polytope
+    from nnmpc_torch.targets.steady_state import Target as Target
 
 # Imported on first use, so that `nnmpc --help` does not wait for torch.
 _EXPORTS = {
     "controller": ("MPC", "OffsetFreeMPC"),
-    "design": ("Target", "Tube", "check_invariance"),
+    "targets.steady_state": ("Target",),
+    "design": ("Tube", "check_invariance"),
     "errors": (
         "EmptyTerminalSetError",
         "FileFormatError",

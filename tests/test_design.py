@@ -174,7 +174,7 @@ def test_a_feasible_start_stays_feasible(method, starts, hurried, monkeypatch):
         starts -= 1
         with monkeypatch.context() as patch:
             if hurried:  # from here on, every solve is out of time before it begins
-                patch.setattr(mpc, "_seconds", 0.0)
+                patch.setattr(mpc._loop, "_seconds", 0.0)
             run = nm.simulate(mpc, plant.step, plant.step(x, u), 25)
         z = np.c_[run.states[:-1], run.inputs]
         assert (z >= lower - 1e-8).all() and (z <= upper + 1e-8).all()

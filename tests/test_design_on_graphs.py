@@ -7,9 +7,7 @@ from scipy.linalg import solve_discrete_are
 from scipy.optimize import brentq, linprog, minimize_scalar
 
 import nnmpc_torch as nm
-from nnmpc_torch.controller.mover import Mover
-from nnmpc_torch.targets import calculator as target
-from nnmpc_torch.targets import exclusion
+from nnmpc_torch.targets import calculator, exclusion
 from tests.networks import ACTIVATIONS, SHAPES, random_module
 from tests.problems import random_model
 
@@ -91,12 +89,12 @@ def test_a_search_that_cannot_decide_claims_no_proof(monkeypatch):
 @pytest.mark.parametrize(("activation", "shape"), KINDS[::2])
 def test_the_boxes_never_rule_out_a_steady_state_that_exists(activation, shape, monkeypatch):
     mpc = nm.MPC(model_at_rest(activation, shape, s=3), 1, 1, method="local")
-    # As if every start had failed, in the compiled search too.
-    monkeypatch.setattr(Mover, "find", lambda *_: False)
-    monkeypatch.setattr(target, "_best", lambda *_: None)
+    # As if every start had failed.
+    monkeypatch.setattr("nnmpc_torch.targets.schedule.HOLD_FROM_STARTS", 0)
+    monkeypatch.setattr(calculator, "_best", lambda *_: None)
     found = mpc.set_reference(0.0)
     np.testing.assert_allclose(mpc.model(found.x, found.u), found.x, atol=1e-9)
-    monkeypatch.setattr(target.SteadyProblem, "solve_from", lambda *_: None)
+    monkeypatch.setattr(calculator.TargetCalculator, "_solve_from", lambda *_: None)
     monkeypatch.setattr(exclusion, "_MOST_BOXES", 3000)
     with pytest.raises(nm.UnreachableReferenceError, match="does not rule one out"):
         nm.MPC(mpc.model, 1, 1, method="local").set_reference(0.0)

@@ -60,10 +60,13 @@ def test_a_short_forecast_is_held_and_a_long_one_is_cut():
 def test_a_shifted_forecast_needs_one_search_and_no_packing(monkeypatch):
     mpc = tracking()
     mpc.solve(X0, exogenous=FORECAST)
-    mpc._tracker.targets.goal.rows[0] += 0.01  # marks every target that is sought from now on
+    # This marks every target that is sought from now on.
+    mpc._loop.data.targets.schedule.rows[0] += 0.01
     monkeypatch.setattr("nnmpc_torch.controller.loop.pack", None)
     mpc.solve(X0, exogenous=np.r_[FORECAST[1:], [[0.1, 0.1]]])
-    assert mpc._window.table[:, 0] - REFERENCE[0] == pytest.approx([0, 0, 0, 0.01, 0.01])
+    assert mpc._loop.state.targets.table[:, 0] - REFERENCE[0] == pytest.approx(
+        [0, 0, 0, 0.01, 0.01]
+    )
     assert mpc.target.u == pytest.approx(steady_input(REFERENCE, FORECAST[1]))
 
 

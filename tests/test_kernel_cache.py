@@ -36,7 +36,7 @@ def compiles(values=(21.0,)):
     """Whether a new process would have to compile. Either way, the result must be right."""
     function = new_kernel()
     assert function(Holder(np.array(values))) == 42
-    return bool(function.stats.cache_misses)
+    return bool(function.dispatcher.stats.cache_misses)
 
 
 @pytest.fixture

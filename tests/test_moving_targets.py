@@ -11,33 +11,16 @@ from scipy.optimize import brentq, minimize_scalar, nnls
 
 import nnmpc_torch as nm
 from nnmpc_torch.compiled.jit import kernel
-from nnmpc_torch.controller import mover
+from nnmpc_torch.compiled.lanes import with_padding
 from nnmpc_torch.design import designer
-from nnmpc_torch.model.point import with_padding
 from nnmpc_torch.targets import projection
-from nnmpc_torch.targets.local_search import SteadyProblem
+from nnmpc_torch.targets.calculator import TargetCalculator
 from tests.networks import ACTIVATIONS, SHAPES, random_module
 from tests.problems import pendulum_model, random_model
 from tests.test_units import Units
 
 KINDS = [(name, SHAPES[i % len(SHAPES)]) for i, name in enumerate(ACTIVATIONS)]
 SIZES = [(2, 1, 1), (3, 2, 1), (4, 2, 2), (5, 3, 1), (9, 4, 3), (3, 1, 2), (2, 5, 1)]  # n, m, p
-
-
-@pytest.fixture(autouse=True)
-def fresh_install(monkeypatch):
-    """Where a first reference is found without the kernels."""
-    monkeypatch.setattr(mover, "is_cached", lambda _: False)
-
-
-def test_once_cached_the_kernels_find_a_first_reference_too(monkeypatch):
-    mpc = nm.MPC(pendulum_model(), 1.0, 1.0, method="local")
-    mpc.set_reference([0.1])
-    later = mpc.set_reference([0.3])
-    monkeypatch.undo()
-    monkeypatch.setattr(SteadyProblem, "solve_from", None)
-    first = nm.MPC(pendulum_model(), 1.0, 1.0, method="local").set_reference([0.3])
-    np.testing.assert_array_equal(first.u, later.u)
 
 
 def steady_model(seed, module=None):
@@ -59,22 +42,26 @@ def moving(model, Q=1.0, R=1.0, **options):
 
 @pytest.fixture
 def compiled_only(monkeypatch):
-    """Call it to forbid the NumPy search and SciPy's LQR."""
+    """Call it to forbid the global searches and SciPy's LQR."""
 
     def forbid():
-        monkeypatch.setattr(SteadyProblem, "solve_from", None)
+        monkeypatch.setattr(TargetCalculator, "find", None)
         monkeypatch.setattr(designer, "lqr", None)
 
     return forbid
 
 
 @pytest.mark.parametrize("seed", range(28))
-def test_a_later_reference_gets_the_target_and_design_of_a_first(seed, compiled_only):
+def test_targets_and_designs_are_right_in_any_units(seed, compiled_only):
     model, reference = steady_model(seed, KINDS[seed % len(KINDS)] if seed >= 14 else None)
     options = {"Q": np.eye(model.n), "R": np.eye(model.m), "Rs": np.diag(1.0 + np.arange(model.m))}
     units = Units(np.ones(model.n), np.ones(model.m), np.ones(model.p))
     first = nm.MPC(model, horizon=3, method="local", **options)
     expected = first.set_reference(reference)
+    A, B = model.snapshot().linearise(expected.x, expected.u)
+    if seed >= 14 and KINDS[seed % len(KINDS)][0] != "relu":  # where no target lies on a kink
+        riccati = solve_discrete_are(A, B, options["Q"], options["R"])
+        np.testing.assert_allclose(first.P, riccati, rtol=1e-7, atol=1e-9)
     if seed < 14:
         units = Units.random(model, seed)
         model, options = units.model(model), units.options(options)
@@ -89,14 +76,6 @@ def test_a_later_reference_gets_the_target_and_design_of_a_first(seed, compiled_
     assert later.target is found
 
 
-def test_a_first_reference_compiles_none_of_it(monkeypatch):
-    monkeypatch.setattr("nnmpc_torch.controller.mover.specialised", None)
-    mpc = nm.MPC(pendulum_model(), 1, 1, 3, "local")
-    mpc.set_reference(0.5)
-    mpc.update(Q=2.0, u_bounds=nm.Box(-9, 9))
-    assert mpc.solve([0.4, 0]).status == "feasible"
-
-
 @pytest.mark.parametrize("seed", range(6))
 def test_the_least_input_is_found_on_a_kink(seed, compiled_only):
     # x⁺ = 0.5 x + a·u − |b·u − 0.1|: the inputs that hold x = 2 form a wedge, nearest at its tip.
@@ -106,7 +85,6 @@ def test_the_least_input_is_found_on_a_kink(seed, compiled_only):
     network = nm.ReLUNetwork.from_weights(weights, [[-0.1, 0.1], [0]])
     model = nm.Model([[0.5]], [a], [[1]], network=network, u_bounds=nm.Box([-3] * 3, [3] * 3))
     tip = np.linalg.pinv([a, b]) @ [1, 0.1]
-    assert nm.MPC(model, 1, 1, 3, "local").set_reference(2).u == pytest.approx(tip, abs=1e-6)
     compiled_only()
     assert moving(model).set_reference(2).u == pytest.approx(tip, abs=1e-6)
 
@@ -251,7 +229,7 @@ def test_the_filter_is_the_textbooks(seed):
     rng, (p, n), mpc = np.random.default_rng(seed), model.C.shape, moving(model, soft=1.0)
     x, C = mpc.set_reference(reference).x, model.C.numpy()
     loop = nm.OffsetFreeMPC(mpc, x, measurement_noise=0.02, process_noise=0.01, drift=0.03)
-    into_state, into_output = np.split(loop._estimator._filter.directions, [n])
+    into_state, into_output = np.split(loop._filter.directions, [n])
     process, seen = np.diag([0.01**2] * n + [0.03**2] * p), np.c_[C, into_output]
     mean, covariance = np.r_[x, np.zeros(p)], 100 * process
     for _ in range(8):
@@ -296,10 +274,14 @@ def test_sizes_that_no_longer_fit_never_reach_a_kernel(tmp_path):
     mpc = moving(pendulum_model())
     mpc.set_reference(0.3)
     loop, path = nm.OffsetFreeMPC(mpc, [0.3, 0]), tmp_path / "controller.pt"
-    for name, damage in (("order", torch.tensor([1])), ("latest", torch.zeros(1, 2))):
+    for part, damage in (
+        ("schedule", {"order": torch.tensor([1])}),
+        ("state", {"targets": {"latest": torch.zeros(1, 2)}}),
+        ("state", {"step": -1}),
+    ):
         mpc.save(path)
         content = torch.load(path, weights_only=True)
-        content["goal"][name] = damage
+        content[part] |= damage
         torch.save(content, path)
         with pytest.raises(nm.FileFormatError):
             nm.MPC.load(path)

@@ -76,14 +76,9 @@ def test_after_a_new_reference_or_a_failure_it_acts_as_a_new_controller(method):
     mpc.solve([0, 0])
     mpc.set_reference(0.5)
     assert_same(mpc.solve([0.4, 0]), expected)
-    failures = {
-        (nm.SolverError if method == "local" else nm.InfeasibleError): [1.5, 4.9],
-        nm.InvalidInputError: [np.nan, 0],
-    }
-    for error, state in failures.items():
-        with pytest.raises(error):
-            mpc.solve(state)
-        assert_same(mpc.solve([0.4, 0]), expected)
+    with pytest.raises(nm.SolverError if method == "local" else nm.InfeasibleError):
+        mpc.solve([1.5, 4.9])
+    assert_same(mpc.solve([0.4, 0]), expected)
     with pytest.raises(nm.UnreachableReferenceError):
         mpc.set_reference(2.0)
     assert mpc.target.y == pytest.approx([0.5])

@@ -46,8 +46,8 @@ def test_settings_that_no_plan_shows_are_kept():
     layer.Q.train().shear.requires_grad_(False)
     twin = reloaded(layer)
     assert description(twin) == description(layer)
-    assert (twin._method.gap, twin._method.max_nodes) == (0.01, 7)
-    assert twin._conditions.soft == (50.0, 50.0)
+    assert (twin._spec.gap, twin._spec.max_nodes) == (0.01, 7)
+    assert twin._spec.soft == (50.0, 50.0)
     assert not twin.terminal_set.H.flags.writeable
     model = reloaded(build("exogenous"))
     assert (model.error_coverage, model.error_bounds.upper.tolist()) == (0.9, [0.1, 0.1])

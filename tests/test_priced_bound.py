@@ -23,7 +23,7 @@ def test_the_bound_is_below_every_plan_and_usually_close():
 
 def terms_of(mpc, rng):
     """Random boxes, with the weights of the controller's problem."""
-    stages, network = mpc._planner._stages, mpc._planner._solver.setup.network
+    stages, network = mpc._loop._work.stages, mpc._loop.data.setup.network
     terms, weights = term.allocate(network, stages), boxes.stage_weights(stages)
     terms.coupled[:-1] = ((weights != 0) & ~np.eye(stages.f, dtype=bool)).any(axis=2)
     terms.lower[:] = rng.normal(size=terms.lower.shape)

@@ -113,7 +113,7 @@ def test_an_update_keeps_the_warm_start_the_input_and_the_schedule(method, updat
     first = mpc.solve([0.3, 0])
     mpc.update(**UPDATES[update])
     assert mpc.target.y == pytest.approx([0.45]) and mpc.previous_input == first.u
-    monkeypatch.setattr(mpc, "_seconds", 0.0)
+    monkeypatch.setattr(mpc._loop, "_seconds", 0.0)
     np.testing.assert_allclose(mpc.solve(first.states[1]).inputs[:-1], first.inputs[1:], atol=1e-9)
 
 

@@ -76,8 +76,8 @@ def test_a_loaded_or_copied_controller_gives_the_same_plans(method, tmp_path):
         expected = mpc.solve(x, exogenous=d)
         for twin in twins:
             solution = twin.solve(x, exogenous=d)
-            np.testing.assert_allclose(solution.inputs, expected.inputs, atol=1e-4)
-            assert solution.objective == pytest.approx(expected.objective, rel=1e-6)
+            np.testing.assert_array_equal(solution.inputs, expected.inputs)
+            assert solution.objective == expected.objective
         x = expected.states[1]
 
 
@@ -87,7 +87,7 @@ def test_the_warm_start_and_the_terminal_set_are_kept(tmp_path, monkeypatch):
     first = mpc.solve([0.3, 0])
     loaded = reloaded(mpc, tmp_path)
     np.testing.assert_array_equal(loaded.terminal_set.H, mpc.terminal_set.H)
-    monkeypatch.setattr(loaded, "_seconds", 0.0)
+    monkeypatch.setattr(loaded._loop, "_seconds", 0.0)
     np.testing.assert_allclose(loaded.solve(first.states[1]).inputs[:-1], first.inputs[1:])
 
 
@@ -118,7 +118,7 @@ def test_other_files_are_refused_clearly(tmp_path):
     with pytest.raises(nm.FileFormatError, match="not an nnmpc_torch model file"):
         nm.Model.load(file)
     content = torch.load(file, weights_only=True)
-    for change, message in (({"version": 99}, "Upgrade"), ({"loop": {}}, "incomplete")):
+    for change, message in (({"version": 99}, "Upgrade"), ({"schedule": {}}, "incomplete")):
         torch.save(content | change, file)
         with pytest.raises(nm.FileFormatError, match=message):
             nm.MPC.load(file)

@@ -72,7 +72,7 @@ def test_a_wrong_or_damaged_file_is_named(tmp_path):
         nm.MPC.load(path)
     content = torch.load(path, weights_only=True)
     content["estimate"]["mean"] = torch.zeros(2)
-    for changes, message in (({}, "damaged"), ({"version": 2}, "Upgrade")):
+    for changes, message in (({}, "damaged"), ({"version": 3}, "Upgrade")):
         torch.save(content | changes, path)
         with pytest.raises(nm.FileFormatError, match=message):
             nm.OffsetFreeMPC.load(path)

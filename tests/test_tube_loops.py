@@ -42,7 +42,7 @@ def test_no_limit_is_broken_and_no_plan_lost(limits, effort):
 
         def hurried(x, **given):
             """Only a loop's first solve gets any time, so the rest is the fallback alone."""
-            mpc._seconds = 0.0 if mpc._planner.last_plan else np.inf
+            mpc._loop._seconds = 0.0 if mpc._loop.state.warm_start.is_known else np.inf
             return solve(x, **given)
 
         mpc.solve = hurried

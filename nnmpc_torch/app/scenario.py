@@ -20,7 +20,15 @@ from nnmpc_torch.errors import InvalidInputError, NNMPCWarning
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import Bounds
 from nnmpc_torch.plants import Plant, Run, simulate
-from nnmpc_torch.support.checks import Array, as_vector, check_choice, check_count, to_numpy
+from nnmpc_torch.problem.spec import read_options
+from nnmpc_torch.support.checks import (
+    Array,
+    as_vector,
+    check_choice,
+    check_count,
+    from_keys,
+    to_numpy,
+)
 from nnmpc_torch.tuning.response import NarxDynamics
 
 
@@ -58,7 +66,7 @@ class Scenario:
         longest = max(steps, tuned.steps)  # the trials on wrong copies have a length of their own
         timetable = Timetable.of(evaluation, true, model, longest + mpc.horizon + 1, logged)
         signals = timetable.exogenous
-        stated = settings.from_keys(lambda *pair: pair, config["target"], "target", "x", "u")
+        stated = from_keys(lambda *pair: pair, config["target"], "target", "x", "u")
         if config["reference"] is None and stated is not None:
             target = mpc.set_target(*stated)
             references = np.tile(target.y, (steps + 1, 1))
@@ -171,16 +179,13 @@ class Scenario:
 
 
 def _controller_options(given: Config, model: Model, bounds: Bounds | None) -> Config:
-    dynamics, options = model.snapshot(), dict(given)
+    dynamics, options = model.snapshot(), read_options(given, "mpc.")
     if options["Q"] is None:
         outputs = dynamics.C / (np.abs(dynamics.C) @ dynamics.scale[: model.n])[:, None]
         options["Q"] = outputs.T @ outputs
     if options["R"] is None:
         options["R"] = 0.01 / dynamics.scale[model.n :] ** 2
     options["bounds"] = options["bounds"] or bounds or "crown"
-    options["rate_bounds"] = settings.box(options["rate_bounds"], "mpc.rate_bounds")
-    options["constraints"] = settings.polytope(options["constraints"], "mpc.constraints")
-    options["uncertainty"] = settings.uncertainty(options["uncertainty"], "mpc.uncertainty")
     return options
 
 

@@ -13,7 +13,7 @@ import pickle
 import stat
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ from typing import Any
 import llvmlite
 import numba
 
-from nnmpc_torch.compiled import private
+from nnmpc_torch.compiled import linking, private
 from nnmpc_torch.support.files import atomic_path
 
 _log = logging.getLogger(__name__)
@@ -51,24 +51,22 @@ class KernelCache:
     def __init__(self, function: Callable[..., Any]) -> None:
         self._stem = f"{function.__module__.rpartition('.')[2]}.{function.__qualname__}"
 
-    def has_files(self) -> bool:
-        """Whether the kernel is stored for any types of arguments."""
-        with suppress(OSError):
-            return any(any(folder.glob(f"{self._stem}-*")) for folder in _folders())
-        return False
-
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Return the stored kernel, or None, upon which Numba compiles it."""
         name = self._name(signature)
         for folder in _folders():
             if (payload := _read(folder / name)) is not None:
-                return private.rebuild_kernel(context, pickle.loads(payload))
+                links, machine_code = pickle.loads(payload)
+                for link in links:
+                    linking.resolve(link)
+                return private.rebuild_kernel(context, pickle.loads(machine_code))
         _announce()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         """Store a kernel in the first folder that takes it."""
-        name, payload = self._name(signature), private.pickle_kernel(compiled)
+        name, machine_code = self._name(signature), private.pickle_kernel(compiled)
+        payload = pickle.dumps((linking.links_in(machine_code), machine_code))
         failures = {}
         for folder in _folders():
             try:

@@ -166,3 +166,12 @@ def clear(target: Array) -> None:
 def copy(target: Array, source: Array) -> None:
     """For contiguous arrays of one size."""
     target[...] = source
+
+
+@inner
+def are_equal(first: Array, second: Array) -> bool:
+    """Return whether the vector `second` starts with the entries of `first`."""
+    equal = True
+    for j in range(len(first)):
+        equal &= first[j] == second[j]
+    return equal

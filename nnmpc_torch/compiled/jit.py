@@ -20,6 +20,7 @@ import numpy as np
 from numba.core import types
 from numba.extending import intrinsic, lower_builtin, type_callable
 
+from nnmpc_torch.compiled import linking
 from nnmpc_torch.compiled.arrays import densified
 from nnmpc_torch.compiled.cache import KernelCache
 from nnmpc_torch.compiled.private import translate, use_cache
@@ -29,11 +30,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 INTERPRETED = bool(cast(Any, numba.config).DISABLE_JIT)
 # Sums may be reordered so that they vectorise. NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz"}
-_COMPILED_MODULES = {__name__, translate.__module__, densified.__module__}
+_COMPILED_MODULES = {__name__, linking.__name__, translate.__module__, densified.__module__}
 
 
 def kernel(function: Function) -> Function:
-    """For a function that Python calls. It is cached on disk."""
+    """Mark a function that Python or other kernels call. It is compiled once, and cached."""
     if INTERPRETED:  # compiled arithmetic overflows without a word, and kernels count on that
         return cast(Function, np.errstate(all="ignore")(function))
     mark_compiled(function.__module__)
@@ -44,7 +45,21 @@ def kernel(function: Function) -> Function:
     dispatcher: Any = numba.njit(fastmath=_FAST_MATH, **options)(function)
     use_cache(dispatcher, KernelCache(function))
     dispatcher.compile = _without_collections()(dispatcher.compile)
-    return cast(Function, dispatcher)
+
+    @wraps(function)
+    def entry(*arguments: Any) -> Any:
+        return dispatcher(*arguments)
+
+    def signature_for(arguments: tuple[Any, ...]) -> Any:
+        return linking.resolve(linking.link_to(function, arguments))[1](*arguments)
+
+    def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        link = linking.link_to(function, signature.args)
+        return linking.emit_call(context, builder, link, values)
+
+    vars(entry)["dispatcher"] = dispatcher
+    _teach_numba(entry, signature_for, call)
+    return cast(Function, entry)
 
 
 @contextmanager
@@ -60,36 +75,47 @@ def _without_collections() -> Iterator[None]:
 
 
 def specialised(function: Function, *example: Any) -> Function:
-    """A kernel compiled for arguments like `example`. Its calls skip the check of their types."""
+    """Compile a kernel for arguments like `example`. Calls of the result check no types."""
     if INTERPRETED:
         return function
-    return cast(Any, function).compile(tuple(map(numba.typeof, example)))
+    return cast(Any, function).dispatcher.compile(tuple(map(numba.typeof, example)))
 
 
-def is_cached(function: Any) -> bool:
-    """Whether a kernel is ready without being compiled."""
-    if INTERPRETED or function.signatures:
-        return True
-    return KernelCache(function.py_func).has_files()
+def unchecked(function: Function) -> Function:
+    """Return a kernel that is `specialised` at its first call, for a caller of constant types."""
+    compiled: Callable[..., Any] | None = None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal compiled
+        if compiled is None:
+            compiled = specialised(function, *arguments)
+        return compiled(*arguments)
+
+    return cast(Function, call)
+
+
+def is_compiled(function: Any) -> bool:
+    """Return whether this process has the kernel ready, for arguments of any type."""
+    return INTERPRETED or bool(function.dispatcher.signatures)
 
 
 def inner(function: Function) -> Function:
-    """For a function that only kernels call. Its loops stay plain, which suits short ones."""
+    """Mark a function that only kernels call. Its loops stay plain, which suits short ones."""
     return _register(function, ("noinline", "optsize"))
 
 
 def vectorised(function: Function) -> Function:
-    """As `inner`, for a function whose loops run over neurons, or over all of a QP's variables."""
+    """Mark an inner function whose loops run over neurons, or over all of a QP's variables."""
     return _register(function, ("noinline",))
 
 
 def inlined(function: Function) -> Function:
-    """For a few lines on the hottest path, or a function with one caller."""
+    """Mark a few lines on the hottest path, or a function with one caller."""
     return _register(function, ("alwaysinline",))
 
 
 def view(function: Function) -> Function:
-    """For a line that returns part of an array, which no real call could without the runtime."""
+    """Mark a line that returns part of an array, which no real call could without the runtime."""
     mark_compiled(function.__module__)
     return function if INTERPRETED else cast(Function, numba.njit(inline="always")(function))
 
@@ -115,7 +141,7 @@ def mark_compiled(module: str) -> None:
 
 @cache
 def digest(name: str) -> str:
-    """Of a module's source, the constants that it imports, and the compiled modules under it."""
+    """Hash a module's source, the constants that it imports, and the compiled modules under it."""
     module = sys.modules[name]
     values = [value for key, value in vars(module).items() if not key.startswith("__")]
     homes = {
@@ -143,6 +169,19 @@ def _register(function: Function, attributes: tuple[str, ...]) -> Function:
     def translated_for(arguments: tuple[Any, ...]) -> Any:
         return translate(function, arguments, attributes, _FAST_MATH)
 
+    def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        translated, libraries = translated_for(signature.args)
+        context.add_linking_libs(libraries)
+        return context.call_internal(builder, translated.fndesc, signature, values)
+
+    _teach_numba(function, lambda arguments: translated_for(arguments)[0].signature, call)
+    return function
+
+
+def _teach_numba(
+    function: Callable[..., Any], signature_for: Callable[..., Any], call: Callable[..., Any]
+) -> None:
+    """Tell Numba the types of a call of `function` in a kernel, and what code to emit for it."""
     # Numba looks the function up in its module, before the decorator has put it there.
     setattr(sys.modules[function.__module__], function.__name__, function)
 
@@ -150,16 +189,8 @@ def _register(function: Function, attributes: tuple[str, ...]) -> Function:
     def infer(_context: Any) -> Callable[..., Any]:
         @wraps(function)  # Numba matches a call's arguments against this signature
         def signature(*arguments: Any) -> Any:
-            return translated_for(tuple(densified(types.unliteral(a)) for a in arguments))[
-                0
-            ].signature
+            return signature_for(tuple(densified(types.unliteral(kind)) for kind in arguments))
 
         return signature
 
-    @lower_builtin(function, types.VarArg(types.Any))
-    def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        translated, libraries = translated_for(signature.args)
-        context.add_linking_libs(libraries)
-        return context.call_internal(builder, translated.fndesc, signature, values)
-
-    return function
+    lower_builtin(function, types.VarArg(types.Any))(call)

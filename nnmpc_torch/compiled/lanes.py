@@ -7,6 +7,7 @@ Those take `+`, `−`, `*` and `abs`, with each other or with a float, just as N
 
 from __future__ import annotations
 
+import ctypes
 import math
 import operator
 from collections.abc import Callable
@@ -33,11 +34,26 @@ def padded(count: int) -> int:
     return -(-int(count) // LANES) * LANES
 
 
+def address(array: Any) -> int:
+    """Return where a contiguous array's numbers start in memory."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # a third of the time of .ctypes
+    except (TypeError, ValueError):  # the array is read-only, or empty
+        return int(array.ctypes.data)
+
+
+def with_padding(rows: Array) -> Array:
+    """Return a copy whose rows are filled with zeros to whole lanes."""
+    wide = aligned_zeros(*rows.shape[:-1], padded(rows.shape[-1]))
+    wide[..., : rows.shape[-1]] = rows
+    return wide
+
+
 def aligned_zeros(*shape: int) -> Array:
     """Zeros that start on a cache line."""
     size = math.prod(shape)
     spare = np.zeros(size + LANES)
-    first = -spare.ctypes.data // 8 % LANES
+    first = -address(spare) // 8 % LANES
     return spare[first : first + size].reshape(shape)
 
 

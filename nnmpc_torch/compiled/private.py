@@ -115,6 +115,11 @@ def describe_build(signature: Any) -> tuple[Any, ...]:
     return spelled_out(tuple(arguments)), cpu_target.target_context.codegen().magic_tuple()
 
 
+def address_of(compiled: Any) -> int:
+    """Return where a kernel's machine code starts, behind the wrapper that Python calls."""
+    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+
+
 def pickle_kernel(compiled: Any) -> bytes:
     """A compiled kernel's machine code, with all that `rebuild_kernel` needs."""
     if compiled.library.has_dynamic_globals:

@@ -6,9 +6,10 @@ workspaces of dozens of arrays, that costs more than a solve, and triples the co
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
-from functools import cache
-from typing import Any, Self, TypeVar, cast, dataclass_transform
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import cache, cached_property
+from typing import Any, ClassVar, Literal, Self, TypeVar, cast, dataclass_transform
 
 import numba
 import numpy as np
@@ -24,10 +25,11 @@ from numba.extending import (
     register_model,
     unbox,
 )
+from numpy.typing import NDArray
 
 from nnmpc_torch.compiled.arrays import Dense, assemble
 from nnmpc_torch.compiled.jit import mark_compiled
-from nnmpc_torch.compiled.lanes import aligned_zeros
+from nnmpc_torch.compiled.lanes import address, aligned_zeros
 
 _WORD = ir.IntType(64)
 _SCALARS = {bool: types.boolean, int: types.int64, float: types.float64}
@@ -40,7 +42,7 @@ class _Variable:
     """A struct's variables are the first words of its table."""
 
     def __init__(self, initial: float) -> None:
-        self.initial, self.kind, self.place = initial, type(initial), 0
+        self.initial_word, self.kind, self.place = _word(initial), type(initial), 0
         self._view = "_floats" if self.kind is float else "_table"
 
     def __get__(self, struct: Any, _owner: type) -> Any:
@@ -50,77 +52,144 @@ class _Variable:
         vars(struct)[self._view][self.place] = value
 
 
-def variable(*, default: Scalar) -> Scalar:
-    """A number in a struct that kernels and Python may both assign. It is no argument."""
+def variable(*, default: Scalar, init: Literal[False] = False) -> Scalar:
+    """Declare a number that kernels and Python may both assign. It is no argument of its struct."""
     return cast(Scalar, _Variable(default))
 
 
 def zeros(shape: int | tuple[int, ...], *names: str) -> dict[str, Any]:
-    """Arguments for a struct: an array of this shape under each name."""
-    return {name: aligned_zeros(*np.atleast_1d(shape)) for name in names}
+    """Return arguments for a struct: an array of this shape under each name."""
+    sizes = shape if isinstance(shape, tuple) else (shape,)
+    return {name: aligned_zeros(*sizes) for name in names}
 
 
 @dataclass_transform(eq_default=False, field_specifiers=(variable,))
 class Struct:
     """A dataclass of C-contiguous arrays, ints, floats and other structs.
 
-    Only a `variable` can be assigned. It starts afresh in a copy.
+    Kernels may write into its arrays, and assign its variables. Between their calls, Python may
+    also replace any field with a value of the same type and number of dimensions.
     """
+
+    __slots__ = ("__dict__", "_address")
+    _address: int
+    _variables: ClassVar[dict[str, _Variable]] = {}
+    _names: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         mark_compiled(cls.__module__)
-        for place, (name, entry) in enumerate(cls._variables().items()):
-            entry.place = place
-            del cls.__annotations__[name]
-        dataclass(eq=False)(cls)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in vars(self):
-            raise AttributeError(f"Kernels would not see a new {name}. Write into it, or use but.")
-        super().__setattr__(name, value)
+        cls._variables = dict(cls._variables)
+        for name, entry in vars(cls).items():
+            if isinstance(entry, _Variable):
+                entry.place, cls._variables[name] = len(cls._variables), entry
+                del cls.__annotations__[name]
+        cls._names = tuple(field.name for field in fields(dataclass(eq=False)(cls)))  # type: ignore[arg-type]
 
     def __post_init__(self) -> None:
-        variables = self._variables()
-        words = [0] * len(variables)
-        members = [(name, _SCALARS[v.kind], v.place, True) for name, v in variables.items()]
-        kind: Any
-        for name in self._names():
-            value = getattr(self, name)
-            if isinstance(value, np.ndarray):
-                if not value.flags.c_contiguous:
-                    raise TypeError(f"{name} must be C-contiguous.")
-                kind, own = (value.dtype.str, value.ndim), [value.ctypes.data, *value.shape]
-            elif isinstance(value, Struct):
-                kind, own = vars(value)["_numba_type_"], [vars(value)["_address"]]
-            elif isinstance(value, float):
-                kind, own = types.float64, [int(np.float64(value).view(np.int64))]
+        own = vars(self)
+        words = [variable.initial_word for variable in self._variables.values()]
+        kinds = []
+        for name in self._names:
+            kind, encoded = _encode(name, own[name])
+            kinds.append(kind)
+            words += encoded
+        self._use_table(np.array(words, np.int64))
+        own["_numba_type_"] = _struct_type(cast(Any, type(self)), tuple(kinds))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        own = vars(self)
+        if name in own:
+            known, place = own["_numba_type_"].fields[name]
+            kind, words = _encode(name, value)
+            if kind is not known and kind != known:
+                raise TypeError(f"Kernels know {name} as {known}, so it cannot become {kind}.")
+            own["_table"][place : place + len(words)] = words
+        object.__setattr__(self, name, value)
+
+    def fill(self, **arrays: np.ndarray) -> None:
+        """Copy these arrays into the fields. One that has another shape gets new memory."""
+        own = vars(self)
+        for name, array in arrays.items():
+            if own[name].shape == array.shape:
+                own[name][...] = array
             else:
-                kind, own = types.int64, [value]
-            members.append((name, kind, len(words), False))
-            words += own
-        table = np.array(words, np.int64)
-        own_type = _struct_type(type(self).__name__, tuple(members))
-        vars(self).update(_table=table, _address=table.ctypes.data, _numba_type_=own_type)
-        vars(self)["_floats"] = table.view(np.float64)
-        for name, entry in variables.items():
-            setattr(self, name, entry.initial)
+                setattr(self, name, np.array(array, order="C"))
 
     def but(self, **changes: Any) -> Self:
-        return replace(self, **changes)  # type: ignore[type-var]
+        """Return a struct with these fields replaced. It shares the other arrays."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        twin._use_table(vars(self)["_table"].copy())
+        for name, value in changes.items():
+            setattr(twin, name, value)
+        return twin
+
+    def content(self) -> dict[str, Any]:
+        """Return a copy of every array and variable by its name, with a dict for each struct."""
+        found = {name: getattr(self, name) for name in self._variables}
+        for name in self._names:
+            value = getattr(self, name)
+            if isinstance(value, Struct):
+                found[name] = value.content()
+            elif isinstance(value, np.ndarray):
+                found[name] = value.copy()
+        return found
+
+    def restore(self, content: Mapping[str, Any]) -> None:
+        """Write back what `content` returned, or any part of it.
+
+        Kernels trust the shapes of their arrays, so another shape raises `ValueError`.
+        """
+        for name, value in content.items():
+            own = getattr(self, name)
+            if name in self._variables:
+                setattr(self, name, type(own)(value))
+            elif isinstance(own, Struct):
+                own.restore(value)
+            elif np.shape(value) == own.shape:
+                own[...] = value
+            else:
+                raise ValueError(f"{name} has the shape {np.shape(value)}, and not {own.shape}")
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy must point at its own arrays.
-        return type(self), tuple(getattr(self, name) for name in self._names())
+        arguments = tuple(getattr(self, name) for name in self._names)
+        return type(self), arguments, {name: getattr(self, name) for name in self._variables}
 
-    @classmethod
-    @cache
-    def _names(cls) -> tuple[str, ...]:
-        return tuple(field.name for field in fields(cls))  # type: ignore[arg-type]
+    def __setstate__(self, variables: dict[str, Any]) -> None:
+        self.restore(variables)
 
-    @classmethod
-    @cache
-    def _variables(cls) -> dict[str, _Variable]:
-        return {name: entry for name, entry in vars(cls).items() if isinstance(entry, _Variable)}
+    def _use_table(self, table: NDArray[np.int64]) -> None:
+        vars(self).update(_table=table, _floats=table.view(np.float64))
+        object.__setattr__(self, "_address", address(table))
+
+
+def _encode(name: str, value: Any) -> tuple[Any, list[int]]:
+    """Return the kind of a field, and the words that stand for it in its struct's table."""
+    if isinstance(value, np.ndarray):
+        if not value.flags.c_contiguous:
+            raise TypeError(f"{name} must be C-contiguous.")
+        return (value.dtype, value.ndim), [address(value), *value.shape]
+    if isinstance(value, Struct):
+        return vars(value)["_numba_type_"], [value._address]
+    return (types.float64 if isinstance(value, float) else types.int64), [_word(value)]
+
+
+def _word(number: float) -> int:
+    return int(np.float64(number).view(np.int64)) if isinstance(number, float) else int(number)
+
+
+@cache
+def _struct_type(struct: type[Struct], kinds: tuple[Any, ...]) -> _StructType:
+    members: list[tuple[str, Any, int, bool]] = [
+        (name, _SCALARS[entry.kind], entry.place, True) for name, entry in struct._variables.items()
+    ]
+    place = len(members)
+    for name, kind in zip(struct._names, kinds, strict=True):
+        is_array = isinstance(kind, tuple)
+        members.append((name, (kind[0].str, kind[1]) if is_array else kind, place, False))
+        place += 1 + kind[1] if is_array else 1
+    return _StructType(struct.__name__, tuple(members))
 
 
 class _StructType(types.Type):
@@ -132,6 +201,17 @@ class _StructType(types.Type):
     def key(self) -> Any:
         return self.name, self._members
 
+    def __hash__(self) -> int:
+        return hash(self.name)  # the whole key would take as long as building the struct
+
+    @cached_property
+    def fields(self) -> dict[str, tuple[Any, int]]:
+        """Each member's kind, as `_encode` gives it, and where its words start."""
+        return {
+            name: ((np.dtype(kind[0]), kind[1]) if isinstance(kind, tuple) else kind, place)
+            for name, kind, place, _ in self._members
+        }
+
     def member(self, name: str) -> tuple[types.Type, int, bool]:
         """Its type, where its words start in the table, and whether it is a variable."""
         kind, place, varies = next(entry[1:] for entry in self._members if entry[0] == name)
@@ -140,7 +220,6 @@ class _StructType(types.Type):
         return kind, place, varies
 
 
-_struct_type = cache(_StructType)
 register_model(_StructType)(models.OpaqueModel)
 
 
@@ -186,7 +265,9 @@ def _store_member(context: Any, builder: Any, signature: Any, arguments: Any, na
 
 @unbox(_StructType)
 def _unbox(struct: _StructType, value: Any, call: Any) -> NativeValue:
-    address = call.pyapi.object_getattr_string(value, "_address")
-    pointer = call.pyapi.long_as_voidptr(address)
-    call.pyapi.decref(address)
+    """Read `_address` from its slot, which follows the object's header. A lookup takes longer."""
+    builder = call.builder
+    slots = builder.bitcast(value, call.pyapi.pyobj.as_pointer())
+    number = builder.load(builder.gep(slots, [_WORD(object.__basicsize__ // 8)]))
+    pointer = call.pyapi.long_as_voidptr(number)
     return NativeValue(pointer)

@@ -1,122 +1,165 @@
-"""From a goal's targets to what one solve aims at."""
+"""Build a controller's data from its model and its spec. This is Python, and may be slow."""
 
 from __future__ import annotations
 
-from functools import partial
-from typing import NamedTuple
+from dataclasses import replace
 
-from nnmpc_torch.controller.data import Basis
-from nnmpc_torch.controller.targets import Targets
-from nnmpc_torch.controller.tube_fit import within_tube
-from nnmpc_torch.design.designer import Design, Designer
-from nnmpc_torch.errors import InvalidInputError, NNMPCError, UnstabilisableError
+import numpy as np
+
+from nnmpc_torch.controller.data import ON_A_LIMIT, ControllerData, describe_problem
+from nnmpc_torch.controller.step_limits import StepLimits
+from nnmpc_torch.design.designer import Designer
+from nnmpc_torch.design.doubling import allocate_doubling
+from nnmpc_torch.design.tube.gains import TubeGains
+from nnmpc_torch.design.tube.spread import Spread, error_box
+from nnmpc_torch.errors import InvalidInputError
+from nnmpc_torch.model import Dynamics, Model
+from nnmpc_torch.model.limits import Limits
+from nnmpc_torch.model.point import allocate_point
+from nnmpc_torch.problem.spec import Spec
+from nnmpc_torch.solvers.memory import check_horizon_fits
+from nnmpc_torch.solvers.methods import fixed_bounds, set_up
 from nnmpc_torch.support.checks import Array
-from nnmpc_torch.targets.schedule import Anchors
+from nnmpc_torch.targets.calculator import TargetCalculator
 
 
-class Window(NamedTuple):
-    """The N + 1 stages from one step on, in the table of `kernels/window.py`.
-
-    `design` is that of the last stage, and `is_last` says that the schedule ends at this step.
-    """
-
-    table: Array
-    disturbance: Array
-    design: Design
-    is_last: bool
-
-
-class Tracker:
-    """Designs for every distinct row of a goal up front, so that errors come before the loop.
-
-    A design of `earlier` is kept if it was made by the same designer at the same point. A
-    disturbance leaves the designs alone, but with exogenous signals they follow the last stage.
-    """
-
-    def __init__(
-        self, targets: Targets, designer: Designer, earlier: Tracker | None = None
-    ) -> None:
-        self.targets, self._designer, self._lqr = targets, designer, targets.basis.mover.lqr
-        kept: dict[bytes, Design] = {}
-        if earlier is not None and earlier._designer is designer:
-            kept = dict(zip(earlier._designed_at, earlier._designs, strict=True))
-        self._designed_at: list[bytes] = []
-        self._designs: list[Design] = []
-        for row in range(len(targets.initial)):
-            z, signals = targets.initial[row], targets.anchors.signals[row]
-            point = z.tobytes() + signals.tobytes()
-            self._designed_at.append(point)
-            self._designs.append(kept.get(point) or designer.design(z, signals, self._lqr))
-
-    @classmethod
-    def of(cls, anchors: Anchors, basis: Basis, strict: bool) -> Tracker:
-        """With `strict`, a reference that only the tube puts out of reach raises.
-
-        The goal may call for another tube, so the basis to go on with is that of its `targets`.
-        """
-
-        def design(targets: Targets, basis: Basis) -> Tracker:
-            return cls(targets, basis.designer)
-
-        strict = strict and not basis.tuning.settle
-        basis = basis.suited_to(anchors.points)
-        return within_tube(basis, anchors.points, partial(Targets, anchors), design, strict)
-
-    def retuned(self, old: Basis, basis: Basis, disturbance: Array, forecast: Array) -> Tracker:
-        """The same goal after an `update`, with as little as possible done again."""
-
-        def aim(basis: Basis) -> Targets:
-            if basis.limits is old.limits:
-                return self.targets
-            return self.targets.rebased(basis, disturbance, forecast)
-
-        def design(targets: Targets, basis: Basis) -> Tracker:
-            if targets is self.targets and basis.designer is old.designer:
-                return self
-            return Tracker(targets, basis.designer, self)
-
-        return within_tube(basis, self.targets.anchors.points, aim, design, strict=False)
-
-    def window(self, step: int, disturbance: Array, forecast: Array) -> Window:
-        """The last stage has no signals of its own, so it shares the last of `forecast` (N, q)."""
-        goal, table = self.targets.goal, self.targets.ahead(step, disturbance, forecast)
-        row = goal.row_at(step + len(forecast))
-        if forecast.size:
-            self._follow(row, self.targets.latest[row], forecast[-1])
-        return Window(table, disturbance, self._designs[row], step + 1 == len(goal.order))
-
-    def remodelled(
-        self, basis: Basis, disturbance: Array, forecast: Array, must_go_on: bool
-    ) -> tuple[Tracker, str | None]:
-        """The same goal on a changed model, and what to warn of.
-
-        With `must_go_on`, a reference that cannot be designed for gives way to the closest.
-        """
-        old, outputs = self.targets, len(basis.dynamics.C)
-        if not old.goal.stated and old.goal.rows.shape[1] != outputs:
+def build(model: Model, spec: Spec) -> ControllerData:
+    """Read the model as it is now. The result has no schedule yet."""
+    errors = error_box(spec.uncertainty, model)
+    setup = set_up(spec, model)
+    dynamics, output_range = setup.dynamics, None
+    check_horizon_fits(spec, dynamics.n, dynamics.m, dynamics.chain.widths)
+    if spec.terminal == "global":
+        if not model.box.is_finite:
             raise InvalidInputError(
-                f"The model now has {outputs} outputs, and the reference has "
-                f"{old.goal.rows.shape[1]}. Call set_reference again."
+                'terminal="global" needs limits on both sides of every state. Use "local".'
             )
-        try:
-            anchors = Anchors.found(old.goal, basis, disturbance, forecast, not forecast.size)
-            tracker = Tracker.of(anchors, basis, not forecast.size)
-        except NNMPCError as error:
-            if not must_go_on:
-                raise
-            signals = old.goal.signals(forecast)
-            anchors, compromise = old.anchors.rescued(basis, disturbance, signals, old.latest)
-            tracker = Tracker.of(anchors, basis, strict=False)
-            outcome = tracker.targets.compromise or compromise
-            return tracker, f"{error} {outcome or 'The loop keeps its reference.'}"
-        news = tracker.targets.compromise
-        return tracker, None if news == old.compromise else news
+        output_range = (setup.bounds or fixed_bounds(spec, model)).output.numpy()
+    problem = describe_problem(dynamics, spec)
+    own_limits = Limits.of(dynamics, spec.constraints)
+    limits = _given_limits(dynamics, spec, own_limits)
+    point, settle = allocate_point(dynamics, setup.network), spec.unreachable == "closest"
+    data = ControllerData(
+        spec=spec,
+        setup=setup,
+        calculator=TargetCalculator.of(dynamics, point, own_limits, spec.Rs, setup.mixed, settle),
+        doubling=allocate_doubling(point),
+        given_limits=limits,
+        limits=limits,
+        designer=_designer(dynamics, spec, limits, output_range),
+        problem=problem,
+        # With lags, the other states only record the past, which an estimator keeps revising.
+        checked_states=model.p if model.lags else model.n,
+    )
+    if errors is None:
+        return data
+    has_terminal_set = spec.terminal != "none"
+    gains = TubeGains.of(
+        dynamics, errors, own_limits, spec.constraints, spec.horizon, has_terminal_set
+    )
+    return with_tube(data, gains)
 
-    def _follow(self, row: int, z: Array, signals: Array) -> None:
-        point = z.tobytes() + signals.tobytes()
-        if point != self._designed_at[row]:
-            self._designed_at[row] = point
-            try:
-                self._designs[row] = self._designer.design(z, signals, self._lqr)
-            except UnstabilisableError:  # the design before then stands
-                return
+
+def with_spec(data: ControllerData, spec: Spec) -> ControllerData:
+    """Take new weights, prices and limits. The targets and designs are still the old ones."""
+    dynamics, designer = data.dynamics, data.designer
+    problem = describe_problem(dynamics, spec)
+    limits = _given_limits(dynamics, spec, data.calculator.limits, data.given_limits)
+    old, new = (designer.Q, designer.R, designer.P), (*spec.regulator_weights, spec.P)
+    moves_the_set = spec.terminal != "none" and limits is not data.given_limits
+    if moves_the_set or not all(map(np.array_equal, old, new)):
+        designer = _designer(dynamics, spec, limits, designer.output)
+    changed = replace(data, spec=spec, given_limits=limits, designer=designer, problem=problem)
+    if data.gains is None:
+        return replace(changed, limits=limits)
+    return with_tube(
+        changed, data.gains, None if data.targets is None else data.targets.steady_states
+    )
+
+
+def with_tube_for(data: ControllerData, points: Array) -> ControllerData:
+    """Change to the tube that suits the targets `points`, if that is another."""
+    if data.gains is None or _choose_tube(data, data.gains, points)[0] is data.tube:
+        return data
+    return with_tube(data, data.gains, points)
+
+
+def with_tube(
+    data: ControllerData, gains: TubeGains, points: Array | None = None
+) -> ControllerData:
+    """Take the best of these tubes that fits, and that leaves room for the targets `points`."""
+    spec, designer, problem = data.spec, data.designer, data.problem
+    steps = StepLimits.of(data.dynamics, spec)
+    tube, limits = _choose_tube(data, gains, points)
+    rates = steps.rates[-1].tolist()
+    if spec.terminal != "none" and (designer.tube is not tube or rates != designer.rates):
+        designer = replace(designer, tube=tube, rates=rates)
+    if (crowded := steps.crowded_by(tube.margins)) is None:
+        problem = describe_problem(data.dynamics, spec, None, tube)
+    return replace(
+        data,
+        limits=_same_or(limits, data.given_limits, data.limits),
+        designer=designer,
+        problem=problem,
+        gains=gains,
+        tube=tube,
+        crowded=crowded,
+    )
+
+
+def _choose_tube(
+    data: ControllerData, gains: TubeGains, points: Array | None
+) -> tuple[Spread, Limits]:
+    """Return a tube and the limits that it leaves for targets. If none will do, it is the best."""
+    steps = StepLimits.of(data.dynamics, data.spec)
+    ranked, best = gains.ranked(steps.tightest_rates), None
+    most = -data.room if data.room else ON_A_LIMIT
+    for tube in ranked:
+        if steps.crowded_by(tube.margins):
+            continue
+        limits = _left_by(data, gains, tube)
+        if points is None or all((limits.excess(z) <= most).all() for z in points):
+            return tube, limits
+        best = best or (tube, limits)
+    return best or (ranked[0], _left_by(data, gains, ranked[0]))
+
+
+def _left_by(data: ControllerData, gains: TubeGains, tube: Spread) -> Limits:
+    limits = tube.margins.tighten(data.given_limits)
+    if data.spec.terminal == "none":
+        return limits
+    return gains.leave_room(limits, tube, data.designer.Q, data.designer.R)
+
+
+def _designer(
+    dynamics: Dynamics, spec: Spec, limits: Limits, output_range: tuple[Array, Array] | None
+) -> Designer:
+    Q, R = spec.regulator_weights
+    designer = Designer(dynamics, limits, Q, R, spec.P, spec.terminal, output_range)
+    _ = designer.untargeted  # so that its errors come now
+    return designer
+
+
+def _given_limits(dynamics: Dynamics, spec: Spec, *known: Limits) -> Limits:
+    """Return the hull of the steps' limits, or the last step's with a terminal set.
+
+    If one of `known` is the same, that is returned.
+    """
+    lower, upper, n = dynamics.lower, dynamics.upper, dynamics.n
+    steps = slice(None) if spec.terminal == "none" else slice(-1, None)
+    for part, sides in ((slice(n), spec.x_bounds), (slice(n, None), spec.u_bounds)):
+        if sides is not None:
+            lower[part] = np.maximum(lower[part], sides.lower[steps].min(axis=0))
+            upper[part] = np.minimum(upper[part], sides.upper[steps].max(axis=0))
+    for limits in known:
+        if np.array_equal(limits.lower, lower) and np.array_equal(limits.upper, upper):
+            return limits
+    return Limits.of(dynamics, spec.constraints, (lower, upper))
+
+
+def _same_or(limits: Limits, *known: Limits) -> Limits:
+    """Return one of `known` in place of `limits`, if it has the same rows."""
+    for other in known:
+        if np.array_equal(other.places, limits.places) and np.array_equal(other.h, limits.h):
+            return other
+    return limits

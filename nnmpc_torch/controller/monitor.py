@@ -4,70 +4,51 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnmpc_torch.controller.data import Basis
-from nnmpc_torch.model import Model
+from nnmpc_torch.compiled.dense import are_equal, copy
+from nnmpc_torch.compiled.jit import kernel
+from nnmpc_torch.controller.data import ControllerData
+from nnmpc_torch.controller.state import LoopState
+from nnmpc_torch.model.point import ModelPoint, place_under, predict_at
 from nnmpc_torch.support.checks import Array
 
+UNCHECKED, INSIDE = -2, -1  # what `check_error` returns, if not a state
 _ROUNDING = 3e-7  # of a state's magnitude: a plant in float32 differs from its own model by this
 
 
-class ErrorMonitor:
-    """Holds one solve's prediction until the next."""
+def allowed_errors(data: ControllerData) -> Array:
+    """Return the lower and upper errors (2, checked states). Without a tube, none are checked."""
+    if data.tube is None:
+        return np.zeros((2, 0))
+    dynamics, (lower, upper) = data.dynamics, data.tube.errors
+    rounding = _ROUNDING * (np.abs(dynamics.centre) + dynamics.scale)[: dynamics.n]
+    return np.array([lower - rounding, upper + rounding])[:, : data.checked_states].copy()
 
-    _x: Array
-    _disturbance: Array
-    _forecast: Array | None
 
-    def __init__(self, model: Model) -> None:
-        # With lags, the other states only record the past, which an estimator keeps revising.
-        self._watched = model.p if model.lags else model.n
-        self._basis: Basis | None = None
-        self._u: Array | None = None
-        self._predicted: Array | None = None
-        self._allowed: list[tuple[float, float]] = []
+@kernel
+def check_error(model: ModelPoint, allowed: Array, state: LoopState, x: Array, error: Array) -> int:
+    """Fill in the `error` of the step that led to `x`, and return the first state that is outside.
 
-    def forget(self) -> None:
-        self._basis = None
+    The step is taken to have had the previous input, which the user may have set since the plan.
+    """
+    expected = state.prediction
+    if not (expected.is_known and state.has_previous_input):
+        return UNCHECKED
+    copy(model.next_state, expected.next_state)
+    if not are_equal(state.previous_input, expected.input):
+        place_under(model, expected.signals, expected.load)
+        predict_at(model, state.last_state, state.previous_input)
+    for i in range(len(x)):
+        error[i] = x[i] - model.next_state[i]
+    for i in range(allowed.shape[1]):
+        if not allowed[0, i] <= error[i] <= allowed[1, i]:
+            return i
+    return INSIDE
 
-    def expect(
-        self,
-        basis: Basis,
-        disturbance: Array,
-        forecast: Array | None,
-        x: Array,
-        u: Array | None,
-        following: Array | None,
-    ) -> None:
-        """`following` is the prediction under the input `u`, if there was a plan."""
-        if basis is not self._basis:
-            assert basis.tube is not None
-            (lower, upper), dynamics = basis.tube.errors, basis.dynamics
-            rounding = _ROUNDING * (np.abs(dynamics.centre) + dynamics.scale)[: len(x)]
-            sides = (lower - rounding).tolist(), (upper + rounding).tolist()
-            self._basis, self._allowed = basis, list(zip(*sides, strict=True))
-        self._x, self._u, self._forecast = x.copy(), u, forecast
-        self._disturbance = disturbance.copy()
-        self._predicted = None if following is None else following.copy()
 
-    def check(self, x: Array, applied: Array | None) -> tuple[Array | None, str | None]:
-        """The error of the step that the input `applied` took to `x`, and what to warn of."""
-        if self._basis is None or applied is None:
-            return None, None
-        predicted = self._predicted
-        if predicted is None or applied is not self._u:
-            dynamics = self._basis.dynamics
-            dynamics = dynamics.disturbed(*np.split(self._disturbance, [dynamics.n]))
-            if self._forecast is not None:
-                dynamics = dynamics.at(self._forecast[0])
-            predicted = dynamics.step(self._x, applied)
-        error = x - predicted
-        for index, value in enumerate(error.tolist()[: self._watched]):
-            lower, upper = self._allowed[index]
-            if not lower <= value <= upper:
-                # With no number in it, Python shows this once for each state, not at every step.
-                return error, (
-                    f"The error in {self._basis.dynamics.state_names[index]} left the uncertainty "
-                    "box, which voids the guarantee for that step: see Solution.model_error. Widen "
-                    "the box, or call reset() before a state that starts a new run."
-                )
-        return error, None
+def complaint(data: ControllerData, state: int) -> str:
+    # With no number in it, Python shows this once for each state, and not at every step.
+    return (
+        f"The error in {data.dynamics.state_names[state]} left the uncertainty box, which voids "
+        "the guarantee for that step: see Solution.model_error. Widen the box, or call reset() "
+        "before a state that starts a new run."
+    )

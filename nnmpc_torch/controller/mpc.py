@@ -1,51 +1,52 @@
-"""The controller. It keeps these parts in step, each of which reads only those before it:
-
-`Tuning` is what the user chose, and `Basis` what follows from that and the model. `Tracker` holds
-the goal with its targets and designs, and gives each step's `Window`. `Planner` solves it.
-"""
+"""`MPC`, the front that checks a user's input, keeps the model live, and hands on to the loop."""
 
 from __future__ import annotations
 
+import copy
 import warnings
-from collections.abc import Sequence
-from dataclasses import replace
-from enum import Enum
 from time import perf_counter
 from typing import Any, Self
 
 import numpy as np
 
-from nnmpc_torch.controller import storage
-from nnmpc_torch.controller.build import Tracker, Window
-from nnmpc_torch.controller.data import Basis
-from nnmpc_torch.controller.loop import Planner
-from nnmpc_torch.controller.monitor import ErrorMonitor
-from nnmpc_torch.controller.mover import Mover
+from nnmpc_torch.controller import storage, tracking
+from nnmpc_torch.controller.build import build, with_spec
+from nnmpc_torch.controller.data import ControllerData
+from nnmpc_torch.controller.loop import Loop
+from nnmpc_torch.controller.signatures import (
+    AT_BUILD,
+    AT_UPDATE,
+    Absent,
+    check_keywords,
+    describe_options,
+    with_options,
+)
 from nnmpc_torch.controller.tube_fit import unproved_steps
 from nnmpc_torch.design.designer import Design
 from nnmpc_torch.design.tube.spread import Tube
-from nnmpc_torch.errors import (
-    InfeasibleError,
-    InvalidInputError,
-    NNMPCError,
-    NNMPCWarning,
-    SolverError,
-)
+from nnmpc_torch.errors import InvalidInputError, NNMPCError, NNMPCWarning
+from nnmpc_torch.estimation.kalman import NO_FILTER
 from nnmpc_torch.model import Model
-from nnmpc_torch.network import Bounds
-from nnmpc_torch.network import packed as network
-from nnmpc_torch.problem.per_step import as_forecast, plain_vector
-from nnmpc_torch.problem.spec import Tuning
+from nnmpc_torch.problem.per_step import as_forecast
+from nnmpc_torch.problem.spec import Spec, read_options
 from nnmpc_torch.problem.terms import check_model
-from nnmpc_torch.solvers.methods import Method
+from nnmpc_torch.released.controller_files import upgraded_controller
 from nnmpc_torch.solvers.solution import Solution, Status
 from nnmpc_torch.support.assignment import fixed_settings
-from nnmpc_torch.support.checks import Array, Numbers, as_vector, check_finite, to_numpy
+from nnmpc_torch.support.checks import (
+    Array,
+    Numbers,
+    as_vector,
+    check_finite,
+    plain_vector,
+    to_numpy,
+)
 from nnmpc_torch.support.files import PathLike, open_versioned, save_versioned
-from nnmpc_torch.support.sets import Box, Polytope
+from nnmpc_torch.support.pickling import Pickled, State
+from nnmpc_torch.support.sets import Polytope
 from nnmpc_torch.support.watch import Watch
-from nnmpc_torch.targets.calculator import Target
-from nnmpc_torch.targets.schedule import Anchors, Goal
+from nnmpc_torch.targets.schedule import Schedule, find_targets
+from nnmpc_torch.targets.steady_state import Target
 
 _INSTEAD_OF_ASSIGNING = (
     "Change weights, prices and limits with mpc.update(...), and references with set_reference; "
@@ -53,118 +54,32 @@ _INSTEAD_OF_ASSIGNING = (
 )
 
 
-class _Absent(Enum):
-    """The default of `update`'s arguments, since None clears one."""
-
-    UNCHANGED = "unchanged"
-
-
-_UNCHANGED: Any = _Absent.UNCHANGED
-
-
-@fixed_settings(
-    _INSTEAD_OF_ASSIGNING, *("x_bounds", "u_bounds", "reference", "schedule", "disturbance")
-)
-class MPC:
+@fixed_settings(_INSTEAD_OF_ASSIGNING, *AT_UPDATE, "reference", "schedule", "disturbance")
+class MPC(Pickled, name="MPC", version=storage.FORMAT_VERSION):
     """Tracking MPC for a `Model`. It takes lists, arrays or tensors, and returns NumPy.
 
     The model stays live: a change to its weights, matrices or limits takes effect at the next
     solve. The other arguments are copied, and `update` changes some of them. A weight is a scalar,
     a diagonal or a matrix. One controller serves one loop; give each thread its own.
-
-    Args:
-        Q, R: the weights of the state error (n) and the input error (m). R is positive definite,
-            or else `R + rate_weight` is.
-        horizon: the number of steps N.
-        method: "anytime", "local", "mip", "lr" or "elr".
-        P: the terminal weight: "local" (Riccati, on the linearisation at the target), "nominal"
-            (on A and B), or a weight (n).
-        terminal: the terminal set: "none", "local" or "global".
-        phi: the weight (s) of f's error, for "elr".
-        bounds: for "mip", "lr" and "elr": "interval", "crown", "lp", "mip", "reachable", or a
-            `Bounds`. With soft or absent state limits, they are always "reachable".
-        gap, gap_floor: a plan is optimal within `gap · max(|cost|, gap_floor)` of the lower bound.
-        max_nodes, time_limit: the budget of each solve, in nodes and in seconds. "anytime" uses it
-            in full, unless the gap closes. With neither, it stops once the gap is not closing.
-        solver: "gurobi" or "scip". None is SCIP, unless you have a Gurobi licence of your own.
-        Rs: the weight (m) of the steady input, where several hold a reference.
-        rate_bounds: limits (m,) on `u_k − u_{k−1}`, per step.
-        rate_weight: the weight (m) of that change.
-        constraints: `H [x, u] ≤ h` at every step.
-        soft: if given, a state limit may be exceeded by e at the cost `soft · (e + e²)`. It is a
-            number, or one for each state (n,) with inf for a hard limit.
-        unreachable: for a reference out of reach, "raise" or go to the "closest".
-        control_horizon: how many inputs are free. The last of them is held to the horizon's end.
-        x_cost, u_cost: prices of either sign, (n,) and (m,), or a row for each step. They add
-            `Σ x_cost · x_k` over k = 1 … N, and `Σ u_cost · u_k` over k = 0 … N − 1.
-        max_iterations: how often a solve may linearise the network: real-time iteration. Its plan
-            is replayed like any other. Not for "lr" and "elr".
-        uncertainty: a Box (n,) of errors that may be added to x⁺ at every step, or "model" for
-            `model.error_bounds`. Plans then keep the margins of `tube` from every limit.
     """
 
+    __doc__ = (__doc__ or "").rstrip(" ") + describe_options()
+
+    @with_options(AT_BUILD)
     def __init__(
         self,
         model: Model,
         Q: Numbers,
         R: Numbers,
-        horizon: int = 10,
-        method: str = "anytime",
-        *,
-        P: str | Numbers = "local",
-        terminal: str = "none",
-        phi: Numbers = 100.0,
-        bounds: str | Bounds = "crown",
-        gap: float = 1e-4,
-        gap_floor: float = 1e-3,
-        max_nodes: int | None = None,
-        time_limit: float | None = None,
-        solver: str | None = None,
-        Rs: Numbers = 1.0,
-        rate_bounds: Box | None = None,
-        rate_weight: Numbers = None,
-        constraints: Polytope | None = None,
-        soft: Numbers = None,
-        unreachable: str = "raise",
-        control_horizon: int | None = None,
-        x_cost: Numbers = None,
-        u_cost: Numbers = None,
-        max_iterations: int | None = None,
-        uncertainty: Box | str | None = None,
+        horizon: int = AT_BUILD["horizon"],
+        method: str = AT_BUILD["method"],
+        **options: Any,
     ) -> None:
-        tuning = Tuning.checked(
-            check_model(model),
-            horizon,
-            Method.checked(method, bounds, gap, gap_floor, max_nodes, solver, max_iterations),
-            terminal=terminal,
-            phi=phi,
-            time_limit=time_limit,
-            solver=solver,
-            Rs=Rs,
-            constraints=constraints,
-            soft=soft,
-            control_horizon=control_horizon,
-            unreachable=unreachable,
-            uncertainty=uncertainty,
-            Q=Q,
-            R=R,
-            P=P,
-            rate_bounds=rate_bounds,
-            rate_weight=rate_weight,
-            x_cost=x_cost,
-            u_cost=u_cost,
-        )
-        self._model, self._watch, self._basis = model, Watch(model), Basis.of(model, tuning)
-        self._seconds, self._has_signals = tuning.seconds, model.q > 0
-        self._tracker: Tracker | None = None
-        self._planner = Planner()
-        # Where the loop stands. Whatever changes the next problem sets `_window` to None.
-        self._step, self._disturbance = 0, np.zeros(model.n + model.p)  # of [x⁺, y]
-        self._forecast: Array | None = None
-        self._previous_input: Array | None = None
-        self._window: Window | None = None
-        self._monitor = None if uncertainty is None else ErrorMonitor(model)
-        _warn(unproved_steps(self._basis), stacklevel=2)
+        check_keywords(options, AT_BUILD, "MPC")
+        spec = Spec.checked(check_model(model), Q=Q, R=R, horizon=horizon, method=method, **options)
+        self._model, self._watch, self._loop = model, Watch(model), Loop(build(model, spec))
+        self._n, self._q = model.n, model.q
+        _warn(unproved_steps(self._loop.data), stacklevel=2)
 
     @property
     def model(self) -> Model:
@@ -172,20 +87,23 @@ class MPC:
 
     @property
     def method(self) -> str:
-        return self._basis.tuning.method.name
+        return self._loop.data.spec.method
 
     @property
     def horizon(self) -> int:
-        return self._basis.tuning.horizon
+        return self._loop.data.spec.horizon
 
     @property
     def terminal(self) -> str:
-        return self._basis.tuning.terminal
+        return self._loop.data.spec.terminal
 
     @property
     def target(self) -> Target | None:
         """The present step's target, under the last exogenous signals that were given."""
-        return None if self._tracker is None else self._target_of(self._now())
+        if self._loop.data.targets is None:
+            return None
+        self._refresh()
+        return self._loop.target()
 
     @property
     def K(self) -> Array | None:
@@ -205,15 +123,15 @@ class MPC:
 
     @property
     def terminal_set(self) -> Polytope | None:
-        """`H x ≤ h`, in absolute coordinates."""
+        """The terminal set `H x ≤ h`, in absolute coordinates; None if there is none."""
         design = self._design()
         return None if design is None else design.terminal_set
 
     @property
     def tube(self) -> Tube | None:
-        """How far the plant can stray from a plan; None without `uncertainty`."""
+        """The bounds on how far the plant can stray from a plan; None without `uncertainty`."""
         design = self._design()
-        tube = self._basis.tube
+        tube = self._loop.data.tube
         return None if tube is None else tube.shown(None if design is None else design.withstood)
 
     @property
@@ -222,11 +140,15 @@ class MPC:
 
         None stands for zero. Set it whenever the plant got another input.
         """
-        return None if self._previous_input is None else self._previous_input.copy()
+        state = self._loop.state
+        return state.previous_input.copy() if state.has_previous_input else None
 
     @previous_input.setter
     def previous_input(self, u: Numbers) -> None:
-        self._previous_input = None if u is None else as_vector(u, "previous_input", self._model.m)
+        state = self._loop.state
+        if u is not None:
+            state.previous_input[:] = as_vector(u, "previous_input", self._model.m)
+        state.has_previous_input = u is not None
 
     def set_reference(
         self, y: Numbers, *, exact: bool = False, exogenous: Numbers = None
@@ -237,8 +159,8 @@ class MPC:
         mixed-integer one in any case. On a model with exogenous signals, a reference is refused as
         out of reach only under the `exogenous` (q,) given here.
         """
-        reference = _vector(y, "The reference", self._model.p)
-        return self._pursue(Goal.of(reference[None], exact=exact), exogenous)
+        reference = as_vector(y, "The reference", self._model.p)
+        return self._track(Schedule.of(reference[None], exact=exact), exogenous)
 
     def set_schedule(
         self, references: Numbers, *, exact: bool = False, exogenous: Numbers = None
@@ -253,39 +175,30 @@ class MPC:
         if rows.ndim != 2 or rows.shape[1] != p or not len(rows):
             raise InvalidInputError(f"references must have shape (steps, {p}); got {rows.shape}.")
         check_finite(rows, "references")
-        return self._pursue(Goal.of(rows, exact=exact), exogenous)
+        return self._track(Schedule.of(rows, exact=exact), exogenous)
 
     def set_target(self, x: Numbers, u: Numbers) -> Target:
         """Steer to the state `x` (n,) and input `u` (m,), which need not be an equilibrium."""
         n, m = self._model.n, self._model.m
-        z = np.concatenate((_vector(x, "The target x", n), _vector(u, "The target u", m)))
-        return self._pursue(Goal.of(z[None], stated=True), None)
+        z = np.concatenate((as_vector(x, "The target x", n), as_vector(u, "The target u", m)))
+        return self._track(Schedule.of(z[None], stated=True), None)
 
     def set_disturbance(self, state: Numbers = None, output: Numbers = None) -> None:
         """Predict with `state` (n,) added to each x⁺, and `output` (p,) to y. None is zero.
 
         The target of a reference moves to suit, or to the closest that can then be held.
         """
-        p, n = self._basis.dynamics.C.shape
-        load = np.zeros(n) if state is None else _vector(state, "The state_offset", n)
-        offset = np.zeros(p) if output is None else _vector(output, "The output_offset", p)
-        self._disturb(np.concatenate((load, offset)))
+        p, n = self._loop.data.dynamics.C.shape
+        load = np.zeros(n) if state is None else as_vector(state, "The state_offset", n)
+        offset = np.zeros(p) if output is None else as_vector(output, "The output_offset", p)
+        self._check_takes_disturbances()
+        self._loop.state.disturbance[:] = np.concatenate((load, offset))
 
-    def update(
-        self,
-        *,
-        Q: Numbers = _UNCHANGED,
-        R: Numbers = _UNCHANGED,
-        P: str | Numbers = _UNCHANGED,
-        rate_weight: Numbers = _UNCHANGED,
-        x_cost: Numbers = _UNCHANGED,
-        u_cost: Numbers = _UNCHANGED,
-        rate_bounds: Box | Sequence[Box] | None = _UNCHANGED,
-        x_bounds: Box | Sequence[Box] | None = _UNCHANGED,
-        u_bounds: Box | Sequence[Box] | None = _UNCHANGED,
-    ) -> None:
+    @with_options(AT_UPDATE)
+    def update(self, **options: Any) -> None:
         """Change weights, prices and limits from the next solve on.
 
+        It takes Q, R, P, rate_weight, x_cost, u_cost, rate_bounds, x_bounds and u_bounds.
         The warm start, the previous input and the place in a schedule stay. None clears a rate
         weight, a price or a limit. If this raises, nothing has changed.
 
@@ -295,31 +208,26 @@ class MPC:
         solve, and do not shift.
 
         `x_bounds` and `u_bounds` narrow the model's limits for this controller alone. A reference
-        that they exclude gives way to the closest, with a warning.
+        that they exclude is replaced by the closest, with a warning.
         """
-        given = {"Q": Q, "R": R, "P": P, "rate_weight": rate_weight, "rate_bounds": rate_bounds}
-        given |= {"x_cost": x_cost, "u_cost": u_cost, "x_bounds": x_bounds, "u_bounds": u_bounds}
-        changes = {name: value for name, value in given.items() if value is not _UNCHANGED}
-        old, tracker = self._basis, self._tracker
-        tuning = old.tuning.updated(changes)
+        check_keywords(options, AT_UPDATE, "MPC.update")
+        changes = {name: value for name, value in options.items() if value is not Absent.UNCHANGED}
+        loop, old = self._loop, self._loop.data
+        spec = old.spec.updated(self._model, changes)
         if self._watch.changed():
-            self._read_model(tuning, must_go_on=True)
+            self._read_model(spec, must_go_on=True)
             return
-        basis = old.retuned(tuning, None if tracker is None else tracker.targets.anchors.points)
-        if tracker is not None:
-            tracker = tracker.retuned(old, basis, self._disturbance, self._signals(basis))
-            if basis.limits is not old.limits:
-                _warn(tracker.targets.compromise, stacklevel=2)
-        _warn(unproved_steps(basis, old), stacklevel=2)
-        self._basis, self._tracker, self._window = basis, tracker, None
+        data = tracking.after_update(old, with_spec(old, spec), loop.operating_point(old))
+        if data.limits is not old.limits:
+            _warn(tracking.compromise(data), stacklevel=2)
+        _warn(unproved_steps(data, old), stacklevel=2)
+        loop.adopt(data)
 
     def reset(self) -> None:
         """Forget the last plan and the previous input, and rewind any schedule."""
-        if self._step:
-            self._step, self._window = 0, None
-        self._previous_input = None
-        self._planner.forget()
-        self._forget_prediction()
+        state = self._loop.state
+        state.step, state.has_previous_input = 0, False
+        state.warm_start.is_known = state.prediction.is_known = False
 
     def solve(self, x0: Numbers, *, exogenous: Numbers = None, throw: bool = True) -> Solution:
         """Plan from the measured state `x0` (n,), which may lie outside the limits.
@@ -334,43 +242,38 @@ class MPC:
 
         Under `uncertainty`, `x0` is taken to follow from the last solve, and an error outside the
         box gives a warning. Call `reset` before a state that does not follow.
+
+        A call that is refused for its input changes nothing, so the loop keeps its last plan.
         """
         started = perf_counter()
-        try:
-            if self._has_signals or exogenous is not None:
-                self._expect(exogenous)
-            if self._watch.changed():
-                self._read_model(self._basis.tuning, must_go_on=not throw)
-            window = self._window or self._move_window()
-            solution = self._planner.solve(x0, self._previous_input, started, self._seconds)
-        except NNMPCError as error:
-            if throw or isinstance(error, InvalidInputError):
-                raise
-            _warn(f"No plan was made. {error}", stacklevel=2)
-            self._forget_prediction()
-            return Solution(status=Status.FAILED, solve_time=perf_counter() - started)
-        if not window.is_last:
-            self._step, self._window = self._step + 1, None
-        applied = self._previous_input
-        if solution.u is not None:
-            self._previous_input = solution.u.copy()
-        if self._monitor is not None:
-            self._check_last_step(self._monitor, solution, x0, applied, started)
-        if solution.u is None and throw:
-            cause = self._planner.explain(x0, self._previous_input)
-            if solution.status is Status.INFEASIBLE:
-                raise InfeasibleError(f"No plan meets the constraints. {cause}")
-            raise SolverError(f"No plan was found. {cause}")
-        return solution
+        x, forecast = plain_vector(x0, self._n), None
+        if x is None:
+            x = as_vector(x0, "x0", self._n)
+        if self._q or exogenous is not None:
+            forecast = as_forecast(exogenous, self._q, self.horizon)
+        if self._watch.changed():
+            try:
+                self._read_model(self._loop.data.spec, not throw, forecast)
+            except NNMPCError as error:
+                if throw or isinstance(error, InvalidInputError):
+                    raise
+                _warn(f"No plan was made. {error}", stacklevel=2)
+                self._loop.state.prediction.is_known = False
+                return Solution(status=Status.FAILED, solve_time=perf_counter() - started)
+        return self._loop.step(x, forecast, NO_FILTER, throw, started)
 
     def explain(self, x0: Numbers, *, exogenous: Numbers = None) -> str:
         """Name the constraint and the step at fault from `x0`. It takes several solves."""
-        self._expect(exogenous)
-        self._now()
-        return self._planner.explain(x0, self._previous_input)
+        x, forecast = as_vector(x0, "x0", self._n), as_forecast(exogenous, self._q, self.horizon)
+        if self._watch.changed():
+            self._read_model(self._loop.data.spec, forecast=forecast)
+        return self._loop.explain(x, forecast)
 
     def save(self, path: PathLike) -> None:
-        """Write the model, tuning, goal and state of the loop to one file, atomically."""
+        """Write the model, the options, the schedule and the loop's whole state to one file.
+
+        The controller that is loaded from it goes on exactly as this one would.
+        """
         save_versioned(path, storage.KIND, storage.FORMAT_VERSION, self._to_content())
 
     @classmethod
@@ -379,185 +282,86 @@ class MPC:
         with open_versioned(path, storage.KIND, storage.FORMAT_VERSION) as content:
             return cls._from_content(content)
 
+    def __copy__(self) -> Self:
+        twin = super().__copy__()
+        twin._loop = copy.copy(self._loop)
+        return twin
+
     def _to_content(self) -> dict[str, Any]:
-        """Plain values and tensors, which another file may embed."""
+        """Return plain values and tensors, which another file may embed."""
         self._refresh()
-        loop = storage.Loop(
-            self._step,
-            self._disturbance[: self._model.n],
-            self._disturbance[self._model.n :],
-            self._forecast,
-            self._previous_input,
-            self._planner.last_plan,
-        )
-        targets = None if self._tracker is None else self._tracker.targets
-        return storage.to_content(self._model, self._basis.tuning, targets, loop)
+        return {"model": storage.model_content(self._model), **storage.loop_content(self._loop)}
 
     @classmethod
     def _from_content(cls, content: dict[str, Any]) -> Self:
-        mpc = cls(**storage.arguments(content))
-        mpc.update(**storage.narrowed_limits(content))
-        basis, loop = mpc._basis, storage.loop(content, mpc._basis)
-        mpc._step, mpc._forecast, mpc.previous_input = loop.step, loop.forecast, loop.previous_input
-        mpc._disturbance = np.r_[loop.load, loop.output_offset]
-        if mpc._disturbance.any():
-            basis.mover.engage()
-        if (targets := storage.targets(content, basis, loop.step)) is not None:
-            mpc._basis, mpc._tracker = targets.basis, Tracker(targets, targets.basis.designer)
-            mpc._move_window()
-            if loop.last_plan is not None:
-                mpc._planner.resume(*loop.last_plan)
+        content = upgraded_controller(content)
+        given = {n: v for n, v in read_options(content["options"]).items() if v is not None}
+        later = {name: given.pop(name) for name in set(given) - set(AT_BUILD)}
+        mpc = cls(model=storage.read_model(content["model"]), **given)
+        mpc.update(**later)
+        mpc._loop = storage.resume_loop(mpc._loop.data, content)
         return mpc
 
-    def __getstate__(self) -> dict[str, Any]:
-        # Workspaces hold views of one another, which a copy would cut apart.
-        state = dict(vars(self), _planner=None, _window=None)
-        return state | {"_watch": None if self._watch.changed() else True}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _watch=Watch(state["_model"]), _planner=Planner())
-        if state["_watch"] is None:
-            self._read_model(self._basis.tuning)
-        elif self._tracker is not None:
-            self._move_window()
-
-    def _check_last_step(
-        self,
-        monitor: ErrorMonitor,
-        solution: Solution,
-        x0: Numbers,
-        applied: Array | None,
-        started: float,
-    ) -> None:
-        """Tell `solution` the error of the step that `applied` took to `x0`, and predict anew."""
-        if solution.u is None:
-            x, following = as_vector(x0, "x0", self._model.n), None
-        else:
-            x, following = self._planner.first_step()
-        error, complaint = monitor.check(x, applied)
-        conditions = self._basis, self._disturbance, self._forecast
-        monitor.expect(*conditions, x, self._previous_input, following)
-        fields = vars(solution)
-        fields["model_error"], fields["error_outside"] = error, complaint is not None
-        fields["solve_time"] = perf_counter() - started
-        _warn(complaint, stacklevel=3)
-
-    def _ends_outside_box(self, x: Array) -> bool:
-        """Check the step to the last state of a run, which no solve follows."""
-        assert self._monitor is not None
-        complaint = self._monitor.check(x, self._previous_input)[1]
-        _warn(complaint, stacklevel=3)
-        return complaint is not None
-
-    def _forget_prediction(self) -> None:
-        if self._monitor is not None:
-            self._monitor.forget()
-
-    def _expect(self, exogenous: Numbers) -> None:
-        forecast = as_forecast(exogenous, self._basis.dynamics.q, self.horizon)
-        if self._forecast is None or forecast.tobytes() != self._forecast.tobytes():
-            self._forecast, self._window = forecast, None
-
-    def _signals(self, basis: Basis) -> Array:
-        """(N, q): the last forecast, or before any the middle of the signals' box."""
-        if self._forecast is not None:
-            return self._forecast
-        return basis.usual_forecast
-
-    def _design(self) -> Design | None:
-        if self._tracker is not None:
-            return self._now().design
+    def _to_pickle(self, state: State) -> State:
         self._refresh()
-        return self._basis.designer.untargeted
+        for name in ("_watch", "_loop", "_n", "_q"):
+            del state[name]
+        return {"model": state.pop("_model"), **storage.loop_content(self._loop)}
 
-    def _now(self) -> Window:
-        self._refresh()
-        return self._window or self._move_window()
+    def _from_pickle(self, content: State, version: int) -> None:
+        content = upgraded_controller(content | {"version": version})
+        self._model = model = content["model"]
+        self._watch, self._n, self._q = Watch(model), model.n, model.q
+        data = build(model, Spec.from_content(model, content["options"]))
+        self._loop = storage.resume_loop(data, content)
 
-    def _move_window(self) -> Window:
-        if self._tracker is None:
-            raise InvalidInputError("There is no target yet: call set_reference or set_target.")
-        window = self._tracker.window(self._step, self._disturbance, self._signals(self._basis))
-        self._planner.aim(self._basis, window)
-        self._window = window
-        return window
-
-    def _disturb(self, disturbance: Array) -> None:
-        if self._basis.tuning.terminal != "none":
+    def _check_takes_disturbances(self) -> None:
+        if self.terminal != "none":
             raise InvalidInputError(
                 'A terminal set holds for one disturbance only. Use terminal="none".'
             )
-        self._basis.mover.engage()
-        self._disturbance, self._window = disturbance, None
 
-    def _target_of(self, window: Window) -> Target:
-        assert self._tracker is not None
-        return self._tracker.targets.shown(window.table, window.disturbance)
-
-    def _present_mover(self) -> Mover:
-        """Of the model as it is now, for an estimator, even if nothing can be designed for it."""
-        mover = self._basis.mover
-        if not self._watch.changed():
-            return mover
-        dynamics = self._model.snapshot()
-        return Mover(replace(mover.finder, dynamics=dynamics), network.pack(dynamics))
+    def _design(self) -> Design | None:
+        self._refresh()
+        return self._loop.design()
 
     def _refresh(self) -> None:
         if self._watch.changed():
-            self._read_model(self._basis.tuning)
+            self._read_model(self._loop.data.spec)
 
-    def _read_model(self, tuning: Tuning, must_go_on: bool = False) -> None:
-        """Redo all that depends on the model. If any of it fails, nothing is kept."""
-        watch, basis = Watch(self._model), self._reread(tuning)
-        tracker = None
-        if self._tracker is not None:
-            conditions = self._disturbance_in(basis), self._signals(basis)
-            tracker, notice = self._tracker.remodelled(basis, *conditions, must_go_on)
-            _warn(notice, stacklevel=3)
-        _warn(unproved_steps(basis, self._basis), stacklevel=3)
-        self._adopt(watch, basis, tracker)
+    def _read_model(
+        self, spec: Spec, must_go_on: bool = False, forecast: Array | None = None
+    ) -> None:
+        """Build anew for the model as it is now. If any of that fails, nothing is kept."""
+        loop, old = self._loop, self._loop.data
+        watch, data = Watch(self._model), build(self._model, spec)
+        now = loop.operating_point(data)
+        if forecast is not None:
+            now = now._replace(forecast=forecast)
+        data, notice = tracking.after_model_change(old, data, now, must_go_on)
+        self._adopt(watch, data, notice, rewind=False)
 
-    def _reread(self, tuning: Tuning) -> Basis:
-        return Basis.of(self._model, tuning, self._basis.mover.engaged)
-
-    def _disturbance_in(self, basis: Basis) -> Array:
-        """A model with another number of outputs starts with no offset on them."""
-        p, n = basis.dynamics.C.shape
-        if len(self._disturbance) == n + p:
-            return self._disturbance
-        return np.r_[self._disturbance[:n], np.zeros(p)]
-
-    def _pursue(self, goal: Goal, exogenous: Numbers) -> Target:
-        watch, basis = self._watch, self._basis
-        if watch.changed():  # the old goal may be out of the new model's reach, so it is left out
-            watch, basis = Watch(self._model), self._reread(basis.tuning)
-        forecast = self._signals(basis)
+    def _track(self, schedule: Schedule, exogenous: Numbers) -> Target:
+        loop, watch, data = self._loop, self._watch, self._loop.data
+        if watch.changed():  # the old schedule may be out of the new model's reach, so it is left
+            watch, data = Watch(self._model), build(self._model, data.spec)
+        disturbance, forecast, _ = loop.operating_point(data)
         if exogenous is not None:
-            forecast = as_forecast(exogenous, basis.dynamics.q, max(self.horizon, len(goal.order)))
-        if self._tracker is not None or self._has_signals or len(goal.rows) > 1:
-            basis.mover.engage()
-        strict = exogenous is not None or not self._has_signals
-        anchors = Anchors.found(goal, basis, self._disturbance_in(basis), forecast, strict)
-        tracker = Tracker.of(anchors, basis, strict)
-        _warn(unproved_steps(basis, self._basis), stacklevel=3)
-        _warn(tracker.targets.compromise, stacklevel=3)
-        self._adopt(watch, basis, tracker)
-        self._step = 0
+            forecast = as_forecast(exogenous, self._q, max(self.horizon, len(schedule.order)))
+        strict = exogenous is not None or not self._q
+        targets = find_targets(data.calculator, schedule, disturbance, forecast, strict)
+        data = tracking.with_targets(data, targets, strict)
+        self._adopt(watch, data, tracking.compromise(data), rewind=True)
         if exogenous is not None:
-            self._forecast = forecast[: self.horizon]
-        return self._target_of(self._move_window())
+            loop.expect(forecast[: self.horizon])
+        return loop.target()
 
-    def _adopt(self, watch: Watch, basis: Basis, tracker: Tracker | None) -> None:
-        """For another model or goal, where the last plan is no guide."""
-        basis = basis if tracker is None else tracker.targets.basis
-        self._watch, self._basis, self._disturbance = watch, basis, self._disturbance_in(basis)
-        self._tracker, self._window = tracker, None
-        self._planner.forget()
-
-
-def _vector(value: Numbers, name: str, size: int) -> Array:
-    vector = plain_vector(value, size)
-    return as_vector(value, name, size) if vector is None else vector
+    def _adopt(self, watch: Watch, data: ControllerData, notice: str | None, rewind: bool) -> None:
+        """Warn first: where warnings are errors, the change must not have been made."""
+        _warn(notice, stacklevel=4)
+        _warn(unproved_steps(data, self._loop.data), stacklevel=4)
+        self._loop.adopt(data, rewind)
+        self._watch = watch
 
 
 def _warn(message: str | None, stacklevel: int) -> None:

@@ -10,13 +10,13 @@ from nnmpc_torch.design.tube.spread import Margins
 from nnmpc_torch.model import Dynamics
 from nnmpc_torch.model.limits import rate_names
 from nnmpc_torch.problem import Sides
-from nnmpc_torch.problem.spec import Tuning
+from nnmpc_torch.problem.spec import Spec
 from nnmpc_torch.support.checks import Array
 
 
 @dataclass(frozen=True, eq=False)
 class StepLimits:
-    """(lower, upper) at the steps 0 … N, each (N + 1, 2, size). Step N has the inputs of N − 1."""
+    """The (lower, upper) limits at each step, (N + 1, 2, size). Step N has the inputs of N − 1."""
 
     dynamics: Dynamics
     states: Array
@@ -24,13 +24,13 @@ class StepLimits:
     rates: Array
 
     @classmethod
-    def of(cls, dynamics: Dynamics, tuning: Tuning) -> StepLimits:
-        conditions, horizon = tuning.conditions, tuning.horizon
+    def of(cls, dynamics: Dynamics, spec: Spec) -> StepLimits:
+        horizon = spec.horizon
         endless = np.full(dynamics.m, np.inf)
-        states = _narrowed(dynamics.x_lower, dynamics.x_upper, conditions.x_bounds, horizon)
-        inputs = _narrowed(dynamics.u_lower, dynamics.u_upper, conditions.u_bounds, horizon)
-        rates = _narrowed(-endless, endless, conditions.rate_bounds, horizon)
-        held = inputs[(conditions.control_horizon or horizon) - 1 :]
+        states = _narrowed(dynamics.x_lower, dynamics.x_upper, spec.x_bounds, horizon)
+        inputs = _narrowed(dynamics.u_lower, dynamics.u_upper, spec.u_bounds, horizon)
+        rates = _narrowed(-endless, endless, spec.rate_bounds, horizon)
+        held = inputs[(spec.control_horizon or horizon) - 1 :]
         held[:] = held[:, 0].max(axis=0), held[:, 1].min(axis=0)
         steps = np.arange(horizon + 1)
         predicted, applied = np.maximum(steps - 1, 0), np.minimum(steps, horizon - 1)
@@ -38,11 +38,11 @@ class StepLimits:
 
     @property
     def tightest_rates(self) -> Array:
-        """(2, m): how far each input may fall and rise at every step."""
+        """The amounts (2, m) by which each input may fall and rise at every step."""
         return np.abs(self.rates).min(axis=0)
 
     def crowded_by(self, margins: Margins) -> str | None:
-        """The name of the limit that `margins` overrun most, or None if they fit."""
+        """Name the limit that `margins` overrun most, or return None if they fit."""
         boxes = np.concatenate([self.states, self.inputs], axis=2)
         # An input must be able to stay as it is, so each side of a rate limit stands alone.
         needed = np.hstack(

@@ -1,7 +1,6 @@
-"""What is worked out before the loop runs: target, feedback, terminal set and tube."""
+"""What is worked out before the loop runs: the feedback, the terminal set and the tube."""
 
 from nnmpc_torch.design.terminal.invariance import check_invariance
 from nnmpc_torch.design.tube.spread import Tube
-from nnmpc_torch.targets.calculator import Target
 
-__all__ = ["Target", "Tube", "check_invariance"]
+__all__ = ["Tube", "check_invariance"]

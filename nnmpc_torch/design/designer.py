@@ -24,7 +24,7 @@ from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.model.limits import Limits, rate_names
 from nnmpc_torch.support.checks import Array
 from nnmpc_torch.support.sets import Polytope
-from nnmpc_torch.targets.calculator import Target
+from nnmpc_torch.targets.steady_state import Target
 
 # From (z, exogenous signals, Q, R) to the (K, P) of the linearisation there, or None.
 QuickLQR = Callable[[Array, Array, Array, Array], tuple[Array, Array] | None]

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from nnmpc_torch.compiled.dense import clear, copy
-from nnmpc_torch.compiled.jit import inlined, inner, kernel
+from nnmpc_torch.compiled.jit import inlined, inner, kernel, unchecked
 from nnmpc_torch.compiled.lanes import aligned_zeros, padded
 from nnmpc_torch.compiled.matrices import (
     accumulate,
@@ -20,18 +20,19 @@ from nnmpc_torch.compiled.matrices import (
     transpose,
 )
 from nnmpc_torch.compiled.structs import Struct, zeros
-from nnmpc_torch.model.point import Plant, advance, find_slopes, set_conditions
+from nnmpc_torch.model.point import ModelPoint, linearise, place_under, predict_at
 from nnmpc_torch.support.checks import Array
 
 _MOST_DOUBLINGS = 30  # so a loop that is accepted has its modes 1e-8 inside the unit circle
 _ROUGHLY_GONE, _GONE = 1e-6, 1e-9  # a power this small ends the doubling, and a gain's sum
-_MOST_NEWTON_STEPS = 6
+_MOST_NEWTON_STEPS, _MOST_FROM_A_GAIN = 6, 40  # after the doubling, and in its place
 _TOLERANCE = 1e-10  # between P and its gain's cost, relative to the largest entry
 
 
-class Regulator(Struct):
+class Doubling(Struct):
     """Square matrices with room for n or m rows. The doubling has `power`, `reach` and P."""
 
+    model: ModelPoint
     A: Array
     B: Array
     Q: Array
@@ -46,15 +47,16 @@ class Regulator(Struct):
     spare: Array
 
 
-def allocate(n: int, m: int) -> Regulator:
+def allocate_doubling(model: ModelPoint) -> Doubling:
+    n, m, _, _ = model.sizes
     shape = max(n, m), padded(max(n, m))
     matrices = zeros(shape, *"ABQRPK", "power", "reach", "first", "second", "third")
-    return Regulator(**matrices, spare=aligned_zeros(3, *shape))
+    return Doubling(model, **matrices, spare=aligned_zeros(3, *shape))
 
 
 @inner
 def _total(matrix: Array, size: int) -> float:
-    """Of the entries' magnitudes: a norm that keeps a NaN."""
+    """Return the sum of the entries' magnitudes, which is a norm that keeps a NaN."""
     found = 0.0
     for i in range(size):
         for j in range(size):
@@ -63,7 +65,7 @@ def _total(matrix: Array, size: int) -> float:
 
 
 @inlined
-def _double(work: Regulator, n: int, m: int) -> bool:
+def _double(work: Doubling, n: int, m: int) -> bool:
     power, reach, P = work.power, work.reach, work.P
     first, inverse, third = work.first, work.second, work.third
     copy(first, work.R)
@@ -93,8 +95,8 @@ def _double(work: Regulator, n: int, m: int) -> bool:
 
 
 @inner
-def _set_gain(work: Regulator, n: int, m: int) -> None:
-    """K = (R + Bᵀ P B)⁻¹ Bᵀ P A, for `u = −K x`."""
+def _set_gain(work: Doubling, n: int, m: int) -> None:
+    """Set K = (R + Bᵀ P B)⁻¹ Bᵀ P A, for `u = −K x`."""
     transpose(work.B, n, m, work.first)
     copy(work.second, work.R)
     add_congruent(work.first, work.P, m, n, work.spare, work.second)
@@ -102,8 +104,8 @@ def _set_gain(work: Regulator, n: int, m: int) -> None:
     divide(work.second, work.K, m)
 
 
-@inlined
-def _sum_cost(work: Regulator, n: int, m: int) -> bool:
+@inner
+def _sum_cost(work: Doubling, n: int, m: int) -> bool:
     """Make P the cost of K, or return false if K does not stabilise."""
     power, first = work.power, work.first
     transpose(work.K, m, n, first)
@@ -122,12 +124,11 @@ def _sum_cost(work: Regulator, n: int, m: int) -> bool:
     return False
 
 
-@inlined
-def _solve(work: Regulator, n: int, m: int) -> bool:
-    if not _double(work, n, m):
-        return False
+@inner
+def _refine(work: Doubling, n: int, m: int, steps: int) -> bool:
+    """Take Newton steps from P, and return whether it became the cost of its own gain."""
     before = work.third
-    for _ in range(_MOST_NEWTON_STEPS):
+    for _ in range(steps):
         _set_gain(work, n, m)
         copy(before, work.P)
         if not _sum_cost(work, n, m):
@@ -141,15 +142,19 @@ def _solve(work: Regulator, n: int, m: int) -> bool:
 
 
 @kernel
-def regulate(
-    work: Regulator, plant: Plant, z: Array, signals: Array, Q: Array, R: Array, K: Array, P: Array
+def solve_lqr(
+    work: Doubling, z: Array, signals: Array, Q: Array, R: Array, K: Array, P: Array, has_gain: bool
 ) -> bool:
-    """Fill K and P, as `design.lqr` does, on the linearisation at `z`; or return false."""
-    m, n = K.shape
-    set_conditions(plant, signals, plant.offset)  # any load will do
-    advance(plant, z)
-    find_slopes(plant)
-    x, u, unit = plant.scale, plant.scale[n:], 0.0
+    """Fill K and P, as `design.lqr` does, on the linearisation at `z`; or return false.
+
+    Doubling fails where Q does not see an unstable mode. With `has_gain`, Newton's method then
+    starts from the K that was given, which does if that still stabilises the model.
+    """
+    model, m, n = work.model, len(R), len(Q)
+    place_under(model, signals, z)  # any load will do
+    predict_at(model, z[:n], z[n:])
+    linearise(model)
+    x, u, unit = model.scale, model.scale[n:], 0.0
     for i in range(m):
         unit = max(unit, R[i, i] * u[i] * u[i])
     for i in range(m):
@@ -157,15 +162,31 @@ def regulate(
             work.R[i, j] = R[i, j] * u[i] * u[j] / unit
     for i in range(n):
         for j in range(n):
-            work.A[i, j] = plant.jacobian[i, j] * x[j] / x[i]
+            work.A[i, j] = model.jacobian[i, j] * x[j] / x[i]
             work.Q[i, j] = Q[i, j] * x[i] * x[j] / unit
         for j in range(m):
-            work.B[i, j] = plant.jacobian[i, n + j] * u[j] / x[i]
-    if not _solve(work, n, m):
-        return False
+            work.B[i, j] = model.jacobian[i, n + j] * u[j] / x[i]
+    if not (_double(work, n, m) and _refine(work, n, m, _MOST_NEWTON_STEPS)):
+        for i in range(n):
+            for j in range(m):
+                work.K[j, i] = -K[j, i] * x[i] / u[j]
+        if not (has_gain and _sum_cost(work, n, m) and _refine(work, n, m, _MOST_FROM_A_GAIN)):
+            return False
     for i in range(n):
         for j in range(n):
             P[i, j] = unit * work.P[i, j] / (x[i] * x[j])
         for j in range(m):
             K[j, i] = -work.K[j, i] * u[j] / x[i]
     return True
+
+
+_solve_lqr = unchecked(solve_lqr)
+
+
+def local_lqr(
+    work: Doubling, z: Array, signals: Array, Q: Array, R: Array
+) -> tuple[Array, Array] | None:
+    """Return (K, P) on the linearisation at `z`, or None where SciPy has to decide."""
+    K, P = np.zeros((len(R), len(Q))), np.empty(Q.shape)
+    weights = np.ascontiguousarray(Q), np.ascontiguousarray(R)
+    return (K, P) if _solve_lqr(work, z, signals, *weights, K, P, False) else None

@@ -1,110 +1,32 @@
-"""An extended Kalman filter for the state and one constant disturbance per output."""
+"""The disturbance model: one constant disturbance for each output, and the filter for it."""
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from nnmpc_torch.compiled.jit import specialised
-from nnmpc_torch.errors import FileFormatError, InvalidInputError
-from nnmpc_torch.estimation import kalman
-from nnmpc_torch.estimation.first_estimate import at_rest
+from nnmpc_torch.errors import InvalidInputError
+from nnmpc_torch.estimation.kalman import KalmanFilter, allocate_filter
 from nnmpc_torch.model.dynamics import Dynamics
-from nnmpc_torch.model.point import Plant
-from nnmpc_torch.support.checks import Array, to_numpy
-
-_NOTHING = np.zeros(0)
-# The parts of the filter that a file holds. The rest follows from the model and the noises.
-_STORED = (
-    *("directions", "mean", "covariance", "offsets"),
-    *("recent", "memory", "suspect", "held_out", "believed"),
-)
+from nnmpc_torch.support.checks import Array
 
 
-class Estimator:
-    """The noises are standard deviations per step. The disturbances' is relative to their range."""
-
-    def __init__(
-        self,
-        dynamics: Dynamics,
-        plant: Plant,
-        x: Array,
-        process: Array,
-        sensor: Array,
-        drift: float,
-        shift_past_inputs: bool = False,
-    ) -> None:
-        self._n, outputs = dynamics.n, len(dynamics.C)
-        past = _past_inputs(dynamics)
-        self._filter = kalman.allocate(
-            dynamics.m,
-            disturbance_directions(dynamics, x, shift_past_inputs),
-            np.r_[np.where(past, 0.0, process), np.full(outputs, drift)] ** 2,
-            sensor**2,
-            np.r_[dynamics.scale[: self._n], np.ones(outputs)],
-            dynamics.output_scale,
-        )
-        self._sizes = plant.sizes
-        self._plant: Plant | None = None
-        self._turn_to(plant)
-        self.restart(x)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return dict(vars(self), _plant=None, _update=None)
-
-    @property
-    def state(self) -> Array:
-        return self._filter.mean[: self._n].copy()
-
-    @property
-    def offsets(self) -> Array:
-        """What the disturbances add to [x⁺, y]."""
-        return self._filter.offsets.copy()
-
-    @property
-    def ignored(self) -> np.ndarray:
-        """Which of the last readings (p,) were missing or not credible."""
-        return np.logical_not(self._filter.believed)
-
-    def restart(self, x: Array) -> None:
-        self._filter.restart(x)
-
-    def restart_at_rest(self, dynamics: Dynamics, y: Array, u: Array) -> None:
-        """With the state and the disturbances at which `u` holds `y`."""
-        self._filter.restart(at_rest(dynamics, self._filter.directions, y, u))
-
-    def to_content(self) -> dict[str, Array]:
-        return {name: getattr(self._filter, name) for name in _STORED}
-
-    def resume(self, content: dict[str, Any]) -> None:
-        """From what `to_content` gave. The kernel trusts its shapes, so they are checked here."""
-        for name in _STORED:
-            own, stored = getattr(self._filter, name), to_numpy(content[name])
-            if stored.shape != own.shape or not np.isfinite(stored).all():
-                raise FileFormatError("This controller's estimate is damaged. Save it again.")
-            own[:] = stored
-
-    def update(self, plant: Plant, u: Array | None, signals: Array | None, y: Array) -> None:
-        """Predict over a step with this input and these signals, if both are known; then read y."""
-        if plant is not self._plant:
-            self._turn_to(plant)
-        if u is None or signals is None:
-            u = signals = _NOTHING
-        self._update(self._filter, plant, u, signals, y)
-
-    def _turn_to(self, plant: Plant) -> None:
-        if plant.sizes != self._sizes:
-            raise InvalidInputError(
-                f"The estimate is for a model with the sizes (n, m, p, q) = {self._sizes}, and "
-                f"this one has {plant.sizes}. Build a new OffsetFreeMPC."
-            )
-        self._update = specialised(kalman.update, self._filter, plant, *[_NOTHING] * 3)
-        self._plant = plant
+def design_filter(
+    dynamics: Dynamics, directions: Array, process: Array, sensor: Array, drift: float
+) -> KalmanFilter:
+    """The noises are standard deviations per step. `drift` is relative to a disturbance's range."""
+    outputs = len(dynamics.C)
+    state_noise = np.where(_past_inputs(dynamics), 0.0, process)
+    return allocate_filter(
+        directions,
+        process=np.r_[state_noise, np.full(outputs, drift)] ** 2,
+        sensor=sensor**2,
+        scale=np.r_[dynamics.scale[: dynamics.n], np.ones(outputs)],
+        output_scale=dynamics.output_scale,
+    )
 
 
 def _past_inputs(dynamics: Dynamics) -> np.ndarray:
-    """Which states (n,) only copy an input, an exogenous signal or such a state, in any unit."""
+    """Mark the states (n,) that only copy an input, a signal or such a state, in any unit."""
     rows = np.hstack([dynamics.A, dynamics.B, dynamics.E])
     copies = (np.count_nonzero(rows, axis=1) == 1) & ~dynamics.D.any(axis=1)
     known = np.arange(rows.shape[1]) >= dynamics.n
@@ -114,7 +36,7 @@ def _past_inputs(dynamics: Dynamics) -> np.ndarray:
 
 
 def disturbance_directions(dynamics: Dynamics, x: Array, shift_past_inputs: bool = False) -> Array:
-    """Columns over [x⁺, y] that the outputs can tell apart: on inputs first, then on outputs."""
+    """Choose columns over [x⁺, y] that the outputs tell apart: on inputs first, then outputs."""
     n, C, scale = dynamics.n, dynamics.C, dynamics.scale
     (A, B), past = dynamics.linearise(x, dynamics.centre[n:]), _past_inputs(dynamics)
     sizes = np.r_[scale[:n], dynamics.output_scale]

@@ -17,15 +17,17 @@ from nnmpc_torch.layer.solving import Solving
 from nnmpc_torch.layer.transforms import solve_transformed
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import Bounds
-from nnmpc_torch.problem import Conditions, Costs
-from nnmpc_torch.problem.terms import check_model, check_rate_bounds
-from nnmpc_torch.solvers.methods import RELAXED, Method
+from nnmpc_torch.problem import Costs
+from nnmpc_torch.problem.options import RELAXED, check_contains_zero
+from nnmpc_torch.problem.spec import OPTIONS, SharedSpec
+from nnmpc_torch.problem.terms import check_model
+from nnmpc_torch.solvers.memory import check_horizon_fits
 from nnmpc_torch.support import checks
 from nnmpc_torch.support.checks import Numbers
 from nnmpc_torch.support.functorch import plain, transforms
 from nnmpc_torch.support.pickling import Pickled, State
 from nnmpc_torch.support.precision import without_autocast
-from nnmpc_torch.support.sets import Box, Polytope
+from nnmpc_torch.support.sets import Box, Polytope, check_box
 
 if TYPE_CHECKING:
     from nnmpc_torch.layer.conic import Extension
@@ -36,8 +38,7 @@ _STEPWISE = ("Q", "R", "phi", "rate_weight", "exogenous", *_PRICES, *LIMITS)
 _KEYWORDS = (*_WEIGHTS, *_STEPWISE, "previous_input", "preview", "per_step", "guess")
 # Only the constructor reads these.
 _FIXED = ("method", "bounds", "gap", "gap_floor", "max_nodes", "constraints", "soft", "extend")
-_METHOD_OPTIONS = ("bounds", "gap", "gap_floor", "max_nodes")
-_CONDITIONS = ("constraints", "soft", "control_horizon")
+_SHARED = (*_FIXED[:-1], "horizon", "control_horizon")  # the options that the spec checks
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,16 +92,16 @@ class MPCLayer(Pickled, nn.Module, name="MPCLayer", version=1):
         model: Model,
         Q: Numbers,
         R: Numbers,
-        horizon: int = 10,
+        horizon: int = OPTIONS["horizon"].default,
         method: str = "local",
         *,
-        P: str | Numbers = "local",
-        phi: Numbers = 100.0,
-        bounds: str | Bounds = "crown",
+        P: str | Numbers = OPTIONS["P"].default,
+        phi: Numbers = OPTIONS["phi"].default,
+        bounds: str | Bounds = OPTIONS["bounds"].default,
         backend: str = "native",
         terminal_set: Polytope | None = None,
-        gap: float = 1e-4,
-        gap_floor: float = 1e-3,
+        gap: float = OPTIONS["gap"].default,
+        gap_floor: float = OPTIONS["gap_floor"].default,
         max_nodes: int | None = None,
         rate_bounds: Box | None = None,
         rate_weight: Numbers = None,
@@ -113,10 +114,8 @@ class MPCLayer(Pickled, nn.Module, name="MPCLayer", version=1):
     ) -> None:
         super().__init__()
         self.model = check_model(model)
-        self.horizon = checks.check_count(horizon, "horizon")
-        self._conditions = Conditions.checked(model, horizon, constraints, soft, control_horizon)
         if rate_bounds is not None:
-            check_rate_bounds(rate_bounds, model.m)
+            check_contains_zero(check_box(rate_bounds, "rate_bounds", model.m), "rate_bounds")
         self.backend = checks.check_choice(backend, "backend", ("native", "cvxpylayers"))
         if extend is not None:
             self._check_backend_extends()
@@ -124,7 +123,21 @@ class MPCLayer(Pickled, nn.Module, name="MPCLayer", version=1):
         checks.check_choice(method, f"The {backend} back end's method", methods)
         if not isinstance(bounds, Bounds):
             checks.check_choice(bounds, "The layer's bounds", ("interval", "crown", "reachable"))
-        self._method = Method.checked(method, bounds, gap, gap_floor, max_nodes, None)
+        self._spec = SharedSpec.checked(
+            model,
+            horizon=horizon,
+            method=method,
+            bounds=bounds,
+            gap=gap,
+            gap_floor=gap_floor,
+            max_nodes=max_nodes,
+            constraints=constraints,
+            soft=soft,
+            control_horizon=control_horizon,
+        )
+        self.horizon = self._spec.horizon
+        # The hidden layers are left out, since folding the network would need its weights.
+        check_horizon_fits(self._spec, model.n, model.m, [model.network.out_features])
         if terminal_set is not None and (
             not isinstance(terminal_set, Polytope) or terminal_set.H.shape[1] != model.n
         ):
@@ -225,13 +238,10 @@ class MPCLayer(Pickled, nn.Module, name="MPCLayer", version=1):
         return LayerOutput(inputs[..., 0, :], inputs, states, objective, ok.to(like.device))
 
     def _to_pickle(self, state: State) -> State:
-        method, conditions = state.pop("_method"), state.pop("_conditions")
-        extension = state.pop("_extension", None)
+        spec, extension = state.pop("_spec"), state.pop("_extension", None)
         return {
+            **{name: getattr(spec, name) for name in _SHARED},
             **super()._to_pickle(state),
-            **{name: getattr(method, name) for name in _METHOD_OPTIONS},
-            **{name: getattr(conditions, name) for name in _CONDITIONS},
-            "method": method.name,
             "extend": None if extension is None else extension.arguments,
         }
 
@@ -239,9 +249,8 @@ class MPCLayer(Pickled, nn.Module, name="MPCLayer", version=1):
         # Not through the constructor, which would refuse weights that training has spoilt, and
         # call `extend` before the module that owns that method has been read.
         super()._from_pickle(content, version)
-        options = {name: content[name] for name in _METHOD_OPTIONS}
-        self._method = Method.checked(content["method"], **options, solver=None)
-        self._conditions = Conditions(**{name: content[name] for name in _CONDITIONS})
+        shared = {name: content[name] for name in _SHARED}
+        self._spec = SharedSpec(**shared, time_limit=None, max_iterations=None, solver=None)
         if content["extend"] is not None:
             from nnmpc_torch.layer import conic  # cvxpy is slow to import
 
@@ -277,7 +286,7 @@ class MPCLayer(Pickled, nn.Module, name="MPCLayer", version=1):
         return rank
 
     def _solve(self, arguments: Arguments) -> tuple[Tensor, ...]:
-        settings = self.model, self.horizon, self._method, self._conditions, self.terminal_set
+        settings = self.model, self.horizon, self._spec, self.terminal_set
         local_P = isinstance(self.P, str) and self.P == "local"
         solve = Solving(self, *settings, local_P, self.backend, self._extension)
         return solve_transformed(solve, self.model, arguments) if transforms() else solve(arguments)

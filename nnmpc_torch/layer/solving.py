@@ -18,9 +18,10 @@ from nnmpc_torch.layer.workshop import Workshop
 from nnmpc_torch.model import Dynamics, Model
 from nnmpc_torch.network import Bounds, Chain
 from nnmpc_torch.network.bounds.neurons import check_current
-from nnmpc_torch.problem import Conditions
+from nnmpc_torch.problem.options import RELAXED
+from nnmpc_torch.problem.spec import SharedSpec
 from nnmpc_torch.solvers.base import Setup
-from nnmpc_torch.solvers.methods import RELAXED, Method
+from nnmpc_torch.solvers.methods import set_up, uses_fixed_bounds
 from nnmpc_torch.support.sets import Polytope
 
 if TYPE_CHECKING:
@@ -36,8 +37,7 @@ class Solving:
     owner: nn.Module
     model: Model
     horizon: int
-    method: Method
-    conditions: Conditions
+    spec: SharedSpec
     terminal_set: Polytope | None
     local_P: bool
     backend: str
@@ -63,11 +63,11 @@ class Solving:
         return *shaped, ok.reshape(shape)
 
     def _solve(self, parts: dict[str, Tensor]) -> tuple[tuple[Tensor, ...], Tensor]:
-        model, method, whole = self.model, self.method, self.model.network.folded()
-        if method.name != "elr":
+        model, whole = self.model, self.model.network.folded()
+        if self.spec.method != "elr":
             del parts["phi"]
         batch = assemble(
-            model, whole, self.horizon, parts, self.conditions, self.terminal_set, self.local_P
+            model, whole, self.horizon, parts, self.spec.conditions, self.terminal_set, self.local_P
         )
         if self.backend == "native":
             plans, objective, ok = self._natively(whole, batch, parts)
@@ -78,10 +78,10 @@ class Solving:
         return (plans[:, :-1, layout.u].clone(), plans[..., layout.x].clone(), objective), ok
 
     def _natively(self, whole: Chain, batch: Batch, parts: dict[str, Tensor]) -> tuple[Tensor, ...]:
-        workshop = Workshop.of(self.owner, self.model, whole, self.method.name, self._setup)
+        workshop = Workshop.of(self.owner, self.model, whole, self.spec.method, self._setup)
         solved = SolvedBatch(workshop, batch, parts.get("guess"))
         usable = torch.from_numpy(solved.ok)
-        if self.method.name in RELAXED and torch.is_grad_enabled():
+        if self.spec.method in RELAXED and torch.is_grad_enabled():
             harmless = replace(batch, start=_zero_unless(usable, batch.start))
             batch = replace(batch, sides=self._sides(whole, harmless, workshop.setup.dynamics))
         plans, ok = native.plans(batch, solved)
@@ -92,8 +92,8 @@ class Solving:
     ) -> tuple[Tensor, ...]:
         from nnmpc_torch.layer import conic  # cvxpy is slow to import
 
-        if isinstance(self.method.bounds, Bounds):
-            check_current(self.method.bounds, whole, self.model.box)
+        if isinstance(self.spec.bounds, Bounds):
+            check_current(self.spec.bounds, whole, self.model.box)
         dynamics, usable = self.model.snapshot(), torch.ones(len(batch.start), dtype=torch.bool)
         numbers = {name: getattr(batch, name) for name in OF_BATCH}
         for part in numbers.values():
@@ -105,12 +105,11 @@ class Solving:
         return plans, objective, ok & usable
 
     def _setup(self) -> Setup:
-        model = self.model
-        return self.method.setup(model, model.snapshot(), self.conditions.soft, thorough=True)
+        return set_up(self.spec, self.model, thorough=True)
 
     def _sides(self, whole: Chain, batch: Batch, dynamics: Dynamics) -> tuple[Tensor, ...]:
-        fixed = self.method.uses_fixed_bounds(dynamics, self.conditions.soft)
-        return stage_sides(self.model, whole, batch, self.method.bounds if fixed else "reachable")
+        fixed = uses_fixed_bounds(self.spec, dynamics)
+        return stage_sides(self.model, whole, batch, self.spec.bounds if fixed else "reachable")
 
 
 def _zero_unless(usable: Tensor, values: Tensor) -> Tensor:

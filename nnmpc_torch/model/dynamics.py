@@ -130,6 +130,12 @@ class Dynamics:
         """The same model under other exogenous signals (q,)."""
         return self._moved(exogenous=exogenous) if self.q else self
 
+    def with_scale(self, scale: Array) -> Dynamics:
+        """Return the same model with these typical sizes of [x, u]."""
+        restated = replace(self)
+        vars(restated).update(scale=scale)
+        return restated
+
     def _moved(self, **changes: Any) -> Dynamics:
         """Its sizes stay, so that tolerances do not wander."""
         moved = replace(self, **changes)
@@ -156,8 +162,7 @@ class Dynamics:
             u_upper=self.u_upper / u,
             load=self.load / x,
         )
-        vars(restated).update(scale=np.ones(len(self.scale)))
-        return restated
+        return restated.with_scale(np.ones(len(self.scale)))
 
     def network(self, x: Array, u: Array) -> Array:
         """f at x (..., n) and u (..., m)."""

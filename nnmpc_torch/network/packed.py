@@ -22,7 +22,7 @@ from nnmpc_torch.compiled.lanes import (
     zero,
 )
 from nnmpc_torch.compiled.structs import Struct
-from nnmpc_torch.model import Dynamics
+from nnmpc_torch.network.chain import Chain
 from nnmpc_torch.network.scalar import derivatives
 from nnmpc_torch.support.checks import Array
 
@@ -32,7 +32,7 @@ KEEP_KINKS = 1  # which ReLUs are on
 AFFINE = 2  # every neuron's line: this is one linear piece, extended
 
 
-class Network(Struct):
+class PackedNetwork(Struct):
     """Zero-padded layers. Entry i of `weight`, `bias` and `size` makes row i + 1 of the neurons.
 
     In row r, the neurons before `kinked[r]` are ReLUs, those from there to `curved[r]` are smooth,
@@ -69,15 +69,15 @@ class Trace(Struct):
     intercepts: Array
 
 
-def pack(dynamics: Dynamics) -> Network:
-    chain = dynamics.chain
+def pack_network(chain: Chain, neuron_scales: list[Array]) -> PackedNetwork:
+    """Copy a chain into padded arrays. `neuron_scales` are its pre-activations' typical sizes."""
     widths = np.array(chain.widths, np.int64)
     # An odd number of cache lines in a row keeps the rows from competing for the same few.
     widest = (padded(widths.max()) // LANES | 1) * LANES
     weights, transposed = aligned_zeros(2, len(chain), widest, widest)
     biases, sizes = aligned_zeros(2, len(chain), widest)
     kinds = np.zeros((len(widths), widest), np.int64)
-    for i, (layer, size) in enumerate(zip(chain, dynamics.neuron_scales, strict=True)):
+    for i, (layer, size) in enumerate(zip(chain, neuron_scales, strict=True)):
         rows, columns = layer.weight.shape
         leading = layer.weight[np.arange(rows), np.abs(layer.weight).argmax(axis=1)]
         weights[i, :rows, :columns], biases[i, :rows] = layer.weight, layer.bias
@@ -86,7 +86,7 @@ def pack(dynamics: Dynamics) -> Network:
         kinds[i + 1, :rows] = layer.activations.kinds
     kinked = np.array([0, *(layer.activations.kinked for layer in chain)], np.int64)
     curved = np.array([0, *(layer.activations.curved.stop for layer in chain)], np.int64)
-    return Network(
+    return PackedNetwork(
         widths=widths,
         kinked=kinked,
         curved=curved,
@@ -104,24 +104,24 @@ def pack(dynamics: Dynamics) -> Network:
     )
 
 
-def for_another_thread(network: Network) -> Network:
+def for_another_thread(network: PackedNetwork) -> PackedNetwork:
     names = ("post", "carried", "jacobian")
     scratch = {name: aligned_zeros(*getattr(network, name).shape) for name in names}
     return network.but(**scratch, listed=network.listed.copy())
 
 
-def neuron_array(network: Network, *leading: int) -> Array:
+def neuron_array(network: PackedNetwork, *leading: int) -> Array:
     return aligned_zeros(*leading, len(network.widths), network.bias.shape[1])
 
 
-def allocate_trace(network: Network, horizon: int) -> Trace:
+def allocate_trace(network: PackedNetwork, horizon: int) -> Trace:
     values, slopes, intercepts = neuron_array(network, 3, horizon)
     slopes[:] = network.passing
     return Trace(values, slopes, intercepts)
 
 
 @inlined
-def copy_trace(network: Network, target: Trace, source: Trace) -> None:
+def copy_trace(network: PackedNetwork, target: Trace, source: Trace) -> None:
     """The lines, and the network's output."""
     last = len(network.widths) - 1
     for k in range(len(source.slopes)):
@@ -135,7 +135,7 @@ def copy_trace(network: Network, target: Trace, source: Trace) -> None:
 
 
 @inlined
-def slopes_differ(network: Network, first: Array, second: Array) -> bool:
+def slopes_differ(network: PackedNetwork, first: Array, second: Array) -> bool:
     changes = zero()
     for row in range(1, len(network.widths) - 1):
         for j in range(0, network.curved[row], LANES):
@@ -144,7 +144,7 @@ def slopes_differ(network: Network, first: Array, second: Array) -> bool:
 
 
 @inlined
-def _product(network: Network, layer: int, pulling: bool, x: Array, out: Array) -> None:
+def _product(network: PackedNetwork, layer: int, pulling: bool, x: Array, out: Array) -> None:
     rows, columns = network.widths[layer + 1 - pulling], network.widths[layer + pulling]
     # Run along the long side; down columns, a neuron that is off costs nothing.
     if rows < LANES <= columns:
@@ -157,25 +157,25 @@ def _product(network: Network, layer: int, pulling: bool, x: Array, out: Array) 
 
 
 @inner
-def push(network: Network, layer: int, x: Array, out: Array) -> None:
+def push(network: PackedNetwork, layer: int, x: Array, out: Array) -> None:
     """out = W x, into a row of neurons."""
     _product(network, layer, False, x, out)
 
 
 @inner
-def pull(network: Network, layer: int, x: Array, out: Array) -> None:
+def pull(network: PackedNetwork, layer: int, x: Array, out: Array) -> None:
     """out = Wᵀ x, into a row of neurons."""
     _product(network, layer, True, x, out)
 
 
 @view
-def bias_of(network: Network, first_bias: Array, layer: int) -> Array:
+def bias_of(network: PackedNetwork, first_bias: Array, layer: int) -> Array:
     return first_bias if layer == 0 else network.bias[layer]
 
 
 @inner
 def evaluate(
-    network: Network, first_bias: Array, z: Array, trace: Trace, k: int, keep: int
+    network: PackedNetwork, first_bias: Array, z: Array, trace: Trace, k: int, keep: int
 ) -> None:
     """Fill stage k of the trace at `z`."""
     post = network.post
@@ -201,7 +201,7 @@ def evaluate(
 
 
 @inner
-def differentiate(network: Network, slopes: Array, row: int, first: int, count: int) -> None:
+def differentiate(network: PackedNetwork, slopes: Array, row: int, first: int, count: int) -> None:
     """Put the gradients by the input of `count` pre-activations of a row into `network.jacobian`.
 
     They are those from neuron `first` on, where the neurons below have these slopes.

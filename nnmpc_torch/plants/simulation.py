@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -10,7 +11,7 @@ from tqdm.auto import trange
 
 from nnmpc_torch.controller.mpc import MPC
 from nnmpc_torch.controller.offset_free import OffsetFreeMPC
-from nnmpc_torch.errors import InvalidInputError
+from nnmpc_torch.errors import InvalidInputError, NNMPCWarning
 from nnmpc_torch.plants.outlook import held_rows
 from nnmpc_torch.solvers.solution import Solution
 from nnmpc_torch.support.checks import Array, Numbers, as_vector, check_count, to_numpy
@@ -90,7 +91,7 @@ def simulate(
     measure = measure or (C.dot if isinstance(mpc, OffsetFreeMPC) else np.copy)
     signals = _checked_signals(exogenous, forecast, model.q, steps)
     states, inputs, solutions = [as_vector(x0, "x0", model.n)], [], []
-    controller._forget_prediction()  # x0 does not follow from any earlier solve
+    controller._loop.state.prediction.is_known = False  # x0 does not follow from any earlier solve
     for step in trange(steps, desc="Closed loop", disable=not progress):
         if before_step is not None:
             before_step(step)
@@ -106,9 +107,11 @@ def simulate(
         following = plant(states[-1].copy(), u.copy(), *present)
         states.append(as_vector(following, f"The plant's state after step {step}", model.n))
     outside = [step for step, seen in enumerate(solutions[1:]) if seen.error_outside]
-    if mpc is controller and controller._monitor is not None and len(inputs) == steps:
+    if mpc is controller and controller._loop.data.tube is not None and len(inputs) == steps:
         last = as_vector(measure(states[-1].copy()), "The last measured state", model.n)
-        outside += [steps - 1] * controller._ends_outside_box(last)
+        if (complaint := controller._loop.ends_outside_box(last)) is not None:
+            warnings.warn(complaint, NNMPCWarning, stacklevel=2)
+            outside.append(steps - 1)
     trajectory = np.array(states)
     return Run(
         trajectory,

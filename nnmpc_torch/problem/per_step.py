@@ -10,13 +10,13 @@ import math
 import numpy as np
 
 from nnmpc_torch.errors import InvalidInputError
-from nnmpc_torch.problem import Sides
+from nnmpc_torch.problem.terms import Sides
 from nnmpc_torch.support.checks import Array, Numbers, as_weight, check_finite, to_numpy
 from nnmpc_torch.support.sets import Box
 
 
 def as_weights(value: Numbers, name: str, size: int, horizon: int) -> Array:
-    """(steps, size, size). A (size, size) array is always one matrix."""
+    """Return the weights as (steps, size, size). A (size, size) array is always one matrix."""
     weight = to_numpy(value, name)
     check_finite(weight, name)
     if weight.shape in ((), (1,), (size,), (size, size)):
@@ -33,14 +33,14 @@ def as_weights(value: Numbers, name: str, size: int, horizon: int) -> Array:
 
 
 def as_prices(value: Numbers, name: str, size: int, horizon: int) -> Array:
-    """(steps, size)."""
+    """Return the prices as (steps, size)."""
     prices = to_numpy(value, name)
     check_finite(prices, name)
     return _as_rows(np.full(size, prices) if prices.ndim == 0 else prices, name, size, horizon)
 
 
 def as_sides(value: object, name: str, size: int, horizon: int) -> Sides:
-    """Each (steps, size), from a Box or a list of one for each step."""
+    """Return both sides as (steps, size), from a Box or a list of one for each step."""
     if isinstance(value, Box):
         lower, upper = (_as_rows(side, name, size, horizon) for side in value.numpy())
     elif isinstance(value, list | tuple) and value and all(isinstance(b, Box) for b in value):
@@ -63,7 +63,7 @@ def as_sides(value: object, name: str, size: int, horizon: int) -> Sides:
 
 
 def as_forecast(value: Numbers, q: int, steps: int) -> Array:
-    """(steps, q) from one value (q,) or from rows of them, the last of which is held."""
+    """Return (steps, q) from one value (q,) or from rows of them, the last of which is held."""
     if not q:
         if value is not None:
             raise InvalidInputError(
@@ -89,18 +89,6 @@ def as_forecast(value: Numbers, q: int, steps: int) -> Array:
     if not math.isfinite(sum(rows[:steps].ravel().tolist())):
         check_finite(rows[:steps], "exogenous")
     return rows[:steps]
-
-
-def plain_vector(value: Numbers, size: int) -> Array | None:
-    """A copy (size,) of finite floats in an array or a list, quickly; None for all else."""
-    if type(value) is np.ndarray and value.ndim == 1:
-        value = value.tolist()
-    if type(value) is not list or len(value) != size:
-        return None
-    for entry in value:
-        if not (isinstance(entry, float) and math.isfinite(entry)):
-            return None
-    return np.array(value)
 
 
 def _has_a_row_per_step(array: Array, size: int, horizon: int) -> bool:

@@ -11,16 +11,14 @@ from nnmpc_torch.compiled.dense import dot
 from nnmpc_torch.compiled.jit import inlined, inner, kernel, view
 from nnmpc_torch.compiled.lanes import (
     LANES,
-    aligned_zeros,
     load_part,
-    padded,
     store_part,
     total,
     zero,
 )
-from nnmpc_torch.compiled.structs import Struct, variable
 from nnmpc_torch.model.dynamics import Dynamics
-from nnmpc_torch.network.packed import FRESH, Network, Trace, evaluate
+from nnmpc_torch.model.stage_function import StageFunction, advance, stage_arrays
+from nnmpc_torch.network.packed import PackedNetwork, Trace
 from nnmpc_torch.problem import ON_INPUTS, Problem
 from nnmpc_torch.support.checks import Array
 
@@ -29,21 +27,13 @@ TOLERANCE = 1e-9
 Index: TypeAlias = int | np.int64
 
 
-class Stages(Struct):
-    """`Problem`, with where x, u, the slacks and f start in y, and each row's typical size.
+class Stages(StageFunction):
+    """A `Problem` in arrays: the stage function of its N steps, with their costs and rows.
 
-    `offset` and `bias` are each stage's constant in the dynamics and, padded, in the network's
-    first layer. `unusual` says that the exogenous signals behind them leave their box.
+    `scale` is each row's typical size, and from stage `held` on the input is held.
     """
 
-    x: int
-    u: int
-    slack: int
-    f: int
     held: int
-    transition: Array
-    offset: Array
-    bias: Array
     weight: Array
     linear: Array
     reference: Array
@@ -51,29 +41,15 @@ class Stages(Struct):
     bound: Array
     kinds: NDArray[np.int64]
     scale: Array
-    unusual: bool = variable(default=False)
-
-    def set_signals(self, dynamics: Dynamics, exogenous: Array) -> None:
-        """Take the load of `dynamics`, and the exogenous signals (N, q) or (q,)."""
-        self.offset[:, self.x :] = dynamics.load + exogenous @ dynamics.E.T
-        bias = dynamics.first_bias(exogenous)
-        self.bias[:, : bias.shape[-1]] = bias
-        below, above = exogenous < dynamics.exogenous_lower, exogenous > dynamics.exogenous_upper
-        self.unusual = bool(below.any() or above.any())
 
 
 def pack(problem: Problem, dynamics: Dynamics) -> Stages:
-    """One problem in arrays, which it copies, with a zero reference."""
+    """Copy one problem into arrays, with a zero reference."""
     layout, shape = problem.layout, problem.structure
-    stages = Stages(
-        x=layout.x.start,
-        u=layout.u.start,
-        slack=layout.slack.start,
-        f=layout.f.start,
-        held=layout.held,
+    return Stages(
+        **stage_arrays(dynamics, layout.horizon, layout.memory, layout.slacks),
         transition=problem.transition.copy(),
-        offset=np.zeros((layout.horizon, layout.x.stop)),
-        bias=aligned_zeros(layout.horizon, padded(dynamics.chain.widths[1])),
+        held=layout.held,
         weight=problem.weight.copy(),
         linear=problem.linear.copy(),
         reference=np.zeros((layout.horizon + 1, layout.width)),
@@ -82,8 +58,6 @@ def pack(problem: Problem, dynamics: Dynamics) -> Stages:
         kinds=shape.kinds,
         scale=_row_sizes(problem, dynamics),
     )
-    stages.set_signals(dynamics, dynamics.exogenous)
-    return stages
 
 
 def _row_sizes(problem: Problem, dynamics: Dynamics) -> Array:
@@ -201,7 +175,7 @@ def _clip_inputs(stages: Stages, k: int, y: Array) -> None:
 
 @inner
 def roll_out(
-    network: Network,
+    network: PackedNetwork,
     stages: Stages,
     start: Array,
     guide: Array,
@@ -230,11 +204,7 @@ def roll_out(
                         y[j] += gain[k, j, i] * (y[i] - guide[k, i])
             if k < stages.held:
                 _clip_inputs(stages, k, y)
-            evaluate(network, stages.bias[k], y[stages.x :], trace, k, FRESH)
-            for j in range(len(y) - stages.f):
-                y[stages.f + j] = trace.values[k, len(network.widths) - 1, j]
-            for j in range(stages.u):
-                plan[k + 1, j] = stages.offset[k, j] + dot(stages.transition[j], y, len(y))
+            advance(network, stages, k, y, trace, plan[k + 1])
         bound, width = stages.bound[k], len(y)
         for row in range(2 * width, len(bound)):
             if bound[row] < np.inf:
@@ -269,7 +239,7 @@ def violation(stages: Stages, plan: Array) -> float:
 
 @kernel
 def replay(
-    network: Network, stages: Stages, start: Array, guide: Array, plan: Array, trace: Trace
+    network: PackedNetwork, stages: Stages, start: Array, guide: Array, plan: Array, trace: Trace
 ) -> tuple[float, float, bool]:
     """Open loop: (cost, violation, whether the plan holds)."""
     cost, worst = roll_out(network, stages, start, guide, trace.values, len(plan), plan, trace)

@@ -6,18 +6,14 @@ run over the samples of a batch.
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.model import Model
-from nnmpc_torch.support import checks
-from nnmpc_torch.support.checks import Numbers
-from nnmpc_torch.support.sets import Box, Polytope, check_box
+from nnmpc_torch.support.sets import Polytope
 
 
 class Sides(NamedTuple):
@@ -68,56 +64,8 @@ class Conditions:
     x_bounds: Sides | None = None
     u_bounds: Sides | None = None
 
-    @classmethod
-    def checked(
-        cls,
-        model: Model,
-        horizon: int,
-        constraints: Polytope | None,
-        soft: Numbers,
-        control_horizon: int | None,
-    ) -> Conditions:
-        size = model.n + model.m
-        if constraints is not None and (
-            not isinstance(constraints, Polytope) or constraints.H.shape[1] != size
-        ):
-            raise InvalidInputError(
-                f"constraints must be a Polytope(H, h) over [x, u], so with {size} columns."
-            )
-        if control_horizon is not None:
-            if checks.check_count(control_horizon, "control_horizon") > horizon:
-                raise InvalidInputError(
-                    f"control_horizon, {control_horizon}, is beyond the horizon, {horizon}. "
-                    "Shorten it."
-                )
-        copied = None if constraints is None else Polytope(constraints.H, constraints.h)
-        return cls(None, copied, _prices_of_excess(soft, model.n), control_horizon)
-
 
 def check_model(model: object) -> Model:
     if not isinstance(model, Model):
         raise InvalidInputError(f"model must be a Model; got {type(model).__name__}.")
     return model
-
-
-def check_rate_bounds(box: object, size: int) -> Box:
-    checked = check_box(box, "rate_bounds", size)
-    if (checked.lower > 0).any() or (checked.upper < 0).any():
-        raise InvalidInputError("rate_bounds must contain 0, or no input could be held.")
-    return checked
-
-
-def _prices_of_excess(soft: Numbers, states: int) -> tuple[float, ...] | None:
-    if soft is None:
-        return None
-    if not isinstance(soft, list | tuple | np.ndarray | torch.Tensor):
-        return (checks.check_positive(soft, "soft"),) * states
-    if isinstance(soft, list | tuple):
-        soft = [math.inf if entry is None else entry for entry in soft]
-    prices = checks.to_numpy(soft, "soft")
-    if prices.shape not in ((), (states,)) or not (prices > 0).all():
-        raise InvalidInputError(
-            f"soft must be a number above zero, or {states} of them, one for each state, with inf "
-            f"for a hard limit; got {prices.tolist()}."
-        )
-    return tuple(np.broadcast_to(prices, states).tolist()) if np.isfinite(prices).any() else None

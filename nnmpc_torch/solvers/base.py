@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.network import Bounds
-from nnmpc_torch.network.packed import Network
+from nnmpc_torch.network.packed import PackedNetwork
 from nnmpc_torch.problem.stages import Stages
 from nnmpc_torch.program import MixedSolver
 from nnmpc_torch.solvers.samples import Indices, Samples
@@ -28,7 +29,7 @@ class Setup:
     """
 
     dynamics: Dynamics
-    network: Network
+    network: PackedNetwork
     bounds: Bounds | None
     gap: float
     gap_floor: float
@@ -48,9 +49,9 @@ class Setup:
 
 
 class Result(NamedTuple):
-    """`plan` is the method's own stages, and `replayed` those of the true network.
+    """`plan` is the method's own stages, and `rollout` those of the true network.
 
-    Both belong to the solver, and its next solve overwrites them. With no plan, `replayed` may be
+    Both belong to the solver, and its next solve overwrites them. With no plan, `rollout` may be
     the least violating one that was found.
     """
 
@@ -58,7 +59,7 @@ class Result(NamedTuple):
     stop_reason: StopReason
     iterations: int = 0
     plan: Array | None = None
-    replayed: Array | None = None
+    rollout: Array | None = None
     objective: float | None = None
     cost: float | None = None
     violation: float | None = None
@@ -67,12 +68,31 @@ class Result(NamedTuple):
     nodes: int = 0
 
 
+class PlanBuffers(Struct):
+    """The arrays through which a loop and its solver exchange plans.
+
+    Attributes:
+        plan, rollout: as in `Result`. Before a warm solve, `plan` holds that of the step before.
+        gain: the feedback along that plan: `gain[k, j, i]` is from entry i of y to entry j.
+        feedback: the same for the loop's own gains, which steer the shifted plan.
+    """
+
+    plan: Array
+    rollout: Array
+    gain: Array
+    feedback: Array
+
+
 class Solver(ABC):
     """Holds the workspace for problems of one shape. Building it compiles its kernels."""
 
     def __init__(self, setup: Setup, stages: Stages) -> None:
         self.setup = setup
-        self.gain: Array | None = None
+
+    @property
+    @abstractmethod
+    def buffers(self) -> PlanBuffers:
+        """The solver's own arrays, which stay in place for as long as it lives."""
 
     @abstractmethod
     def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
@@ -102,12 +122,9 @@ class Solver(ABC):
     ) -> None:
         """Add to `out` for a loss's gradient by each plan, and mark those `differentiated`."""
 
-    def set_feedback(self, stages: Stages, K: Array | None, tube: Array | None = None) -> None:
-        """The gain (m, n) that extends a shifted plan, and that corrections are measured from.
+    def memory(self) -> dict[str, Any]:
+        """Return what the solver carries from one step of a loop to the next, besides the plan."""
+        return {}
 
-        `tube` is the gain that steers back to that plan after an error.
-        """
-        self.gain = None if K is None else K.copy()
-
-    def adopt(self, stages: Stages, inputs: Array, states: Array) -> None:  # noqa: B027
-        """Take another solver's plan, (N, m) and (N + 1, n), as the last one."""
+    def recall(self, memory: dict[str, Any]) -> None:  # noqa: B027
+        """Take back what `memory` returned, or any part of it."""

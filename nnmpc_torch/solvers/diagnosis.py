@@ -7,18 +7,26 @@ from dataclasses import replace
 
 import numpy as np
 
+from nnmpc_torch.compiled.jit import is_compiled
 from nnmpc_torch.problem import HARD, TERMINAL_SET, Problem
 from nnmpc_torch.problem.stages import TOLERANCE, Stages
 from nnmpc_torch.solvers.base import Setup
 from nnmpc_torch.solvers.branch_and_bound.anytime import AnytimeSolver
+from nnmpc_torch.solvers.branch_and_bound.search import branch_and_bound
 from nnmpc_torch.support.checks import Array
 
 _LONGEST_HORIZON = 128
 
 
-def broken_first_step(stages: Stages, problem: Problem, replayed: Array) -> str | None:
+def compile_kernels(setup: Setup, stages: Stages) -> None:
+    """Have the search ready, so that a loop does not wait for the compiler when a solve fails."""
+    if not is_compiled(branch_and_bound):
+        AnytimeSolver(replace(setup, max_nodes=0), stages)
+
+
+def broken_first_step(stages: Stages, problem: Problem, rollout: Array) -> str | None:
     """The name of a hard limit that the state after the first input breaks."""
-    y = replayed[1]
+    y = rollout[1]
     excess = np.concatenate([y, -y, stages.rows @ y]) - stages.bound[1]
     for row in np.flatnonzero(excess > 100 * TOLERANCE * stages.scale).tolist():
         general = row - 2 * len(y)

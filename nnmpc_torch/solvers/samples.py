@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from nnmpc_torch.compiled.dense import copy
 from nnmpc_torch.compiled.jit import inlined, inner, kernel
 from nnmpc_torch.compiled.structs import Struct
-from nnmpc_torch.network.packed import Network
+from nnmpc_torch.network.packed import PackedNetwork
 from nnmpc_torch.problem.stages import TOLERANCE, Stages, roll_out
 from nnmpc_torch.solvers.sensitivity.curvature import Curvature, differentiate
 from nnmpc_torch.solvers.sensitivity.sweeps import Gradients, own
@@ -61,7 +61,7 @@ def load(stages: Stages, samples: Samples, sample: int) -> None:
 
 @inlined
 def _take_guess(
-    network: Network, stages: Stages, work: Descent, samples: Samples, sample: int
+    network: PackedNetwork, stages: Stages, work: Descent, samples: Samples, sample: int
 ) -> int:
     """A guess may be a plan for this step or for the one before, so both readings are replayed."""
     if not len(samples.guess):
@@ -87,7 +87,7 @@ def _take_guess(
 
 @kernel
 def take_guess(
-    network: Network, stages: Stages, work: Descent, samples: Samples, sample: int
+    network: PackedNetwork, stages: Stages, work: Descent, samples: Samples, sample: int
 ) -> int:
     """The origin for this sample's descent. If that is GIVEN, `work.guide` is its guess."""
     return _take_guess(network, stages, work, samples, sample)
@@ -95,7 +95,7 @@ def take_guess(
 
 @kernel
 def descend_each(
-    network: Network, stages: Stages, work: Descent, samples: Samples, share: Indices
+    network: PackedNetwork, stages: Stages, work: Descent, samples: Samples, share: Indices
 ) -> None:
     for place in range(len(share)):
         sample = share[place]
@@ -111,7 +111,7 @@ def descend_each(
 
 @kernel
 def differentiate_each(
-    network: Network,
+    network: PackedNetwork,
     stages: Stages,
     piece: Piece,
     work: Curvature,

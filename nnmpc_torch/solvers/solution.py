@@ -4,8 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Any, NamedTuple
 
+from nnmpc_torch.problem import Layout
 from nnmpc_torch.support.checks import Array
+
+_new, _set = object.__new__, object.__setattr__
 
 
 class Status(StrEnum):
@@ -79,27 +83,63 @@ class Solution:
     model_error: Array | None = None
     error_outside: bool = False
 
+    def __getstate__(self) -> dict[str, Any]:
+        # The fields themselves, so that a pickle depends on no layout of ours.
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
-class _FromStages:
-    """A field that a solve leaves out, to be cut from its stages when it is first read.
 
-    Most loops read only `u`, and these would take a fifth of the fastest solve.
+def solution_with(fields: dict[str, Any]) -> Solution:
+    """Build one in a fraction of the time of the constructor, which sets the fields one by one.
+
+    `fields["_plan"]` may stand for the plan's arrays: it is a record and its `PlanShape`.
     """
+    solution = _new(Solution)
+    _set(solution, "__dict__", fields)
+    return solution
+
+
+class PlanShape(NamedTuple):
+    """The layout of a record: one vector that holds u, inputs, states and corrections."""
+
+    horizon: int
+    n: int
+    m: int
+    has_gain: bool  # without one, there are no corrections
+
+    @classmethod
+    def of(cls, layout: Layout, has_gain: bool = True) -> PlanShape:
+        return cls(layout.horizon, layout.n, layout.m, has_gain)
+
+    @property
+    def size(self) -> int:
+        return (2 * self.horizon + 1) * self.m + (self.horizon + 1) * self.n
+
+    def split(self, record: Array) -> dict[str, Array]:
+        """Return views of the parts after u."""
+        horizon, n, m, _ = self
+        states, corrections = (horizon + 1) * m, len(record) - horizon * m
+        return {
+            "inputs": record[m:states].reshape(horizon, m),
+            "states": record[states:corrections].reshape(horizon + 1, n),
+            "corrections": record[corrections:].reshape(horizon, m),
+        }
+
+
+class _FromRecord:
+    """A field that is cut from the record when it is first read. Most loops read only `u`."""
 
     def __init__(self, name: str) -> None:
         self._name = name
 
     def __get__(self, solution: Solution | None, _owner: type) -> Array | None:
-        if solution is None:
+        if solution is None or "_plan" not in (own := vars(solution)):
             return None
-        own = vars(solution)
-        plan, reference, gain, x, u = own["_stages"]
-        own["inputs"], own["states"], own["corrections"] = plan[:-1, u], plan[:, x], None
-        if gain is not None:
-            error = plan[:-1] - reference[:-1]
-            own["corrections"] = error[:, u] - error[:, x] @ gain.T
+        record, shape = own["_plan"]
+        own.update(shape.split(record))
+        if not shape.has_gain:
+            own["corrections"] = None
         return own[self._name]
 
 
 for _name in ("inputs", "states", "corrections"):
-    setattr(Solution, _name, _FromStages(_name))
+    setattr(Solution, _name, _FromRecord(_name))

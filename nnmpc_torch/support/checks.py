@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import difflib
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from numbers import Integral, Real
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import torch
@@ -18,6 +18,9 @@ from nnmpc_torch.support.functorch import plain
 Array: TypeAlias = NDArray[np.float64]
 # A number, a nested list, an array or a tensor.
 Numbers: TypeAlias = Any
+Built = TypeVar("Built")
+
+_FLOAT = np.dtype(float)
 
 
 def as_tensor(value: Numbers, name: str) -> torch.Tensor:
@@ -58,8 +61,23 @@ def check_last_axis(value: torch.Tensor | Array, name: str, size: int) -> None:
         raise InvalidInputError(f"{name} must have shape (..., {size}); got {tuple(value.shape)}.")
 
 
+def plain_vector(value: Numbers, size: int) -> Array | None:
+    """Quickly copy `size` finite floats from an array or a list. Return None for all else."""
+    if type(value) is np.ndarray:
+        is_plain = value.dtype is _FLOAT and value.shape == (size,)
+        return value.copy() if is_plain and math.isfinite(sum(value.tolist())) else None
+    if type(value) is not list or len(value) != size:
+        return None
+    for entry in value:
+        if not (isinstance(entry, float) and math.isfinite(entry)):
+            return None
+    return np.array(value)
+
+
 def as_vector(value: Numbers, name: str, size: int) -> Array:
-    """A finite float64 copy of shape (size,). A bare number will do where size is 1."""
+    """Return a finite float64 copy of shape (size,). A bare number will do where size is 1."""
+    if (vector := plain_vector(value, size)) is not None:
+        return vector
     vector = np.atleast_1d(to_numpy(value, name))
     check_shape(vector, name, (size,))
     check_finite(vector, name)
@@ -119,6 +137,16 @@ def check_positive(value: object, name: str, *, or_zero: bool = False) -> float:
         kind = "zero or above" if or_zero else "above zero"
         raise InvalidInputError(f"{name} must be a finite number, {kind}; got {value!r}.")
     return number
+
+
+def from_keys(build: Callable[..., Built], value: object, name: str, *keys: str) -> Built | None:
+    """Call `build` with these entries of a dict, as a config or a file holds it. None stays."""
+    if value is None:
+        return None
+    if not isinstance(value, dict) or set(value) != set(keys):
+        form = ", ".join(f"{key}: [...]" for key in keys)
+        raise InvalidInputError(f"{name} must be null or {{{form}}}; got {value!r}.")
+    return build(*(value[key] for key in keys))
 
 
 def common_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from operator import is_not
 from typing import Any
 
 import torch
@@ -13,43 +12,56 @@ _SETTINGS = (
     *("negative_slope", "min_val", "max_val", "eps"),
     *("alpha", "beta", "threshold", "approximate"),
 )
+Table = dict[str, Any]
+_data_ptr = Tensor.data_ptr
 
 
 class Watch:
     """Compares the bytes themselves: a write through `.data` or NumPy leaves no other trace."""
 
-    def __init__(self, module: nn.Module) -> None:
-        slots: list[tuple[dict[str, Any], str, Any]] = []
-        for part in module.modules():
-            held: tuple[dict[str, Any], ...] = (part._modules, part._parameters, part._buffers)
-            slots += [(table, *entry) for table in held for entry in table.items()]
-            slots += [
-                (vars(part), name, value)
-                for name, value in vars(part).items()
-                if (isinstance(value, Tensor) and not _is_derived(part, name)) or name in _SETTINGS
-            ]
-        self._tables, self._names, self._values = zip(*slots, strict=True)
-        tensors = [value for value in self._values if isinstance(value, Tensor) and value.numel()]
-        self._addresses = list(map(Tensor.data_ptr, tensors))
-        self._tensors, self._views, self._copies = tensors, [], []
-        for tensor in tensors:
+    def __init__(self, module: nn.Module, is_stale: bool = False) -> None:
+        self._module = module
+        parts = list(module.modules())
+        tables: list[Table] = [
+            table for part in parts for table in (part._modules, part._parameters, part._buffers)
+        ]
+        self._tables = [table for table in tables if table]
+        self._known_tables = None if is_stale else [dict(table) for table in self._tables]
+        self._attributes = [
+            (vars(part), name, value)
+            for part in parts
+            for name, value in vars(part).items()
+            if (isinstance(value, Tensor) and not _is_derived(part, name)) or name in _SETTINGS
+        ]
+        values = [value for table in self._tables for value in table.values()]
+        values += [value for _, _, value in self._attributes]
+        self._tensors = [value for value in values if isinstance(value, Tensor) and value.numel()]
+        self._addresses = list(map(Tensor.data_ptr, self._tensors))
+        self._views, self._copies = [], []
+        for tensor in self._tensors:
             if tensor.is_cpu and tensor.is_contiguous():
                 self._views.append(_bytes(tensor))
             else:
                 self._copies.append((tensor, tensor.detach().clone()))
         self._contents = list(map(bytearray, self._views))
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A copy cannot see its module's bytes, so it always reports a change."""
-        return vars(self) | {"_views": [], "_addresses": None}
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy watches the copy of the module.
+        return Watch, (self._module, self.changed())
 
     def changed(self) -> bool:
-        if (
-            any(map(is_not, map(dict.get, self._tables, self._names), self._values))
-            or list(map(Tensor.data_ptr, self._tensors)) != self._addresses
-            or self._contents != self._views  # in place, with no copy
-        ):
+        try:
+            # Dicts compare by identity first, and in C. Another tensor then differs or raises,
+            # unless it is a single equal number: that is compared anew at each call.
+            if self._tables != self._known_tables:
+                return True
+        except (RuntimeError, TypeError):
             return True
+        if list(map(_data_ptr, self._tensors)) != self._addresses or self._contents != self._views:
+            return True
+        for attributes, name, value in self._attributes:
+            if attributes.get(name) is not value:
+                return True
         return bool(self._copies) and not all(torch.equal(*pair) for pair in self._copies)
 
 
@@ -58,6 +70,6 @@ def _bytes(tensor: Tensor) -> Any:
 
 
 def _is_derived(part: nn.Module, name: str) -> bool:
-    """Whether a norm's or a pruning's hook makes this tensor anew at each call, from others."""
+    """Return whether a norm's or a pruning's hook makes this tensor anew at each call."""
     sources = (f"{name}_orig", f"{name}_v")
     return bool(part._forward_pre_hooks) and any(source in part._parameters for source in sources)

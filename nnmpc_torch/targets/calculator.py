@@ -4,59 +4,97 @@ from __future__ import annotations
 
 import time
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from nnmpc_torch.compiled.jit import unchecked
 from nnmpc_torch.errors import SolverError, UnreachableReferenceError
 from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.model.limits import Limits
+from nnmpc_torch.model.point import ModelPoint
 from nnmpc_torch.network.bounds.propagation import array_bounds
 from nnmpc_torch.network.encoding import add_network
 from nnmpc_torch.program import MixedSolver, Outcome, Program
 from nnmpc_torch.support.checks import Array
 from nnmpc_torch.targets.exclusion import search_boxes
-from nnmpc_torch.targets.local_search import ALIKE, NEGLIGIBLE, SteadyProblem
+from nnmpc_torch.targets.local_search import (
+    ALIKE,
+    APPROACH_FROM_POINT,
+    HOLD_FROM_POINT,
+    NEGLIGIBLE,
+    NOT_FOUND,
+    find_target,
+)
+from nnmpc_torch.targets.steady_state import SteadyProblem, Target, show
+from nnmpc_torch.targets.unmovable import unmovable_directions
+from nnmpc_torch.targets.workspace import (
+    SPARE_STARTS,
+    Region,
+    SteadySearch,
+    allocate_search,
+    input_factor,
+    output_factor,
+    region_of,
+    scattered_starts,
+)
 
+_find_target, _UNPINNED = unchecked(find_target), np.zeros(0)
 _EXACT_SECONDS = 60.0  # for each mixed-integer search
 _NEAR = 10.0  # where a limit is absent, the first such search reaches this many typical sizes
-_SPARE_GUESSES = 5  # starts of the local search, besides the centre of the box
-_SMOOTH_GUESSES = 24  # the same on a smooth network, once those have failed
+_SMOOTH_GUESSES = 24  # starts of the local search on a smooth network, once the usual ones fail
 _AT_THE_EDGE = 1e-7  # there, an output this many typical sizes short still holds the reference
 _SAME_OUTPUT = 1e-4  # outputs this many typical sizes apart are alike to an outside solver
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
-    """The state `x` (n,) and input `u` (m,) that the controller steers to, and its output `y`."""
+class TargetCalculator:
+    """Minimises `‖u‖²_Rs`. With `settle`, a reference out of reach gives way to the closest.
 
-    x: Array
-    u: Array
-    y: Array
-
-    @classmethod
-    def at(cls, dynamics: Dynamics, z: Array, output_offset: Array | None = None) -> Target:
-        """`output_offset` takes the place of the model's own."""
-        x, u = z[: dynamics.n].copy(), z[dynamics.n :].copy()
-        offset = dynamics.output_offset if output_offset is None else output_offset
-        parts = x, u, dynamics.C.dot(x) + offset
-        for part in parts:
-            part.setflags(write=False)
-        return cls(*parts)
-
-
-@dataclass(frozen=True, eq=False)
-class TargetFinder:
-    """Minimises `‖u‖²_Rs`. With `settle`, a reference out of reach gives way to the closest."""
+    The compiled local search goes first, and global searches decide what it leaves open. `region`
+    holds the `limits` for the kernel.
+    """
 
     dynamics: Dynamics
     limits: Limits
+    region: Region
     Rs: Array
     solver: MixedSolver
     settle: bool
+    search: SteadySearch
 
-    def at(self, exogenous: Array) -> TargetFinder:
-        """The same finder under other exogenous signals (q,)."""
-        return replace(self, dynamics=self.dynamics.at(exogenous)) if len(exogenous) else self
+    @classmethod
+    def of(
+        cls,
+        dynamics: Dynamics,
+        model: ModelPoint,
+        limits: Limits,
+        Rs: Array,
+        solver: MixedSolver,
+        settle: bool,
+    ) -> TargetCalculator:
+        factors = input_factor(dynamics, Rs), output_factor(dynamics)
+        search = allocate_search(dynamics, model, *factors, unmovable_directions(dynamics))
+        return cls(dynamics, limits, region_of(limits), Rs, solver, settle, search)
+
+    def under(self, disturbance: Array, signals: Array) -> TargetCalculator:
+        """Return the calculator under a disturbance of [x⁺, y], and exogenous signals (q,)."""
+        load, output_offset = np.split(disturbance, [self.dynamics.n])
+        return replace(self, dynamics=self.dynamics.disturbed(load, output_offset).at(signals))
+
+    def within(self, limits: Limits) -> TargetCalculator:
+        return replace(self, limits=limits, region=region_of(limits))
+
+    def search_locally(
+        self, reference: Array, signals: Array, disturbance: Array, attempts: int, z: Array
+    ) -> bool:
+        """Run `find_target` under these conditions, and return whether `z` is a steady state.
+
+        The arrays must be contiguous and of float64, since the kernel does not check.
+        """
+        conditions = signals, disturbance, _UNPINNED
+        found = _find_target(self.search, self.region, reference, *conditions, attempts, z)
+        return found != NOT_FOUND
 
     def find(self, reference: Array, *, exact: bool = False) -> Target:
         if exact:
@@ -73,28 +111,17 @@ class TargetFinder:
             if exact and z is not None and not outcome.bound > -np.inf:
                 raise _undecided(reference)
             if z is None:
-                z = self._closest(hold, approach, reference, outcome.infeasible)
+                z = self._closest(approach, reference, outcome.infeasible)
         return Target.at(self.dynamics, z)
 
     def nearest(self, reference: Array, near: Target) -> Target | None:
-        """By local searches alone: the reference's steady state, or else the closest, or None."""
+        """Return the reference's steady state, or else the closest, by local searches alone."""
         hold, approach = self.problems(reference)
         starts = np.vstack([np.r_[near.x, near.u], self._guesses(reference)])
         z = _best(hold, starts)
         if z is None and (z := _best(approach, starts)) is not None:
-            z = self._cheapest(hold, z)
+            z = self._cheapest(z)
         return None if z is None else Target.at(self.dynamics, z)
-
-    def scattered(self, spare: int = _SPARE_GUESSES) -> tuple[Array, Array]:
-        """The centre of the box and points around it, and how a point moves its outputs.
-
-        Adding row i of the second (p, n + m) raises output i by its typical size.
-        """
-        model, n = self.dynamics, self.dynamics.n
-        spread = np.random.default_rng(0).uniform(-1, 1, (spare, n + model.m))
-        points = model.centre + np.vstack([np.zeros(n + model.m), spread * model.scale])
-        inverse = np.linalg.pinv(model.normalised.C / model.output_scale[:, None])
-        return points, np.c_[inverse.T * model.scale[:n], np.zeros((len(model.C), model.m))]
 
     def misses(self, target: Target, reference: Array) -> bool:
         return bool(
@@ -102,31 +129,34 @@ class TargetFinder:
         )
 
     def problems(self, reference: Array) -> tuple[SteadyProblem, SteadyProblem]:
-        """To hold the reference with the least input, and to come as near to it as possible."""
-        model, sizes = self.dynamics, self.dynamics.output_scale
-        effort = np.hstack([np.zeros((model.m, model.n)), np.linalg.cholesky(self.Rs).T])
-        effort /= np.abs(effort * model.scale).max()
-        outputs = np.hstack([model.C, np.zeros((len(model.C), model.m))]) / sizes[:, None]
-        wanted = (reference - model.output_offset) / sizes
+        """Return the problems of holding the reference with the least input, and of nearing it."""
+        model, limits = self.dynamics, self.limits
+        wanted = (reference - model.output_offset) / model.output_scale
+        hold = partial(self._solve_from, reference, HOLD_FROM_POINT)
+        approach = partial(self._solve_from, reference, APPROACH_FROM_POINT)
+        effort = input_factor(model, self.Rs)
         return (
-            SteadyProblem(model, self.limits, effort, np.zeros(model.m), reference),
-            SteadyProblem(model, self.limits, outputs, wanted, None),
+            SteadyProblem(model, limits, effort, np.zeros(model.m), reference, hold),
+            SteadyProblem(model, limits, output_factor(model), wanted, None, approach),
         )
 
-    def _closest(
-        self, hold: SteadyProblem, approach: SteadyProblem, reference: Array, proved: bool
-    ) -> Array:
+    def _solve_from(self, reference: Array, attempt: int, guess: Array) -> Array | None:
+        model, z = self.dynamics, guess.copy()
+        conditions = model.exogenous.copy(), np.concatenate([model.load, model.output_offset])
+        return z if self.search_locally(reference.copy(), *conditions, attempt, z) else None
+
+    def _closest(self, approach: SteadyProblem, reference: Array, proved: bool) -> Array:
         """`proved` says that no steady state has the reference itself."""
         z, _ = self._exact(approach, reference, self._local(approach, reference))
         found = None if z is None else Target.at(self.dynamics, z)
         if not proved and (found is None or self.misses(found, reference)):
             raise _undecided(reference)
-        return self._settle_or_refuse(hold, reference, z, proved=True)
+        return self._settle_or_refuse(reference, z, proved=True)
 
     def _smooth(self, hold: SteadyProblem, approach: SteadyProblem, reference: Array) -> Array:
-        """With no mixed-integer form: more starts, and then a search over boxes."""
+        """Try more starts, and then search over boxes, as there is no mixed-integer form."""
         starts = self._guesses(reference, _SMOOTH_GUESSES)
-        if (z := _best(hold, starts[1 + _SPARE_GUESSES :])) is not None:
+        if (z := _best(hold, starts[1 + SPARE_STARTS :])) is not None:
             return z
         closest = _best(approach, starts)
         if closest is not None:
@@ -137,11 +167,9 @@ class TargetFinder:
                 return closest
         box = self.limits.finite_box(self.dynamics.centre, starts[0])
         z, proved = search_boxes(hold, box, starts[0] if closest is None else closest)
-        return self._settle_or_refuse(hold, reference, closest, proved) if z is None else z
+        return self._settle_or_refuse(reference, closest, proved) if z is None else z
 
-    def _settle_or_refuse(
-        self, hold: SteadyProblem, reference: Array, z: Array | None, proved: bool
-    ) -> Array:
+    def _settle_or_refuse(self, reference: Array, z: Array | None, proved: bool) -> Array:
         """`z` is the closest steady state that is known."""
         refusal = f"No steady state within the limits has the output {show(reference)}."
         if not proved:
@@ -155,7 +183,7 @@ class TargetFinder:
                 "with set_target(x, u)."
             )
         if self.settle:
-            return self._cheapest(hold, z)
+            return self._cheapest(z)
         closest = Target.at(self.dynamics, z).y.copy()
         binding = [self.limits.names[row] for row in np.flatnonzero(self.limits.excess(z) > -1e-6)]
         cause = f"{' and '.join(binding)} binds" if binding else "the dynamics allow no nearer one"
@@ -166,14 +194,14 @@ class TargetFinder:
             closest,
         )
 
-    def _cheapest(self, hold: SteadyProblem, z: Array) -> Array:
-        """The steady state near `z` that has its output with the least input."""
-        cheaper = replace(hold, reference=Target.at(self.dynamics, z).y).solve_from(z)
+    def _cheapest(self, z: Array) -> Array:
+        """Return the steady state near `z` that has its output with the least input."""
+        cheaper = self._solve_from(Target.at(self.dynamics, z).y, HOLD_FROM_POINT, z)
         return z if cheaper is None else cheaper
 
-    def _guesses(self, reference: Array, spare: int = _SPARE_GUESSES) -> Array:
-        """The scattered points, each moved to have the reference."""
-        model, (points, lift) = self.dynamics, self.scattered(spare)
+    def _guesses(self, reference: Array, spare: int = SPARE_STARTS) -> Array:
+        """Return the scattered points, each moved to have the reference."""
+        model, (points, lift) = self.dynamics, scattered_starts(self.dynamics, spare)
         error = reference - model.output_offset - points[:, : model.n] @ model.C.T
         return points + error / model.output_scale @ lift
 
@@ -183,7 +211,7 @@ class TargetFinder:
     def _exact(
         self, problem: SteadyProblem, reference: Array, known: Array | None
     ) -> tuple[Array | None, Outcome]:
-        """The best steady state known after the mixed-integer search, and how that ended.
+        """Return the best steady state known after the mixed-integer search, and how that ended.
 
         A solver can overlook a point in a very wide box, so a narrower one is searched first.
         """
@@ -234,7 +262,3 @@ def _undecided(reference: Array) -> SolverError:
         f"so it proves nothing about the reference {show(reference)}. Try another solver, or "
         "state a target with set_target(x, u)."
     )
-
-
-def show(vector: Array) -> str:
-    return "[" + ", ".join(f"{value:.4g}" for value in vector) + "]"

@@ -14,7 +14,7 @@ from scipy import linalg
 from nnmpc_torch.network import Chain, Layer
 from nnmpc_torch.network.bounds.propagation import array_bounds
 from nnmpc_torch.support.checks import Array
-from nnmpc_torch.targets.local_search import SteadyProblem
+from nnmpc_torch.targets.steady_state import SteadyProblem
 
 _MARGIN = 1e-9  # a box goes only if it misses by this many typical sizes
 _RANK = 1e-13  # a singular value below this share of the largest counts as zero

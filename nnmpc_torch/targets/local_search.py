@@ -1,187 +1,197 @@
-"""A local search along the model's steady states.
+"""The local search along the steady states.
 
-`control/kernels/steady.py` is the same search, compiled, for targets that move. This one serves a
-controller's first target, which must not wait for a compiler, and the global searches.
+It either *holds* the reference with the least input, or *approaches* it as closely as it can. Each
+step goes along the linearised steady states, and Newton's method brings it back to the true ones.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
-import daqp
 import numpy as np
 
-from nnmpc_torch.model.dynamics import Dynamics
-from nnmpc_torch.model.limits import Limits
+from nnmpc_torch.compiled.dense import clear, copy, dot
+from nnmpc_torch.compiled.jit import inlined, inner, kernel
+from nnmpc_torch.compiled.matrices import accumulate, transform
+from nnmpc_torch.model.point import first_kink, place_under
 from nnmpc_torch.support.checks import Array
+from nnmpc_torch.targets.newton import clip_to_box, largest, newton_equations, restore
+from nnmpc_torch.targets.projection import project
+from nnmpc_torch.targets.workspace import Objective, Region, SteadySearch
 
-# Lengths are in typical sizes.
-TOLERANCE = 1e-11  # of a steady state's residual, and of its limits
-ROUNDING = 1e-14  # of the point's own size, which the residual may have besides
-RANK = 1e-10  # a direction of the Jacobian that is this much weaker than the strongest is absent
-RIDGE = 1e-8  # makes a Hessian of size 1 definite
-MOST_NEWTON_STEPS, HALVINGS = 40, 8  # towards a steady state, and of each such step
-DECREASE = 1e-3  # the least fraction of the squared residual that a whole Newton step removes
-MOST_DESCENTS = 50  # steps along the steady states
-SHRINK, LEAST_STEP = 3.0, 1e-7  # such a step is divided by the first while it exceeds the second
-MOST_WALKS = 8  # times that it is instead kept to one linear piece of the network
-OVERSHOOT = 1e-8  # which it leaves by this much of a neuron's size, to see the next piece
-SETTLED = 1e-6  # if a step so kept is this short and saves nothing, the optimum is on a kink
-LEAST_GAIN = 1e-10  # the fraction of the cost that a step must save
+# The attempts of `find_target`, in the order in which it makes them. They combine by `|`.
+HOLD_FROM_POINT, APPROACH_FROM_POINT, HOLD_FROM_STARTS, APPROACH_FROM_STARTS = 1, 2, 4, 8
+HOLDING = HOLD_FROM_POINT | HOLD_FROM_STARTS
+FROM_POINT = HOLD_FROM_POINT | APPROACH_FROM_POINT
+FROM_STARTS = HOLD_FROM_STARTS | APPROACH_FROM_STARTS
+NEWTON_ONLY = 16  # stands alone: it holds the reference, with no regard for the input
+NOT_FOUND = 0
+
 ALIKE, NEGLIGIBLE = 1e-9, 1e-18  # costs this close, relatively or absolutely, are equal
-_EQUALITY = 5  # DAQP's code for a row that is always active
+# Lengths are in typical sizes.
+_MOST_DESCENTS = 50  # steps along the steady states
+_SHRINK, _LEAST_STEP = 3.0, 1e-7  # a step is divided by the first while it exceeds the second
+_MOST_WALKS = 8  # times that it is instead kept to one linear region of the network
+_OVERSHOOT = 1e-8  # which it leaves by this much of a neuron's size, to see the next region
+_SETTLED = 1e-6  # if a step so kept is this short and saves nothing, the optimum is on a kink
+_LEAST_GAIN = 1e-10  # the fraction of the cost that a step must save
 
 
-@dataclass(frozen=True, eq=False)
-class SteadyProblem:
-    """Minimise `‖factor z − goal‖²` over steady states `z = [x, u]` within the limits.
+@inner
+def _cost(search: SteadySearch, objective: Objective, point: Array) -> float:
+    """Return the objective at `point`, and leave `goal − factor point` in `error`."""
+    error, count = search.error, len(objective.goal)
+    for i in range(count):
+        error[i] = objective.goal[i] - dot(objective.factor[i], point, len(search.root))
+    return dot(error, error, count)
 
-    Where `reference` is given, the output must equal it.
-    """
 
-    dynamics: Dynamics
-    limits: Limits
-    factor: Array
-    goal: Array
-    reference: Array | None
+@inner
+def _descent_step(search: SteadySearch, region: Region, objective: Objective, rows: int) -> bool:
+    """Put the best step along the linearised steady states into `qp.step`, within `rows` rows."""
+    qp, wanted = search.qp, search.wanted[: search.rank]
+    clear(wanted)
+    transform(search.error, objective.pull, len(objective.goal), len(search.root), qp.free)
+    return project(
+        qp, objective.root, search.equations.basis, wanted, region.rows[:rows], region.room
+    )
 
-    def cost(self, z: Array) -> float:
-        return float(np.sum((self.factor @ z - self.goal) ** 2))
 
-    def quadratic(self) -> tuple[Array, Array, float]:
-        """Over `z / scale`: the factor, the Hessian divided by its size, and that size."""
-        scaled = self.factor * self.limits.scale
-        hessian = scaled.T @ scaled
-        size = max(float(hessian.max()), 1e-300)
-        return scaled, hessian / size + RIDGE * np.eye(len(hessian)), size
+@inlined
+def _keep_to_linear_region(
+    search: SteadySearch, region: Region, objective: Objective, point: Array
+) -> bool:
+    """Bound `qp.step` by the kinks that it crosses, one by one. Return whether that was done."""
+    model, z = search.model, search.z
+    for rows in range(len(region.levels), len(region.rows)):
+        for j in range(len(model.scale)):
+            z[j] = (point[j] + search.qp.step[j]) * model.scale[j]
+        distance = first_kink(model, z, 2 * _OVERSHOOT, region.rows[rows])
+        if distance < 0.0:
+            return rows > len(region.levels)
+        region.room[rows] = distance + _OVERSHOOT
+        if not _descent_step(search, region, objective, rows + 1):
+            break
+    return False
 
-    def solve_from(self, guess: Array) -> Array | None:
-        """A local optimum, or None if Newton's method reaches no steady state from `guess`."""
-        z = self._restore(guess)
-        if z is None:
-            return None
-        scaled, hessian, size = self.quadratic()
-        walks = 0
-        for _ in range(MOST_DESCENTS):
-            basis, _ = self._linearise(z, np.zeros(len(self._row_scale())))
-            if len(basis) == len(z):
-                break
-            gradient = scaled.T @ (self.factor @ z - self.goal) / size
-            step = self._step(z, hessian, gradient, basis, np.zeros(len(basis)))
-            if step is None or self._reach(step) <= LEAST_STEP:
-                break
-            better = self._tried(z, step)
-            if better is None and walks < MOST_WALKS:
-                piece = self._piece(z)
-                if (piece[0] @ (step / self.limits.scale) > piece[1] + OVERSHOOT).any():
-                    walks += 1
-                    kept = self._step(z, hessian, gradient, basis, np.zeros(len(basis)), piece)
-                    better = None if kept is None else self._tried(z, kept)
-                    if better is None and kept is not None and self._reach(kept) <= SETTLED:
-                        break
-            while better is None and self._reach(step := step / SHRINK) > LEAST_STEP:
-                better = self._tried(z, step)
-            if better is None:
-                break
-            z = better
-        return z
 
-    def _reach(self, step: Array) -> float:
-        return float(np.abs(step / self.limits.scale).max())
+@inner
+def _try(
+    search: SteadySearch,
+    region: Region,
+    objective: Objective,
+    count: int,
+    point: Array,
+    length: float,
+    step: Array,
+) -> bool:
+    """Take the step if it saves cost once it is brought back to the steady states."""
+    candidate, cost = search.candidate, _cost(search, objective, point)
+    copy(candidate, point)
+    accumulate(candidate, length, step, len(search.root))
+    if restore(search, region, candidate, count) and (
+        _cost(search, objective, candidate) < cost * (1 - _LEAST_GAIN)
+    ):
+        copy(point, candidate)
+        return True
+    return False
 
-    def _tried(self, z: Array, step: Array) -> Array | None:
-        """Past a kink the step leaves the steady states, so it is brought back and then judged."""
-        trial = self._restore(z + step)
-        saves = trial is not None and self.cost(trial) < self.cost(z) * (1 - LEAST_GAIN)
-        return trial if saves else None
 
-    def _piece(self, z: Array) -> tuple[Array, Array]:
-        """`rows step ≤ room` keeps each ReLU on its side of the kink, for a scaled step."""
-        rows, room, slopes = [np.zeros((0, len(z)))], [np.zeros(0)], np.diag(self.limits.scale)
-        for layer, sizes in zip(
-            self.dynamics.chain.hidden, self.dynamics.neuron_scales, strict=False
-        ):
-            pre, slopes = layer.affine(z), layer.weight @ slopes
-            sided = np.flatnonzero(pre[: layer.activations.kinked])
-            side = np.sign(pre[sided]) / (sizes[sided] + 1e-300)
-            rows.append(-side[:, None] * slopes[sided])
-            room.append(side * pre[sided] + OVERSHOOT)
-            z, slopes = layer.activations(pre), layer.activations.slopes(pre)[:, None] * slopes
-        return np.vstack(rows), np.concatenate(room)
-
-    def _restore(self, z: Array) -> Array | None:
-        limits, identity = self.limits, np.eye(len(z))
-        z = np.clip(z, limits.lower, limits.upper)
-        residual = self._residual(z)
-        for _ in range(MOST_NEWTON_STEPS):
-            inside = limits.excess(z).max() <= TOLERANCE
-            rounding = ROUNDING * np.abs(z / limits.scale).max()
-            if inside and np.abs(residual).max() <= TOLERANCE + rounding:
-                return z
-            basis, wanted = self._linearise(z, residual)
-            step = self._step(z, identity, np.zeros(len(z)), basis, wanted)
-            if step is None:  # the limits forbid the Newton step: come as near as they allow
-                nearest = basis.T @ basis + RIDGE * identity, -basis.T @ wanted
-                step = self._step(z, *nearest, basis[:0], wanted[:0])
-            if step is None:
-                return None
-            for length in 0.5 ** np.arange(HALVINGS):
-                trial = np.clip(z + length * step, limits.lower, limits.upper)
-                left = self._residual(trial)
-                if not inside or left @ left < (1 - DECREASE * length) * (residual @ residual):
+@inner
+def _descend(search: SteadySearch, region: Region, holding: bool, point: Array) -> float:
+    """Move `point` to a local optimum, and return its cost: infinity if none is found."""
+    objective, step = search.hold if holding else search.approach, search.qp.step
+    size, count = len(search.root), search.model.u
+    if holding:
+        count += len(search.output_scale)
+    if not restore(search, region, point, count):
+        return np.inf
+    walks, direction = 0 if search.has_kinks else _MOST_WALKS, search.direction[: len(step)]
+    for _ in range(_MOST_DESCENTS):
+        if search.rank < size:
+            newton_equations(search, count)
+        _cost(search, objective, point)
+        if search.rank == size or not _descent_step(search, region, objective, len(region.levels)):
+            break
+        copy(direction, step)
+        length, reach = 1.0, largest(step, size)
+        if reach <= _LEAST_STEP:
+            break
+        has_moved = _try(search, region, objective, count, point, length, direction)
+        if not has_moved and walks < _MOST_WALKS:
+            restore(search, region, point, count)  # the trial has left its own values behind
+            newton_equations(search, count)
+            _cost(search, objective, point)
+            copy(step, direction)
+            if _keep_to_linear_region(search, region, objective, point):
+                walks, is_short = walks + 1, largest(step, size) <= _SETTLED
+                has_moved = _try(search, region, objective, count, point, length, step)
+                if is_short and not has_moved:
                     break
-            else:
-                return None
-            z, residual = trial, left
-        return None
+        while not has_moved and length / _SHRINK * reach > _LEAST_STEP:
+            length /= _SHRINK
+            has_moved = _try(search, region, objective, count, point, length, direction)
+        if not has_moved:
+            break
+    return _cost(search, objective, point)
 
-    def _row_scale(self) -> Array:
-        states = self.limits.scale[: self.dynamics.n]
-        if self.reference is None:
-            return states
-        return np.concatenate([states, self.dynamics.output_scale])
 
-    def _residual(self, z: Array) -> Array:
-        model = self.dynamics
-        x, u = z[: model.n], z[model.n :]
-        parts = [model.step(x, u) - x]
-        if self.reference is not None:
-            parts.append(model.C @ x + model.output_offset - self.reference)
-        return np.concatenate(parts) / self._row_scale()
+@inner
+def _start(search: SteadySearch, place: int, z: Array, warm: bool, point: Array) -> None:
+    size = len(search.root)
+    for j in range(size):
+        point[j] = z[j] / search.model.scale[j] if warm else search.starts[place, j]
+    if not warm:
+        _cost(search, search.approach, point)
+        transform(search.error, search.lift, len(search.lift), size, search.row)
+        accumulate(point, 1.0, search.row, size)
 
-    def _linearise(self, z: Array, residual: Array) -> tuple[Array, Array]:
-        """Newton's equations on the scaled step, as independent orthonormal rows."""
-        model = self.dynamics
-        A, B = model.linearise(z[: model.n], z[model.n :])
-        jacobian = np.hstack([A - np.eye(model.n), B])
-        if self.reference is not None:
-            outputs = np.hstack([model.C, np.zeros((len(model.C), model.m))])
-            jacobian = np.vstack([jacobian, outputs])
-        jacobian = jacobian * self.limits.scale / self._row_scale()[:, None]
-        left, values, right = np.linalg.svd(jacobian, full_matrices=False)
-        kept = values > RANK * values[0]
-        return right[kept], -(left.T @ residual)[kept] / values[kept]
 
-    def _step(
-        self,
-        z: Array,
-        hessian: Array,
-        gradient: Array,
-        basis: Array,
-        wanted: Array,
-        piece: tuple[Array, Array] | None = None,
-    ) -> Array | None:
-        limits = self.limits
-        rows = limits.H * limits.scale
-        size = np.maximum(np.abs(rows).sum(axis=1), 1e-300)
-        rows, room = rows / size[:, None], -limits.excess(z)
-        if piece is not None:
-            rows, room = np.vstack([rows, piece[0]]), np.r_[room, piece[1]]
-        upper = np.concatenate([wanted, room])
-        lower = np.concatenate([wanted, np.full(len(rows), -1e30)])
-        sense = np.array([_EQUALITY] * len(wanted) + [0] * len(rows), dtype=np.intc)
-        matrix = np.vstack([basis, rows])
-        step, _, flag, _ = daqp.solve(
-            hessian, gradient, matrix, upper, lower, sense, primal_tol=TOLERANCE / 10
-        )
-        return step * limits.scale if flag > 0 and np.isfinite(step).all() else None
+@inlined
+def _best(search: SteadySearch, region: Region, holding: bool, warm: bool, z: Array) -> bool:
+    """Search from `z` if `warm`, and else from every start. Among equals, the first one wins."""
+    count, least = 1 if warm else len(search.starts), np.inf
+    for i in range(count):
+        _start(search, i, z, warm, search.found[i])
+        search.costs[i] = _descend(search, region, holding, search.found[i])
+        least = min(least, search.costs[i])
+    for i in range(count if least < np.inf else 0):
+        if search.costs[i] <= least * (1 + ALIKE) + NEGLIGIBLE:
+            clip_to_box(search, region, search.found[i], z)
+            return True
+    return False
+
+
+@kernel
+def find_target(
+    search: SteadySearch,
+    region: Region,
+    reference: Array,
+    signals: Array,
+    disturbance: Array,
+    pinned_at: Array,
+    attempts: int,
+    z: Array,
+) -> int:
+    """Put a steady state [x, u] into `z`, and return the attempt that found it, or NOT_FOUND.
+
+    `disturbance` is added to [x⁺, y]. `pinned_at` is where the state stands in each unmovable
+    direction, or is empty if that is not known. If no attempt succeeds, a `z` that was given as a
+    start stays, and any other becomes the first of the search's own starts.
+    """
+    n = search.model.u
+    place_under(search.model, signals, disturbance)
+    copy(search.pinned_at[: len(pinned_at)], pinned_at)
+    search.pinned = len(pinned_at)
+    for i in range(len(reference)):
+        search.approach.goal[i] = (reference[i] - disturbance[n + i]) / search.output_scale[i]
+    for place in range(4):
+        attempt = attempts & (1 << place)
+        holding, warm = (attempt & HOLDING) != 0, (attempt & FROM_POINT) != 0
+        if attempt and _best(search, region, holding, warm, z):
+            return attempt
+    if attempts & FROM_POINT:
+        return NOT_FOUND
+    point, is_newton = search.candidate, attempts == NEWTON_ONLY
+    _start(search, 0, z, is_newton, point)
+    is_steady = is_newton and restore(search, region, point, n + len(reference))
+    clip_to_box(search, region, point, z)
+    return NEWTON_ONLY if is_steady else NOT_FOUND

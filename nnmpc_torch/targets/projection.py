@@ -3,7 +3,7 @@
     minimise |v|² over step = free + v root,  with  equations step = wanted,  rows step ≤ room
 
 `root` is the inverse square root of the Hessian. The method is Goldfarb and Idnani's, as in
-`solvers/kernels/active_set.py`, but without stages and with no bound to prove.
+`solvers/qp/active_set.py`, but without stages and with no bound to prove.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""What the controller is asked to track, and the steady states that first answer it.
+"""What a controller is asked to track, and the steady states that first answer it.
 
 Here a target is a point `[x, u]`, and a disturbance is one vector: what is added to `[x⁺, y]`.
 """
@@ -12,17 +12,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnmpc_torch.controller.data import Basis
 from nnmpc_torch.errors import UnreachableReferenceError
 from nnmpc_torch.support.checks import Array
-from nnmpc_torch.targets.calculator import Target, show
-from nnmpc_torch.targets.horizon import CLOSEST, FOLLOWED, HOLDING
+from nnmpc_torch.targets.calculator import TargetCalculator
+from nnmpc_torch.targets.local_search import FROM_POINT, FROM_STARTS, HOLD_FROM_STARTS
+from nnmpc_torch.targets.steady_state import Target, show
 
 
-class Goal(NamedTuple):
+class Schedule(NamedTuple):
     """Step k asks for `rows[order[k]]`, and the last step's row is held.
 
-    The rows are distinct references (p,) or, if `stated`, targets [x, u].
+    The rows are distinct references (p,) or, if `stated`, targets [x, u]. `exact` asks for a
+    global search for their steady states.
     """
 
     rows: Array
@@ -31,7 +32,7 @@ class Goal(NamedTuple):
     exact: bool
 
     @classmethod
-    def of(cls, steps: Array, *, stated: bool = False, exact: bool = False) -> Goal:
+    def of(cls, steps: Array, *, stated: bool = False, exact: bool = False) -> Schedule:
         if len(steps) == 1:
             return cls(steps, np.zeros(1, np.int64), stated, bool(exact))
         rows, order = np.unique(steps, axis=0, return_inverse=True)
@@ -41,85 +42,97 @@ class Goal(NamedTuple):
         return self.order.item(min(step, len(self.order) - 1))
 
     def signals(self, forecast: Array) -> Array:
-        """For each row, the forecast's value at the first step that asks for it."""
+        """Return, for each row, the forecast's value at the first step that asks for it."""
         if len(self.rows) == 1:
-            return forecast[:1]
+            return forecast[:1].copy()
         first = np.unique(self.order, return_index=True)[1]
         return forecast[np.minimum(first, len(forecast) - 1)]
 
 
-class Anchors(NamedTuple):
-    """Each row's target within the model's own limits. The loop's searches start from them.
+class ScheduleTargets(NamedTuple):
+    """A target for each row of a schedule, under one `disturbance` and its own row of `signals`.
 
-    The `points` hold under the `disturbance`, and each under its row of `signals` (rows, q).
+    Attributes:
+        steady_states: the targets within the model's own limits, (rows, n + m).
+        points: the same, moved into the limits that `update` and a tube leave.
+        compromise: a warning, if those limits keep a reference from being held.
+        stranded: whether a point is left outside them.
     """
 
-    goal: Goal
+    schedule: Schedule
     disturbance: Array
     signals: Array
+    steady_states: Array
     points: Array
+    compromise: str | None = None
+    stranded: bool = False
 
     @classmethod
-    def found(
-        cls, goal: Goal, basis: Basis, disturbance: Array, forecast: Array, strict: bool
-    ) -> Anchors:
-        """With `strict`, a reference out of reach raises, unless the tuning lets it settle."""
-        signals = goal.signals(forecast)
-        if goal.stated:
-            return cls(goal, disturbance, signals, goal.rows)
-        points = np.empty((len(signals), len(basis.dynamics.scale)))
-        for row in range(len(points)):
-            given = goal.rows[row], signals[row], disturbance
-            _find(basis, *given, goal.exact, strict, points[row])
-        return cls(goal, disturbance, signals, points)
-
-    def followed(self, basis: Basis, disturbance: Array, signals: Array, near: Array) -> Anchors:
-        """Under other conditions, by local searches from `near`."""
-        points, mover = near.copy(), basis.mover
-        if not self.goal.stated:
-            mover.engage()
-            for reference, d, z in zip(self.goal.rows, signals, points, strict=True):
-                mover.find(reference, d, disturbance, FOLLOWED, z)
-        return Anchors(self.goal, disturbance, signals, points)
-
-    def rescued(
-        self, basis: Basis, disturbance: Array, signals: Array, near: Array
-    ) -> tuple[Anchors, str | None]:
-        """On a changed model that refused the goal: the closest targets, and one that misses."""
-        inside = basis.finder(disturbance, basis.own_limits.narrowed(basis.room))
-        points, compromise = near.copy(), None
-        for reference, d, z in zip(self.goal.rows, signals, points, strict=True):
-            if self.goal.stated:
-                break
-            last = Target.at(inside.dynamics, z)
-            target = inside.at(d).nearest(reference, last) or last
-            z[:] = np.r_[target.x, target.u]
-            if compromise is None and inside.misses(target, reference):
-                compromise = f"The loop tracks {show(target.y)} in place of {show(reference)}."
-        return Anchors(self.goal, disturbance, signals, points), compromise
-
-    def hold_under(self, disturbance: Array) -> bool:
-        return disturbance.tolist() == self.disturbance.tolist()
+    def at(
+        cls, schedule: Schedule, disturbance: Array, signals: Array, steady_states: Array
+    ) -> ScheduleTargets:
+        return cls(schedule, disturbance.copy(), signals, steady_states, steady_states)
 
 
-def _find(
-    basis: Basis,
-    reference: Array,
-    signals: Array,
+def find_targets(
+    calculator: TargetCalculator,
+    schedule: Schedule,
     disturbance: Array,
-    exact: bool,
+    forecast: Array,
     strict: bool,
-    z: Array,
-) -> None:
-    """Put a reference's target into `z`. What the compiled search leaves open goes to `design/`."""
-    mover = basis.mover
-    if not strict:
-        mover.engage()
-    if mover.engaged:
-        is_found = mover.find(reference, signals, disturbance, HOLDING if strict else CLOSEST, z)
-        if not exact and (is_found or not strict):
-            return
-    finder = basis.finder(disturbance, basis.own_limits).at(signals)
-    with suppress(*() if strict else (UnreachableReferenceError,)):
-        target = (finder if strict else replace(finder, settle=True)).find(reference, exact=exact)
-        z[:] = np.r_[target.x, target.u]
+) -> ScheduleTargets:
+    """With `strict`, a reference out of reach raises, unless the calculator lets it settle."""
+    signals = schedule.signals(forecast)
+    if schedule.stated:
+        return ScheduleTargets.at(schedule, disturbance, signals, schedule.rows)
+    points = np.empty((len(signals), len(calculator.dynamics.scale)))
+    attempts = HOLD_FROM_STARTS if strict else FROM_STARTS
+    for row in range(len(points)):
+        reference, z = schedule.rows[row], points[row]
+        is_found = calculator.search_locally(reference, signals[row], disturbance, attempts, z)
+        if strict and (schedule.exact or not is_found):
+            target = calculator.under(disturbance, signals[row]).find(
+                reference, exact=schedule.exact
+            )
+            z[:] = np.r_[target.x, target.u]
+        elif schedule.exact:
+            lenient = replace(calculator.under(disturbance, signals[row]), settle=True)
+            with suppress(UnreachableReferenceError):  # what the local search found then stands
+                target = lenient.find(reference, exact=True)
+                z[:] = np.r_[target.x, target.u]
+    return ScheduleTargets.at(schedule, disturbance, signals, points)
+
+
+def follow_targets(
+    calculator: TargetCalculator,
+    schedule: Schedule,
+    disturbance: Array,
+    signals: Array,
+    near: Array,
+) -> ScheduleTargets:
+    """Find the targets under other conditions, by local searches from the points `near`."""
+    points = near.copy()
+    if not schedule.stated:
+        for reference, d, z in zip(schedule.rows, signals, points, strict=True):
+            calculator.search_locally(reference, d, disturbance, FROM_POINT | FROM_STARTS, z)
+    return ScheduleTargets.at(schedule, disturbance, signals, points)
+
+
+def closest_targets(
+    calculator: TargetCalculator,
+    schedule: Schedule,
+    disturbance: Array,
+    signals: Array,
+    near: Array,
+) -> tuple[ScheduleTargets, str | None]:
+    """Find the closest targets to a schedule that was refused, and name the first that misses."""
+    points, compromise = near.copy(), None
+    if not schedule.stated:
+        for reference, d, z in zip(schedule.rows, signals, points, strict=True):
+            own = calculator.under(disturbance, d)
+            last = Target.at(own.dynamics, z)
+            target = own.nearest(reference, last) or last
+            z[:] = np.r_[target.x, target.u]
+            if compromise is None and own.misses(target, reference):
+                compromise = f"The loop tracks {show(target.y)} in place of {show(reference)}."
+    return ScheduleTargets.at(schedule, disturbance, signals, points), compromise

@@ -9,17 +9,16 @@ from typing import Any
 import numpy as np
 
 from nnmpc_torch.app.config import settings
-from nnmpc_torch.app.config.keys import known_keys
 from nnmpc_torch.app.config.settings import Config, as_list
 from nnmpc_torch.app.log_reading import columns
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.network import Bounds
 from nnmpc_torch.network.bounds.neurons import METHODS
-from nnmpc_torch.problem.per_step import as_prices, as_sides, as_weights
-from nnmpc_torch.solvers.methods import Method
+from nnmpc_torch.problem.options import Context
+from nnmpc_torch.problem.spec import OPTIONS, read_options
 from nnmpc_torch.support import checks
 from nnmpc_torch.support.checks import as_vector, check_choice, check_count, check_positive
-from nnmpc_torch.support.sets import Box, check_box
+from nnmpc_torch.support.sets import Box, Polytope
 
 Rules = dict[str, Callable[[Any, str], object]]  # for each key, a check of (value, full name)
 
@@ -56,7 +55,7 @@ def check_options(command: str, config: Config) -> None:
     _check_evaluation(config, sizes)
     if config["reference"] is not None:
         settings.schedule(config["reference"], "reference", sizes.p, 1)
-    if pair := settings.from_keys(lambda *pair: pair, config["target"], "target", "x", "u"):
+    if pair := checks.from_keys(lambda *pair: pair, config["target"], "target", "x", "u"):
         as_vector(pair[0], "target.x", sizes.states(pair[0]))
         if pair[1] is not None:
             as_vector(pair[1], "target.u", sizes.m)
@@ -77,82 +76,37 @@ def _plant_sizes(config: Config) -> _Sizes:
 
 
 def _check_controller(given: Config, sizes: _Sizes) -> None:
-    _apply({"horizon": check_count, "control_horizon": check_count}, given, "mpc.")
-    horizon, free = given["horizon"], given["control_horizon"]
-    if isinstance(horizon, int) and isinstance(free, int) and free > horizon:
-        raise InvalidInputError(
-            f"mpc.control_horizon, {free}, is beyond the horizon, {horizon}. Shorten it."
-        )
+    """Apply each option's own check. A size that training decides is taken from the value."""
+    chosen = {name: value for name, value in given.items() if value not in (None, "auto")}
+    context = Context(sizes.n or 1, sizes.m, 1, sizes.q, horizon=1, method="")
+    for name in ("horizon", "method"):
+        value = chosen.pop(name, OPTIONS[name].default)
+        context = context._replace(**{name: OPTIONS[name].checked(value, f"mpc.{name}", context)})
+    for name, value in read_options(chosen, "mpc.").items():
+        width = _width(value)
+        own = context._replace(s=width)
+        if sizes.n is None:
+            own = own._replace(n=max(width - sizes.m, 1) if isinstance(value, Polytope) else width)
+        if given["horizon"] == "auto":  # a count of steps may be any, and an array has no rows
+            own = own._replace(horizon=value if name == "control_horizon" else 1)
+        try:
+            OPTIONS[name].checked(value, f"mpc.{name}", own)
+        except InvalidInputError as error:
+            if given["horizon"] != "auto":
+                raise
+            remedy = "For a value at each step, set mpc.horizon too."
+            raise InvalidInputError(f"{error} {remedy}") from error
 
-    def per_step(check: Callable[..., object], size: int | None) -> Callable[[Any, str], object]:
-        def rule(value: Any, name: str) -> object:
-            if isinstance(horizon, int):
-                return check(value, name, size or sizes.states(value), horizon)
-            try:
-                return check(value, name, size or sizes.states(value), 1)
-            except InvalidInputError as error:
-                remedy = "For a value at each step, set mpc.horizon too."
-                raise InvalidInputError(f"{error} {remedy}") from error
 
-        return rule
-
-    def terminal_weight(value: Any, name: str) -> object:
-        if isinstance(value, str):
-            return check_choice(value, name, ("local", "nominal"))
-        return checks.as_weight(value, name, sizes.states(value))
-
-    def rates(value: Any, name: str) -> None:
-        box = settings.box(value, name)
-        assert box is not None
-        steps = horizon if isinstance(horizon, int) else len(box.lower)
-        sides = as_sides(box, name, sizes.m, steps)
-        if (sides.lower > 0).any() or (sides.upper < 0).any():
-            raise InvalidInputError(f"{name} must contain 0, or no input could be held.")
-
-    def rows(value: Any, name: str) -> None:
-        region = settings.polytope(value, name)
-        if region is not None and sizes.n and region.H.shape[1] != sizes.n + sizes.m:
-            raise InvalidInputError(f"{name} is over [x, u], so has {sizes.n + sizes.m} columns.")
-
-    def soft(value: Any, name: str) -> None:
-        for price in as_list(value):
-            if price is not None and price != np.inf:
-                check_positive(price, name)
-        if sizes.n and isinstance(value, list) and len(value) != sizes.n:
-            raise InvalidInputError(f"{name} must be a number, or {sizes.n}: one for each state.")
-
-    def errors(value: Any, name: str) -> None:
-        if isinstance(box := settings.uncertainty(value, name), Box):
-            check_box(box, name, sizes.n or box.size, finite=True)
-
-    rules: Rules = {
-        "Q": per_step(as_weights, None),
-        "R": per_step(as_weights, sizes.m),
-        "rate_weight": per_step(as_weights, sizes.m),
-        "x_cost": per_step(as_prices, None),
-        "u_cost": per_step(as_prices, sizes.m),
-        "P": terminal_weight,
-        "phi": lambda value, name: checks.check_finite(checks.to_numpy(value, name), name),
-        "Rs": lambda value, name: checks.as_weight(value, name, sizes.m, definite=True),
-        "terminal": _one_of("none", "local", "global"),
-        "unreachable": _one_of("raise", "closest"),
-        "time_limit": _not_negative,
-        "rate_bounds": rates,
-        "constraints": rows,
-        "soft": soft,
-        "uncertainty": errors,
-    }
-    _apply(rules, given, "mpc.")
-    if sizes.q and given["terminal"] not in ("none", "auto"):
-        raise InvalidInputError("A model with exogenous signals needs mpc.terminal=none.")
-    chosen = known_keys()["mpc"] | {key: value for key, value in given.items() if value != "auto"}
-    keys = "gap", "gap_floor", "max_nodes", "solver", "max_iterations"
-    try:
-        Method.checked(
-            chosen["method"], chosen["bounds"] or "crown", *(chosen[key] for key in keys)
-        )
-    except InvalidInputError as error:
-        raise InvalidInputError(f"In mpc: {error}") from error
+def _width(value: object) -> int:
+    """Return the length of the value's last axis, or 1 if it has none."""
+    if isinstance(value, Box):
+        return value.size
+    if isinstance(value, Polytope):
+        return value.H.shape[1]
+    while isinstance(value, list) and value and isinstance(value[0], list):
+        value = value[0]
+    return max(len(value), 1) if isinstance(value, list) else 1
 
 
 def _check_evaluation(config: Config, sizes: _Sizes) -> None:

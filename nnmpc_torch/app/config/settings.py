@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -14,32 +13,14 @@ from torch import Tensor
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.model import Model
 from nnmpc_torch.plants import Outlook, Plant
-from nnmpc_torch.support.checks import Array, as_vector, check_choice, check_finite, to_numpy
-from nnmpc_torch.support.sets import Box, Polytope
+from nnmpc_torch.support.checks import Array, as_vector, check_finite, from_keys, to_numpy
+from nnmpc_torch.support.sets import Box
 
 Config: TypeAlias = dict[str, Any]
-Built = TypeVar("Built")
-
-
-def from_keys(build: Callable[..., Built], value: Any, name: str, *keys: str) -> Built | None:
-    if value is None:
-        return None
-    if not isinstance(value, dict) or set(value) != set(keys):
-        form = ", ".join(f"{key}: [...]" for key in keys)
-        raise InvalidInputError(f"{name} must be null or {{{form}}}; got {value!r}.")
-    return build(*(value[key] for key in keys))
 
 
 def box(value: Any, name: str) -> Box | None:
     return from_keys(Box, value, name, "lower", "upper")
-
-
-def uncertainty(value: Any, name: str) -> Box | str | None:
-    return check_choice(value, name, ("model",)) if isinstance(value, str) else box(value, name)
-
-
-def polytope(value: Any, name: str) -> Polytope | None:
-    return from_keys(Polytope, value, name, "H", "h")
 
 
 def flag(value: Any, name: str) -> bool:

@@ -19,7 +19,7 @@ from nnmpc_torch.program import LinearSolver, Program
 from nnmpc_torch.support import checks
 from nnmpc_torch.support.checks import Array, Numbers
 from nnmpc_torch.support.sets import Box, Polytope
-from nnmpc_torch.targets.calculator import Target
+from nnmpc_torch.targets.steady_state import Target
 
 # How far a state may land outside, relative to the set's width in that direction.
 _TOLERANCE = 1e-6
@@ -73,7 +73,9 @@ def check_invariance(
         raise InvalidInputError(f"region must be a Polytope(H, h) over the {model.n} states.")
     x = checks.as_vector(x_target, "x_target", model.n)
     u = checks.as_vector(u_target, "u_target", model.m)
-    added = error_box(check_uncertainty(uncertainty, model.n), model)
+    added = None
+    if uncertainty is not None:
+        added = error_box(check_uncertainty(uncertainty, "uncertainty", model.n), model)
     worst = 0.0 if added is None else (region.H[:, None] * added).max(axis=1).sum(axis=1)
     safe = region.h - worst
     seconds = np.inf if time_limit is None else checks.check_positive(time_limit, "time_limit")

@@ -11,7 +11,7 @@ from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.network import Chain
 from nnmpc_torch.network.bounds.propagation import array_bounds
 from nnmpc_torch.support.checks import Array
-from nnmpc_torch.targets.calculator import Target
+from nnmpc_torch.targets.steady_state import Target
 
 
 def closed_loop_network(dynamics: Dynamics, target: Target, K: Array) -> Chain:

@@ -18,7 +18,7 @@ from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.model.limits import Limits
 from nnmpc_torch.support.checks import Array
 from nnmpc_torch.support.sets import Polytope
-from nnmpc_torch.targets.calculator import Target
+from nnmpc_torch.targets.steady_state import Target
 
 _FILLED = 0.98  # the share of a row's room that a local set's disturbance may take
 _NEARLY = 2.0  # a box with more than this times the least usage does not explain a failure

@@ -126,13 +126,11 @@ def _reach(zonotope: Array) -> Array:
     return np.maximum(np.fmin([radius - centre, radius + centre], _OVERFLOWN), 0.0)
 
 
-def check_uncertainty(given: object, states: int) -> str | Array | None:
-    """None, "model", or a Box's (lower, upper) as an array (2, n)."""
-    if given is None:
-        return None
+def check_uncertainty(given: object, name: str, states: int) -> str | Array:
+    """Return "model", or a Box's (lower, upper) as an array (2, n)."""
     if isinstance(given, str):
-        return check_choice(given, "uncertainty", ("model",))
-    return np.array(check_box(given, "uncertainty", states, finite=True).numpy())
+        return str(check_choice(given, name, ("model",)))
+    return np.array(check_box(given, name, states, finite=True).numpy())
 
 
 def error_box(uncertainty: str | Array | None, model: Model) -> Array | None:

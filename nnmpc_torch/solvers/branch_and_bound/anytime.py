@@ -6,6 +6,7 @@ import math
 import sys
 from functools import partial
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
@@ -58,6 +59,14 @@ class AnytimeSolver(DescendingSolver):
 
     def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
         return self._solve_from(stages, start, starts.SHIFTED if warm else starts.COLD, deadline)
+
+    def memory(self) -> dict[str, Any]:
+        return {"resting": self._resting} | ({} if self._priced is None else self._priced.memory())
+
+    def recall(self, memory: dict[str, Any]) -> None:
+        self._resting = int(memory.get("resting", 0))
+        if self._priced is not None and "multipliers" in memory:
+            self._priced.recall(memory)
 
     def _solve_sample(self, stages: Stages, samples: Samples, sample: int) -> bool:
         start = samples.start[sample]

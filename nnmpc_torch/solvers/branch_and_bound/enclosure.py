@@ -20,7 +20,7 @@ from nnmpc_torch.compiled.dense import (
 from nnmpc_torch.compiled.jit import inlined, inner, kernel
 from nnmpc_torch.compiled.lanes import LANES, aligned_zeros, load, store, where_above, zero
 from nnmpc_torch.compiled.structs import Struct, zeros
-from nnmpc_torch.network.packed import Network, bias_of, neuron_array, push
+from nnmpc_torch.network.packed import PackedNetwork, bias_of, neuron_array, push
 from nnmpc_torch.network.scalar import chord_slope, deviation
 from nnmpc_torch.problem.stages import TOLERANCE, Stages
 from nnmpc_torch.solvers.qp.riccati import Riccati, set_dynamics
@@ -58,7 +58,7 @@ class Enclosure(Struct):
     zonotope: Array
 
 
-def allocate(network: Network, stages: Stages) -> Enclosure:
+def allocate(network: PackedNetwork, stages: Stages) -> Enclosure:
     horizon, widest = len(stages.bias), max(network.bias.shape[1], stages.u)
     inputs, outputs = network.widths[0], network.widths[-1]
     generators = int(inputs + network.curved.sum())
@@ -79,7 +79,7 @@ def allocate(network: Network, stages: Stages) -> Enclosure:
 
 @inlined
 def _through_weights(
-    network: Network, work: Enclosure, bias: Array, k: int, layer: int, count: int
+    network: PackedNetwork, work: Enclosure, bias: Array, k: int, layer: int, count: int
 ) -> None:
     """Map the zonotope and the box through a layer; the tighter bounds its pre-activations."""
     inputs, below, width = network.widths[0], network.widths[layer], network.widths[layer + 1]
@@ -112,7 +112,9 @@ def _through_weights(
 
 
 @inlined
-def _through_activations(network: Network, work: Enclosure, k: int, row: int, known: int) -> int:
+def _through_activations(
+    network: PackedNetwork, work: Enclosure, k: int, row: int, known: int
+) -> int:
     """Each neuron becomes its chord, plus a new generator for its error. Returns their number."""
     lower, upper, generators = work.lower[k], work.upper[k], work.generators[1 - row % 2]
     inputs, width, count = network.widths[0], network.widths[row], known
@@ -153,7 +155,9 @@ def _through_activations(network: Network, work: Enclosure, k: int, row: int, kn
 
 
 @inner
-def bound_neurons(network: Network, first_bias: Array, work: Enclosure, k: int, layers: int) -> int:
+def bound_neurons(
+    network: PackedNetwork, first_bias: Array, work: Enclosure, k: int, layers: int
+) -> int:
     """Of the first `layers`, on the box in row 0 of `lower[k]` and `upper[k]`.
 
     Returns the number of generators.
@@ -170,7 +174,7 @@ def bound_neurons(network: Network, first_bias: Array, work: Enclosure, k: int, 
 
 
 @inlined
-def enclose_network(network: Network, first_bias: Array, work: Enclosure, k: int) -> None:
+def enclose_network(network: PackedNetwork, first_bias: Array, work: Enclosure, k: int) -> None:
     """Stage k's neuron bounds and band."""
     lower, upper = work.lower[k, 0], work.upper[k, 0]
     inputs, last = network.widths[0], len(network.widths) - 1
@@ -222,7 +226,7 @@ def _cut_by_rows(stages: Stages, box: Array) -> bool:
 
 @inner
 def enclose(
-    network: Network,
+    network: PackedNetwork,
     stages: Stages,
     work: Enclosure,
     lq: Riccati,
@@ -291,7 +295,7 @@ def enclose(
 
 @kernel
 def enclose_reachable(
-    network: Network,
+    network: PackedNetwork,
     stages: Stages,
     work: Enclosure,
     lq: Riccati,

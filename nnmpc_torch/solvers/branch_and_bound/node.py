@@ -10,7 +10,7 @@ from nnmpc_torch.compiled.jit import inlined, inner
 from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.network.packed import (
     FRESH,
-    Network,
+    PackedNetwork,
     Trace,
     allocate_trace,
     bias_of,
@@ -49,7 +49,7 @@ class Node(Struct):
     trace: Trace
 
 
-def allocate(network: Network, stages: Stages) -> Node:
+def allocate(network: PackedNetwork, stages: Stages) -> Node:
     count, width = stages.reference.shape
     lq = riccati.allocate(stages, width)
     qp = active_set.allocate(stages, lq, pooled=_CUT_ROUNDS * count)
@@ -110,7 +110,7 @@ def _gather_force(stages: Stages, node: Node) -> None:
 
 
 @inlined
-def _cut(network: Network, stages: Stages, node: Node, k: int, worthwhile: float) -> bool:
+def _cut(network: PackedNetwork, stages: Stages, node: Node, k: int, worthwhile: float) -> bool:
     """Bound f in the direction that the QP pushes it, by lines that touch at the QP's point.
 
     The band lets every neuron err in both directions and every output on its own; this does not.
@@ -157,7 +157,7 @@ def _cut(network: Network, stages: Stages, node: Node, k: int, worthwhile: float
 
 @inner
 def relax(
-    network: Network,
+    network: PackedNetwork,
     stages: Stages,
     node: Node,
     start: Array,

@@ -10,7 +10,7 @@ from nnmpc_torch.compiled.clock import expired
 from nnmpc_torch.compiled.dense import copy
 from nnmpc_torch.compiled.jit import inlined, inner, kernel
 from nnmpc_torch.compiled.structs import Struct, variable
-from nnmpc_torch.network.packed import Network
+from nnmpc_torch.network.packed import PackedNetwork
 from nnmpc_torch.problem.stages import Stages
 from nnmpc_torch.solvers import stops
 from nnmpc_torch.solvers.branch_and_bound import node as nodes
@@ -52,7 +52,7 @@ class Search(Struct):
 
 
 def allocate(
-    network: Network, stages: Stages, gap: float, gap_floor: float, max_nodes: int
+    network: PackedNetwork, stages: Stages, gap: float, gap_floor: float, max_nodes: int
 ) -> Search:
     shape = len(stages.bound), 2, stages.slack
     slots = max(2, min(max_nodes + 2, MEMORY_CAP // (8 * int(np.prod(shape)) + 16)))
@@ -110,7 +110,7 @@ def _is_on_course(search: Search, best: float, lowest: float, solved: int, budge
 
 @kernel
 def branch_and_bound(
-    network: Network,
+    network: PackedNetwork,
     stages: Stages,
     descent: Descent,
     search: Search,

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
-from nnmpc_torch.network.packed import Network
+from nnmpc_torch.network.packed import PackedNetwork
 from nnmpc_torch.problem.stages import Stages
 from nnmpc_torch.solvers.lagrangian.pool import Pool
 from nnmpc_torch.solvers.lagrangian.prices import Prices
@@ -37,7 +37,7 @@ class Ascent:
     A square is expected to lose `resolution` times its range.
     """
 
-    def __init__(self, network: Network, stages: Stages, terms: Terms) -> None:
+    def __init__(self, network: PackedNetwork, stages: Stages, terms: Terms) -> None:
         self.layout = layout = Prices(stages)
         self.pool, self._terms = Pool(network, stages, terms, layout), terms
         self.prices, self.doubt = np.zeros(layout.size), np.zeros(len(stages.bound))

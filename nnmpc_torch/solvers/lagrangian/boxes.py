@@ -6,7 +6,7 @@ from time import perf_counter
 
 import numpy as np
 
-from nnmpc_torch.network.packed import Network
+from nnmpc_torch.network.packed import PackedNetwork
 from nnmpc_torch.problem.stages import TOLERANCE, Stages
 from nnmpc_torch.solvers.lagrangian import term_search
 from nnmpc_torch.solvers.lagrangian.term import Terms
@@ -51,7 +51,12 @@ def cut_by_cost(stages: Stages, terms: Terms, weights: Array, room: float) -> No
 
 
 def cut_to_reachable(
-    network: Network, stages: Stages, terms: Terms, trees: Trees, budget: float, deadline: float
+    network: PackedNetwork,
+    stages: Stages,
+    terms: Terms,
+    trees: Trees,
+    budget: float,
+    deadline: float,
 ) -> int:
     """Stage by stage, bounding about `budget` boxes at most. Returns how many it did."""
     linear, states, spent = stages.transition[:, : stages.f], stages.u, 0

@@ -6,7 +6,7 @@ from nnmpc_torch.compiled.dense import dot
 from nnmpc_torch.compiled.jit import inlined
 from nnmpc_torch.compiled.lanes import LANES, load, store, total, where_above, zero
 from nnmpc_torch.compiled.structs import Struct
-from nnmpc_torch.network.packed import Network, bias_of, neuron_array, pull, push
+from nnmpc_torch.network.packed import PackedNetwork, bias_of, neuron_array, pull, push
 from nnmpc_torch.network.scalar import chord_slope, deviation
 from nnmpc_torch.problem.stages import Stages
 from nnmpc_torch.solvers.branch_and_bound import enclosure
@@ -37,7 +37,7 @@ class Lines(Struct):
     carried: Array
 
 
-def allocate(network: Network, stages: Stages) -> Lines:
+def allocate(network: PackedNetwork, stages: Stages) -> Lines:
     names = "chord", "above", "tangent", "below", "turning", "effect", "slope", "level", "scratch"
     arrays = {name: neuron_array(network) for name in names}
     return Lines(enclosure.allocate(network, stages), **arrays, carried=neuron_array(network)[0])
@@ -49,7 +49,7 @@ def _positive(lanes: Array) -> Array:
 
 
 @inlined
-def _bound_one_layer(network: Network, first_bias: Array, lower: Array, upper: Array) -> None:
+def _bound_one_layer(network: PackedNetwork, first_bias: Array, lower: Array, upper: Array) -> None:
     """Intervals are exact here, and far cheaper than a zonotope."""
     for j in range(0, network.widths[1], LANES):
         middle, half = load(first_bias, j), ROUNDING * abs(load(network.size[0], j))
@@ -63,7 +63,9 @@ def _bound_one_layer(network: Network, first_bias: Array, lower: Array, upper: A
 
 
 @inlined
-def draw(network: Network, first_bias: Array, lines: Lines, least: Array, most: Array) -> None:
+def draw(
+    network: PackedNetwork, first_bias: Array, lines: Lines, least: Array, most: Array
+) -> None:
     """Each neuron's lines, on the box from `least` to `most`."""
     lower, upper = lines.enclosure.lower[0], lines.enclosure.upper[0]
     hidden = len(network.widths) - 2
@@ -92,7 +94,7 @@ def draw(network: Network, first_bias: Array, lines: Lines, least: Array, most: 
 
 
 @inlined
-def under(network: Network, first_bias: Array, lines: Lines, price: Array) -> float:
+def under(network: PackedNetwork, first_bias: Array, lines: Lines, price: Array) -> float:
     """The level of a line under `price · f`, whose slope is left in `effect[0]`."""
     last, level, size = len(network.widths) - 2, zero(), zero()
     pull(network, last, price, lines.effect[last])
@@ -114,7 +116,9 @@ def under(network: Network, first_bias: Array, lines: Lines, price: Array) -> fl
 
 
 @inlined
-def band(network: Network, first_bias: Array, lines: Lines, price: Array) -> tuple[float, float]:
+def band(
+    network: PackedNetwork, first_bias: Array, lines: Lines, price: Array
+) -> tuple[float, float]:
     """(level, radius) of a band around `price · f`, whose slope is left in `effect[0]`."""
     last, level, radius = len(network.widths) - 2, zero(), zero()
     pull(network, last, price, lines.effect[last])
@@ -134,7 +138,7 @@ def band(network: Network, first_bias: Array, lines: Lines, price: Array) -> tup
 
 @inlined
 def follow(
-    network: Network, first_bias: Array, lines: Lines, z: Array, f: Array
+    network: PackedNetwork, first_bias: Array, lines: Lines, z: Array, f: Array
 ) -> tuple[float, float]:
     """Fill f with the lines' output at z. Gives the most that `turn` gains there, and its rate."""
     last, most, rate = len(network.widths) - 1, zero(), zero()
@@ -158,7 +162,7 @@ def follow(
 
 
 @inlined
-def turn(network: Network, lines: Lines, step: float) -> None:
+def turn(network: PackedNetwork, lines: Lines, step: float) -> None:
     """After `follow`: turn each free tangent towards its neuron's side at that point."""
     one = zero() + 1.0
     for row in range(1, len(network.widths) - 1):
@@ -171,7 +175,7 @@ def turn(network: Network, lines: Lines, step: float) -> None:
 
 
 @inlined
-def blame(network: Network, lines: Lines, out: Array) -> None:
+def blame(network: PackedNetwork, lines: Lines, out: Array) -> None:
     """Add to `out` each input's share in how far the lines lie from their neurons.
 
     It asks the first and the last hidden layer, whose slopes by the inputs are at hand.

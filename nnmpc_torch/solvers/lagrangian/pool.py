@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnmpc_torch.network.packed import Network
+from nnmpc_torch.network.packed import PackedNetwork
 from nnmpc_torch.problem.stages import Stages
 from nnmpc_torch.solvers.lagrangian import term_search
 from nnmpc_torch.solvers.lagrangian.prices import Prices
@@ -27,7 +27,9 @@ class Pool:
     Each stage's first point is the best plan's, so the pool never promises more than that costs.
     """
 
-    def __init__(self, network: Network, stages: Stages, terms: Terms, prices: Prices) -> None:
+    def __init__(
+        self, network: PackedNetwork, stages: Stages, terms: Terms, prices: Prices
+    ) -> None:
         self._network, self._terms, self._prices = network, terms, prices
         count, width = stages.linear.shape
         self.points, self._stage = np.zeros((count, _POINTS, width)), np.arange(count)[:, None]

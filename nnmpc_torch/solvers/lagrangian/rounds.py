@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,6 +65,26 @@ class PricedBound:
 
     def forget(self) -> None:
         self._warm = False
+
+    def memory(self) -> dict[str, Any]:
+        """Return what a warm solve starts from, if there is one. The keys are a stored format."""
+        if not self._warm:
+            return {}
+        ascent = self._ascent
+        return {
+            "multipliers": ascent.prices.copy(),
+            "expected_loss": ascent.doubt.copy(),
+            "points": ascent.pool.points.copy(),
+            "uses_squares": bool(ascent.uses_squares),
+            "resolution": float(ascent.resolution),
+        }
+
+    def recall(self, memory: dict[str, Any]) -> None:
+        ascent = self._ascent
+        ascent.prices[:], ascent.doubt[:] = memory["multipliers"], memory["expected_loss"]
+        ascent.pool.points[:] = memory["points"]
+        ascent.uses_squares, ascent.resolution = memory["uses_squares"], memory["resolution"]
+        self._warm = True
 
     def raise_bound(
         self,

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from nnmpc_torch.compiled.dense import add_scaled, clear, copy, copy_part, dot
 from nnmpc_torch.compiled.jit import inlined, inner, view
 from nnmpc_torch.compiled.structs import Struct, variable, zeros
-from nnmpc_torch.network.packed import FRESH, Network, Trace, allocate_trace, evaluate
+from nnmpc_torch.network.packed import FRESH, PackedNetwork, Trace, allocate_trace, evaluate
 from nnmpc_torch.problem.stages import Stages, weight_at
 from nnmpc_torch.solvers.branch_and_bound.enclosure import ROUNDING
 from nnmpc_torch.solvers.lagrangian import box_qp, lines
@@ -59,7 +59,7 @@ class Terms(Struct):
     costed: bool = variable(default=True)
 
 
-def allocate(network: Network, stages: Stages) -> Terms:
+def allocate(network: PackedNetwork, stages: Stages) -> Terms:
     (count, width), size, states = stages.linear.shape, stages.f, stages.u
     return Terms(
         **zeros((count, size), "lower", "upper"),
@@ -105,7 +105,7 @@ def _set_following(stages: Stages, terms: Terms, k: int, y: Array) -> None:
 
 
 @inner
-def true_value(network: Network, stages: Stages, terms: Terms, k: int, y: Array) -> float:
+def true_value(network: PackedNetwork, stages: Stages, terms: Terms, k: int, y: Array) -> float:
     """Of the term at y, whose f it fills in."""
     if k < len(stages.bias):
         evaluate(network, stages.bias[k], y[stages.x :], terms.trace, 0, FRESH)
@@ -153,7 +153,7 @@ def straighten(stages: Stages, terms: Terms, k: int, lower: Array, upper: Array)
 
 
 @inlined
-def _span_next_states(network: Network, stages: Stages, terms: Terms, k: int) -> None:
+def _span_next_states(network: PackedNetwork, stages: Stages, terms: Terms, k: int) -> None:
     """A concave square's chord spans its state's range. A tangent starts in the middle of that."""
     qp, slope = terms.qp, terms.y
     for i in range(stages.u):
@@ -173,7 +173,7 @@ def _span_next_states(network: Network, stages: Stages, terms: Terms, k: int) ->
 
 
 @inner
-def bound_box(network: Network, stages: Stages, terms: Terms, k: int, enough: float) -> float:
+def bound_box(network: PackedNetwork, stages: Stages, terms: Terms, k: int, enough: float) -> float:
     """A lower bound on the QP's box. The tangents are moved to raise it, until it is `enough`."""
     qp, y, own, curved = terms.qp, terms.y, terms.lines, needs_network(stages, terms, k)
     coupled, bias = terms.coupled[k if terms.costed else len(terms.coupled) - 1], stages.bias[0]
@@ -211,7 +211,7 @@ def bound_box(network: Network, stages: Stages, terms: Terms, k: int, enough: fl
 
 
 @inlined
-def side_to_split(network: Network, stages: Stages, terms: Terms, k: int) -> int:
+def side_to_split(network: PackedNetwork, stages: Stages, terms: Terms, k: int) -> int:
     """After `bound_box`: the entry of y whose width loosens the bound most, or −1 if none does."""
     qp, blame = terms.qp, terms.blame
     clear(blame)

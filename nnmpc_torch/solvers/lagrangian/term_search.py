@@ -11,7 +11,7 @@ from nnmpc_torch.compiled.dense import add_scaled, copy, copy_part, dot
 from nnmpc_torch.compiled.jit import inlined, inner, kernel
 from nnmpc_torch.compiled.lanes import LANES, load, store
 from nnmpc_torch.compiled.structs import Struct
-from nnmpc_torch.network.packed import Network, pull
+from nnmpc_torch.network.packed import PackedNetwork, pull
 from nnmpc_torch.problem.stages import Stages, weight_at
 from nnmpc_torch.solvers.lagrangian import box_qp
 from nnmpc_torch.solvers.lagrangian.term import (
@@ -66,7 +66,13 @@ def allocate(stages: Stages) -> Trees:
 
 @inner
 def _open(
-    network: Network, stages: Stages, terms: Terms, trees: Trees, k: int, floor: float, slack: float
+    network: PackedNetwork,
+    stages: Stages,
+    terms: Terms,
+    trees: Trees,
+    k: int,
+    floor: float,
+    slack: float,
 ) -> None:
     """Bound the QP's box, and keep it unless it is within `slack` of the least value."""
     qp, count = terms.qp, trees.counts[k]
@@ -88,7 +94,7 @@ def _open(
 
 
 @inlined
-def _try_point(network: Network, stages: Stages, terms: Terms, trees: Trees, k: int) -> None:
+def _try_point(network: PackedNetwork, stages: Stages, terms: Terms, trees: Trees, k: int) -> None:
     copy_part(trees.trial, terms.qp.point, stages.f)
     value = true_value(network, stages, terms, k, trees.trial)
     if value < trees.least[k]:
@@ -98,7 +104,7 @@ def _try_point(network: Network, stages: Stages, terms: Terms, trees: Trees, k: 
 
 @inlined
 def _split_lowest(
-    network: Network, stages: Stages, terms: Terms, trees: Trees, k: int, slack: float
+    network: PackedNetwork, stages: Stages, terms: Terms, trees: Trees, k: int, slack: float
 ) -> None:
     qp, slot = terms.qp, trees.order[k, 0]
     copy_part(qp.lower, trees.boxes[slot, k, 0], stages.slack)
@@ -120,7 +126,7 @@ def _lowest_open(trees: Trees, k: int) -> float:
 
 @kernel
 def prove(
-    network: Network,
+    network: PackedNetwork,
     stages: Stages,
     terms: Terms,
     trees: Trees,
@@ -163,7 +169,7 @@ def prove(
 
 
 @inlined
-def _set_gradient(network: Network, stages: Stages, terms: Terms, k: int, y: Array) -> None:
+def _set_gradient(network: PackedNetwork, stages: Stages, terms: Terms, k: int, y: Array) -> None:
     """The term's, into the QP's linear part, after `true_value` at y."""
     qp, work, last = terms.qp, terms.lines, len(network.widths) - 2
     copy(terms.touching, terms.following)
@@ -183,7 +189,12 @@ def _set_gradient(network: Network, stages: Stages, terms: Terms, k: int, y: Arr
 
 @kernel
 def descend(
-    network: Network, stages: Stages, terms: Terms, curvature: Array, points: Array, steps: int
+    network: PackedNetwork,
+    stages: Stages,
+    terms: Terms,
+    curvature: Array,
+    points: Array,
+    steps: int,
 ) -> None:
     """Move each of `points`, (N + 1, count, width), downhill in its box, and fill in its f.
 

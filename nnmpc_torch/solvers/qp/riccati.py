@@ -22,6 +22,7 @@ from nnmpc_torch.compiled.lanes import (
     zero,
 )
 from nnmpc_torch.compiled.structs import Struct, zeros
+from nnmpc_torch.model.stage_function import chain_rule
 from nnmpc_torch.problem.stages import Stages, weight_at
 from nnmpc_torch.support.checks import Array
 
@@ -75,13 +76,7 @@ def set_dynamics(stages: Stages, lq: Riccati, k: int, jacobian: Array, constant:
     for i in range(stages.u):
         into = stages.transition[i, stages.f :]
         lq.offset[k, i] = stages.offset[k, i] + dot(into, constant, outputs)
-        row, inputs = stages.transition[i], stages.slack - stages.x
-        copy_part(lq.dynamics[k, i], row, stages.f)
-        for j in range(0, inputs, LANES):
-            lanes = load_part(row[stages.x :], j, inputs)
-            for output in range(outputs):
-                lanes += into[output] * load_part(jacobian[output], j, inputs)
-            store_part(lq.dynamics[k, i, stages.x :], j, inputs, lanes)
+        chain_rule(stages, jacobian, i, lq.dynamics[k, i])
 
 
 @inlined

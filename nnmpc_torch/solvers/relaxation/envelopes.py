@@ -21,7 +21,7 @@ from nnmpc_torch.compiled.dense import add_padded, add_scaled
 from nnmpc_torch.compiled.jit import inlined, inner, view
 from nnmpc_torch.compiled.lanes import LANES, load, load_part, padded, store, store_part, zero
 from nnmpc_torch.compiled.structs import Struct, variable, zeros
-from nnmpc_torch.network.packed import Network, bias_of, neuron_array, pull, push
+from nnmpc_torch.network.packed import PackedNetwork, bias_of, neuron_array, pull, push
 from nnmpc_torch.network.scalar import THICKNESS, chord_slope, derivatives, deviation
 from nnmpc_torch.problem.stages import Stages, row_value
 from nnmpc_torch.support.checks import Array
@@ -67,7 +67,7 @@ class Envelopes(Struct):
     relaxed: int = variable(default=0)
 
 
-def allocate(network: Network, stages: Stages) -> Envelopes:
+def allocate(network: PackedNetwork, stages: Stages) -> Envelopes:
     horizon, widest = len(stages.bias), network.bias.shape[1]
     most, lines = padded(horizon * network.curved.sum() + 1), 6 if network.smooth_neurons else 3
     typical = neuron_array(network)
@@ -134,7 +134,7 @@ def _set_envelope(work: Envelopes, q: int, kind: int, low: float, high: float) -
 
 
 @inner
-def index_rows(network: Network, stages: Stages, work: Envelopes, scale: Array) -> int:
+def index_rows(network: PackedNetwork, stages: Stages, work: Envelopes, scale: Array) -> int:
     """List the rows for the present bounds, with their sizes in `scale`; return how many."""
     own = q = 0
     for k in range(len(stages.bound)):
@@ -182,7 +182,7 @@ def of_line(work: Envelopes, rows: Array, line: int) -> Array:
 
 
 @inner
-def zero_slopes(network: Network, work: Envelopes) -> None:
+def zero_slopes(network: PackedNetwork, work: Envelopes) -> None:
     """Make each η the activation itself."""
     for k in range(len(work.first)):
         for layer in range(1, len(network.widths) - 1):
@@ -192,7 +192,7 @@ def zero_slopes(network: Network, work: Envelopes) -> None:
 
 @inner
 def forward(
-    network: Network, stages: Stages, work: Envelopes, plan: Array, affine: float, rows: Array
+    network: PackedNetwork, stages: Stages, work: Envelopes, plan: Array, affine: float, rows: Array
 ) -> None:
     """From the plan's x and u, and `eta`, fill its f, `hidden`, and each row's excess.
 
@@ -241,7 +241,7 @@ def weigh_lines(work: Envelopes, weights: Array) -> None:
 
 
 @inner
-def backward(network: Network, work: Envelopes, k: int, on_f: Array, on_z: Array) -> None:
+def backward(network: PackedNetwork, work: Envelopes, k: int, on_f: Array, on_z: Array) -> None:
     """After `weigh_lines`, add `on_f · f` to stage k, and find the gradient by η and by [x, u].
 
     The first goes into `eta_gradient`, and the second is added to `on_z`.

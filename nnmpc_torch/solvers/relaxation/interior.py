@@ -14,7 +14,7 @@ from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot
 from nnmpc_torch.compiled.jit import inlined, inner, kernel, vectorised
 from nnmpc_torch.compiled.lanes import LANES, load, load_part, padded, store, where_above, zero
 from nnmpc_torch.compiled.structs import Struct, variable, zeros
-from nnmpc_torch.network.packed import Network
+from nnmpc_torch.network.packed import PackedNetwork
 from nnmpc_torch.problem.stages import (
     TOLERANCE,
     Stages,
@@ -91,7 +91,7 @@ class Interior(Struct):
     far_loss: float = variable(default=0.0)  # what the last bound loses beyond `_REACH`
 
 
-def allocate(network: Network, stages: Stages) -> Interior:
+def allocate(network: PackedNetwork, stages: Stages) -> Interior:
     work = envelopes.allocate(network, stages)
     rows, shape = padded(len(work.live) + work.lines * len(work.neurons)), stages.reference.shape
 
@@ -134,7 +134,7 @@ def cost_scale(stages: Stages) -> float:
 
 
 @inlined
-def _first_point(network: Network, stages: Stages, work: Interior, start: Array) -> None:
+def _first_point(network: PackedNetwork, stages: Stages, work: Interior, start: Array) -> None:
     now, lines, count = work.now, work.envelopes, row_count(work.envelopes)
     plan, width = now.plan, now.plan.shape[1]
     for k in range(len(plan)):
@@ -182,7 +182,7 @@ def _descent_within_reach(work: Interior, slope: float, distance: float, size: f
 
 
 @inner
-def _dual_bound(network: Network, stages: Stages, work: Interior, with_cost: bool) -> float:
+def _dual_bound(network: PackedNetwork, stages: Stages, work: Interior, with_cost: bool) -> float:
     """A lower bound on the Lagrangian over the boxes of the inputs and the neurons.
 
     Less `work.far_loss`, it bounds the optimum; or without the cost, it proves infeasibility if
@@ -232,7 +232,7 @@ def _dual_bound(network: Network, stages: Stages, work: Interior, with_cost: boo
 
 
 @inner
-def _direction(network: Network, stages: Stages, work: Interior) -> float:
+def _direction(network: PackedNetwork, stages: Stages, work: Interior) -> float:
     """Newton's step towards slack·dual = `target`; returns how far it can go."""
     slack, dual, step, push = work.now.slack, work.now.dual, work.step, work.push
     count = row_count(work.envelopes)
@@ -269,7 +269,9 @@ def _direction(network: Network, stages: Stages, work: Interior) -> float:
 
 
 @vectorised
-def _advance(network: Network, stages: Stages, work: Interior, size: float, gap: float) -> float:
+def _advance(
+    network: PackedNetwork, stages: Stages, work: Interior, size: float, gap: float
+) -> float:
     """One predictor and corrector, for a cost of this size. Returns the step's length."""
     now, step, lines, count = work.now, work.step, work.envelopes, row_count(work.envelopes)
     width, proximal = now.plan.shape[1], _PROXIMAL / max(work.cost_scale, size)
@@ -316,7 +318,12 @@ def _keep(work: Interior) -> None:
 
 @inner
 def iterate(
-    network: Network, stages: Stages, work: Interior, start: Array, accuracy: float, deadline: float
+    network: PackedNetwork,
+    stages: Stages,
+    work: Interior,
+    start: Array,
+    accuracy: float,
+    deadline: float,
 ) -> tuple[int, int, float, float]:
     """(why it stopped, iterations, objective, a proved lower bound). The solution is `best`."""
     now, count = work.now, envelopes.index_rows(network, stages, work.envelopes, work.scale)
@@ -355,6 +362,11 @@ def iterate(
 
 @kernel
 def solve_relaxation(
-    network: Network, stages: Stages, work: Interior, start: Array, accuracy: float, deadline: float
+    network: PackedNetwork,
+    stages: Stages,
+    work: Interior,
+    start: Array,
+    accuracy: float,
+    deadline: float,
 ) -> tuple[int, int, float, float]:
     return iterate(network, stages, work, start, accuracy, deadline)

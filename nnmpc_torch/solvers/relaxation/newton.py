@@ -12,7 +12,7 @@ from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot, dots
 from nnmpc_torch.compiled.jit import inlined, inner, vectorised
 from nnmpc_torch.compiled.lanes import LANES, load_part, store_part
 from nnmpc_torch.compiled.structs import Struct
-from nnmpc_torch.network.packed import Network, push
+from nnmpc_torch.network.packed import PackedNetwork, push
 from nnmpc_torch.problem.stages import Stages, add_row, weight_at
 from nnmpc_torch.solvers.qp import riccati
 from nnmpc_torch.solvers.qp.riccati import Riccati
@@ -48,7 +48,7 @@ class Newton(Struct):
     band_weights: Array
 
 
-def allocate(network: Network, stages: Stages, work: Envelopes) -> Newton:
+def allocate(network: PackedNetwork, stages: Stages, work: Envelopes) -> Newton:
     (count, width), widths = stages.reference.shape, network.widths
     size = int(widths[-1] + widths[0] + network.curved[1:-2].sum())
     return Newton(
@@ -71,14 +71,14 @@ def allocate(network: Network, stages: Stages, work: Envelopes) -> Newton:
 
 
 @inlined
-def _inner_count(network: Network, work: Envelopes, k: int) -> int:
+def _inner_count(network: PackedNetwork, work: Envelopes, k: int) -> int:
     last_hidden = len(network.widths) - 2
     return work.first[k, last_hidden] - work.first[k, 1] if last_hidden > 0 else 0
 
 
 @vectorised
 def _decouple(
-    network: Network, work: Envelopes, newton: Newton, weights: Array, floor: float
+    network: PackedNetwork, work: Envelopes, newton: Newton, weights: Array, floor: float
 ) -> None:
     """Pick each slope so that the neuron's rows weigh `stiffness·η² + curvature·pre²`."""
     summed, slopes = newton.band_weights, work.slopes
@@ -104,7 +104,7 @@ def _decouple(
 
 
 @vectorised
-def _eliminate_neurons(network: Network, work: Envelopes, newton: Newton, k: int) -> None:
+def _eliminate_neurons(network: PackedNetwork, work: Envelopes, newton: Newton, k: int) -> None:
     """Leave Jᵀ and the curvature in z in the z rows of `reduced[k]`, and S in `lift[k]`."""
     last, inputs = len(network.widths) - 1, network.widths[0]
     outputs = network.widths[last]
@@ -224,7 +224,12 @@ def _lift(stages: Stages, lift: Array, row: Array, out: Array) -> None:
 
 @inner
 def factor(
-    network: Network, stages: Stages, work: Envelopes, newton: Newton, weights: Array, floor: float
+    network: PackedNetwork,
+    stages: Stages,
+    work: Envelopes,
+    newton: Newton,
+    weights: Array,
+    floor: float,
 ) -> None:
     """`floor` is added to the cost of moving any neuron by its size.
 
@@ -272,7 +277,7 @@ def factor(
 
 @inner
 def solve(
-    network: Network,
+    network: PackedNetwork,
     stages: Stages,
     work: Envelopes,
     newton: Newton,

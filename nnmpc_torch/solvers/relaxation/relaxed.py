@@ -12,7 +12,7 @@ from nnmpc_torch.network.packed import allocate_trace
 from nnmpc_torch.problem.stages import Stages, replay
 from nnmpc_torch.program import convex
 from nnmpc_torch.solvers import stops
-from nnmpc_torch.solvers.base import Result, Setup, Solver
+from nnmpc_torch.solvers.base import PlanBuffers, Result, Setup, Solver
 from nnmpc_torch.solvers.branch_and_bound import enclosure
 from nnmpc_torch.solvers.formulation import can_formulate, formulate
 from nnmpc_torch.solvers.relaxation import interior, relaxed_samples
@@ -35,13 +35,19 @@ class RelaxedSolver(Solver):
         lines = self._work.envelopes
         self._bounds = StageBounds(setup, stages, lines.lower, lines.upper)
         self._plan = self._work.best.plan
-        self._replayed = np.zeros_like(self._plan)
+        self._rollout = np.zeros_like(self._plan)
         self._trace = allocate_trace(setup.network, len(stages.bias))
         self._accuracy = _THOROUGH_ACCURACY if setup.thorough else _ACCURACY
         self._ended_inside = False
         start = np.zeros(stages.u)
         interior.solve_relaxation(setup.network, stages, self._work, start, 1.0, 0.0)
-        replay(setup.network, stages, start, self._plan, self._replayed, self._trace)
+        replay(setup.network, stages, start, self._plan, self._rollout, self._trace)
+
+    @property
+    def buffers(self) -> PlanBuffers:
+        stages = self._stages
+        unread = np.zeros((2, len(self._plan), stages.slack, stages.u))  # no start is warm here
+        return PlanBuffers(self._plan, self._rollout, *unread)
 
     def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
         setup, plan = self.setup, self._plan
@@ -63,11 +69,11 @@ class RelaxedSolver(Solver):
             status = Status.INFEASIBLE if stop == stops.INFEASIBLE else Status.FAILED
             return Result(status, stops.REASONS[stop], iterations)
         cost, violation, holds = replay(
-            setup.network, stages, start, plan, self._replayed, self._trace
+            setup.network, stages, start, plan, self._rollout, self._trace
         )
         # The replay has clipped away what the solver's tolerance left beyond an input limit.
-        plan[:, stages.u : stages.slack] = self._replayed[:, stages.u : stages.slack]
-        numbers = plan, self._replayed, objective, cost, violation
+        plan[:, stages.u : stages.slack] = self._rollout[:, stages.u : stages.slack]
+        numbers = plan, self._rollout, objective, cost, violation
         result = Result(Status.OPTIMAL, StopReason.CONVERGED, iterations, *numbers)
         # With Φ, the objective bounds nothing.
         if stages.weight[:, stages.f :].any() or bound == -np.inf:

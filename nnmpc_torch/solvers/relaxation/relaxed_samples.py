@@ -7,7 +7,7 @@ import numpy as np
 from nnmpc_torch.compiled.dense import copy
 from nnmpc_torch.compiled.jit import inlined, kernel
 from nnmpc_torch.compiled.structs import Struct
-from nnmpc_torch.network.packed import Network, Trace
+from nnmpc_torch.network.packed import PackedNetwork, Trace
 from nnmpc_torch.problem.stages import Stages, roll_out
 from nnmpc_torch.solvers import stops
 from nnmpc_torch.solvers.relaxation.interior import Interior, Iterate, iterate
@@ -47,7 +47,7 @@ def keep(best: Iterate, kept: Iterates, sample: int) -> None:
 
 @kernel
 def relax_each(
-    network: Network,
+    network: PackedNetwork,
     stages: Stages,
     work: Interior,
     trace: Trace,
@@ -72,7 +72,7 @@ def relax_each(
 
 @kernel
 def differentiate_each(
-    network: Network,
+    network: PackedNetwork,
     stages: Stages,
     work: Interior,
     found: Adjoint,

@@ -16,7 +16,7 @@ import numpy as np
 from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot
 from nnmpc_torch.compiled.jit import inlined, inner
 from nnmpc_torch.compiled.structs import Struct
-from nnmpc_torch.network.packed import Network
+from nnmpc_torch.network.packed import PackedNetwork
 from nnmpc_torch.network.scalar import NARROW, derivatives
 from nnmpc_torch.problem.stages import Stages, add_row, is_held, weight_at
 from nnmpc_torch.solvers.relaxation import envelopes, newton
@@ -54,7 +54,7 @@ class Adjoint(Struct):
     inverse: Array
 
 
-def allocate(network: Network, stages: Stages, work: Interior) -> Adjoint:
+def allocate(network: PackedNetwork, stages: Stages, work: Interior) -> Adjoint:
     return Adjoint(
         solution=sweeps.allocate(network, stages),
         adjoint=sweeps.allocate(network, stages),
@@ -94,7 +94,12 @@ def _row_residual(at: Iterate, found: Adjoint, i: int) -> float:
 
 @inlined
 def _residuals(
-    network: Network, stages: Stages, work: Interior, at: Iterate, found: Adjoint, gradient: Array
+    network: PackedNetwork,
+    stages: Stages,
+    work: Interior,
+    at: Iterate,
+    found: Adjoint,
+    gradient: Array,
 ) -> tuple[float, float]:
     """How far the untamed conditions are from holding: (in cost, as a relative move).
 
@@ -135,7 +140,7 @@ def _residuals(
 
 @inlined
 def _refine(
-    network: Network,
+    network: PackedNetwork,
     stages: Stages,
     work: Interior,
     at: Iterate,
@@ -176,7 +181,7 @@ def _refine(
 
 @inner
 def _sweep(
-    network: Network,
+    network: PackedNetwork,
     stages: Stages,
     work: Interior,
     sweep: Sweep,
@@ -203,7 +208,9 @@ def _sweep(
 
 
 @inlined
-def _add_sides(network: Network, lines: Envelopes, at: Iterate, found: Adjoint, out: Array) -> None:
+def _add_sides(
+    network: PackedNetwork, lines: Envelopes, at: Iterate, found: Adjoint, out: Array
+) -> None:
     """The gradient by each neuron's bounds. A line turns about the point where it touches σ.
 
     If that point is a bound, it also moves with it.
@@ -241,7 +248,7 @@ def _add_sides(network: Network, lines: Envelopes, at: Iterate, found: Adjoint, 
 
 @inner
 def differentiate(
-    network: Network,
+    network: PackedNetwork,
     stages: Stages,
     work: Interior,
     found: Adjoint,

@@ -13,7 +13,7 @@ import numpy as np
 from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot
 from nnmpc_torch.compiled.jit import inlined, inner, kernel
 from nnmpc_torch.compiled.structs import Struct
-from nnmpc_torch.network.packed import FRESH, KEEP_KINKS, Network, neuron_array
+from nnmpc_torch.network.packed import FRESH, KEEP_KINKS, PackedNetwork, neuron_array
 from nnmpc_torch.network.scalar import derivatives
 from nnmpc_torch.problem.stages import TOLERANCE, Stages
 from nnmpc_torch.solvers.qp import active_set, riccati
@@ -43,7 +43,7 @@ class Curvature(Struct):
     direction: Array
 
 
-def allocate(network: Network, stages: Stages, piece: Piece) -> Curvature:
+def allocate(network: PackedNetwork, stages: Stages, piece: Piece) -> Curvature:
     return Curvature(
         solution=sweeps.allocate(network, stages),
         adjoint=sweeps.allocate(network, stages),
@@ -69,7 +69,7 @@ def _spread_multipliers(piece: Piece, values: Array, factor: float, sweep: Sweep
 
 @inner
 def _expand_at(
-    network: Network, stages: Stages, piece: Piece, work: Curvature, plan: Array, keep: int
+    network: PackedNetwork, stages: Stages, piece: Piece, work: Curvature, plan: Array, keep: int
 ) -> float:
     """Solve the QP at `plan`, and sweep its multipliers. Returns how far its optimum lies."""
     qp, solution, slopes = piece.qp, work.solution, piece.trace.slopes
@@ -94,7 +94,7 @@ def _expand_at(
 
 
 @inner
-def _bend(network: Network, stages: Stages, piece: Piece, work: Curvature) -> None:
+def _bend(network: PackedNetwork, stages: Stages, piece: Piece, work: Curvature) -> None:
     """`adjoint.on_plan` = C `adjoint.plan`, which leaves the forces of that in the adjoint."""
     adjoint = work.adjoint
     sweeps.push_forward(network, stages, piece.trace.slopes, adjoint, 0.0)
@@ -113,7 +113,9 @@ def _project(piece: Piece, gradient: Array) -> None:
 
 
 @inner
-def _respond(network: Network, stages: Stages, piece: Piece, work: Curvature, load: Array) -> bool:
+def _respond(
+    network: PackedNetwork, stages: Stages, piece: Piece, work: Curvature, load: Array
+) -> bool:
     """`adjoint.plan` = how the optimum moves when `load` is added to the cost's gradient.
 
     Returns false if the Hessian is not positive definite, so that it is no strict minimum.
@@ -154,7 +156,7 @@ def _combine(first: Array, sign: float, second: Array, out: Array) -> None:
 
 @kernel
 def polish(
-    network: Network, stages: Stages, descent: Descent, work: Curvature, start: Array
+    network: PackedNetwork, stages: Stages, descent: Descent, work: Curvature, start: Array
 ) -> None:
     """Take `descent.best` to the stationary point beside it, if that holds and is as cheap."""
     piece, plan, adjoint, before = descent.piece, descent.guide, work.adjoint, np.inf
@@ -179,7 +181,7 @@ def polish(
 
 @inner
 def differentiate(
-    network: Network,
+    network: PackedNetwork,
     stages: Stages,
     piece: Piece,
     work: Curvature,

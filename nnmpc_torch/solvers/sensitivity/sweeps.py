@@ -13,7 +13,7 @@ import numpy as np
 from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot
 from nnmpc_torch.compiled.jit import inlined, inner, vectorised, view
 from nnmpc_torch.compiled.structs import Struct
-from nnmpc_torch.network.packed import Network, bias_of, neuron_array, pull, push
+from nnmpc_torch.network.packed import PackedNetwork, bias_of, neuron_array, pull, push
 from nnmpc_torch.problem.stages import Stages, add_row, weight_at
 from nnmpc_torch.support.checks import Array
 
@@ -56,7 +56,7 @@ class Gradients(Struct):
     sides: Array
 
 
-def allocate(network: Network, stages: Stages) -> Sweep:
+def allocate(network: PackedNetwork, stages: Stages) -> Sweep:
     over_neurons = ("free", "forces", "pre", "post", "on_pre", "on_post")
     return Sweep(
         plan=np.zeros_like(stages.reference),
@@ -75,7 +75,7 @@ def reset(sweep: Sweep) -> None:
 
 @vectorised
 def push_forward(
-    network: Network, stages: Stages, slopes: Array, sweep: Sweep, affine: float
+    network: PackedNetwork, stages: Stages, slopes: Array, sweep: Sweep, affine: float
 ) -> None:
     """Fill `pre`, `post` and the plan's f. An adjoint has `affine` 0, which drops the biases."""
     last = len(network.widths) - 1
@@ -93,7 +93,7 @@ def push_forward(
 
 @vectorised
 def pull_through_network(
-    network: Network, stages: Stages, slopes: Array, sweep: Sweep, k: int
+    network: PackedNetwork, stages: Stages, slopes: Array, sweep: Sweep, k: int
 ) -> None:
     """Carry stage k's gradient by f, and its forces, back to x and u."""
     last, here = len(network.widths) - 1, sweep.on_plan[k]
@@ -108,7 +108,7 @@ def pull_through_network(
 
 @inner
 def pull_back(
-    network: Network,
+    network: PackedNetwork,
     stages: Stages,
     slopes: Array,
     gain: Array,
@@ -143,7 +143,9 @@ def own(gradient: Array, sample: int) -> Array:
 
 
 @vectorised
-def _add_network(network: Network, solution: Sweep, adjoint: Sweep, out: Gradients, k: int) -> None:
+def _add_network(
+    network: PackedNetwork, solution: Sweep, adjoint: Sweep, out: Gradients, k: int
+) -> None:
     for layer in range(len(network.widths) - 1):
         post, change, width = solution.post[k, layer], adjoint.post[k, layer], network.widths[layer]
         for j in range(network.widths[layer + 1]):
@@ -157,7 +159,12 @@ def _add_network(network: Network, solution: Sweep, adjoint: Sweep, out: Gradien
 
 @inner
 def accumulate(
-    network: Network, stages: Stages, solution: Sweep, adjoint: Sweep, out: Gradients, sample: int
+    network: PackedNetwork,
+    stages: Stages,
+    solution: Sweep,
+    adjoint: Sweep,
+    out: Gradients,
+    sample: int,
 ) -> None:
     """Add one sample's gradients, once both have been swept."""
     last, width = len(stages.bias), solution.plan.shape[1]

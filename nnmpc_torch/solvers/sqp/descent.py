@@ -16,7 +16,7 @@ from nnmpc_torch.compiled.structs import Struct, variable, zeros
 from nnmpc_torch.network.packed import (
     FRESH,
     KEEP_KINKS,
-    Network,
+    PackedNetwork,
     Trace,
     allocate_trace,
     copy_trace,
@@ -101,7 +101,7 @@ class Descent(Struct):
 
 
 def allocate(
-    network: Network, stages: Stages, moves: int, max_iterations: int | None, worth: float
+    network: PackedNetwork, stages: Stages, moves: int, max_iterations: int | None, worth: float
 ) -> Descent:
     count, width = stages.reference.shape
     guesses = np.random.default_rng(0).uniform(size=(_RESTARTS, count, width))
@@ -133,7 +133,7 @@ def hasty(work: Descent) -> int:
 
 @inner
 def try_plan(
-    network: Network,
+    network: PackedNetwork,
     stages: Stages,
     work: Descent,
     start: Array,
@@ -169,7 +169,7 @@ def _pull_in(stages: Stages, work: Descent) -> bool:
 
 @inner
 def try_point(
-    network: Network, stages: Stages, work: Descent, start: Array, correct: int
+    network: PackedNetwork, stages: Stages, work: Descent, start: Array, correct: int
 ) -> tuple[float, float]:
     """`try_plan` on the solved QP's point. `correct` solves again while that breaks its rows."""
     qp, lq = work.piece.qp, work.piece.lq
@@ -214,7 +214,7 @@ def settle(work: Descent) -> None:
 
 
 @inner
-def is_exact(network: Network, work: Descent) -> bool:
+def is_exact(network: PackedNetwork, work: Descent) -> bool:
     """Whether the last replay stayed where the piece equals the network, and hit its optimum."""
     if network.smooth_neurons or work.corrected:
         return False
@@ -225,13 +225,15 @@ def is_exact(network: Network, work: Descent) -> bool:
 
 
 @inlined
-def linearise_at(network: Network, stages: Stages, work: Descent, plan: Array, keep: int) -> None:
+def linearise_at(
+    network: PackedNetwork, stages: Stages, work: Descent, plan: Array, keep: int
+) -> None:
     work.iterations += 1
     linearise(network, stages, work.piece, plan, keep)
 
 
 @inlined
-def _linearise_current(network: Network, stages: Stages, work: Descent) -> None:
+def _linearise_current(network: PackedNetwork, stages: Stages, work: Descent) -> None:
     if work.traced:
         copy_trace(network, work.piece.trace, work.trace)
     linearise_at(network, stages, work, work.current, TRACED if work.traced else FRESH)
@@ -239,7 +241,12 @@ def _linearise_current(network: Network, stages: Stages, work: Descent) -> None:
 
 @inner
 def _line_search(
-    network: Network, stages: Stages, work: Descent, start: Array, penalty: float, promised: float
+    network: PackedNetwork,
+    stages: Stages,
+    work: Descent,
+    start: Array,
+    penalty: float,
+    promised: float,
 ) -> float:
     """Move towards the QP's point; return the step's length, or 0.
 
@@ -266,7 +273,7 @@ def _line_search(
 
 
 @inner
-def _step(network: Network, stages: Stages, work: Descent, start: Array, value: float) -> int:
+def _step(network: PackedNetwork, stages: Stages, work: Descent, start: Array, value: float) -> int:
     """Towards the optimum of the solved QP, which costs `value`."""
     qp, size, needed = work.piece.qp, _size(work), 0.0
     no_gain = _SMOOTH_ENOUGH if network.smooth_neurons else _ROUNDING
@@ -292,7 +299,9 @@ def _step(network: Network, stages: Stages, work: Descent, start: Array, value: 
 
 
 @inner
-def _repair(network: Network, stages: Stages, work: Descent, start: Array, deadline: float) -> bool:
+def _repair(
+    network: PackedNetwork, stages: Stages, work: Descent, start: Array, deadline: float
+) -> bool:
     """Take the shortest step that cuts the worst excess by as much as the piece allows."""
     excess = work.excess
     for kept in _KEPT_EXCESS:
@@ -303,7 +312,7 @@ def _repair(network: Network, stages: Stages, work: Descent, start: Array, deadl
 
 
 @inlined
-def _cross_kinks(network: Network, piece: Piece) -> bool:
+def _cross_kinks(network: PackedNetwork, piece: Piece) -> bool:
     """Flip the neurons at whose kinks the QP's point lies, if any binds."""
     binding = False
     for place in range(piece.qp.active):
@@ -319,7 +328,9 @@ def _cross_kinks(network: Network, piece: Piece) -> bool:
 
 
 @inlined
-def _walk(network: Network, stages: Stages, work: Descent, start: Array, deadline: float) -> int:
+def _walk(
+    network: PackedNetwork, stages: Stages, work: Descent, start: Array, deadline: float
+) -> int:
     piece, before = work.piece, np.inf
     no_gain = _SMOOTH_ENOUGH if network.smooth_neurons else _ROUNDING
     for move in range(work.moves):
@@ -345,7 +356,9 @@ def _walk(network: Network, stages: Stages, work: Descent, start: Array, deadlin
 
 
 @inner
-def descend(network: Network, stages: Stages, work: Descent, start: Array, deadline: float) -> None:
+def descend(
+    network: PackedNetwork, stages: Stages, work: Descent, start: Array, deadline: float
+) -> None:
     """From `current`, which need not be feasible, to a local optimum."""
     work.penalty, work.stop = 0.0, stops.NO_PROGRESS
     for step in range(_MOST_STEPS + _LAST_REPAIRS):

@@ -11,7 +11,7 @@ import numpy as np
 from nnmpc_torch.compiled.jit import specialised
 from nnmpc_torch.problem.stages import Stages
 from nnmpc_torch.solvers import stops
-from nnmpc_torch.solvers.base import Result, Setup, Solver
+from nnmpc_torch.solvers.base import PlanBuffers, Result, Setup, Solver
 from nnmpc_torch.solvers.samples import Indices, Samples, descend_each, differentiate_each
 from nnmpc_torch.solvers.sensitivity import curvature
 from nnmpc_torch.solvers.sensitivity.sweeps import Gradients
@@ -39,16 +39,9 @@ class DescendingSolver(Solver):
         self.descent = descent.allocate(setup.network, stages, moves, setup.max_iterations, worth)
         self.best, self._stages = self.descent.best, stages
 
-    def set_feedback(self, stages: Stages, K: Array | None, tube: Array | None = None) -> None:
-        super().set_feedback(stages, K)
-        gains = self.descent.feedback[:, stages.u : stages.slack, stages.x : stages.u]
-        gains[-2:] = 0.0 if K is None else K
-        if tube is not None:
-            gains[:-1] = tube
-
-    def adopt(self, stages: Stages, inputs: Array, states: Array) -> None:
-        self.best[:, stages.x : stages.u], self.best[:-1, stages.u : stages.slack] = states, inputs
-        self.best[1:, : stages.x] = inputs[:, : stages.x]
+    @property
+    def buffers(self) -> PlanBuffers:
+        return PlanBuffers(self.best, self.best, self.descent.piece.lq.gain, self.descent.feedback)
 
     def solve_each(self, stages: Stages, samples: Samples, share: Indices, memos: Any) -> None:
         network = self.setup.network
@@ -86,7 +79,7 @@ class DescendingSolver(Solver):
     ) -> Result:
         if violation == math.inf:
             return Result(status, stop, iterations)
-        return Result(status, stop, iterations, replayed=self.best, violation=violation)
+        return Result(status, stop, iterations, rollout=self.best, violation=violation)
 
     def _certified(
         self, cost: float, violation: float, bound: float, nodes: int, iterations: int, stop: int
@@ -121,11 +114,13 @@ class LocalSolver(DescendingSolver):
         self._kernel = specialised(starts.solve_locally, *example)
 
     def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
-        origin, best = starts.SHIFTED if warm else starts.COLD, self.best
-        cost, violation, iterations, stop = self._kernel(
-            self.setup.network, stages, self.descent, start, origin, deadline
-        )
-        reason = stops.REASONS[stop]
+        origin = starts.SHIFTED if warm else starts.COLD
+        network = self.setup.network
+        return self.result(*self._kernel(network, stages, self.descent, start, origin, deadline))
+
+    def result(self, cost: float, violation: float, iterations: int, stop: int) -> Result:
+        """Return the result that these numbers of `solve_locally` stand for."""
+        reason, best = stops.REASONS[stop], self.best
         if cost == math.inf:
             return self._failure(Status.FAILED, reason, iterations, violation)
         return Result(_FEASIBLE, reason, iterations, best, best, cost, cost, violation)

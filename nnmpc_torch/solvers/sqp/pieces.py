@@ -14,7 +14,7 @@ from nnmpc_torch.compiled.jit import inlined, inner
 from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.network.packed import (
     AFFINE,
-    Network,
+    PackedNetwork,
     Trace,
     allocate_trace,
     differentiate,
@@ -46,7 +46,7 @@ class Piece(Struct):
     kinks: NDArray[np.int64]
 
 
-def allocate(network: Network, stages: Stages) -> Piece:
+def allocate(network: PackedNetwork, stages: Stages) -> Piece:
     horizon = len(stages.bias)
     pooled = _KINKS_PER_VARIABLE * (horizon + 1) * int(network.widths[0])
     lq = riccati.allocate(stages, stages.f)
@@ -60,7 +60,7 @@ def allocate(network: Network, stages: Stages) -> Piece:
 
 
 @inner
-def linearise(network: Network, stages: Stages, piece: Piece, plan: Array, keep: int) -> None:
+def linearise(network: PackedNetwork, stages: Stages, piece: Piece, plan: Array, keep: int) -> None:
     """Condense the piece that `plan` lies on. `keep` is as for `evaluate`."""
     last, trace = len(network.widths) - 1, piece.trace
     outputs, slopes = network.widths[last], network.jacobian
@@ -78,7 +78,7 @@ def linearise(network: Network, stages: Stages, piece: Piece, plan: Array, keep:
 
 
 @inlined
-def _pool_crossed_kinks(network: Network, stages: Stages, piece: Piece) -> int:
+def _pool_crossed_kinks(network: PackedNetwork, stages: Stages, piece: Piece) -> int:
     """Add, for each stage, the row of the kink that the QP's point is furthest past."""
     qp, trace, inputs, added = piece.qp, piece.trace, network.widths[0], 0
     for k in range(len(stages.bias)):
@@ -107,7 +107,12 @@ def _pool_crossed_kinks(network: Network, stages: Stages, piece: Piece) -> int:
 
 @inner
 def solve_piece(
-    network: Network, stages: Stages, piece: Piece, start: Array, confined: bool, deadline: float
+    network: PackedNetwork,
+    stages: Stages,
+    piece: Piece,
+    start: Array,
+    confined: bool,
+    deadline: float,
 ) -> float:
     """The QP's optimal cost, or infinity. `confined` keeps the plan on the piece itself."""
     qp = piece.qp

@@ -7,7 +7,7 @@ import numpy as np
 from nnmpc_torch.compiled.clock import expired
 from nnmpc_torch.compiled.dense import copy
 from nnmpc_torch.compiled.jit import inlined, inner, kernel
-from nnmpc_torch.network.packed import FRESH, Network
+from nnmpc_torch.network.packed import FRESH, PackedNetwork
 from nnmpc_torch.problem.stages import TOLERANCE, Stages, price_range, violation
 from nnmpc_torch.solvers import stops
 from nnmpc_torch.solvers.sqp.descent import (
@@ -69,7 +69,7 @@ def _is_doomed(stages: Stages, plan: Array) -> bool:
 
 @inner
 def _take_least_violating(
-    network: Network, stages: Stages, work: Descent, start: Array, deadline: float
+    network: PackedNetwork, stages: Stages, work: Descent, start: Array, deadline: float
 ) -> tuple[float, float]:
     """Replay the cheapest plan of the linearised piece among those that break its rows least."""
     if not give_way(stages, work.piece, start, deadline):
@@ -82,7 +82,12 @@ def _take_least_violating(
 
 @inlined
 def _start_from_guide(
-    network: Network, stages: Stages, work: Descent, start: Array, origin: int, deadline: float
+    network: PackedNetwork,
+    stages: Stages,
+    work: Descent,
+    start: Array,
+    origin: int,
+    deadline: float,
 ) -> bool:
     """Set `current`. Returns whether it is worth descending from."""
     piece, guide = work.piece, work.guide
@@ -112,7 +117,12 @@ def _start_from_guide(
 
 @inlined
 def _restart(
-    network: Network, stages: Stages, work: Descent, start: Array, origin: int, deadline: float
+    network: PackedNetwork,
+    stages: Stages,
+    work: Descent,
+    start: Array,
+    origin: int,
+    deadline: float,
 ) -> None:
     """From the target's inputs after a cold start; then from other guesses until one succeeds."""
     guide, horizon = work.guide, len(stages.bias)
@@ -132,9 +142,14 @@ def _restart(
         descend(network, stages, work, start, deadline)
 
 
-@inner
+@kernel
 def find_plan(
-    network: Network, stages: Stages, work: Descent, start: Array, origin: int, deadline: float
+    network: PackedNetwork,
+    stages: Stages,
+    work: Descent,
+    start: Array,
+    origin: int,
+    deadline: float,
 ) -> None:
     """Leave the best plan that descent finds in `best`; its cost is infinite if there is none."""
     _first_guess(stages, work, start, origin)
@@ -178,7 +193,12 @@ def final_violation(stages: Stages, work: Descent) -> float:
 
 @kernel
 def solve_locally(
-    network: Network, stages: Stages, work: Descent, start: Array, origin: int, deadline: float
+    network: PackedNetwork,
+    stages: Stages,
+    work: Descent,
+    start: Array,
+    origin: int,
+    deadline: float,
 ) -> tuple[float, float, int, int]:
     """(cost, violation) of `best`, the iterations, and why it stopped."""
     find_plan(network, stages, work, start, origin, deadline)
