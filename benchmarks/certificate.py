@@ -67,7 +67,7 @@ def default_effort() -> str:
 
 
 def soundness() -> str:
-    from tests.soundness import judge  # the suite's own random problems, and more of them
+    from tests.helpers.soundness import judge  # the suite's own random problems, and more of them
 
     outcomes = [judge(seed) for seed in range(_RANDOM_PROBLEMS)]
     excesses = np.array([own.excess for own in outcomes if own.excess is not None])

@@ -13,7 +13,7 @@ from benchmarks import problems
 from benchmarks.problems import Problem
 from benchmarks.tables import markdown, ms, rounded
 from benchmarks.timing import Ours, race, score
-from tests.disturbed import KINDS, loop
+from tests.helpers.disturbed import KINDS, loop
 
 _LOOPS = {"local": 1000, "anytime": 100}
 _STEPS, _ROUNDING = 40, 1e-9

@@ -1,0 +1,44 @@
+"""The priced bound on a random problem with every feature, beside what it must not exceed."""
+
+from typing import NamedTuple
+from unittest.mock import patch
+
+from nnmpc_torch.solvers.branch_and_bound import anytime
+from tests.helpers.features import Featured
+from tests.helpers.networks import ACTIVATIONS, SHAPES
+from tests.helpers.oracles import controller, random_problem
+
+
+class Outcome(NamedTuple):
+    """`excess` is the bound's over the least known cost, relative to that. None: no plan."""
+
+    excess: float | None
+    by_mip: bool
+
+
+def solver_of(seed):
+    """Two in three are piecewise linear. Between them they have every kind of row and cost."""
+    if seed % 3 == 0:
+        problem = random_problem(seed // 3, conditions=seed % 2 == 0, horizon=4)
+        return lambda method, **options: controller(problem, method, **options).solve(
+            problem[2], throw=False
+        ), True
+    activation = "relu" if seed % 3 == 1 else list(ACTIVATIONS)[seed // 3 % len(ACTIVATIONS)]
+    case = Featured(seed, activation, SHAPES[seed // 7 % len(SHAPES)], horizon=4)
+    return case.solve, case.model.network.is_piecewise_linear
+
+
+def judge(seed):
+    """One node and one iteration leave the bound to the prices, and no good plan to cap it."""
+    solve, is_piecewise_linear = solver_of(seed)
+    with patch.object(anytime, "_NODE_OVERHEAD", 8e7):
+        priced = solve("anytime", max_nodes=1, max_iterations=1)
+    with patch.object(anytime, "_WORTH_PRICING", float("inf")):
+        others = [priced, solve("anytime", max_nodes=3000)]
+    if is_piecewise_linear:
+        others.append(solve("mip", solver="scip"))
+    costs = [solution.cost for solution in others if solution.cost is not None]
+    if not costs:
+        return Outcome(None, is_piecewise_linear)
+    bound = float("inf") if priced.status == "infeasible" else priced.lower_bound
+    return Outcome((bound - min(costs)) / max(abs(min(costs)), 1e-3), is_piecewise_linear)

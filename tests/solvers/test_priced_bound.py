@@ -1,0 +1,154 @@
+"""The bound from prices on the dynamics, and when `anytime` stops."""
+
+import numpy as np
+import pytest
+from scipy.optimize import lsq_linear
+
+import nnmpc_torch as nm
+from benchmarks import problems
+from nnmpc_torch.solvers.branch_and_bound import anytime
+from nnmpc_torch.solvers.lagrangian import boxes, term, term_search
+from tests.helpers import soundness
+from tests.helpers.features import Featured
+from tests.helpers.networks import ACTIVATIONS, SHAPES
+from tests.helpers.oracles import controller, random_problem
+from tests.helpers.problems import PAPER_WEIGHTS, pendulum_model, random_network
+
+
+def test_the_bound_is_below_every_plan_and_usually_close():
+    excesses = [soundness.judge(seed).excess for seed in range(45)]
+    excesses = np.array([excess for excess in excesses if excess is not None])
+    assert len(excesses) > 35 and excesses.max() <= 1e-7 and np.median(excesses) > -0.005
+
+
+def terms_of(mpc, rng):
+    """Random boxes, with the weights of the controller's problem."""
+    stages, network = mpc._loop._work.stages, mpc._loop.data.setup.network
+    terms, weights = term.allocate(network, stages), boxes.stage_weights(stages)
+    terms.coupled[:-1] = ((weights != 0) & ~np.eye(stages.f, dtype=bool)).any(axis=2)
+    terms.lower[:] = rng.normal(size=terms.lower.shape)
+    terms.upper[:] = terms.lower + rng.uniform(0, 2, terms.lower.shape)
+    terms.price[:] = rng.normal(size=terms.price.shape)
+    terms.price[-1, stages.f :] = 0
+    return network, stages, terms, weights
+
+
+def proved(network, stages, terms, budget):
+    trees = term_search.allocate(stages)
+    trees.least[:] = np.inf
+    last = len(terms.lower) - 1
+    term_search.prove(network, stages, terms, trees, 0, last, 1e-3, budget, np.inf)
+    return trees.proved
+
+
+@pytest.mark.parametrize(("seed", "activation"), list(enumerate(ACTIVATIONS)))
+def test_a_terms_bound_holds_at_any_budget_and_closes_on_its_minimum(seed, activation):
+    rng = np.random.default_rng(seed)
+    case = Featured(seed, activation, SHAPES[seed % len(SHAPES)], inputs=1)
+    mpc = case.controller("local")
+    network, stages, terms, weights = terms_of(mpc, rng)
+    terms.squares[:-1], terms.centres[:] = rng.normal(size=terms.squares[:-1].shape), 0.3
+    lower, upper, dynamics = terms.lower[:, None], terms.upper[:, None], case.model.snapshot()
+    y = (lower + rng.uniform(-0.3, 1.3, (1, 30_000, stages.f)) * (upper - lower)).clip(lower, upper)
+    error = y - stages.reference[:, None, : stages.f]
+    y = np.concatenate([y, dynamics.chain(y[..., stages.x : stages.slack])], axis=2)
+    values = ((error @ weights) * error).sum(2) + (y * terms.price[:, None]).sum(2)
+    values -= ((y[..., : stages.u] - 0.3) ** 2 * terms.squares[:-1, None]).sum(2)
+    following = y[:-1] @ stages.transition.T + stages.offset[:, None]
+    values[:-1] += ((following - 0.3) ** 2 * terms.squares[1:-1, None]).sum(2)
+    for budget in (0, 20, 300, 100_000):
+        bounds = proved(network, stages, terms, budget)
+        assert (bounds <= values.min(axis=1)).all()
+    assert (values.min(axis=1) - bounds < 0.05 * np.ptp(values, axis=1)).all()
+
+
+@pytest.mark.parametrize("seed", range(1, 20, 2))
+def test_coupled_weights_are_minimised_as_by_another_solver(seed):
+    mpc = controller(random_problem(seed), "local")
+    network, stages, terms, weights = terms_of(mpc, np.random.default_rng(seed))
+    terms.price[:] = 0
+    bounds = proved(network, stages, terms, 0)
+    for k, weight in enumerate(weights):
+        values, vectors = np.linalg.eigh(weight)
+        root = np.sqrt(values.clip(0))[:, None] * vectors.T
+        sides = terms.lower[k], terms.upper[k]
+        found = lsq_linear(root, root @ stages.reference[k, : stages.f], sides, "bvls", tol=1e-14)
+        assert bounds[k] == pytest.approx(2 * found.cost, rel=1e-7, abs=1e-8)
+
+
+@pytest.fixture
+def unicycle(outside_data):
+    return problems.unicycle()
+
+
+def test_prices_prove_a_small_gap_where_the_search_cannot_and_runs_repeat(unicycle, monkeypatch):
+    first, second = (unicycle.controller("anytime", max_nodes=400) for _ in range(2))
+    found, again = first.solve(np.zeros(4)), second.solve(np.zeros(4))
+    assert found.gap < 0.03 and found.lower_bound == again.lower_bound
+    assert (found.stop_reason, found.nodes) == ("max_nodes", 400)
+    assert first.solve(found.states[1]).gap < 0.05
+    monkeypatch.setattr(anytime, "_WORTH_PRICING", np.inf)
+    assert unicycle.controller("anytime", max_nodes=400).solve(np.zeros(4)).gap > 0.4
+
+
+def test_the_bounds_minimisers_lead_to_a_plan_that_local_misses(unicycle):
+    start = np.random.default_rng(0).uniform(-1, 1, (4, 4))[3] * [2, 2, 1, np.pi / 2]
+    local = unicycle.controller("local").solve(start)
+    found = unicycle.controller("anytime", max_nodes=200).solve(start)
+    assert found.cost < 0.92 * local.cost and found.gap < 0.08
+
+
+def test_the_default_stops_where_it_cannot_close_and_a_time_limit_does_not(unicycle):
+    found = unicycle.controller("anytime").solve(np.zeros(4))
+    assert (found.status, found.stop_reason) == ("feasible", "not_closing") and found.nodes <= 2
+    timed = unicycle.controller("anytime", time_limit=0.02).solve(np.zeros(4))
+    assert timed.stop_reason == "time_limit"
+
+
+def test_a_resting_search_descends_no_further_than_local():
+    rng = np.random.default_rng(1)
+    network = random_network(rng, [6, 80, 80, 4])
+    model = nm.Model(
+        0.9 * np.eye(4),
+        rng.normal(size=(4, 2)),
+        0.5 * np.eye(4),
+        network=network,
+        x_bounds=nm.Box([-5] * 4, [5] * 4),
+        u_bounds=nm.Box([-1] * 2, [1] * 2),
+    )
+    loops = {}
+    for method in ("local", "anytime"):
+        mpc = nm.MPC(model, Q=1.0, R=0.1, horizon=10, method=method)
+        mpc.set_target(np.zeros(4), np.zeros(2))
+        loops[method] = [mpc.solve([3, -2, 2 - 0.3 * step, 3]) for step in range(8)]
+    assert loops["anytime"][0].nodes > 0
+    local, resting = loops["local"][1:], loops["anytime"][1:]
+    assert all(own.nodes == 0 and own.stop_reason == "not_closing" for own in resting)
+    assert sum(own.iterations for own in resting) <= 1.5 * sum(own.iterations for own in local)
+    assert sum(own.cost for own in resting) <= 1.01 * sum(own.cost for own in local)
+
+
+def test_the_default_still_proves_the_pendulum_over_a_long_horizon():
+    mpc = nm.MPC(pendulum_model(), horizon=50, **PAPER_WEIGHTS)
+    mpc.set_reference([np.pi / 5])
+    assert mpc.solve([0, 0]).stop_reason == "gap_closed"
+
+
+@pytest.mark.parametrize("unit", [1e-5, 1e5])
+def test_the_gap_does_not_depend_on_the_units(unicycle, unit):
+    plant, chain = unicycle.model.snapshot(), unicycle.model.network.affine_layers()
+    weights, biases = ([part[i].detach().numpy() for part in chain] for i in range(2))
+    weights[0] = weights[0] / np.r_[[unit] * 4, 1, 1]
+    model = nm.Model(
+        plant.A,
+        unit * plant.B,
+        unit * plant.D,
+        network=nm.ReLUNetwork.from_weights(weights, biases),
+        x_bounds=nm.Box(unit * plant.x_lower, unit * plant.x_upper),
+        u_bounds=unicycle.model.u_bounds,
+    )
+    mpc = nm.MPC(model, unicycle.Q / unit**2, unicycle.R, 10, P=unicycle.P / unit**2, max_nodes=400)
+    mpc.set_target(unit * unicycle.target[0], unicycle.target[1])
+    found = mpc.solve(np.zeros(4))
+    expected = unicycle.controller("local").solve(np.zeros(4)).cost
+    assert found.gap < 0.03 and found.lower_bound <= expected
