@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -18,6 +18,8 @@ from nnmpc_torch.network import scalar
 from nnmpc_torch.network.scalar import Kind
 from nnmpc_torch.support.checks import Array, to_numpy
 
+# A function that takes either returns the same.
+ArrayOrTensor = TypeVar("ArrayOrTensor", Array, Tensor)
 # Each kind's name in messages, and the torch function that it must equal.
 _TORCH: dict[Kind, tuple[str, Callable[[Tensor], Tensor]]] = {
     Kind.RELU: ("ReLU", torch.relu),
@@ -90,7 +92,7 @@ class Activations:
     def smooth_names(self) -> list[str]:
         return [_TORCH[kind][0] for kind, _ in self.runs if Kind.RELU < kind < Kind.IDENTITY]
 
-    def __call__(self, pre: Any) -> Any:
+    def __call__(self, pre: ArrayOrTensor) -> ArrayOrTensor:
         """Return σ(pre), for an array or a tensor."""
         if not isinstance(pre, Tensor):
             if self.smooth_names:
@@ -102,11 +104,13 @@ class Activations:
         pairs = zip(self.runs, parts, strict=True)
         return torch.cat([_TORCH[kind][1](part) for (kind, _), part in pairs], dim=-1)
 
-    def slopes(self, pre: Any) -> Any:
+    def slopes(self, pre: ArrayOrTensor) -> ArrayOrTensor:
         """Return σ′(pre), for an array or a float64 tensor. A ReLU on its kink gets ½."""
         plain = to_numpy(pre) if isinstance(pre, Tensor) else pre
-        slope, curvature = self._derivatives(plain)[1:] if self.smooth_names else (1.0, None)
-        slope = np.where(self.kinds == Kind.RELU, np.heaviside(plain, 0.5), slope)
+        smooth_slope, curvature = np.ones(1), None
+        if self.smooth_names:
+            _, smooth_slope, curvature = self._derivatives(plain)
+        slope = np.where(self.kinds == Kind.RELU, np.heaviside(plain, 0.5), smooth_slope)
         if not isinstance(pre, Tensor):
             return slope
         if curvature is None:

@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 from torch import Tensor
 
 from nnmpc_torch.errors import UnsupportedLayerError
-from nnmpc_torch.network.activations import Activations, Kind
+from nnmpc_torch.network.activations import Activations, ArrayOrTensor, Kind
 from nnmpc_torch.network.layer_encoding import Encoding, encode_layer
 from nnmpc_torch.support.checks import Array, check_finite, to_numpy
 from nnmpc_torch.support.precision import without_autocast
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 class Layer:
     """The map `activations(weight @ z + bias)`, with a weight (out, in) and a bias (out,)."""
 
-    weight: Any
+    weight: Any  # both are arrays, or both are tensors
     bias: Any
     activations: Activations
 
@@ -43,10 +43,10 @@ class Layer:
         """Whether every neuron is a ReLU."""
         return self.activations.kinked == len(self.bias)
 
-    def __call__(self, z: Any) -> Any:
+    def __call__(self, z: ArrayOrTensor) -> ArrayOrTensor:
         return self.activations(self.affine(z))
 
-    def affine(self, z: Any) -> Any:
+    def affine(self, z: ArrayOrTensor) -> ArrayOrTensor:
         """Return the pre-activation (..., out) for the input z (..., in)."""
         if isinstance(z, Tensor):
             with without_autocast():
@@ -110,13 +110,13 @@ class Chain:
             for part in (layer.weight, layer.bias):
                 check_finite(part, f"Layer {index} of {name}")
 
-    def __call__(self, z: Any) -> Any:
+    def __call__(self, z: ArrayOrTensor) -> ArrayOrTensor:
         """Map z (..., inputs) to the output (..., outputs)."""
         for layer in self.hidden:
             z = layer(z)
         return self.layers[-1].affine(z)
 
-    def jacobian(self, z: Any) -> Any:
+    def jacobian(self, z: ArrayOrTensor) -> ArrayOrTensor:
         """Return the Jacobian (..., outputs, inputs). A ReLU exactly on its kink gets slope ½."""
         jacobian = self.layers[0].weight + 0 * z[..., None, :]
         for layer, following in zip(self.hidden, self.layers[1:], strict=True):

@@ -37,8 +37,8 @@ _ROOT_2_OVER_PI, _GELU_CUBIC = math.sqrt(2 / math.pi), 0.044715
 _SILU_BEND, _GELU_BEND, _GELU_TANH_BEND = 2.3993572805154675, math.sqrt(2), 1.418504008790828
 _SATURATED = 1e3  # beyond this, tanh and the normal density have reached their limits exactly
 _NO_PHASE = 1e12  # beyond this, rounding has lost a sine's phase
-_PRECISION = 1e-14  # of an extreme value, relative to its terms; it also pads for rounding
-_MOST_STEPS = 100  # of Newton's method or bisection, towards one extreme
+_PRECISION = 1e-14  # an extreme value's, relative to its terms; it also pads for rounding
+_MOST_STEPS = 100  # Newton's method or bisection takes at most these towards one extreme
 # An envelope is widened by this on both sides, so that it has an interior on any interval.
 THICKNESS = 1e-7
 NARROW = 1e-5  # across a shorter interval, a tangent stands in for the chord
@@ -46,7 +46,7 @@ NARROW = 1e-5  # across a shorter interval, a tangent stands in for the chord
 
 @inner
 def derivatives(kind: int, x: float) -> tuple[float, float, float]:
-    """(σ, σ′, σ″)."""
+    """Return σ(x), σ′(x) and σ″(x)."""
     if kind == Kind.TANH:
         value = np.tanh(x)
         slope = 1.0 - value * value
@@ -84,9 +84,9 @@ def derivatives(kind: int, x: float) -> tuple[float, float, float]:
 
 @inlined
 def _next_inflection(kind: int, x: float) -> float:
-    """The first point above x where σ″ changes sign, or σ has a kink."""
+    """Return the first point above x where σ″ changes sign, or σ has a kink."""
     if kind == Kind.SIN or kind == Kind.COS:
-        shift = 0.5 * (kind == Kind.COS)
+        shift = 0.5 if kind == Kind.COS else 0.0
         found = (np.floor(x / np.pi - shift) + 1.0 + shift) * np.pi
         return found if found > x else found + np.pi
     bend = 0.0
@@ -103,31 +103,34 @@ def _next_inflection(kind: int, x: float) -> float:
 def _turning_point(
     kind: int, slope: float, left: float, right: float, rising: bool
 ) -> tuple[float, float, float]:
-    """Where σ′ crosses `slope`: (x, σ(x) − slope·x, how much further that may go).
+    """Find the x where σ′ crosses `slope`. Return x, σ(x) − slope·x, and a bound on its error.
 
     σ′ is monotone between `left` and `right`, so the tangent at any x bounds the extreme.
     """
     x = 0.5 * (left + right)
-    level = doubt = 0.0
+    level = error = 0.0
     for _ in range(_MOST_STEPS):
         value, own, curvature = derivatives(kind, x)
         if (own < slope) == rising:
             left = x
         else:
             right = x
-        level, doubt = value - slope * x, abs(own - slope) * (right - left)
-        if doubt <= _PRECISION * (1.0 + abs(value)):
+        level, error = value - slope * x, abs(own - slope) * (right - left)
+        if error <= _PRECISION * (1.0 + abs(value)):
             break
         newton = x - (own - slope) / curvature
         x = newton if left < newton < right else 0.5 * (left + right)
-    return x, level, doubt
+    return x, level, error
 
 
 @inner
 def deviation(
     kind: int, slope: float, lower: float, upper: float
 ) -> tuple[float, float, float, float]:
-    """Sound bounds on `σ(x) − slope·x` over the interval: (least, most, where each is met)."""
+    """Bound `σ(x) − slope·x` soundly over the interval.
+
+    Return the least value, the greatest value, and the x at which each is met.
+    """
     far, periodic = max(abs(lower), abs(upper)), kind == Kind.SIN or kind == Kind.COS
     if not far < np.inf:
         return -np.inf, np.inf, lower, upper
@@ -149,18 +152,18 @@ def deviation(
             most, where_most = level, right
         if (left_slope < slope) != (right_slope < slope) and kind != Kind.RELU and not skip:
             rising = left_slope < slope
-            x, level, doubt = _turning_point(kind, slope, left, right, rising)
-            if rising and level - doubt < least:
-                least, where_least = level - doubt, x
-            if not rising and level + doubt > most:
-                most, where_most = level + doubt, x
+            x, level, error = _turning_point(kind, slope, left, right, rising)
+            if rising and level - error < least:
+                least, where_least = level - error, x
+            if not rising and level + error > most:
+                most, where_most = level + error, x
         left, left_slope = right, right_slope
     return least - _PRECISION * size, most + _PRECISION * size, where_least, where_most
 
 
 @inlined
 def _slope_range(kind: int, lower: float, upper: float) -> tuple[float, float]:
-    """Sound bounds on σ′ over a finite interval. It is monotone between inflections."""
+    """Bound σ′ soundly over a finite interval. It is monotone between inflections."""
     if kind == Kind.RELU:
         return (1.0, 1.0) if lower >= 0.0 else (0.0, 1.0 if upper > 0.0 else 0.0)
     if kind == Kind.IDENTITY:
@@ -185,7 +188,7 @@ def chord_slope(kind: int, lower: float, upper: float) -> float:
 
 @kernel
 def tabulate_derivatives(kinds: NDArray[np.int64], x: Array, out: Array) -> None:
-    """`derivatives` on a vector, into the three rows of `out`."""
+    """Write `derivatives` for a vector into the three rows of `out`."""
     for i in range(len(x)):
         out[0, i], out[1, i], out[2, i] = derivatives(kinds[i % len(kinds)], x[i])
 
@@ -194,7 +197,7 @@ def tabulate_derivatives(kinds: NDArray[np.int64], x: Array, out: Array) -> None
 def tabulate_deviations(
     kinds: NDArray[np.int64], slope: Array, lower: Array, upper: Array, out: Array
 ) -> None:
-    """`deviation` on vectors, into the four rows of `out`."""
+    """Write `deviation` for vectors into the four rows of `out`."""
     for i in range(len(slope)):
         found = deviation(kinds[i % len(kinds)], slope[i], lower[i], upper[i])
         out[0, i], out[1, i], out[2, i], out[3, i] = found
@@ -202,6 +205,6 @@ def tabulate_deviations(
 
 @kernel
 def tabulate_slope_ranges(kinds: NDArray[np.int64], lower: Array, upper: Array, out: Array) -> None:
-    """The least and the most of σ′ on each interval, into the two rows of `out`."""
+    """Write the least and the greatest σ′ on each interval into the two rows of `out`."""
     for i in range(len(lower)):
         out[0, i], out[1, i] = _slope_range(kinds[i % len(kinds)], lower[i], upper[i])
