@@ -118,7 +118,7 @@ def _choose_tube(
         if steps.crowded_by(tube.margins):
             continue
         limits = _left_by(data, gains, tube)
-        if points is None or all((limits.excess(z) <= most).all() for z in points):
+        if points is None or all((limits.scaled_violation(z) <= most).all() for z in points):
             return tube, limits
         best = best or (tube, limits)
     return best or (ranked[0], _left_by(data, gains, ranked[0]))

@@ -85,7 +85,7 @@ class ControllerData:
         most = ON_A_LIMIT
         if self.room:
             most = -ON_A_LIMIT if self.tube is None else -self.room
-        return self.limits.excess(z) > most
+        return self.limits.scaled_violation(z) > most
 
     def problem_ending_in(self, terminal_rows: Polytope | None) -> Problem:
         if terminal_rows is None:

@@ -132,13 +132,13 @@ def _is_empty(limits: Limits, rows: list[int]) -> bool:
 
 def _check_references(data: ControllerData, targets: ScheduleTargets) -> None:
     for z in targets.steady_states:
-        excess, at_fault = data.given_limits.excess(z), data.excludes(z)
+        excess, at_fault = data.given_limits.scaled_violation(z), data.excludes(z)
         if excess.max() > _ROUNDING:  # `update` has already put it out of reach
             continue
         if not targets.stranded:
             at_fault &= excess < -_AT_A_LIMIT
         if at_fault.any():
-            row = int(np.where(at_fault, data.limits.excess(z), -np.inf).argmax())
+            row = int(np.where(at_fault, data.limits.scaled_violation(z), -np.inf).argmax())
             raise _NoRoomError(data.limits.names[row], "the reference")
 
 

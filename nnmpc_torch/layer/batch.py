@@ -12,8 +12,8 @@ from nnmpc_torch.network import Chain
 from nnmpc_torch.problem import Problem
 
 # Each has a leading axis for the samples, of length 1 if they all share it.
-OF_PROBLEM = ("weight", "linear", "bound")
-OF_BATCH = ("start", "reference", "offset", "bias")
+PROBLEM_FIELDS = ("weight", "linear", "bound")
+BATCH_FIELDS = ("start", "reference", "offset", "bias")
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Batch:
             the network's first layer (samples or 1, N, width).
         unusual: (samples or 1,), whether the exogenous signals leave their box.
         chain: the network on [x, u]. `bias` stands in for its first one.
-        sides: for `lr` and `elr`, each hidden layer's bounds, (samples or 1, 2, N, width).
+        neuron_bounds: for `lr` and `elr`, each hidden layer's, (samples or 1, 2, N, width).
     """
 
     problem: Problem
@@ -37,35 +37,45 @@ class Batch:
     bias: Tensor
     unusual: Tensor
     chain: Chain
-    sides: tuple[Tensor, ...] = ()
+    neuron_bounds: tuple[Tensor, ...] = ()
 
     def sampled(self) -> dict[str, Tensor]:
         """Return the tensors that have an axis for the samples, except the neuron bounds."""
-        own = {name: getattr(self.problem, name) for name in OF_PROBLEM}
-        return own | {name: getattr(self, name) for name in OF_BATCH}
+        own = {name: getattr(self.problem, name) for name in PROBLEM_FIELDS}
+        return own | {name: getattr(self, name) for name in BATCH_FIELDS}
 
     def tensors(self) -> list[Tensor]:
         weights, biases = [x.weight for x in self.chain], [x.bias for x in self.chain.layers[1:]]
-        return [*self.sampled().values(), self.problem.transition, *weights, *biases, *self.sides]
+        return [
+            *self.sampled().values(),
+            self.problem.transition,
+            *weights,
+            *biases,
+            *self.neuron_bounds,
+        ]
 
     def with_tensors(self, tensors: list[Tensor]) -> Batch:
         given = iter(tensors)
-        own: dict[str, Any] = {name: next(given) for name in OF_PROBLEM}
-        others: dict[str, Any] = {name: next(given) for name in OF_BATCH}
+        own: dict[str, Any] = {name: next(given) for name in PROBLEM_FIELDS}
+        others: dict[str, Any] = {name: next(given) for name in BATCH_FIELDS}
         problem = replace(self.problem, **own, transition=next(given))
         first, *rest = (replace(layer, weight=next(given)) for layer in self.chain)
         chain = Chain((first, *(replace(layer, bias=next(given)) for layer in rest)))
-        return replace(self, problem=problem, **others, chain=chain, sides=tuple(given))
+        return replace(self, problem=problem, **others, chain=chain, neuron_bounds=tuple(given))
 
     def select(self, samples: Tensor | slice) -> Batch:
         def pick(tensor: Tensor) -> Any:
             return tensor[samples] if len(tensor) == len(self.start) else tensor
 
-        problem = replace(self.problem, **{n: pick(getattr(self.problem, n)) for n in OF_PROBLEM})
+        problem = replace(
+            self.problem, **{n: pick(getattr(self.problem, n)) for n in PROBLEM_FIELDS}
+        )
         others: dict[str, Any] = {
-            name: pick(getattr(self, name)) for name in (*OF_BATCH, "unusual")
+            name: pick(getattr(self, name)) for name in (*BATCH_FIELDS, "unusual")
         }
-        return replace(self, problem=problem, **others, sides=tuple(map(pick, self.sides)))
+        return replace(
+            self, problem=problem, **others, neuron_bounds=tuple(map(pick, self.neuron_bounds))
+        )
 
     def detached(self, needs_grad: tuple[bool, ...]) -> Batch:
         wanted = zip(self.tensors(), needs_grad, strict=True)

@@ -13,7 +13,7 @@ from torch.utils import _pytree
 from nnmpc_torch.errors import InvalidInputError, NNMPCWarning
 from nnmpc_torch.layer.arguments import Arguments
 from nnmpc_torch.layer.assembly import LIMITS
-from nnmpc_torch.layer.solving import Solving
+from nnmpc_torch.layer.forward_pass import ForwardPass
 from nnmpc_torch.layer.transforms import solve_transformed
 from nnmpc_torch.model import Model
 from nnmpc_torch.network import Bounds
@@ -37,13 +37,15 @@ _PRICES = ("x_cost", "u_cost")
 _STEPWISE = ("Q", "R", "phi", "rate_weight", "exogenous", *_PRICES, *LIMITS)
 _KEYWORDS = (*_WEIGHTS, *_STEPWISE, "previous_input", "preview", "per_step", "guess")
 # Only the constructor reads these.
-_FIXED = ("method", "bounds", "gap", "gap_floor", "max_nodes", "constraints", "soft", "extend")
-_SHARED = (*_FIXED[:-1], "horizon", "control_horizon")  # the options that the spec checks
+_FIXED = ("method", "bounds", "gap", "gap_floor", "max_nodes", "constraints", "soft")
+_SHARED = (*_FIXED, "horizon", "control_horizon")  # the options that the spec checks
 
 
 @dataclass(frozen=True, eq=False)
 class LayerOutput:
-    """Where `ok` (...) is false, the other fields are NaN and pass back no gradient.
+    """The plans for a batch.
+
+    Where `ok` (...) is false, the other fields are NaN and pass back no gradient.
 
     Attributes:
         u: the first input, (..., m).
@@ -63,9 +65,9 @@ _pytree.register_dataclass(LayerOutput)  # so that a mapped function may return 
 
 
 class MPCLayer(Pickled, nn.Module, name="MPCLayer", version=1):
-    """Solves a batch of `MPC` problems, and back-propagates through them.
+    """A module that solves a batch of `MPC` problems, and back-propagates through them.
 
-    The arguments are those of `MPC`, but for these:
+    The arguments are those of `MPC`, except for these:
 
     Args:
         Q, R, P, phi, rate_weight: each may also be an `nn.Parameter`, a `PositiveDefinite`, or a
@@ -143,11 +145,18 @@ class MPCLayer(Pickled, nn.Module, name="MPCLayer", version=1):
         ):
             raise InvalidInputError(f"terminal_set must be a Polytope over the {model.n} states.")
         self.terminal_set = terminal_set
-        rates = (None, None) if rate_bounds is None else (rate_bounds.lower, rate_bounds.upper)
-        values = (Q, R, P, phi, rate_weight, x_cost, u_cost, *rates)
-        for name, value in zip(
-            (*_WEIGHTS, *_PRICES, "rate_lower", "rate_upper"), values, strict=True
-        ):
+        held = {
+            "Q": Q,
+            "R": R,
+            "P": P,
+            "phi": phi,
+            "rate_weight": rate_weight,
+            "x_cost": x_cost,
+            "u_cost": u_cost,
+            "rate_lower": None if rate_bounds is None else rate_bounds.lower,
+            "rate_upper": None if rate_bounds is None else rate_bounds.upper,
+        }
+        for name, value in held.items():
             if value is None or isinstance(value, str | nn.Module | nn.Parameter):
                 setattr(self, name, value)
             else:
@@ -164,7 +173,7 @@ class MPCLayer(Pickled, nn.Module, name="MPCLayer", version=1):
             self._extension.check(taken=(*_KEYWORDS, "self", "x0", "x_target", "u_target"))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if type(self) is MPCLayer and name in (*_FIXED, *LIMITS, "control_horizon"):
+        if type(self) is MPCLayer and name in (*_FIXED, *LIMITS, "control_horizon", "extend"):
             raise AttributeError(
                 f"Assigning MPCLayer.{name} would do nothing. Build a new layer, or give limits "
                 "with each call."
@@ -195,9 +204,9 @@ class MPCLayer(Pickled, nn.Module, name="MPCLayer", version=1):
         `exogenous` is (..., q). A vector with one axis more than the batch has a row for each step,
         (..., N, size). So has any argument that `per_step` names, a weight as (..., N, size, size).
 
-        `guess` (..., N, m) is where descent starts: the `inputs` of a like problem, or of the step
-        before, which are shifted if that is better. A sample whose guess holds NaN starts cold.
-        "lr" and "elr" have one optimum, and ignore it.
+        `guess` (..., N, m) is where the SQP starts: the `inputs` of a similar problem, or of the
+        step before, which are shifted if that is better. A sample whose guess holds NaN starts
+        cold. "lr" and "elr" have one optimum, and ignore it.
 
         Each parameter of `extend` is given by its name, as (..., *its shape).
         """
@@ -265,7 +274,7 @@ class MPCLayer(Pickled, nn.Module, name="MPCLayer", version=1):
             )
 
     def _add_terms(self, arguments: Arguments, given: dict[str, Any]) -> int:
-        """The weights, prices and limits. Returns the rank of the batch that the weights leave."""
+        """Add the weights, prices and limits. Return the batch's rank once the weights are in."""
         n, m, s = self.model.n, self.model.m, self.model.network.out_features
         if isinstance(given.get("P"), str):
             raise InvalidInputError("A P given with the call must be a weight, not a name.")
@@ -286,7 +295,14 @@ class MPCLayer(Pickled, nn.Module, name="MPCLayer", version=1):
         return rank
 
     def _solve(self, arguments: Arguments) -> tuple[Tensor, ...]:
-        settings = self.model, self.horizon, self._spec, self.terminal_set
-        local_P = isinstance(self.P, str) and self.P == "local"
-        solve = Solving(self, *settings, local_P, self.backend, self._extension)
+        solve = ForwardPass(
+            owner=self,
+            model=self.model,
+            horizon=self.horizon,
+            spec=self._spec,
+            terminal_set=self.terminal_set,
+            local_P=isinstance(self.P, str) and self.P == "local",
+            backend=self.backend,
+            extension=self._extension,
+        )
         return solve_transformed(solve, self.model, arguments) if transforms() else solve(arguments)

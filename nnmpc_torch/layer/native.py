@@ -13,7 +13,7 @@ from torch import Tensor
 
 from nnmpc_torch.layer.batch import Batch
 from nnmpc_torch.layer.refusals import first_order, refuse_forward_mode, warn_of_withheld
-from nnmpc_torch.layer.sample_solver import SolvedBatch
+from nnmpc_torch.layer.solved_batch import SolvedBatch
 
 
 def plans(batch: Batch, solved: SolvedBatch) -> tuple[Tensor, Tensor]:

@@ -19,7 +19,7 @@ from nnmpc_torch.network import Bounds, Chain
 from nnmpc_torch.network.bounds.propagation import PROPAGATIONS, affine_image
 
 
-def stage_sides(
+def stage_neuron_bounds(
     model: Model, whole: Chain, batch: Batch, bounds: str | Bounds
 ) -> tuple[Tensor, ...]:
     """Return the neuron bounds that a `Batch` holds. `whole` is the network on [x, u, d]."""
@@ -31,7 +31,7 @@ def stage_sides(
         stored = (torch.stack([own.lower, own.upper]).detach() for own in bounds.layers)
         fixed = [_Constant.apply(sides, *sources) for sides in stored]
     elif bounds == "reachable":
-        return reachable_sides(batch, layout.horizon)
+        return reachable_bounds(batch, layout.horizon)
     else:
         box = model.box
         found = PROPAGATIONS[bounds](whole, box.lower.to(start), box.upper.to(start))
@@ -43,13 +43,13 @@ def stage_sides(
         if chosen.any():
             staged = [sides.expand(len(start), -1, -1, -1).clone() for sides in staged]
             for sides, own in zip(
-                staged, reachable_sides(batch.select(chosen), steps), strict=True
+                staged, reachable_bounds(batch.select(chosen), steps), strict=True
             ):
                 sides[chosen, :, :steps] = own
     return tuple(staged)
 
 
-def reachable_sides(batch: Batch, steps: int) -> tuple[Tensor, ...]:
+def reachable_bounds(batch: Batch, steps: int) -> tuple[Tensor, ...]:
     """Return each hidden layer's bounds on the reachable set, (samples, 2, steps, width)."""
     problem, layout, count = batch.problem, batch.problem.layout, len(batch.start)
     linear, D = problem.transition[layout.x, layout.z], problem.transition[layout.x, layout.f]

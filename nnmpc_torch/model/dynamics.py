@@ -15,7 +15,7 @@ from nnmpc_torch.support.checks import Array
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """`x⁺ = A x + B u + D f(x, u) + state_offset` and `y = C x + output_offset`, with limits.
+    """The model `x⁺ = A x + B u + D f(x, u) + state_offset`, `y = C x + output_offset`.
 
     It stands at one value of the exogenous signals, `exogenous`: `whole` is the network on
     [x, u, d], and `chain` is what is left of it on [x, u]. `load` and `output_offset` are estimated
@@ -53,7 +53,7 @@ class Dynamics:
         return self.load + self.E @ self.exogenous
 
     def first_bias(self, exogenous: Array) -> Array:
-        """Of `chain`, (..., width), under exogenous signals (..., q)."""
+        """Return the first bias of `chain`, (..., width), under exogenous signals (..., q)."""
         first = self.whole.layers[0]
         return first.bias + exogenous @ first.weight[:, self.n + self.m :].T
 
@@ -84,7 +84,9 @@ class Dynamics:
     @cached_property
     def scale(self) -> Array:
         """The typical size of each entry of [x, u]."""
-        return typical_sizes(self)
+        return typical_sizes(
+            self.lower, self.upper, self.n, self.chain.layers[0], self.step, self.jacobian
+        )
 
     @property
     def is_bounded(self) -> bool:
@@ -123,11 +125,11 @@ class Dynamics:
         return sizes
 
     def disturbed(self, load: Array, output_offset: Array) -> Dynamics:
-        """The same model under other disturbances."""
+        """Return the same model under other disturbances."""
         return self._moved(load=load, output_offset=output_offset)
 
     def at(self, exogenous: Array) -> Dynamics:
-        """The same model under other exogenous signals (q,)."""
+        """Return the same model under other exogenous signals (q,)."""
         return self._moved(exogenous=exogenous) if self.q else self
 
     def with_scale(self, scale: Array) -> Dynamics:
@@ -137,7 +139,7 @@ class Dynamics:
         return restated
 
     def _moved(self, **changes: Any) -> Dynamics:
-        """Its sizes stay, so that tolerances do not wander."""
+        """Return a changed copy with the same typical sizes, so that tolerances do not wander."""
         moved = replace(self, **changes)
         vars(moved).update(scale=self.scale, neuron_scales=self.neuron_scales)
         return moved
@@ -165,17 +167,17 @@ class Dynamics:
         return restated.with_scale(np.ones(len(self.scale)))
 
     def network(self, x: Array, u: Array) -> Array:
-        """f at x (..., n) and u (..., m)."""
+        """Return f at x (..., n) and u (..., m)."""
         return self.chain(np.concatenate([x, u], axis=-1))
 
     def step(self, x: Array, u: Array) -> Array:
         return x @ self.A.T + u @ self.B.T + self.network(x, u) @ self.D.T + self.state_offset
 
     def jacobian(self, z: Array) -> Array:
-        """∂x⁺/∂[x, u], (..., n, n + m). A ReLU exactly on its kink gets slope ½."""
+        """Return ∂x⁺/∂[x, u], (..., n, n + m). A ReLU exactly on its kink gets slope ½."""
         return np.hstack([self.A, self.B]) + self.D @ self.chain.jacobian(z)
 
     def linearise(self, x: Array, u: Array) -> tuple[Array, Array]:
-        """(∂x⁺/∂x, ∂x⁺/∂u) at one point."""
+        """Return ∂x⁺/∂x and ∂x⁺/∂u at one point."""
         jacobian = self.jacobian(np.concatenate([x, u]))
         return jacobian[:, : self.n], jacobian[:, self.n :]

@@ -85,6 +85,6 @@ class Limits:
         """Return the rows in terms of the error e, for the state x + e and the input u + K e."""
         return self.H @ np.vstack([np.eye(len(x)), K]), self.h - self.H @ np.r_[x, u]
 
-    def excess(self, z: Array) -> Array:
+    def scaled_violation(self, z: Array) -> Array:
         """Return each row's violation, relative to its typical size."""
         return (self.H @ z - self.h) / np.maximum(np.abs(self.H) @ self.scale, 1e-300)

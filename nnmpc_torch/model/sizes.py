@@ -9,11 +9,11 @@ from __future__ import annotations
 
 import math
 import statistics
-from typing import Protocol
+from collections.abc import Callable
 
 import numpy as np
 
-from nnmpc_torch.network import Chain, Layer
+from nnmpc_torch.network import Layer
 from nnmpc_torch.support.checks import Array
 
 _ABSENT = 1e3  # a range this many times the model's own estimate is no real limit
@@ -23,35 +23,30 @@ _PROBES = 8  # points at which the Jacobian is sampled
 _PASSES = 2  # the second samples as widely as the first found, and sees couplings that vanish at 0
 
 
-class _Measurable(Protocol):
-    """What the sizes are estimated from."""
+def typical_sizes(
+    lower: Array,
+    upper: Array,
+    n: int,
+    first_layer: Layer,
+    step: Callable[[Array, Array], Array],
+    jacobian: Callable[[Array], Array],
+) -> Array:
+    """Return the typical sizes (n + m,) of [x, u], which are all finite and above zero.
 
-    @property
-    def n(self) -> int: ...
-    @property
-    def lower(self) -> Array: ...
-    @property
-    def upper(self) -> Array: ...
-    @property
-    def chain(self) -> Chain: ...
-    def step(self, x: Array, u: Array) -> Array: ...
-    def jacobian(self, z: Array) -> Array: ...
-
-
-def typical_sizes(dynamics: _Measurable) -> Array:
-    """Return the typical sizes (n + m,), which are all finite and above zero."""
-    lower, upper, n = dynamics.lower, dynamics.upper, dynamics.n
+    `lower` and `upper` limit [x, u], and `first_layer` is the network's. `step` maps (x, u) to x⁺,
+    and `jacobian` maps points [x, u] to its slopes.
+    """
     half = upper / 2 - lower / 2
     half[half == 0] = np.inf  # a pinned entry's range says nothing
     origin = np.clip(0.0, lower, upper)
     directions = np.random.default_rng(0).uniform(-1, 1, (_PROBES, len(origin)))
     sizes = np.zeros(len(origin))
     with np.errstate(all="ignore"):  # a zero slope is no evidence, and comes out as infinity
-        felt = _felt_by_network(dynamics.chain.layers[0])
-        drift = np.abs(dynamics.step(origin[:n], origin[n:]) - origin[:n])
+        felt = _felt_by_network(first_layer)
+        drift = np.abs(step(origin[:n], origin[n:]) - origin[:n])
         for _ in range(_PASSES):
             points = np.clip(origin + directions * sizes, lower, upper)
-            slopes = np.abs(dynamics.jacobian(points)).mean(axis=0)
+            slopes = np.abs(jacobian(points)).mean(axis=0)
             by_limits = (half[:n, None] / slopes[:, n:]).min(axis=0)
             # An input's limits are never infinite, so users write huge ones on states and inputs.
             by_limits[by_limits > _ABSENT**2 * felt[n:]] = np.inf

@@ -24,14 +24,14 @@ _FLOAT = np.dtype(float)
 
 
 def as_tensor(value: Numbers, name: str) -> torch.Tensor:
-    """A floating tensor is returned itself, so it stays shared; the rest is copied as float64."""
+    """Return a floating tensor itself, so that it stays shared. Copy all else as float64."""
     if isinstance(value, torch.Tensor) and value.is_floating_point():
         return value
     return torch.from_numpy(to_numpy(value, name))
 
 
 def to_numpy(value: Numbers, name: str = "value") -> Array:
-    """A float64 copy, free of any autograd graph."""
+    """Return a float64 copy, free of any autograd graph."""
     if isinstance(value, torch.Tensor):
         value = value.detach().cpu()
         value = (value.double() if value.is_floating_point() else value).numpy()
@@ -87,7 +87,7 @@ def as_vector(value: Numbers, name: str, size: int) -> Array:
 def as_weight(
     value: Numbers, name: str, size: int, *, definite: bool = False, batched: bool = False
 ) -> torch.Tensor:
-    """A scalar, a diagonal or a matrix as a symmetric float64 matrix, keeping its graph.
+    """Turn a scalar, a diagonal or a matrix into a symmetric float64 matrix, keeping its graph.
 
     With `batched`, a stack of matrices (..., size, size) is accepted too.
     """
@@ -150,7 +150,7 @@ def from_keys(build: Callable[..., Built], value: object, name: str, *keys: str)
 
 
 def common_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
-    """The leading shape that all the named batch shapes broadcast to."""
+    """Return the leading shape that all the named batch shapes broadcast to."""
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError as error:

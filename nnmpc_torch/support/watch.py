@@ -17,7 +17,10 @@ _data_ptr = Tensor.data_ptr
 
 
 class Watch:
-    """Compares the bytes themselves: a write through `.data` or NumPy leaves no other trace."""
+    """A watch on a module's numbers.
+
+    It compares their bytes, since a write through `.data` or NumPy leaves no other trace.
+    """
 
     def __init__(self, module: nn.Module, is_stale: bool = False) -> None:
         self._module = module
@@ -65,7 +68,7 @@ class Watch:
         return bool(self._copies) and not all(torch.equal(*pair) for pair in self._copies)
 
 
-def _bytes(tensor: Tensor) -> Any:
+def _bytes(tensor: Tensor) -> memoryview:
     return tensor.detach().reshape(-1).view(torch.uint8).numpy().data
 
 

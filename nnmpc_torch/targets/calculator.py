@@ -185,7 +185,10 @@ class TargetCalculator:
         if self.settle:
             return self._cheapest(z)
         closest = Target.at(self.dynamics, z).y.copy()
-        binding = [self.limits.names[row] for row in np.flatnonzero(self.limits.excess(z) > -1e-6)]
+        binding = [
+            self.limits.names[row]
+            for row in np.flatnonzero(self.limits.scaled_violation(z) > -1e-6)
+        ]
         cause = f"{' and '.join(binding)} binds" if binding else "the dynamics allow no nearer one"
         found = "" if self.dynamics.chain.is_piecewise_linear else " found"
         raise UnreachableReferenceError(

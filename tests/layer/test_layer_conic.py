@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import nnmpc_torch as nm
-from nnmpc_torch.layer import solving
+from nnmpc_torch.layer import forward_pass
 from nnmpc_torch.layer.conic import newton, optimum
 from tests.helpers.features import Featured
 from tests.helpers.networks import ACTIVATIONS, SHAPES, random_chain
@@ -41,8 +41,8 @@ def test_every_feature_agrees_with_the_native_solver_and_needs_none(seed, monkey
         return out.inputs, out.objective, torch.autograd.grad(loss, leaves, materialize_grads=True)
 
     expected, layer.backend = results(), "cvxpylayers"
-    monkeypatch.delattr(solving, "SolvedBatch")
-    monkeypatch.delattr(solving, "Workshop")
+    monkeypatch.delattr(forward_pass, "SolvedBatch")
+    monkeypatch.delattr(forward_pass, "SolverPool")
     torch.testing.assert_close(results(), expected, rtol=1e-4, atol=1e-6)
 
 

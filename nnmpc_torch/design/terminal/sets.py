@@ -151,7 +151,7 @@ def local_set(
     With `any_size` it returns the first, which is quicker, and shows that the full search succeeds.
     """
     n = dynamics.n
-    room = -limits.excess(np.r_[target.x, target.u])
+    room = -limits.scaled_violation(np.r_[target.x, target.u])
     if room.min() <= 1e-9:
         limit = limits.names[int(room.argmin())]
         raise NoTerminalSetError(

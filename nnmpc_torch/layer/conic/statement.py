@@ -133,7 +133,7 @@ def _write_limits(writer: _Writer, problem: Problem, stages: Indices) -> None:
 def _write_network(writer: _Writer, batch: Batch, stages: Indices, typical: list[Array]) -> None:
     layout, layers = batch.problem.layout, batch.chain.layers
     pre = Affine.of(stages[:-1, layout.z]).mapped(layers[0].weight, batch.bias)
-    for depth, sides in enumerate(batch.sides):
+    for depth, sides in enumerate(batch.neuron_bounds):
         lower, upper = sides.unbind(1)
         size = torch.from_numpy(np.where(typical[depth] > 0, typical[depth], 1.0))
         if depth:  # with unknowns of its own, a layer's dense weights are written once

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from nnmpc_torch.compiled.lanes import aligned_zeros
-from nnmpc_torch.layer.batch import OF_PROBLEM, Batch
-from nnmpc_torch.layer.workshop import Workshop
+from nnmpc_torch.layer.batch import PROBLEM_FIELDS, Batch
+from nnmpc_torch.layer.solver_pool import SolverPool
 from nnmpc_torch.problem.stages import Stages, pack
 from nnmpc_torch.solvers.base import Setup, Solver
 from nnmpc_torch.solvers.samples import Indices, Samples
@@ -31,10 +31,10 @@ class SolvedBatch:
     `guess` holds inputs (samples or 1, N, m) to start from.
     """
 
-    def __init__(self, workshop: Workshop, batch: Batch, guess: Tensor | None = None) -> None:
+    def __init__(self, pool: SolverPool, batch: Batch, guess: Tensor | None = None) -> None:
         numbers = {name: to_numpy(part) for name, part in batch.sampled().items()}
         count, problem = len(batch.start), batch.problem
-        self._workshop, self._shape = workshop, (problem.layout, problem.bound.shape[-1])
+        self._pool, self._shape = pool, (problem.layout, problem.bound.shape[-1])
         self._samples = Samples(
             **numbers,
             unusual=batch.unusual.long().numpy(),
@@ -43,10 +43,10 @@ class SolvedBatch:
             ok=np.zeros(count, np.int64),
             differentiated=np.zeros(count, np.int64),
         )
-        first = {name: numbers[name][0] for name in OF_PROBLEM}
+        first = {name: numbers[name][0] for name in PROBLEM_FIELDS}
         problem = replace(problem, **first, transition=to_numpy(problem.transition))
-        self._stages = [pack(problem, workshop.setup.dynamics)]
-        with workshop.solver(self._shape, self._stages[0]) as solver:
+        self._stages = [pack(problem, pool.setup.dynamics)]
+        with pool.solver(self._shape, self._stages[0]) as solver:
             self._memos = solver.memos(count)
 
         def solve(_: int, solver: Solver, stages: Stages, share: Indices) -> None:
@@ -61,7 +61,7 @@ class SolvedBatch:
         A tensor that requires no gradient gets None.
         """
         chosen = np.flatnonzero(self.ok & upstream.any(axis=(1, 2)))
-        totals = _totals(self._workshop.setup, batch, _thread_count(len(chosen)))
+        totals = _totals(self._pool.setup, batch, _thread_count(len(chosen)))
 
         def differentiate(worker: int, solver: Solver, stages: Stages, share: Indices) -> None:
             solver.differentiate_each(
@@ -82,18 +82,18 @@ class SolvedBatch:
 
         def work(worker: int) -> None:
             stages = self._stages[worker]
-            with self._workshop.solver(self._shape, stages) as solver:
+            with self._pool.solver(self._shape, stages) as solver:
                 task(worker, solver, stages, samples[worker::threads].copy())
 
-        with ThreadPoolExecutor() as pool:
-            helpers = [pool.submit(work, worker) for worker in range(1, threads)]
+        with ThreadPoolExecutor() as executor:
+            helpers = [executor.submit(work, worker) for worker in range(1, threads)]
             work(0)
             for helper in helpers:
                 helper.result()
 
 
 def _for_another_thread(stages: Stages) -> Stages:
-    own = {name: getattr(stages, name).copy() for name in (*OF_PROBLEM, "reference", "offset")}
+    own = {name: getattr(stages, name).copy() for name in (*PROBLEM_FIELDS, "reference", "offset")}
     return stages.but(**own, bias=aligned_zeros(*stages.bias.shape))
 
 
@@ -110,7 +110,7 @@ def _totals(setup: Setup, batch: Batch, threads: int) -> list[Gradients]:
     layers, widest = network.bias.shape
     is_learned = any(x.weight.requires_grad or x.bias.requires_grad for x in batch.chain)
     learned = layers if is_learned else 0
-    sides = max((len(part) for part in batch.sides if part.requires_grad), default=0)
+    sides = max((len(part) for part in batch.neuron_bounds if part.requires_grad), default=0)
     shapes = {
         name: (len(part) if part.requires_grad else 0, *part.shape[1:])
         for name, part in (batch.sampled() | {"transition": batch.problem.transition}).items()
@@ -137,6 +137,6 @@ def _as_tensors(batch: Batch, totals: list[Gradients]) -> list[Tensor | None]:
         weights[i, :rows, :columns] if len(weights) else None for i, (rows, columns) in shapes
     ]
     found += [biases[i, :rows] if len(biases) else None for i, (rows, _) in shapes[1:]]
-    found += [sides[..., i + 1, : part.shape[-1]] for i, part in enumerate(batch.sides)]
+    found += [sides[..., i + 1, : part.shape[-1]] for i, part in enumerate(batch.neuron_bounds)]
     pairs = zip(found, batch.tensors(), strict=True)
     return [gradient if tensor.requires_grad else None for gradient, tensor in pairs]

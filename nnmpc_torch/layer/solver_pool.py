@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
 from weakref import WeakKeyDictionary
 
 from torch import nn
@@ -19,11 +18,11 @@ from nnmpc_torch.solvers.methods import SOLVERS
 from nnmpc_torch.support.checks import to_numpy
 
 # Outside the layers themselves, so that those copy and pickle as plain modules.
-_KEPT: WeakKeyDictionary[nn.Module, tuple[list[Any], Workshop]] = WeakKeyDictionary()
+_KEPT: WeakKeyDictionary[nn.Module, tuple[list[object], SolverPool]] = WeakKeyDictionary()
 
 
-class Workshop:
-    """A setup, and its idle solvers. A solver carries nothing from one sample to the next."""
+class SolverPool:
+    """A setup, and the idle solvers made from it. A solver carries nothing between samples."""
 
     def __init__(self, method: str, setup: Setup) -> None:
         self.method, self.setup = method, setup
@@ -32,11 +31,14 @@ class Workshop:
     @classmethod
     def of(
         cls, layer: nn.Module, model: Model, whole: Chain, method: str, setup: Callable[[], Setup]
-    ) -> Workshop:
-        """`whole` is the model's folded network. `setup` is called only if a number has changed."""
+    ) -> SolverPool:
+        """Return the layer's pool. `setup` is called only if a number of the model has changed.
+
+        `whole` is the model's folded network.
+        """
         tensors = [getattr(model, name) for name in (*MATRICES, *LIMITS)]
         tensors += [part for folded in whole for part in (folded.weight, folded.bias)]
-        numbers: list[Any] = [(part.shape, to_numpy(part).tobytes()) for part in tensors]
+        numbers: list[object] = [(part.shape, to_numpy(part).tobytes()) for part in tensors]
         numbers += [folded.activations.runs for folded in whole]
         kept = _KEPT.get(layer)
         if kept is None or kept[0] != numbers:
@@ -45,10 +47,11 @@ class Workshop:
 
     @contextmanager
     def solver(self, shape: object, stages: Stages) -> Iterator[Solver]:
-        """Lend one to a thread. Problems of equal `shape` can share a workspace."""
+        """Lend a solver to a thread. Problems of equal `shape` can share a workspace."""
         known, idle = self._idle
         if known != shape:
-            self._idle = known, idle = shape, []
+            idle = []
+            self._idle = shape, idle
         try:
             solver = idle.pop()
         except IndexError:

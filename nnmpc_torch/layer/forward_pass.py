@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from nnmpc_torch.layer import native
 from nnmpc_torch.layer.arguments import Arguments
 from nnmpc_torch.layer.assembly import assemble
-from nnmpc_torch.layer.batch import OF_BATCH, Batch
-from nnmpc_torch.layer.neuron_bounds import stage_sides
-from nnmpc_torch.layer.sample_solver import SolvedBatch
-from nnmpc_torch.layer.workshop import Workshop
+from nnmpc_torch.layer.batch import BATCH_FIELDS, Batch
+from nnmpc_torch.layer.neuron_bounds import stage_neuron_bounds
+from nnmpc_torch.layer.solved_batch import SolvedBatch
+from nnmpc_torch.layer.solver_pool import SolverPool
 from nnmpc_torch.model import Dynamics, Model
 from nnmpc_torch.network import Bounds, Chain
 from nnmpc_torch.network.bounds.neurons import check_current
@@ -31,8 +31,11 @@ _HUGE = 1e50  # products of larger numbers may overflow, and spoil the gradients
 
 
 @dataclass(frozen=True, eq=False)
-class Solving:
-    """The settings of the layer `owner`. `local_P` says which Riccati cost an absent P has."""
+class ForwardPass:
+    """One call's solve, with the settings of the layer `owner`.
+
+    `local_P` says whether an absent P is the LQR's at the target, or else that for (A, B).
+    """
 
     owner: nn.Module
     model: Model
@@ -44,8 +47,9 @@ class Solving:
     extension: Extension | None
 
     def __call__(self, arguments: Arguments) -> tuple[Tensor, ...]:
-        """(inputs, states, objective, ok), in float64, and NaN where a sample has no plan."""
-        shape, (parts, finite) = arguments.shape, arguments.flattened()
+        """Return (inputs, states, objective, ok). The first three are NaN where `ok` is false."""
+        shape = arguments.shape
+        parts, finite = arguments.flattened()
         sizes = (self.horizon, self.model.m), (self.horizon + 1, self.model.n), ()
         ok = finite.clone()
         if finite.any():
@@ -55,7 +59,7 @@ class Solving:
             sources = *arguments.tensors(), *self.model.parameters()
             nothing = torch.cat([part.flatten()[:0].cpu().double() for part in sources]).sum()
             results, solved = tuple(nothing.expand(0, *size) for size in sizes), ok[:0]
-        if not (len(ok) and ok.all()):
+        if len(ok) == 0 or not ok.all():
             blanks = (results[0].new_full((len(ok), *size), torch.nan) for size in sizes)
             pairs = zip(blanks, results, strict=True)
             results = tuple(blank.index_put((ok,), found[solved]) for blank, found in pairs)
@@ -78,12 +82,14 @@ class Solving:
         return (plans[:, :-1, layout.u].clone(), plans[..., layout.x].clone(), objective), ok
 
     def _natively(self, whole: Chain, batch: Batch, parts: dict[str, Tensor]) -> tuple[Tensor, ...]:
-        workshop = Workshop.of(self.owner, self.model, whole, self.spec.method, self._setup)
-        solved = SolvedBatch(workshop, batch, parts.get("guess"))
+        pool = SolverPool.of(self.owner, self.model, whole, self.spec.method, self._setup)
+        solved = SolvedBatch(pool, batch, parts.get("guess"))
         usable = torch.from_numpy(solved.ok)
         if self.spec.method in RELAXED and torch.is_grad_enabled():
             harmless = replace(batch, start=_zero_unless(usable, batch.start))
-            batch = replace(batch, sides=self._sides(whole, harmless, workshop.setup.dynamics))
+            batch = replace(
+                batch, neuron_bounds=self._neuron_bounds(whole, harmless, pool.setup.dynamics)
+            )
         plans, ok = native.plans(batch, solved)
         return plans, batch.problem.cost(plans, _zero_unless(usable, batch.reference)), ok
 
@@ -95,25 +101,27 @@ class Solving:
         if isinstance(self.spec.bounds, Bounds):
             check_current(self.spec.bounds, whole, self.model.box)
         dynamics, usable = self.model.snapshot(), torch.ones(len(batch.start), dtype=torch.bool)
-        numbers = {name: getattr(batch, name) for name in OF_BATCH}
+        numbers = {name: getattr(batch, name) for name in BATCH_FIELDS}
         for part in numbers.values():
             usable &= (part.abs() < _HUGE).flatten(1).all(dim=1)
         harmless: dict[str, Any] = {name: _zero_unless(usable, v) for name, v in numbers.items()}
         batch = replace(batch, **harmless)
-        batch = replace(batch, sides=self._sides(whole, batch, dynamics))
+        batch = replace(batch, neuron_bounds=self._neuron_bounds(whole, batch, dynamics))
         plans, objective, ok = conic.plans(batch, dynamics, self.extension, parts)
         return plans, objective, ok & usable
 
     def _setup(self) -> Setup:
         return set_up(self.spec, self.model, thorough=True)
 
-    def _sides(self, whole: Chain, batch: Batch, dynamics: Dynamics) -> tuple[Tensor, ...]:
+    def _neuron_bounds(self, whole: Chain, batch: Batch, dynamics: Dynamics) -> tuple[Tensor, ...]:
         fixed = uses_fixed_bounds(self.spec, dynamics)
-        return stage_sides(self.model, whole, batch, self.spec.bounds if fixed else "reachable")
+        return stage_neuron_bounds(
+            self.model, whole, batch, self.spec.bounds if fixed else "reachable"
+        )
 
 
 def _zero_unless(usable: Tensor, values: Tensor) -> Tensor:
-    """A failed sample may hold numbers that overflow, and zero times those is not zero."""
+    """Zero the failed samples, whose numbers may overflow: zero times infinity is not zero."""
     if usable.all():
         return values
     return values.where(usable.reshape(-1, *[1] * (values.ndim - 1)), 0.0)
