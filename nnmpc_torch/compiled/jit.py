@@ -149,9 +149,18 @@ def digest(name: str) -> str:
         for value in values
     }
     parts = [digest(home) for home in sorted(_COMPILED_MODULES & homes - {name})]
-    parts += [repr(value) for value in values if isinstance(value, int | float)]
+    parts += filter(None, map(_as_constant, values))
     source = Path(str(module.__file__)).read_bytes()
     return hashlib.sha256(source + " ".join(parts).encode()).hexdigest()
+
+
+def _as_constant(value: object) -> str:
+    """Return the exact text of a value that Numba would build into a kernel, or else ""."""
+    if isinstance(value, np.ndarray):
+        return repr(value.tolist())
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_as_constant, value))})"
+    return repr(value) if isinstance(value, int | float) else ""
 
 
 def _register(function: Function, attributes: tuple[str, ...]) -> Function:

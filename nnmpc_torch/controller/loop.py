@@ -124,7 +124,7 @@ class Loop:
             self._conclude(data, state, work, _outcome(result))
             return self._solution_of(result, throw, started)
         cost, violation, iterations, stop = self._step_locally(
-            data, state, work, solver.descent, kalman, reading, deadline
+            data, state, work, solver.sqp, kalman, reading, deadline
         )
         if cost == inf or not self._is_plain:
             result = solver.result(cost, violation, iterations, stop)
@@ -249,7 +249,7 @@ class Loop:
         self._prepare = specialised(step.prepare, *structs, NO_FILTER, reading)
         self._conclude = specialised(step.conclude, *structs, step.PLAN)
         if isinstance(self._solver, LocalSolver):
-            example = *structs, self._solver.descent, NO_FILTER, reading, 0.0
+            example = *structs, self._solver.sqp, NO_FILTER, reading, 0.0
             self._step_locally = specialised(step.step_locally, *example)
 
     def _last_row(self) -> int:

@@ -18,7 +18,7 @@ from nnmpc_torch.model.stage_function import set_conditions
 from nnmpc_torch.network.packed import PackedNetwork
 from nnmpc_torch.problem.stages import Stages
 from nnmpc_torch.solvers.base import PlanBuffers
-from nnmpc_torch.solvers.sqp.descent import Descent
+from nnmpc_torch.solvers.sqp.gauss_newton import Sqp
 from nnmpc_torch.solvers.sqp.starts import COLD, SHIFTED, solve_locally
 from nnmpc_torch.support.checks import Array
 from nnmpc_torch.targets.horizon import PackedSchedule, row_at, update_targets
@@ -86,12 +86,12 @@ def _write_stages(state: LoopState, stages: Stages) -> None:
     n, size = stages.u - stages.x, stages.slack - stages.x
     stages.unusual = False
     for k in range(len(stages.reference)):
-        line, y = state.targets.table[k], stages.reference[k]
-        copy(y[: stages.x], line[n : n + stages.x])
-        copy(y[stages.x : stages.u], line[:n])
+        line, zeta = state.targets.table[k], stages.reference[k]
+        copy(zeta[: stages.x], line[n : n + stages.x])
+        copy(zeta[stages.x : stages.u], line[:n])
         if k < len(state.forecast):
-            copy(y[stages.u : stages.slack], line[n:size])
-            copy(y[stages.f :], line[size : size + len(y) - stages.f])
+            copy(zeta[stages.u : stages.slack], line[n:size])
+            copy(zeta[stages.f :], line[size : size + len(zeta) - stages.f])
             set_conditions(stages, k, state.forecast[k], state.disturbance)
 
 
@@ -246,14 +246,14 @@ def step_locally(
     data: StepData,
     state: LoopState,
     work: Workspace,
-    descent: Descent,
+    sqp: Sqp,
     kalman: KalmanFilter,
     reading: Array,
     deadline: float,
 ) -> tuple[float, float, int, int]:
     """Take a whole step of the method `local`, and return what `solve_locally` does."""
     origin = SHIFTED if prepare(data, state, work, kalman, reading) else COLD
-    found = solve_locally(work.network, work.stages, descent, work.start, origin, deadline)
+    found = solve_locally(work.network, work.stages, sqp, work.start, origin, deadline)
     if found[0] < np.inf:
         conclude(data, state, work, PLAN)
     else:

@@ -27,16 +27,16 @@ from nnmpc_torch.support.checks import Array
 
 
 class ModelPoint(StageFunction):
-    """One stage, whose vector is `y = [x, u, f]`. `scale` is the typical size of [x, u].
+    """One stage, whose vector is `ζ = [x, u, f]`. `scale` is the typical size of [x, u].
 
-    `predict` fills `y` and `next_state`, and `linearise` then fills `jacobian`.
+    `predict` fills `zeta` and `next_state`, and `linearise` then fills `jacobian`.
     """
 
     network: PackedNetwork
     trace: Trace
     C: Array
     scale: Array
-    y: Array
+    zeta: Array
     next_state: Array
     jacobian: Array
 
@@ -56,7 +56,7 @@ def allocate_point(dynamics: Dynamics, network: PackedNetwork) -> ModelPoint:
         trace=allocate_trace(network, 2),
         C=dynamics.C.copy(),
         scale=dynamics.scale.copy(),
-        y=np.zeros(size + dynamics.s),
+        zeta=np.zeros(size + dynamics.s),
         next_state=np.zeros(n),
         jacobian=aligned_zeros(n, padded(size)),
     )
@@ -70,14 +70,14 @@ def place_under(model: ModelPoint, signals: Array, load: Array) -> None:
 
 @kernel
 def predict(model: ModelPoint) -> None:
-    """Take a step from the [x, u] that stands at the start of `model.y`."""
-    advance(model.network, model, 0, model.y, model.trace, model.next_state)
+    """Take a step from the [x, u] that stands at the start of `model.zeta`."""
+    advance(model.network, model, 0, model.zeta, model.trace, model.next_state)
 
 
 @inlined
 def predict_at(model: ModelPoint, x: Array, u: Array) -> None:
-    copy(model.y[: model.u], x)
-    copy(model.y[model.u : model.f], u)
+    copy(model.zeta[: model.u], x)
+    copy(model.zeta[model.u : model.f], u)
     predict(model)
 
 

@@ -1,9 +1,9 @@
 """The compiled step of the model, which the estimator, the target search and the solvers share.
 
-A stage's vector is `y = [previous input, x, u, slacks, f]`. The previous input and the slacks are
+A stage's vector is `ζ = [previous input, x, u, slacks, f]`. The previous input and the slacks are
 there only if a problem needs them. The step is
 
-    f = network(x, u),    [previous input, x]⁺ = transition y + offset.
+    f = network(x, u),    [previous input, x]⁺ = transition ζ + offset.
 
 Exogenous signals and a load change only the offset, and the bias of the network's first layer.
 """
@@ -25,7 +25,7 @@ from nnmpc_torch.support.checks import Array
 
 
 class StageFunction(Struct):
-    """The step at each of several stages. `x`, `u`, `slack` and `f` say where those start in y.
+    """The step at each of several stages. `x`, `u`, `slack` and `f` say where those start in ζ.
 
     Under the signals d, a stage's `offset` is `load + E d`, and its `bias` is
     `own_bias + d signal_weight`. `unusual` says that some stage's signals leave their box.
@@ -49,7 +49,7 @@ class StageFunction(Struct):
 def stage_arrays(dynamics: Dynamics, stages: int, memory: int, slacks: int) -> dict[str, Any]:
     """Return the fields of a `StageFunction` but for `transition`, as `dynamics` stands.
 
-    `memory` and `slacks` are the sizes of the previous input and of the slacks in y.
+    `memory` and `slacks` are the sizes of the previous input and of the slacks in ζ.
     """
     n, m, first = dynamics.n, dynamics.m, dynamics.whole.layers[0]
     offset = np.zeros((stages, memory + n))
@@ -85,19 +85,19 @@ def set_conditions(function: StageFunction, k: int, signals: Array, load: Array)
 
 @inlined
 def advance(
-    network: PackedNetwork, function: StageFunction, k: int, y: Array, trace: Trace, out: Array
+    network: PackedNetwork, function: StageFunction, k: int, zeta: Array, trace: Trace, out: Array
 ) -> None:
-    """Fill in the f of stage k's vector y, and put the next [previous input, x] into `out`."""
-    evaluate(network, function.bias[k], y[function.x :], trace, k, FRESH)
-    for j in range(len(y) - function.f):
-        y[function.f + j] = trace.values[k, len(network.widths) - 1, j]
+    """Fill in the f of stage k's vector ζ, and put the next [previous input, x] into `out`."""
+    evaluate(network, function.bias[k], zeta[function.x :], trace, k, FRESH)
+    for j in range(len(zeta) - function.f):
+        zeta[function.f + j] = trace.values[k, len(network.widths) - 1, j]
     for j in range(function.u):
-        out[j] = function.offset[k, j] + dot(function.transition[j], y, len(y))
+        out[j] = function.offset[k, j] + dot(function.transition[j], zeta, len(zeta))
 
 
 @inlined
 def chain_rule(function: StageFunction, jacobian: Array, i: int, out: Array) -> None:
-    """Put into `out` the gradient of the next state's entry i by the entries of y before f.
+    """Put into `out` the gradient of the next state's entry i by the entries of ζ before f.
 
     `jacobian` is that of f by [x, u].
     """

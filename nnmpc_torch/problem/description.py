@@ -1,10 +1,10 @@
 """A control problem's numbers.
 
-Each of the N + 1 stages is a vector `y = [previous input, x, u, slacks, f]`. Then
+Each of the N + 1 stages is a vector `ζ = [previous input, x, u, slacks, f]`. Then
 
-    minimise  Σ (y − reference)ᵀ weight (y − reference) + linear · y
-    with      [previous input, x]⁺ = transition y + offset,    f = network(x, u),
-              [y, −y, rows y] ≤ bound,    u = previous input from stage `held` on.
+    minimise  Σ (ζ − reference)ᵀ weight (ζ − reference) + linear · ζ
+    with      [previous input, x]⁺ = transition ζ + offset,    f = network(x, u),
+              [ζ, −ζ, rows ζ] ≤ bound,    u = previous input from stage `held` on.
 
 The previous input is there only if something reads it, and the slacks only with soft limits.
 Exogenous signals move each stage's offset, and the bias of its network's first layer.
@@ -32,7 +32,7 @@ from nnmpc_torch.support.sets import Polytope
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """With d entries in y, and any leading axes for the samples of a batch:
+    """With d entries in ζ, and any leading axes for the samples of a batch:
 
     Attributes:
         transition: (memory + n, d).
@@ -66,10 +66,10 @@ class Problem:
         reference[..., -1, layout.u.start :] = 0.0
         return reference
 
-    def cost(self, y: Any, reference: Any) -> Any:
+    def cost(self, zeta: Any, reference: Any) -> Any:
         """(...,) from stages of shape (..., N + 1, d)."""
-        error = y - reference
-        return (self.weighted(error) * error + self.linear * y).sum((-2, -1))
+        error = zeta - reference
+        return (self.weighted(error) * error + self.linear * zeta).sum((-2, -1))
 
     def weighted(self, error: Any) -> Any:
         if self.weight.shape[-3] == error.shape[-2]:
@@ -77,8 +77,8 @@ class Problem:
         stages, last = self.weight[..., 0, :, :], self.weight[..., 1, :, :]
         return _join([error[..., :-1, :] @ stages, error[..., -1:, :] @ last], -2)
 
-    def row_values(self, y: Any) -> Any:
-        return _join([y, -y, y @ _like(y, self.structure.rows).T], -1)
+    def row_values(self, zeta: Any) -> Any:
+        return _join([zeta, -zeta, zeta @ _like(zeta, self.structure.rows).T], -1)
 
 
 def describe(
@@ -143,8 +143,8 @@ def _weight(shape: Structure, costs: Costs) -> Any:
         weight[..., :-1, layout.f, layout.f] = costs.phi
     # The last stage's input is a dummy, which a unit weight holds at zero.
     weight[..., -1, layout.u, layout.u] = _like(weight, np.eye(layout.m))
-    prices = np.diag(shape.slack_prices[layout.slack])
-    weight[..., layout.slack, layout.slack] = _like(weight, prices)
+    penalties = np.diag(shape.slack_penalties[layout.slack])
+    weight[..., layout.slack, layout.slack] = _like(weight, penalties)
     return weight
 
 
@@ -152,7 +152,7 @@ def _linear(shape: Structure, costs: Costs) -> Any:
     layout = shape.layout
     given = [part.shape[:-2] for part in (costs.x_cost, costs.u_cost) if part is not None]
     linear = _zeros(costs.Q, *np.broadcast_shapes(*given), layout.horizon + 1, layout.width)
-    linear[...] = _like(linear, shape.slack_prices)
+    linear[...] = _like(linear, shape.slack_penalties)
     if costs.x_cost is not None:
         linear[..., 1:, layout.x] = costs.x_cost
     if costs.u_cost is not None:

@@ -77,13 +77,13 @@ def _row_sizes(problem: Problem, dynamics: Dynamics) -> Array:
 
 
 @inlined
-def row_value(rows: Array, y: Array, row: Index) -> float:
-    width = len(y)
+def row_value(rows: Array, zeta: Array, row: Index) -> float:
+    width = len(zeta)
     if row < width:
-        return y[row]
+        return zeta[row]
     if row < 2 * width:
-        return -y[row - width]
-    return dot(rows[row - 2 * width], y, width)
+        return -zeta[row - width]
+    return dot(rows[row - 2 * width], zeta, width)
 
 
 @inlined
@@ -110,37 +110,42 @@ def is_held(stages: Stages, k: int) -> bool:
 
 @inlined
 def _weighted_error(
-    stages: Stages, k: int, y: Array, reference: Array, width: int, start: int
+    stages: Stages, k: int, zeta: Array, reference: Array, width: int, start: int
 ) -> Array:
     weight, lanes = weight_at(stages, k), zero()
     for j in range(width):
-        lanes += (y[j] - reference[j]) * load_part(weight[j], start, width)
+        lanes += (zeta[j] - reference[j]) * load_part(weight[j], start, width)
     return lanes
 
 
 @inner
-def plan_cost(stages: Stages, plan: Array, reference: Array, priced: float, width: int) -> float:
-    """The cost of the first `width` entries of each stage, with `priced` times its linear part."""
+def plan_cost(
+    stages: Stages, plan: Array, reference: Array, linear_share: float, width: int
+) -> float:
+    """Return the cost of the first `width` entries of each stage.
+
+    Its linear part is multiplied by `linear_share`.
+    """
     squares, linear = zero(), zero()
     for k in range(len(plan)):
         for i in range(0, width, LANES):
-            y = load_part(plan[k], i, width)
+            zeta = load_part(plan[k], i, width)
             weighted = _weighted_error(stages, k, plan[k], reference[k], width, i)
-            squares += weighted * (y - load_part(reference[k], i, width))
-            linear += load_part(stages.linear[k], i, width) * y
-    return (0.0 if total(squares) < 0.0 else total(squares)) + priced * total(linear)
+            squares += weighted * (zeta - load_part(reference[k], i, width))
+            linear += load_part(stages.linear[k], i, width) * zeta
+    return (0.0 if total(squares) < 0.0 else total(squares)) + linear_share * total(linear)
 
 
 @inner
 def cost_gradient(
-    stages: Stages, plan: Array, reference: Array, priced: float, width: int, out: Array
+    stages: Stages, plan: Array, reference: Array, linear_share: float, width: int, out: Array
 ) -> None:
     """Half the gradient of `plan_cost`."""
     for k in range(len(plan)):
         for i in range(0, out.shape[1], LANES):
             weighted = _weighted_error(stages, k, plan[k], reference[k], width, i)
             linear = load_part(stages.linear[k], i, width)
-            store_part(out[k], i, out.shape[1], weighted + 0.5 * priced * linear)
+            store_part(out[k], i, out.shape[1], weighted + 0.5 * linear_share * linear)
 
 
 @inner
@@ -161,16 +166,16 @@ def price_range(stages: Stages, bound: Array) -> tuple[float, float, float]:
 
 
 @inlined
-def _clip_inputs(stages: Stages, k: int, y: Array) -> None:
-    width = len(y)
+def _clip_inputs(stages: Stages, k: int, zeta: Array) -> None:
+    width = len(zeta)
     for row in range(2 * width, len(stages.kinds)):
         if stages.kinds[row] == ON_INPUTS:
-            excess = row_value(stages.rows, y, row) - stages.bound[k, row]
+            excess = row_value(stages.rows, zeta, row) - stages.bound[k, row]
             if excess > 0.0:
                 for j in range(stages.u, stages.slack):
-                    y[j] -= excess * stages.rows[row - 2 * width, j]
+                    zeta[j] -= excess * stages.rows[row - 2 * width, j]
     for j in range(stages.u, stages.slack):
-        y[j] = min(max(y[j], -stages.bound[k, width + j]), stages.bound[k, j])
+        zeta[j] = min(max(zeta[j], -stages.bound[k, width + j]), stages.bound[k, j])
 
 
 @inner
@@ -193,28 +198,28 @@ def roll_out(
     for j in range(stages.u):
         plan[0, j] = start[j]
     for k in range(last + 1):
-        y = plan[k]
-        for j in range(stages.u, len(y)):
-            y[j] = 0.0
+        zeta = plan[k]
+        for j in range(stages.u, len(zeta)):
+            zeta[j] = 0.0
         if k < last:
             for j in range(stages.u, stages.slack):
-                y[j] = guide[k, j] if k < stages.held else y[j - stages.u]
+                zeta[j] = guide[k, j] if k < stages.held else zeta[j - stages.u]
                 if first_fed <= k < stages.held:
                     for i in range(stages.u):
-                        y[j] += gain[k, j, i] * (y[i] - guide[k, i])
+                        zeta[j] += gain[k, j, i] * (zeta[i] - guide[k, i])
             if k < stages.held:
-                _clip_inputs(stages, k, y)
-            advance(network, stages, k, y, trace, plan[k + 1])
-        bound, width = stages.bound[k], len(y)
+                _clip_inputs(stages, k, zeta)
+            advance(network, stages, k, zeta, trace, plan[k + 1])
+        bound, width = stages.bound[k], len(zeta)
         for row in range(2 * width, len(bound)):
             if bound[row] < np.inf:
-                excess = dot(stages.rows[row - 2 * width], y, width) - bound[row]
+                excess = dot(stages.rows[row - 2 * width], zeta, width) - bound[row]
                 if stages.kinds[row] >= 0:
-                    y[stages.kinds[row]] += max(excess, 0.0)
+                    zeta[stages.kinds[row]] += max(excess, 0.0)
                 else:
                     worst = max(worst, excess / stages.scale[row])
         for j in range(stages.x, stages.slack):
-            beyond = max(y[j] - bound[j], -y[j] - bound[width + j])
+            beyond = max(zeta[j] - bound[j], -zeta[j] - bound[width + j])
             if beyond > 0.0:
                 worst = max(worst, beyond / stages.scale[j])
     cost = plan_cost(stages, plan, stages.reference, 1.0, stages.f)
@@ -226,19 +231,19 @@ def violation(stages: Stages, plan: Array) -> float:
     """The worst excess in the rows' own units, soft rows included."""
     worst = 0.0
     for k in range(len(plan)):
-        y, bound, width = plan[k], stages.bound[k], plan.shape[1]
+        zeta, bound, width = plan[k], stages.bound[k], plan.shape[1]
         for j in range(stages.x, stages.slack):
-            worst = max(worst, y[j] - bound[j], -y[j] - bound[width + j])
+            worst = max(worst, zeta[j] - bound[j], -zeta[j] - bound[width + j])
         for j in range(stages.slack, stages.f):
-            worst = max(worst, y[j])
+            worst = max(worst, zeta[j])
         for row in range(2 * width, len(bound)):
             if bound[row] < np.inf:
-                worst = max(worst, dot(stages.rows[row - 2 * width], y, width) - bound[row])
+                worst = max(worst, dot(stages.rows[row - 2 * width], zeta, width) - bound[row])
     return worst
 
 
 @kernel
-def replay(
+def roll_out_open_loop(
     network: PackedNetwork, stages: Stages, start: Array, guide: Array, plan: Array, trace: Trace
 ) -> tuple[float, float, bool]:
     """Open loop: (cost, violation, whether the plan holds)."""

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from nnmpc_torch.support.checks import Array
 from nnmpc_torch.support.sets import Polytope
 
-# A row's kind is one of these, or else the position in y of the slack that softens it.
+# A row's kind is one of these, or else the position in ζ of the slack that softens it.
 HARD, ON_INPUTS = -1, -2
 TERMINAL_SET = "the terminal set"
 _PREDICTED, _APPLIED, _LAST, _ALL = slice(1, None), slice(None, -1), slice(-1, None), slice(None)
@@ -20,7 +20,7 @@ _PREDICTED, _APPLIED, _LAST, _ALL = slice(1, None), slice(None, -1), slice(-1, N
 
 @dataclass(frozen=True)
 class Layout:
-    """Where each part stands in a stage's vector y. From stage `held` on, the input is held."""
+    """Where each part stands in a stage's vector ζ. From stage `held` on, the input is held."""
 
     n: int
     m: int
@@ -57,7 +57,7 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """With d entries in y and r general rows, there are 2 d + r rows: `[y, −y, rows y]`.
+    """With d entries in ζ and r general rows, there are 2 d + r rows: `[ζ, −ζ, rows ζ]`.
 
     Attributes:
         rows: (r, d).
@@ -65,7 +65,7 @@ class Structure:
         sources: for each row, its column of the limits, which are the upper ones of
             [x, u, rate], then the negated lower ones, then `constants`.
         applies: (N + 1, 2 d + r), whether a row holds at a stage.
-        slack_prices: (d,).
+        slack_penalties: (d,).
     """
 
     layout: Layout
@@ -75,7 +75,7 @@ class Structure:
     sources: NDArray[np.int64]
     applies: NDArray[np.bool_]
     constants: Array
-    slack_prices: Array
+    slack_penalties: Array
 
 
 @dataclass(frozen=True)
@@ -104,12 +104,12 @@ def structure(outline: Outline) -> Structure:
     # A row on several states costs as much as the dearest soft limit.
     shared = max(filter(math.isfinite, soft), default=math.inf)
     limited = np.flatnonzero(outline.limited).tolist()
-    prices = [soft[i] for i in limited] + [shared] * (sum(on_states) + (terminal is not None))
+    penalties = [soft[i] for i in limited] + [shared] * (sum(on_states) + (terminal is not None))
     remembers = outline.limits_rates or outline.weighs_rates or outline.held < outline.horizon
     sizes = n, m, outline.outputs, outline.horizon, outline.held
-    layout = Layout(*sizes, m * remembers, sum(map(math.isfinite, prices)))
+    layout = Layout(*sizes, m * remembers, sum(map(math.isfinite, penalties)))
 
-    table, axes = _Table(layout, prices), np.eye(layout.width)
+    table, axes = _Table(layout, penalties), np.eye(layout.width)
     for i in limited:
         table.both(axes[layout.x][i], i, _PREDICTED, table.next_slack(), outline.state_names[i])
     for i, name in enumerate(outline.input_names):
@@ -130,22 +130,22 @@ def structure(outline: Outline) -> Structure:
 
 
 class _Table:
-    """Collects rows. One that bounds a single entry of y takes that entry's own place."""
+    """Collects rows. One that bounds a single entry of ζ takes that entry's own place."""
 
-    def __init__(self, layout: Layout, prices: list[float]) -> None:
-        self._layout, self._prices = layout, iter(prices)
+    def __init__(self, layout: Layout, penalties: list[float]) -> None:
+        self._layout, self._penalties = layout, iter(penalties)
         self._limits = layout.n + 2 * layout.m
-        self._slack_prices = np.zeros(layout.width)
+        self._slack_penalties = np.zeros(layout.width)
         self._slacks = iter(range(layout.slack.start, layout.slack.stop))
         self._rows: list[Array] = []
         self._constants: list[float] = []
         self._entries: dict[int, tuple[int, slice, int, tuple[str, str]]] = {}
 
     def next_slack(self) -> int:
-        if not math.isfinite(price := next(self._prices)):
+        if not math.isfinite(penalty := next(self._penalties)):
             return HARD
         slack = next(self._slacks)
-        self._slack_prices[slack] = price
+        self._slack_penalties[slack] = penalty
         return slack
 
     def both(self, row: Array, source: int, stages: slice, kind: int, name: str) -> None:
@@ -179,5 +179,5 @@ class _Table:
             applies[stages, place] = True
         rows, constants = np.reshape(self._rows, (-1, layout.width)), np.array(self._constants)
         return Structure(
-            layout, rows, kinds, tuple(labels), sources, applies, constants, self._slack_prices
+            layout, rows, kinds, tuple(labels), sources, applies, constants, self._slack_penalties
         )

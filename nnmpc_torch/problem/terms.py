@@ -53,8 +53,8 @@ class Costs:
 class Conditions:
     """The operating conditions beyond the model's own boxes.
 
-    `x_bounds` (steps 1 … N) and `u_bounds` narrow the model's limits. `soft` has one price for each
-    state, infinite for a hard limit.
+    `x_bounds` (steps 1 … N) and `u_bounds` narrow the model's limits. `soft` has one penalty for
+    each state, infinite for a hard limit.
     """
 
     rate_bounds: Sides | None = None

@@ -73,7 +73,7 @@ class PlanBuffers(Struct):
 
     Attributes:
         plan, rollout: as in `Result`. Before a warm solve, `plan` holds that of the step before.
-        gain: the feedback along that plan: `gain[k, j, i]` is from entry i of y to entry j.
+        gain: the feedback along that plan: `gain[k, j, i]` is from entry i of ζ to entry j.
         feedback: the same for the loop's own gains, which steer the shifted plan.
     """
 

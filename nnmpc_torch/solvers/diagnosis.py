@@ -26,10 +26,10 @@ def compile_kernels(setup: Setup, stages: Stages) -> None:
 
 def broken_first_step(stages: Stages, problem: Problem, rollout: Array) -> str | None:
     """The name of a hard limit that the state after the first input breaks."""
-    y = rollout[1]
-    excess = np.concatenate([y, -y, stages.rows @ y]) - stages.bound[1]
+    zeta = rollout[1]
+    excess = np.concatenate([zeta, -zeta, stages.rows @ zeta]) - stages.bound[1]
     for row in np.flatnonzero(excess > 100 * TOLERANCE * stages.scale).tolist():
-        general = row - 2 * len(y)
+        general = row - 2 * len(zeta)
         on_state = general < 0 or not stages.rows[general, stages.u :].any()
         if on_state and problem.row_name(1, row) != TERMINAL_SET:
             return problem.row_name(1, row)

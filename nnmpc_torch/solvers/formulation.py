@@ -26,7 +26,7 @@ def can_formulate(stages: Stages, start: Array) -> bool:
 def formulate(
     dynamics: Dynamics, stages: Stages, start: Array, bounds: StageBounds, unit: float, exact: bool
 ) -> tuple[Program, list[Expression]]:
-    """The program, whose objective is the cost divided by `unit`, and each stage's y in it."""
+    """The program, whose objective is the cost divided by `unit`, and each stage's ζ in it."""
     program, plan = Program(), []
     horizon, width = len(stages.bound) - 1, stages.linear.shape[1]
     every_row = np.vstack([np.eye(width), -np.eye(width), stages.rows])
@@ -51,22 +51,22 @@ def formulate(
             ]
             chain = Chain((replace(first, bias=stages.bias[k, : len(first.bias)]), *rest))
             f = add_network(program, chain, stack([state[stages.x :], u]), sides, exact=exact)
-            y = stack([state, u, slacks, f])
+            zeta = stack([state, u, slacks, f])
             state = variables(k + 1, 0, stages.u)
-            program.require(stages.transition @ y + stages.offset[k] - state, 0.0, 0.0)
+            program.require(stages.transition @ zeta + stages.offset[k] - state, 0.0, 0.0)
         else:
-            y = stack([state, np.zeros(dynamics.m), slacks, np.zeros(dynamics.s)])
-        plan.append(y)
+            zeta = stack([state, np.zeros(dynamics.m), slacks, np.zeros(dynamics.s)])
+        plan.append(zeta)
         # The limits of x, u and the slacks are their variables' bounds already.
         rows = np.isfinite(stages.bound[k])
         rows[: stages.f] = rows[width : width + stages.f] = False
         limit = stages.bound[k] + TOLERANCE * stages.scale
-        program.require(every_row[rows] @ y, upper=limit[rows])
+        program.require(every_row[rows] @ zeta, upper=limit[rows])
         root = _square_root(
             stages.weight[-1 if k == horizon else min(k, len(stages.weight) - 2)] / unit
         )
-        program.minimise_squares(root @ (y - stages.reference[k]))
-        program.linear = program.linear + (stages.linear[k : k + 1] / unit) @ y
+        program.minimise_squares(root @ (zeta - stages.reference[k]))
+        program.linear = program.linear + (stages.linear[k : k + 1] / unit) @ zeta
     return program, plan
 
 

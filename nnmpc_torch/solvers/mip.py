@@ -14,7 +14,7 @@ from nnmpc_torch.solvers.base import Result, Setup
 from nnmpc_torch.solvers.branch_and_bound import enclosure
 from nnmpc_torch.solvers.formulation import can_formulate, formulate
 from nnmpc_torch.solvers.sqp import starts
-from nnmpc_torch.solvers.sqp.local import DescendingSolver
+from nnmpc_torch.solvers.sqp.local import SqpSolver
 from nnmpc_torch.solvers.stage_bounds import StageBounds
 from nnmpc_torch.support.checks import Array
 
@@ -22,7 +22,7 @@ _OBJECTIVE = 100.0  # the size that the outside solver sees the cost at
 _SOLVER_TOLERANCE = 1e-5  # by this much, relative, its bound may exceed a checked plan's cost
 
 
-class MipSolver(DescendingSolver):
+class MipSolver(SqpSolver):
     """Descent first gives a checked plan to fall back on, and a cutoff for the solver."""
 
     def __init__(self, setup: Setup, stages: Stages) -> None:
@@ -32,7 +32,7 @@ class MipSolver(DescendingSolver):
         self.solve(stages, stages.offset[0], False, 0.0)  # with no time, this only compiles
 
     def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
-        setup, work = self.setup, self.descent
+        setup, work = self.setup, self.sqp
         origin = starts.SHIFTED if warm else starts.COLD
         cost, violation, iterations, _ = starts.solve_locally(
             setup.network, stages, work, start, origin, deadline
@@ -64,11 +64,13 @@ class MipSolver(DescendingSolver):
         if reach != enclosure.ENCLOSED or not can_formulate(stages, start):
             return math.inf if reach == enclosure.EMPTY else -math.inf, None
         size = max(abs(cost), setup.gap_floor)
-        unit = max(size, self.descent.price_size) / _OBJECTIVE if cost < math.inf else 1.0
+        unit = max(size, self.sqp.price_size) / _OBJECTIVE if cost < math.inf else 1.0
         program, plan = formulate(setup.dynamics, stages, start, self._bounds, unit, True)
         if cost < math.inf:  # only a plan that is better by half the gap is of interest
             program.cutoff = (cost - 0.5 * setup.gap * size) / unit
         absolute = setup.gap * setup.gap_floor / unit
         outcome = setup.mixed.solve(program, setup.gap / 4, absolute / 4, deadline)
-        found = None if outcome.values is None else np.array([y.at(outcome.values) for y in plan])
+        found = (
+            None if outcome.values is None else np.array([zeta.at(outcome.values) for zeta in plan])
+        )
         return min(outcome.bound, program.cutoff) * unit, found

@@ -12,9 +12,9 @@ from nnmpc_torch.network.packed import PackedNetwork
 from nnmpc_torch.problem.stages import TOLERANCE, Stages, roll_out
 from nnmpc_torch.solvers.sensitivity.curvature import Curvature, differentiate
 from nnmpc_torch.solvers.sensitivity.sweeps import Gradients, own
-from nnmpc_torch.solvers.sqp.descent import Descent
-from nnmpc_torch.solvers.sqp.pieces import Piece
+from nnmpc_torch.solvers.sqp.gauss_newton import Sqp
 from nnmpc_torch.solvers.sqp.starts import COLD, GIVEN, find_plan
+from nnmpc_torch.solvers.sqp.subproblem import Subproblem
 from nnmpc_torch.support.checks import Array
 
 Indices = NDArray[np.int64]
@@ -61,7 +61,7 @@ def load(stages: Stages, samples: Samples, sample: int) -> None:
 
 @inlined
 def _take_guess(
-    network: PackedNetwork, stages: Stages, work: Descent, samples: Samples, sample: int
+    network: PackedNetwork, stages: Stages, work: Sqp, samples: Samples, sample: int
 ) -> int:
     """A guess may be a plan for this step or for the one before, so both readings are replayed."""
     if not len(samples.guess):
@@ -71,31 +71,33 @@ def _take_guess(
         for j in range(guess.shape[1]):
             if not np.isfinite(guess[k, j]):
                 return COLD
-    least_excess = least_cost = np.inf
+    least_scaled_violation = least_cost = np.inf
     for shift in range(2):
         for k in range(last + 1):
             copy(work.current[k, stages.u : stages.slack], guess[min(k + shift, last)])
-        cost, excess = roll_out(
+        cost, scaled_violation = roll_out(
             network, stages, start, work.current, work.feedback, last + 1, work.trial, work.trace
         )
-        excess = max(excess, TOLERANCE)
-        if excess < least_excess or (excess == least_excess and cost < least_cost):
-            least_excess, least_cost = excess, cost
+        scaled_violation = max(scaled_violation, TOLERANCE)
+        if scaled_violation < least_scaled_violation or (
+            scaled_violation == least_scaled_violation and cost < least_cost
+        ):
+            least_scaled_violation, least_cost = scaled_violation, cost
             copy(work.guide, work.trial)
     return GIVEN if least_cost < np.inf else COLD
 
 
 @kernel
 def take_guess(
-    network: PackedNetwork, stages: Stages, work: Descent, samples: Samples, sample: int
+    network: PackedNetwork, stages: Stages, work: Sqp, samples: Samples, sample: int
 ) -> int:
     """The origin for this sample's descent. If that is GIVEN, `work.guide` is its guess."""
     return _take_guess(network, stages, work, samples, sample)
 
 
 @kernel
-def descend_each(
-    network: PackedNetwork, stages: Stages, work: Descent, samples: Samples, share: Indices
+def solve_each_locally(
+    network: PackedNetwork, stages: Stages, work: Sqp, samples: Samples, share: Indices
 ) -> None:
     for place in range(len(share)):
         sample = share[place]
@@ -113,7 +115,7 @@ def descend_each(
 def differentiate_each(
     network: PackedNetwork,
     stages: Stages,
-    piece: Piece,
+    subproblem: Subproblem,
     work: Curvature,
     samples: Samples,
     share: Indices,
@@ -124,5 +126,5 @@ def differentiate_each(
         sample = share[place]
         load_stages(stages, samples, sample)
         samples.differentiated[sample] = differentiate(
-            network, stages, piece, work, samples.plans[sample], upstream[sample], out, sample
+            network, stages, subproblem, work, samples.plans[sample], upstream[sample], out, sample
         )

@@ -61,7 +61,7 @@ def restart_horizon(
     horizon: HorizonTargets, targets: ScheduleTargets, search: SteadySearch, steps: int
 ) -> None:
     """Start from these targets. The conditions equal none, so the next update clears the table."""
-    table = np.zeros((steps + 1, len(search.model.y) + 1 + targets.signals.shape[1]))
+    table = np.zeros((steps + 1, len(search.model.zeta) + 1 + targets.signals.shape[1]))
     conditions = np.zeros(len(targets.disturbance) + len(search.unmovable))
     conditions.fill(np.nan)
     horizon.fill(table=table, conditions=conditions, latest=targets.points)
@@ -101,7 +101,7 @@ def update_targets(
     A search that finds no steady state leaves its target as it was: an estimate or a forecast that
     strays for a moment must not stop the loop.
     """
-    model, table, key = search.model, targets.table, len(search.model.y)
+    model, table, key = search.model, targets.table, len(search.model.zeta)
     known, known_pins = targets.conditions, targets.conditions[len(disturbance) :]
     if not (are_equal(disturbance, known) and are_equal(pinned_at, known_pins)):
         copy(known[: len(disturbance)], disturbance)
@@ -126,6 +126,6 @@ def update_targets(
             targets.misses |= (found & HOLDING) == 0
         place_under(model, signals, disturbance)
         predict_at(model, z[: model.u], z[model.u :])
-        copy(line[:key], model.y)
+        copy(line[:key], model.zeta)
         line[key] = row
         copy(line[key + 1 :], signals)

@@ -33,10 +33,10 @@ def clip_to_box(search: SteadySearch, region: Region, point: Array, z: Array) ->
 def _measure(search: SteadySearch, region: Region, point: Array, count: int) -> float:
     """Clip `point` to the box, and fill `count` residuals there. Returns their sum of squares."""
     model, residual, n = search.model, search.residual, search.model.u
-    clip_to_box(search, region, point, model.y)
+    clip_to_box(search, region, point, model.zeta)
     predict(model)
     for i in range(n):
-        residual[i] = (model.next_state[i] - model.y[i]) / model.scale[i]
+        residual[i] = (model.next_state[i] - model.zeta[i]) / model.scale[i]
     for i in range(search.pinned):
         direction = search.unmovable[i]
         change = search.pinned_at[i] - dot(direction, point, n) - dot(direction, residual, n)

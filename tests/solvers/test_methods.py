@@ -14,7 +14,7 @@ from nnmpc_torch.plants import Pendulum
 from nnmpc_torch.program import Outcome, mixed, scip
 from nnmpc_torch.solvers import stops
 from nnmpc_torch.solvers.branch_and_bound import search
-from nnmpc_torch.solvers.relaxation import interior
+from nnmpc_torch.solvers.relaxation import interior_point
 from tests.helpers.licences import skip_beyond_the_gurobi_licence
 from tests.helpers.oracles import controller, random_problem, relaxed_optimum, replay
 from tests.helpers.problems import CASES, PAPER_WEIGHTS, case_model, pendulum_model
@@ -256,7 +256,7 @@ def test_clarabel_takes_over_when_the_interior_point_method_gives_up(monkeypatch
     case = CASES["pendulum-50-N3"]
     mpc, point = case_controller(case, "elr"), case["points"][0]
     monkeypatch.setattr(
-        interior, "solve_relaxation", lambda *_: (stops.NO_PROGRESS, 0, np.inf, 0.0)
+        interior_point, "solve_relaxation", lambda *_: (stops.NO_PROGRESS, 0, np.inf, 0.0)
     )
     assert mpc.solve(point["x0"]).objective == pytest.approx(point["elr"]["objective"], rel=1e-6)
 
@@ -274,7 +274,7 @@ def test_no_proof_rests_on_the_fallback_solvers_word(monkeypatch, lie):
     case = CASES["pendulum-50-N3"]
     mpc, point = case_controller(case, "lr"), case["points"][0]
     monkeypatch.setattr(
-        interior, "solve_relaxation", lambda *_: (stops.NO_PROGRESS, 0, np.inf, 0.0)
+        interior_point, "solve_relaxation", lambda *_: (stops.NO_PROGRESS, 0, np.inf, 0.0)
     )
     honest = mpc.solve(point["x0"])
     assert honest.lower_bound == pytest.approx(point["lr"]["objective"], rel=1e-4)

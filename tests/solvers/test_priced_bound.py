@@ -7,7 +7,7 @@ from scipy.optimize import lsq_linear
 import nnmpc_torch as nm
 from benchmarks import problems
 from nnmpc_torch.solvers.branch_and_bound import anytime
-from nnmpc_torch.solvers.lagrangian import boxes, term, term_search
+from nnmpc_torch.solvers.lagrangian import boxes, stage_problem, stage_search
 from tests.helpers import soundness
 from tests.helpers.features import Featured
 from tests.helpers.networks import ACTIVATIONS, SHAPES
@@ -21,23 +21,23 @@ def test_the_bound_is_below_every_plan_and_usually_close():
     assert len(excesses) > 35 and excesses.max() <= 1e-7 and np.median(excesses) > -0.005
 
 
-def terms_of(mpc, rng):
+def stage_problems_of(mpc, rng):
     """Random boxes, with the weights of the controller's problem."""
     stages, network = mpc._loop._work.stages, mpc._loop.data.setup.network
-    terms, weights = term.allocate(network, stages), boxes.stage_weights(stages)
-    terms.coupled[:-1] = ((weights != 0) & ~np.eye(stages.f, dtype=bool)).any(axis=2)
-    terms.lower[:] = rng.normal(size=terms.lower.shape)
-    terms.upper[:] = terms.lower + rng.uniform(0, 2, terms.lower.shape)
-    terms.price[:] = rng.normal(size=terms.price.shape)
-    terms.price[-1, stages.f :] = 0
-    return network, stages, terms, weights
+    each, weights = stage_problem.allocate(network, stages), boxes.stage_weights(stages)
+    each.coupled[:-1] = ((weights != 0) & ~np.eye(stages.f, dtype=bool)).any(axis=2)
+    each.lower[:] = rng.normal(size=each.lower.shape)
+    each.upper[:] = each.lower + rng.uniform(0, 2, each.lower.shape)
+    each.linear[:] = rng.normal(size=each.linear.shape)
+    each.linear[-1, stages.f :] = 0
+    return network, stages, each, weights
 
 
-def proved(network, stages, terms, budget):
-    trees = term_search.allocate(stages)
+def proved(network, stages, each, budget):
+    trees = stage_search.allocate(stages)
     trees.least[:] = np.inf
-    last = len(terms.lower) - 1
-    term_search.prove(network, stages, terms, trees, 0, last, 1e-3, budget, np.inf)
+    last = len(each.lower) - 1
+    stage_search.prove(network, stages, each, trees, 0, last, 1e-3, budget, np.inf)
     return trees.proved
 
 
@@ -46,18 +46,20 @@ def test_a_terms_bound_holds_at_any_budget_and_closes_on_its_minimum(seed, activ
     rng = np.random.default_rng(seed)
     case = Featured(seed, activation, SHAPES[seed % len(SHAPES)], inputs=1)
     mpc = case.controller("local")
-    network, stages, terms, weights = terms_of(mpc, rng)
-    terms.squares[:-1], terms.centres[:] = rng.normal(size=terms.squares[:-1].shape), 0.3
-    lower, upper, dynamics = terms.lower[:, None], terms.upper[:, None], case.model.snapshot()
-    y = (lower + rng.uniform(-0.3, 1.3, (1, 30_000, stages.f)) * (upper - lower)).clip(lower, upper)
-    error = y - stages.reference[:, None, : stages.f]
-    y = np.concatenate([y, dynamics.chain(y[..., stages.x : stages.slack])], axis=2)
-    values = ((error @ weights) * error).sum(2) + (y * terms.price[:, None]).sum(2)
-    values -= ((y[..., : stages.u] - 0.3) ** 2 * terms.squares[:-1, None]).sum(2)
-    following = y[:-1] @ stages.transition.T + stages.offset[:, None]
-    values[:-1] += ((following - 0.3) ** 2 * terms.squares[1:-1, None]).sum(2)
+    network, stages, each, weights = stage_problems_of(mpc, rng)
+    each.squares[:-1], each.centres[:] = rng.normal(size=each.squares[:-1].shape), 0.3
+    lower, upper, dynamics = each.lower[:, None], each.upper[:, None], case.model.snapshot()
+    zeta = (lower + rng.uniform(-0.3, 1.3, (1, 30_000, stages.f)) * (upper - lower)).clip(
+        lower, upper
+    )
+    error = zeta - stages.reference[:, None, : stages.f]
+    zeta = np.concatenate([zeta, dynamics.chain(zeta[..., stages.x : stages.slack])], axis=2)
+    values = ((error @ weights) * error).sum(2) + (zeta * each.linear[:, None]).sum(2)
+    values -= ((zeta[..., : stages.u] - 0.3) ** 2 * each.squares[:-1, None]).sum(2)
+    following = zeta[:-1] @ stages.transition.T + stages.offset[:, None]
+    values[:-1] += ((following - 0.3) ** 2 * each.squares[1:-1, None]).sum(2)
     for budget in (0, 20, 300, 100_000):
-        bounds = proved(network, stages, terms, budget)
+        bounds = proved(network, stages, each, budget)
         assert (bounds <= values.min(axis=1)).all()
     assert (values.min(axis=1) - bounds < 0.05 * np.ptp(values, axis=1)).all()
 
@@ -65,13 +67,13 @@ def test_a_terms_bound_holds_at_any_budget_and_closes_on_its_minimum(seed, activ
 @pytest.mark.parametrize("seed", range(1, 20, 2))
 def test_coupled_weights_are_minimised_as_by_another_solver(seed):
     mpc = controller(random_problem(seed), "local")
-    network, stages, terms, weights = terms_of(mpc, np.random.default_rng(seed))
-    terms.price[:] = 0
-    bounds = proved(network, stages, terms, 0)
+    network, stages, each, weights = stage_problems_of(mpc, np.random.default_rng(seed))
+    each.linear[:] = 0
+    bounds = proved(network, stages, each, 0)
     for k, weight in enumerate(weights):
         values, vectors = np.linalg.eigh(weight)
         root = np.sqrt(values.clip(0))[:, None] * vectors.T
-        sides = terms.lower[k], terms.upper[k]
+        sides = each.lower[k], each.upper[k]
         found = lsq_linear(root, root @ stages.reference[k, : stages.f], sides, "bvls", tol=1e-14)
         assert bounds[k] == pytest.approx(2 * found.cost, rel=1e-7, abs=1e-8)
 

@@ -15,12 +15,12 @@ from nnmpc_torch.problem.stages import Stages
 from nnmpc_torch.solvers import stops
 from nnmpc_torch.solvers.base import Result, Setup
 from nnmpc_torch.solvers.branch_and_bound import search
-from nnmpc_torch.solvers.lagrangian.allowance import PER_SECOND, Allowance
-from nnmpc_torch.solvers.lagrangian.rounds import PricedBound
+from nnmpc_torch.solvers.lagrangian.budget import PER_SECOND, Budget
+from nnmpc_torch.solvers.lagrangian.decomposition import LagrangianBound
 from nnmpc_torch.solvers.samples import Samples, load, take_guess
 from nnmpc_torch.solvers.solution import Status
 from nnmpc_torch.solvers.sqp import starts
-from nnmpc_torch.solvers.sqp.local import DescendingSolver, least_gain
+from nnmpc_torch.solvers.sqp.local import SqpSolver, least_gain
 from nnmpc_torch.support.checks import Array
 
 # The default budget, in estimated multiplications: some tens of milliseconds at any size.
@@ -38,7 +38,7 @@ _HEAD_START = 1500  # nodes, on a small problem, before the priced bound has its
 _WORTH_PRICING = 2e7  # the least work for which the priced bound is tried
 
 
-class AnytimeSolver(DescendingSolver):
+class AnytimeSolver(SqpSolver):
     def __init__(self, setup: Setup, stages: Stages) -> None:
         self._node_work = _node_work(setup, stages)
         default = int(min(_EFFORT / self._node_work, _MOST_NODES))
@@ -51,27 +51,31 @@ class AnytimeSolver(DescendingSolver):
         tolerances = setup.gap, setup.gap_floor
         self._search = search.allocate(setup.network, stages, *tolerances, self._nodes)
         self._resting = 0
-        example = setup.network, stages, self.descent, self._search, stages.offset[0], 0, 0, 0, 0.0
+        example = setup.network, stages, self.sqp, self._search, stages.offset[0], 0, 0, 0, 0.0
         self._kernel = specialised(search.branch_and_bound, *example)
-        self._pricing_work = self._nodes * (self._node_work + _NODE_OVERHEAD)
-        wanted = not (self._by_default or setup.thorough) and self._pricing_work >= _WORTH_PRICING
-        self._priced = PricedBound(setup, stages) if wanted else None
+        self._lagrangian_work = self._nodes * (self._node_work + _NODE_OVERHEAD)
+        wanted = (
+            not (self._by_default or setup.thorough) and self._lagrangian_work >= _WORTH_PRICING
+        )
+        self._lagrangian = LagrangianBound(setup, stages) if wanted else None
 
     def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
         return self._solve_from(stages, start, starts.SHIFTED if warm else starts.COLD, deadline)
 
     def memory(self) -> dict[str, Any]:
-        return {"resting": self._resting} | ({} if self._priced is None else self._priced.memory())
+        return {"resting": self._resting} | (
+            {} if self._lagrangian is None else self._lagrangian.memory()
+        )
 
     def recall(self, memory: dict[str, Any]) -> None:
         self._resting = int(memory.get("resting", 0))
-        if self._priced is not None and "multipliers" in memory:
-            self._priced.recall(memory)
+        if self._lagrangian is not None and "multipliers" in memory:
+            self._lagrangian.recall(memory)
 
     def _solve_sample(self, stages: Stages, samples: Samples, sample: int) -> bool:
         start = samples.start[sample]
         load(stages, samples, sample)
-        origin = take_guess(self.setup.network, stages, self.descent, samples, sample)
+        origin = take_guess(self.setup.network, stages, self.sqp, samples, sample)
         result = self._solve_from(stages, start, origin, math.inf)
         if result.status is Status.FAILED and origin != starts.COLD:
             result = self._solve_from(stages, start, starts.COLD, math.inf)
@@ -82,8 +86,8 @@ class AnytimeSolver(DescendingSolver):
             return self._spend_budget(stages, start, origin, deadline)
         self._resting *= origin == starts.SHIFTED
         nodes = 0 if self._resting else self._nodes
-        self.descent.for_proof = nodes > 0
-        work = self.setup.network, stages, self.descent, self._search, start, origin
+        self.sqp.for_proof = nodes > 0
+        work = self.setup.network, stages, self.sqp, self._search, start, origin
         cost, violation, bound, solved, iterations, stop = self._kernel(
             *work, nodes, 0 if self._is_small else nodes, deadline
         )
@@ -98,8 +102,8 @@ class AnytimeSolver(DescendingSolver):
     def _spend_budget(self, stages: Stages, start: Array, origin: int, deadline: float) -> Result:
         """The search goes first while it is on course, and has whatever the priced bound leaves."""
         work = self._search
-        run = partial(self._kernel, self.setup.network, stages, self.descent, work, start)
-        if self._priced is None:
+        run = partial(self._kernel, self.setup.network, stages, self.sqp, work, start)
+        if self._lagrangian is None:
             return self._certified(*run(origin, self._nodes, 0, deadline))
         in_time = (deadline - perf_counter()) * PER_SECOND / (self._node_work + _NODE_OVERHEAD)
         budget = int(max(min(self._nodes, in_time), 1))
@@ -108,19 +112,19 @@ class AnytimeSolver(DescendingSolver):
         if found[-1] == stops.MAX_NODES:
             found = run(search.RESUME, self._nodes, budget, deadline)
         if origin == starts.COLD or found[-1] not in (stops.NOT_CLOSING, stops.MAX_NODES):
-            self._priced.forget()
+            self._lagrangian.forget()
         if found[-1] not in (stops.NOT_CLOSING, stops.MAX_NODES) or found[0] == math.inf:
             return self._certified(*found)
 
         def offer(guide: Array) -> None:
-            self.descent.guide[:] = guide
+            self.sqp.guide[:] = guide
             run(starts.ANOTHER, 0, 0, deadline)
 
         box = work.boxes[work.order[: work.open]].max(axis=0)
         with np.errstate(all="ignore"):  # what overflows proves nothing, and is left out
-            allowance = Allowance(self._pricing_work, deadline)
-            priced = self._priced.raise_bound(stages, box, self.descent, offer, allowance)
-        work.proved = min(priced, work.closed)
+            lagrangian_budget = Budget(self._lagrangian_work, deadline)
+            proved = self._lagrangian.raise_bound(stages, box, self.sqp, offer, lagrangian_budget)
+        work.proved = min(proved, work.closed)
         return self._certified(*run(search.RESUME, self._nodes, 0, deadline))
 
 

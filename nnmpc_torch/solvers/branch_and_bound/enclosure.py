@@ -33,8 +33,8 @@ ROUNDING = 1e-13  # padding, relative to the terms that are summed
 class Enclosure(Struct):
     """At stage k, f is within `radius[k]` of `jacobian[k] z + constant[k]`: its band.
 
-    `lower` and `upper` bound the neurons. `blame[k, j, i]` is the part of output j's radius that
-    the width of input i accounts for.
+    `lower` and `upper` bound the neurons. `branching_score[k, j, i]` is the part of output j's
+    radius that the width of input i accounts for.
     """
 
     lower: Array
@@ -42,7 +42,7 @@ class Enclosure(Struct):
     jacobian: Array
     constant: Array
     radius: Array
-    blame: Array
+    branching_score: Array
     # The zonotope in the network: one generator for each input, then one for each relaxed neuron,
     # with the share that each input has in that neuron's width. Layers use the two sets in turn.
     centre: Array
@@ -69,7 +69,7 @@ def allocate(network: PackedNetwork, stages: Stages) -> Enclosure:
         jacobian=np.zeros((horizon, outputs, inputs)),
         constant=np.zeros((horizon, outputs)),
         radius=np.zeros((horizon, outputs)),
-        blame=np.zeros((horizon, outputs, inputs)),
+        branching_score=np.zeros((horizon, outputs, inputs)),
         generators=aligned_zeros(2, generators, network.bias.shape[1]),
         shares=np.zeros((generators, inputs)),
         **zeros(widest, *vectors),
@@ -183,11 +183,11 @@ def enclose_network(network: PackedNetwork, first_bias: Array, work: Enclosure, 
     for j in range(network.widths[last]):
         constant, radius = work.centre[j], ROUNDING * abs(network.size[last - 1, j])
         for i in range(inputs):
-            work.jacobian[k, j, i], work.blame[k, j, i] = generators[i, j], 0.0
+            work.jacobian[k, j, i], work.branching_score[k, j, i] = generators[i, j], 0.0
             constant -= generators[i, j] * 0.5 * (lower[i] + upper[i])
         for g in range(inputs, count):
             radius += abs(generators[g, j])
-            add_scaled(work.blame[k, j], abs(generators[g, j]), work.shares[g], inputs)
+            add_scaled(work.branching_score[k, j], abs(generators[g, j]), work.shares[g], inputs)
         work.constant[k, j], work.radius[k, j] = constant, radius
 
 

@@ -39,12 +39,12 @@ _UNINFORMED = 1e-9  # the same where the QP was not solved
 
 
 class Node(Struct):
-    """The node's box is in `qp.bound`. `force` is the multipliers' push on each entry of y."""
+    """The node's box is in `qp.bound`. `costate` is the multipliers' push on each entry of ζ."""
 
     enclosure: Enclosure
     lq: Riccati
     qp: ActiveSet
-    force: Array
+    costate: Array
     score: Array
     trace: Trace
 
@@ -97,16 +97,16 @@ def _touching_line(
 
 
 @inlined
-def _gather_force(stages: Stages, node: Node) -> None:
+def _gather_costate(stages: Stages, node: Node) -> None:
     qp = node.qp
-    clear(node.force)
+    clear(node.costate)
     for place in range(qp.active):
         found, weight = qp.ids[place], active_set.multiplier(qp, place)
-        force = node.force[active_set.stage_of(qp, found)]
+        costate = node.costate[active_set.stage_of(qp, found)]
         if found >= 0:
-            add_row(stages.rows, found % qp.bound.shape[1], weight, force)
+            add_row(stages.rows, found % qp.bound.shape[1], weight, costate)
         else:
-            add_scaled(force, weight, qp.pool[-1 - found], len(force))
+            add_scaled(costate, weight, qp.pool[-1 - found], len(costate))
 
 
 @inlined
@@ -122,7 +122,7 @@ def _cut(network: PackedNetwork, stages: Stages, node: Node, k: int, worthwhile:
     clear(row)
     level = size = 0.0
     for j in range(network.widths[last]):
-        row[stages.f + j] = node.force[k, stages.f + j]
+        row[stages.f + j] = node.costate[k, stages.f + j]
         carried[j] = row[stages.f + j] / work.radius[k, j]
         add_scaled(row[stages.x :], carried[j], work.jacobian[k, j], inputs)
         level += carried[j] * (bias_of(network, stages.bias[k], last - 1)[j] - work.constant[k, j])
@@ -195,7 +195,7 @@ def relax(
             return BEYOND, np.inf
         if ending != SOLVED:
             break
-        _gather_force(stages, node)
+        _gather_costate(stages, node)
         if cuts == _CUT_ROUNDS or proved >= cutoff - tolerance or expired(deadline):
             break
         worthwhile = _WORTH_CUTTING * min(cutoff - proved, proved - floor) / horizon
@@ -270,10 +270,10 @@ def choose_split(stages: Stages, node: Node, informed: bool) -> tuple[int, int, 
             for i in range(states):
                 worth += _UNINFORMED * abs(lq.dynamics[k, i, j]) / stages.scale[i]
             if informed and worth > 0.0:
-                worth += abs(node.force[k, j]) + _UNPUSHED / lq.gain[k, j, j] ** 2
+                worth += abs(node.costate[k, j]) + _UNPUSHED / lq.gain[k, j, j] ** 2
             worth = (worth + score[k, j]) / work.radius[k, j - stages.f]
-            blame = work.blame[k, j - stages.f]
-            add_scaled(score[k, stages.x :], worth, blame, len(blame))
+            branching_score = work.branching_score[k, j - stages.f]
+            add_scaled(score[k, stages.x :], worth, branching_score, len(branching_score))
         for i in range(stages.x if k >= stages.held else 0):  # split it where it is chosen
             score[k, i], score[k, states + i] = score[k, i] + score[k, states + i], 0.0
         for j in range(stages.x, stages.slack):

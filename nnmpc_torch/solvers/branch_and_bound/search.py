@@ -17,7 +17,7 @@ from nnmpc_torch.solvers.branch_and_bound import node as nodes
 from nnmpc_torch.solvers.branch_and_bound.enclosure import EMPTY, INTERRUPTED, enclose
 from nnmpc_torch.solvers.branch_and_bound.node import Node
 from nnmpc_torch.solvers.qp.active_set import BEYOND, SOLVED
-from nnmpc_torch.solvers.sqp.descent import Descent, accept, descend, try_plan
+from nnmpc_torch.solvers.sqp.gauss_newton import Sqp, accept, run_sqp, try_plan
 from nnmpc_torch.solvers.sqp.starts import ANOTHER, final_violation, find_plan
 from nnmpc_torch.support.checks import Array
 
@@ -69,7 +69,7 @@ def allocate(
 @inner
 def _push(search: Search, count: int, lower_bound: float) -> int:
     """Store the node's present box."""
-    slot, bound, width = search.order[count], search.node.qp.bound, search.node.force.shape[1]
+    slot, bound, width = search.order[count], search.node.qp.bound, search.node.costate.shape[1]
     for k in range(len(bound)):
         for i in range(search.boxes.shape[3]):
             search.boxes[slot, k, 0, i], search.boxes[slot, k, 1, i] = (
@@ -83,7 +83,7 @@ def _push(search: Search, count: int, lower_bound: float) -> int:
 @inner
 def _pop(search: Search, count: int) -> int:
     """Load the box with the lowest bound."""
-    slot, bound, width = search.order[0], search.node.qp.bound, search.node.force.shape[1]
+    slot, bound, width = search.order[0], search.node.qp.bound, search.node.costate.shape[1]
     for k in range(len(bound)):
         for i in range(search.boxes.shape[3]):
             bound[k, i], bound[k, width + i] = (
@@ -112,7 +112,7 @@ def _is_on_course(search: Search, best: float, lowest: float, solved: int, budge
 def branch_and_bound(
     network: PackedNetwork,
     stages: Stages,
-    descent: Descent,
+    sqp: Sqp,
     search: Search,
     start: Array,
     origin: int,
@@ -128,17 +128,17 @@ def branch_and_bound(
     node, width = search.node, stages.linear.shape[1]
     bound, horizon = node.qp.bound, len(stages.bound) - 1
     if origin != RESUME:
-        find_plan(network, stages, descent, start, origin, deadline)
+        find_plan(network, stages, sqp, start, origin, deadline)
     if origin != RESUME and origin != ANOTHER:
         copy(bound, stages.bound)
-        search.open, search.solved = _push(search, 0, descent.floor), 0
+        search.open, search.solved = _push(search, 0, sqp.floor), 0
         search.closed, search.proved = np.inf, -np.inf
     count, solved, closed, stop = search.open, search.solved, search.closed, stops.NO_PROGRESS
     while count > 0:
-        lowest, tolerance = search.bounds[search.order[0]], _tolerance(search, descent.best_cost)
-        if max(lowest, search.proved) >= descent.best_cost - tolerance or expired(deadline):
+        lowest, tolerance = search.bounds[search.order[0]], _tolerance(search, sqp.best_cost)
+        if max(lowest, search.proved) >= sqp.best_cost - tolerance or expired(deadline):
             break
-        if not _is_on_course(search, descent.best_cost, lowest, solved, close_within):
+        if not _is_on_course(search, sqp.best_cost, lowest, solved, close_within):
             stop = stops.NOT_CLOSING
         elif solved >= max_nodes:
             stop = stops.MAX_NODES
@@ -155,20 +155,18 @@ def branch_and_bound(
         if state == INTERRUPTED:
             closed = min(closed, lowest)
             break
-        ending, own = nodes.relax(
-            network, stages, node, start, descent.best_cost, tolerance, deadline
-        )
+        ending, own = nodes.relax(network, stages, node, start, sqp.best_cost, tolerance, deadline)
         lowest = max(lowest, own)
-        if ending == SOLVED and lowest < descent.best_cost - tolerance:
-            before = descent.best_cost
-            cost, excess = try_plan(network, stages, descent, start, node.qp.point, node.lq.gain, 0)
+        if ending == SOLVED and lowest < sqp.best_cost - tolerance:
+            before = sqp.best_cost
+            cost, scaled_violation = try_plan(
+                network, stages, sqp, start, node.qp.point, node.lq.gain, 0
+            )
             # Now and then descend from a plan that is no better yet: it may lie in another basin.
-            if descent.best_cost < before or (
-                solved >= _FIRST_RESTART and solved & (solved - 1) == 0
-            ):
-                accept(descent, cost, excess)
-                descend(network, stages, descent, start, deadline)
-        best = descent.best_cost
+            if sqp.best_cost < before or (solved >= _FIRST_RESTART and solved & (solved - 1) == 0):
+                accept(sqp, cost, scaled_violation)
+                run_sqp(network, stages, sqp, start, deadline)
+        best = sqp.best_cost
         if ending == BEYOND or lowest >= best - _tolerance(search, best):
             closed = min(closed, lowest)
             continue
@@ -194,13 +192,13 @@ def branch_and_bound(
     search.open, search.solved, search.closed = count, solved, closed
     if count > 0:
         closed = min(closed, search.bounds[search.order[0]])
-    best, proved = descent.best_cost, max(closed, search.proved)
+    best, proved = sqp.best_cost, max(closed, search.proved)
     stop = stops.TIME_LIMIT if stop == stops.NO_PROGRESS and expired(deadline) else stop
     return (
         best,
-        final_violation(stages, descent),
+        final_violation(stages, sqp),
         min(proved, best),
         solved,
-        descent.iterations,
+        sqp.iterations,
         stop,
     )

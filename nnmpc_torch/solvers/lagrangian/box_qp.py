@@ -17,7 +17,7 @@ _SPARE_STEPS = 4  # beyond two for each coupled entry
 
 
 class BoxQP(Struct):
-    """`(y − centre)ᵀ (weight + diag extra) (y − centre) + linear · y`, for `lower ≤ y ≤ upper`.
+    """`(ζ − centre)ᵀ (weight + diag extra) (ζ − centre) + linear · ζ`, for `lower ≤ ζ ≤ upper`.
 
     The search starts at `point`, and ends there.
     """

@@ -8,9 +8,9 @@ import numpy as np
 
 from nnmpc_torch.network.packed import PackedNetwork
 from nnmpc_torch.problem.stages import TOLERANCE, Stages
-from nnmpc_torch.solvers.lagrangian import term_search
-from nnmpc_torch.solvers.lagrangian.term import Terms
-from nnmpc_torch.solvers.lagrangian.term_search import Trees
+from nnmpc_torch.solvers.lagrangian import stage_search
+from nnmpc_torch.solvers.lagrangian.stage_problem import StageProblems
+from nnmpc_torch.solvers.lagrangian.stage_search import Trees
 from nnmpc_torch.support.checks import Array
 
 _CLOSE_ENOUGH = 0.005  # of a state's range, for the search of one of its ends
@@ -28,17 +28,21 @@ def stage_weights(stages: Stages) -> Array:
     return stages.weight[order, : stages.f, : stages.f]
 
 
-def start_from(stages: Stages, terms: Terms, box: Array) -> None:
+def start_from(stages: Stages, problems: StageProblems, box: Array) -> None:
     """From the search's kind of box. The last stage's input is a dummy."""
-    terms.upper[:, : stages.slack], terms.lower[:, : stages.slack] = box[:, 0], -box[:, 1]
-    terms.lower[-1, stages.u :] = terms.upper[-1, stages.u :] = 0.0
+    problems.upper[:, : stages.slack], problems.lower[:, : stages.slack] = box[:, 0], -box[:, 1]
+    problems.lower[-1, stages.u :] = problems.upper[-1, stages.u :] = 0.0
 
 
-def cut_by_cost(stages: Stages, terms: Terms, weights: Array, room: float) -> None:
+def cut_by_cost(stages: Stages, problems: StageProblems, weights: Array, room: float) -> None:
     """No stage's squares can cost more than `room`."""
     part = slice(stages.slack)
     weights, centre = weights[:, part, part], stages.reference[:, part]
-    lower, upper, diagonal = terms.lower[:, part], terms.upper[:, part], weights.diagonal(0, 1, 2)
+    lower, upper, diagonal = (
+        problems.lower[:, part],
+        problems.upper[:, part],
+        weights.diagonal(0, 1, 2),
+    )
     root = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     unit = weights / root[:, None] / root[:, :, None]
     inverse = np.linalg.inv(unit + _RIDGE * np.eye(stages.slack)).diagonal(0, 1, 2)
@@ -53,7 +57,7 @@ def cut_by_cost(stages: Stages, terms: Terms, weights: Array, room: float) -> No
 def cut_to_reachable(
     network: PackedNetwork,
     stages: Stages,
-    terms: Terms,
+    problems: StageProblems,
     trees: Trees,
     budget: float,
     deadline: float,
@@ -66,44 +70,45 @@ def cut_to_reachable(
         np.minimum(linear, 0),
         np.flatnonzero(is_curved),
     )
-    padding, terms.costed = TOLERANCE * stages.scale[:states], False
+    padding, problems.costed = TOLERANCE * stages.scale[:states], False
     for k, offset in enumerate(stages.offset):
-        lower, upper, inputs = terms.lower[k], terms.upper[k], slice(states, stages.slack)
+        lower, upper, inputs = problems.lower[k], problems.upper[k], slice(states, stages.slack)
         if k >= stages.held:
             _narrow(lower[inputs], upper[inputs], lower[: stages.x], upper[: stages.x])
         least = np.where(is_curved, -np.inf, rising @ lower + falling @ upper)
         most = np.where(is_curved, np.inf, rising @ upper + falling @ lower)
-        after = terms.lower[k + 1, :states], terms.upper[k + 1, :states]
+        after = problems.lower[k + 1, :states], problems.upper[k + 1, :states]
         extent, searches = after[1] - after[0], 2 * min(len(stages.offset) - k, _LOOKAHEAD)
         each = int(min((budget - spent) / searches / max(len(curved), 1), _MOST_BOXES))
         for i in curved if each > 0 and perf_counter() < deadline else ():
             for sign, ends in ((1.0, least), (-1.0, most)):
-                terms.price[k] = sign * stages.transition[i]
+                problems.linear[k] = sign * stages.transition[i]
                 trees.least[k] = np.inf
                 limits = _CLOSE_ENOUGH * extent[i], each, deadline
-                spent += term_search.prove(network, stages, terms, trees, k, k, *limits)
+                spent += stage_search.prove(network, stages, problems, trees, k, k, *limits)
                 ends[i] = sign * trees.proved[k]
         _narrow(*after, least + offset - padding, most + offset + padding)
         if k >= _LOOKAHEAD and (after[1] - after[0] >= _USELESS * extent)[curved].all():
             budget = 0
-    terms.costed = True
+    problems.costed = True
     return spent
 
 
-def row_excesses(stages: Stages, terms: Terms) -> Array:
+def row_excesses(stages: Stages, problems: StageProblems) -> Array:
     """(N + 1, general rows): the most by which each can be broken, without its slack."""
     rows, part = stages.rows[:, : stages.slack], slice(stages.slack)
     most = (
-        terms.upper[:, part] @ np.maximum(rows, 0).T + terms.lower[:, part] @ np.minimum(rows, 0).T
+        problems.upper[:, part] @ np.maximum(rows, 0).T
+        + problems.lower[:, part] @ np.minimum(rows, 0).T
     )
     return most - stages.bound[:, 2 * stages.linear.shape[1] :]
 
 
-def set_slacks(stages: Stages, terms: Terms) -> None:
+def set_slacks(stages: Stages, problems: StageProblems) -> None:
     """A plan's slack is the least that its rows need."""
-    excess, kinds = row_excesses(stages, terms), stages.kinds[2 * stages.linear.shape[1] :]
+    excess, kinds = row_excesses(stages, problems), stages.kinds[2 * stages.linear.shape[1] :]
     for slack in range(stages.slack, stages.f):
-        terms.upper[:, slack] = _MARGIN * excess[:, kinds == slack].max(axis=1, initial=0.0)
+        problems.upper[:, slack] = _MARGIN * excess[:, kinds == slack].max(axis=1, initial=0.0)
 
 
 def _narrow(lower: Array, upper: Array, least: Array, most: Array) -> None:

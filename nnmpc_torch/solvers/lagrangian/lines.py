@@ -94,10 +94,10 @@ def draw(
 
 
 @inlined
-def under(network: PackedNetwork, first_bias: Array, lines: Lines, price: Array) -> float:
-    """The level of a line under `price · f`, whose slope is left in `effect[0]`."""
+def under(network: PackedNetwork, first_bias: Array, lines: Lines, weights: Array) -> float:
+    """The level of a line under `weights · f`, whose slope is left in `effect[0]`."""
     last, level, size = len(network.widths) - 2, zero(), zero()
-    pull(network, last, price, lines.effect[last])
+    pull(network, last, weights, lines.effect[last])
     for row in range(last, 0, -1):
         bias = bias_of(network, first_bias, row - 1)
         tangent, chord = lines.tangent[row], lines.chord[row]
@@ -111,17 +111,17 @@ def under(network: PackedNetwork, first_bias: Array, lines: Lines, price: Array)
             level += effect * (slope * load(bias, j) + own)
             size += abs(effect) * (abs(load(network.size[row - 1], j)) + abs(own))
         pull(network, row - 1, lines.carried, lines.effect[row - 1])
-    outermost = dot(price, bias_of(network, first_bias, last), len(price))
+    outermost = dot(weights, bias_of(network, first_bias, last), len(weights))
     return total(level - ROUNDING * size) + outermost - ROUNDING * abs(outermost)
 
 
 @inlined
 def band(
-    network: PackedNetwork, first_bias: Array, lines: Lines, price: Array
+    network: PackedNetwork, first_bias: Array, lines: Lines, weights: Array
 ) -> tuple[float, float]:
-    """(level, radius) of a band around `price · f`, whose slope is left in `effect[0]`."""
+    """(level, radius) of a band around `weights · f`, whose slope is left in `effect[0]`."""
     last, level, radius = len(network.widths) - 2, zero(), zero()
-    pull(network, last, price, lines.effect[last])
+    pull(network, last, weights, lines.effect[last])
     for row in range(last, 0, -1):
         bias = bias_of(network, first_bias, row - 1)
         for j in range(0, network.widths[row], LANES):
@@ -132,7 +132,7 @@ def band(
             size = abs(load(network.size[row - 1], j)) + abs(above)
             radius += abs(effect) * (0.5 * (above - below) + ROUNDING * size)
         pull(network, row - 1, lines.carried, lines.effect[row - 1])
-    outermost = dot(price, bias_of(network, first_bias, last), len(price))
+    outermost = dot(weights, bias_of(network, first_bias, last), len(weights))
     return total(level) + outermost, total(radius) + ROUNDING * abs(outermost)
 
 
@@ -175,7 +175,7 @@ def turn(network: PackedNetwork, lines: Lines, step: float) -> None:
 
 
 @inlined
-def blame(network: PackedNetwork, lines: Lines, out: Array) -> None:
+def add_branching_scores(network: PackedNetwork, lines: Lines, out: Array) -> None:
     """Add to `out` each input's share in how far the lines lie from their neurons.
 
     It asks the first and the last hidden layer, whose slopes by the inputs are at hand.

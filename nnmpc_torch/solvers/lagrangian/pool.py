@@ -6,9 +6,9 @@ import numpy as np
 
 from nnmpc_torch.network.packed import PackedNetwork
 from nnmpc_torch.problem.stages import Stages
-from nnmpc_torch.solvers.lagrangian import term_search
-from nnmpc_torch.solvers.lagrangian.prices import Prices
-from nnmpc_torch.solvers.lagrangian.term import Terms
+from nnmpc_torch.solvers.lagrangian import stage_search
+from nnmpc_torch.solvers.lagrangian.multipliers import MultiplierLayout
+from nnmpc_torch.solvers.lagrangian.stage_problem import StageProblems
 from nnmpc_torch.support.checks import Array
 
 _POINTS = 64
@@ -28,9 +28,13 @@ class Pool:
     """
 
     def __init__(
-        self, network: PackedNetwork, stages: Stages, terms: Terms, prices: Prices
+        self,
+        network: PackedNetwork,
+        stages: Stages,
+        problems: StageProblems,
+        layout: MultiplierLayout,
     ) -> None:
-        self._network, self._terms, self._prices = network, terms, prices
+        self._network, self._problems, self._layout = network, problems, layout
         count, width = stages.linear.shape
         self.points, self._stage = np.zeros((count, _POINTS, width)), np.arange(count)[:, None]
 
@@ -42,15 +46,15 @@ class Pool:
             self.points[:-2] = self.points[1:-1].copy()
         else:
             self.points[:] = self._drawn(_POINTS)
-        self._descend(self.points, 0)
+        self._minimise_locally(self.points, 0)
         self.pin(plan)
 
     def pin(self, plan: Array) -> None:
         self.points[:, 0], self._use[:, 0] = plan, np.inf
-        self.costs, self.features = self._costs_of(self.points), self._prices.features(self.points)
+        self.costs, self.features = self._costs_of(self.points), self._layout.features(self.points)
 
-    def values(self, prices: Array) -> Array:
-        return self.costs + (self.features @ prices[self._prices.index][:, :, None])[:, :, 0]
+    def values(self, multipliers: Array) -> Array:
+        return self.costs + (self.features @ multipliers[self._layout.index][:, :, None])[:, :, 0]
 
     def note_use(self, shares: Array) -> None:
         self._use = np.maximum(_MEMORY * self._use, shares)
@@ -61,32 +65,36 @@ class Pool:
         places = self._stage, np.argpartition(self._use, count, axis=1)[:, :count]
         self.points[places], self._use[places] = points, _NEWCOMER
         self.costs[places] = self._costs_of(points)
-        self.features[places] = self._prices.features(points)
+        self.features[places] = self._layout.features(points)
 
-    def explore(self, prices: Array, softness: float) -> None:
+    def explore(self, multipliers: Array, softness: float) -> None:
         """Look for minima that the pool lacks at these prices."""
-        self._prices.post(prices)
+        self._layout.post(multipliers)
         luck = self._rng.random(self.costs.shape) ** 2
-        ranks = np.argsort(self._excess(prices, softness) * luck, axis=1)
+        ranks = np.argsort(self._above_minimum(multipliers, softness) * luck, axis=1)
         good = self.points[self._stage, ranks[:, : len(_MUTATIONS)]]
         points = np.where(
             self._rng.random(good.shape) < _MUTATIONS, self._drawn(len(_MUTATIONS)), good
         )
-        self._descend(points, _DESCENT_STEPS)
+        self._minimise_locally(points, _DESCENT_STEPS)
         self.add(points)
 
-    def guide(self, prices: Array, softness: float, astray: bool) -> Array:
+    def guide(self, multipliers: Array, softness: float, astray: bool) -> Array:
         """A chain of cheap points, each near where the one before leads, for a descent to start at.
 
         It avoids the best plan. `astray` sends it through a point chosen at random.
         """
-        states, terms, rng = self._stages.u, self._terms, self._rng
-        extent = (terms.upper - terms.lower)[1:, None, :states] + 1e-9 * self._stages.scale[:states]
-        leaving = self.features[:-1, :, self._prices.following] / extent
+        states, problems, rng = self._stages.u, self._problems, self._rng
+        extent = (problems.upper - problems.lower)[1:, None, :states] + 1e-9 * self._stages.scale[
+            :states
+        ]
+        leaving = self.features[:-1, :, self._layout.following] / extent
         arriving = self.points[1:, :, :states] / extent
         squares = (leaving**2).sum(2)[:, :, None] + (arriving**2).sum(2)[:, None]
         misses = _MISS * np.sqrt(np.abs(squares - 2 * leaving @ arriving.transpose(0, 2, 1)))
-        scores = self._excess(prices, softness) / _FAR + _CHANCE * rng.random(self.costs.shape)
+        scores = self._above_minimum(multipliers, softness) / _FAR + _CHANCE * rng.random(
+            self.costs.shape
+        )
         scores[:, 0] += 1.0
         scores[rng.integers(len(scores)), rng.integers(1, _POINTS)] -= 2 * _MISS * astray
         totals, choices = scores[0], []
@@ -99,14 +107,14 @@ class Pool:
             path.append(choice[path[-1]])
         return self.points[self._stage[:, 0], path[::-1]]
 
-    def _excess(self, prices: Array, softness: float) -> Array:
-        values = self.values(prices)
+    def _above_minimum(self, multipliers: Array, softness: float) -> Array:
+        values = self.values(multipliers)
         return np.minimum((values - values.min(axis=1, keepdims=True)) / softness, _FAR)
 
     def _drawn(self, count: int) -> Array:
         lower, upper, part = (
-            self._terms.lower[:, None],
-            self._terms.upper[:, None],
+            self._problems.lower[:, None],
+            self._problems.upper[:, None],
             self._stages.slack,
         )
         points = np.zeros((len(lower), count, self.points.shape[2]))
@@ -114,12 +122,12 @@ class Pool:
         points[..., :part] = lower[..., :part] + shares * (upper - lower)[..., :part]
         return points
 
-    def _descend(self, points: Array, steps: int) -> None:
-        squares = self._terms.squares
+    def _minimise_locally(self, points: Array, steps: int) -> None:
+        squares = self._problems.squares
         curvature = (squares[1:, None] @ self._leverage)[:, 0]
         curvature[:, : self._stages.u] -= squares[:-1]
-        work = self._network, self._stages, self._terms
-        term_search.descend(*work, np.maximum(curvature, 0.0), points, steps)
+        work = self._network, self._stages, self._problems
+        stage_search.minimise_locally(*work, np.maximum(curvature, 0.0), points, steps)
 
     def _costs_of(self, points: Array) -> Array:
         stages = self._stages

@@ -74,8 +74,8 @@ class ActiveSet(Struct):
     pool_stages: NDArray[np.int64]
     active: int = variable(default=0)
     pooled: int = variable(default=0)
-    # With no solution: the first `clashing` rows, weighted by `rates`, miss by `shortfall`.
-    clashing: int = variable(default=0)
+    # With no solution: the first `conflicting` rows, weighted by `rates`, miss by `shortfall`.
+    conflicting: int = variable(default=0)
     shortfall: float = variable(default=0.0)
 
 
@@ -100,7 +100,7 @@ def allocate(stages: Stages, lq: Riccati, pooled: int) -> ActiveSet:
 
 @inlined
 def add_to_pool(qp: ActiveSet, k: int, bound: float, size: float) -> None:
-    """Accept `pool[pooled] · y ≤ bound` at stage k, where `size` is its typical size."""
+    """Accept `pool[pooled] · ζ ≤ bound` at stage k, where `size` is its typical size."""
     place = qp.pooled
     qp.pool_stages[place], qp.pool_bounds[place], qp.pool_sizes[place] = k, bound, size
     qp.pooled = place + 1
@@ -113,7 +113,7 @@ def begin(
     qp: ActiveSet,
     start: Array,
     reference: Array,
-    priced: float,
+    linear_share: float,
     ridge: float,
 ) -> float:
     """Go to the unconstrained optimum, and return its cost. `ridge` weights the entries of f."""
@@ -123,7 +123,7 @@ def begin(
     for j in range(states):
         free[0, j] = start[j]
     expand(lq, v, True, free)
-    cost_gradient(stages, free, reference, priced, stages.f, gradient)
+    cost_gradient(stages, free, reference, linear_share, stages.f, gradient)
     for k in range(horizon + 1):
         for j in range(stages.f, width):
             gradient[k, j] = ridge * free[k, j]
@@ -134,7 +134,7 @@ def begin(
     clear(v)
     copy(qp.point, free)
     qp.active = qp.pooled = 0
-    cost = plan_cost(stages, free, reference, priced, stages.f)
+    cost = plan_cost(stages, free, reference, linear_share, stages.f)
     for k in range(horizon + 1):
         for j in range(stages.f, width):
             cost += ridge * free[k, j] ** 2
@@ -227,21 +227,21 @@ def _worst_row(stages: Stages, qp: ActiveSet) -> tuple[int, float]:
     point = qp.point
     found, worst, amount = 0, TOLERANCE, 0.0
     for k in range(len(point)):
-        y, bound, width = point[k], qp.bound[k], point.shape[1]
+        zeta, bound, width = point[k], qp.bound[k], point.shape[1]
         for j in range(width):
-            above, below = y[j] - bound[j], -y[j] - bound[width + j]
+            above, below = zeta[j] - bound[j], -zeta[j] - bound[width + j]
             excess = max(above, below)
             if excess > worst * stages.scale[j]:
                 row = j if above > below else width + j
                 found, worst, amount = k * len(bound) + row, excess / stages.scale[j], excess
         for row in range(2 * width, len(bound)):
             if bound[row] < np.inf:
-                excess = wide_dot(stages.rows[row - 2 * width], y, width) - bound[row]
+                excess = wide_dot(stages.rows[row - 2 * width], zeta, width) - bound[row]
                 if excess > worst * stages.scale[row]:
                     found, worst, amount = k * len(bound) + row, excess / stages.scale[row], excess
     for place in range(qp.pooled):
-        y, size = point[qp.pool_stages[place]], qp.pool_sizes[place]
-        excess = dot(qp.pool[place], y, len(y)) - qp.pool_bounds[place]
+        zeta, size = point[qp.pool_stages[place]], qp.pool_sizes[place]
+        excess = dot(qp.pool[place], zeta, len(zeta)) - qp.pool_bounds[place]
         if excess > worst * size:
             found, worst, amount = -1 - place, excess / size, excess
     return found, amount
@@ -255,7 +255,7 @@ def solve(
     size = len(qp.v)
     v, normal, rates, weights = qp.v, qp.normal, qp.rates, qp.multipliers
     free, point, spare = qp.free, qp.point, qp.spare
-    ending, qp.clashing = STALLED, 0
+    ending, qp.conflicting = STALLED, 0
     for iteration in range(_SPARE_STEPS + _STEPS_PER_VARIABLE * size):
         found, excess = _worst_row(stages, qp)
         if excess == 0.0:
@@ -275,7 +275,13 @@ def solve(
         condense(lq, spare, k, True, normal)
         norm = np.sqrt(wide_dot(normal, normal, size))
         if norm == 0.0:  # no input reaches this row
-            qp.ids[0], qp.norms[0], rates[0], qp.clashing, qp.shortfall = found, 1.0, 1.0, 1, excess
+            qp.ids[0], qp.norms[0], rates[0], qp.conflicting, qp.shortfall = (
+                found,
+                1.0,
+                1.0,
+                1,
+                excess,
+            )
             return BEYOND, np.inf
         for j in range(0, size, LANES):
             store(normal, j, load(normal, j) * (1.0 / norm))
@@ -293,7 +299,7 @@ def solve(
                 for i in range(count):
                     rates[i] = -rates[i]
                 qp.ids[count], qp.norms[count], rates[count] = found, norm, 1.0
-                qp.clashing, qp.shortfall = count + 1, excess
+                qp.conflicting, qp.shortfall = count + 1, excess
                 distance = proved_distance(qp, rates, count + 1)
                 return BEYOND if distance > radius else STALLED, distance
             add_padded(v, -step, qp.orthogonal, size)

@@ -30,7 +30,7 @@ _LEAST_PIVOT = 1e-15  # relative to its diagonal entry; a smaller one is roundin
 
 
 class Riccati(Struct):
-    """`state⁺ = dynamics[k] y + offset[k]`, and `y = gain[k] [state, v_k]`.
+    """`state⁺ = dynamics[k] ζ + offset[k]`, and `ζ = gain[k] [state, v_k]`.
 
     From stage `held` on, the first `inputs` controls repeat the first states, and their v is idle.
     """
@@ -42,7 +42,7 @@ class Riccati(Struct):
     hessian: Array
     gain: Array
     # The sweeps' matrices, with padded rows: `closed` is `dynamics gain`, and row j of `onward` is
-    # what entry j of [state, v_k] adds to [y, state⁺].
+    # what entry j of [state, v_k] adds to [ζ, state⁺].
     closed: Array
     onward: Array
     matrix: Array

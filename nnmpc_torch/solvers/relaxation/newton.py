@@ -24,11 +24,13 @@ _LEAST_PIVOT = 1e-15  # relative to its diagonal entry; a smaller one is roundin
 
 
 class Newton(Struct):
-    """`reduced[k]` is stage k's system over [f, z, η of all hidden layers but the last].
+    """The Newton system's factors, and the room to solve with them.
 
-    `lift[k]` is [J, S], as f's rows of the map from the Riccati vector to y. `price` is the last
-    solve's gradient by f. Starting from it leaves only a correction to find, and so no
-    cancellation for a nearly free neuron to amplify.
+    `reduced[k]` is stage k's system over [f, z, η of all hidden layers but the last]. `lift[k]` is
+    [J, S], as f's rows of the map from the Riccati vector to ζ.
+
+    `f_gradient` is the last solve's gradient by f. Starting from it leaves only a correction to
+    find, and so no cancellation for a nearly free neuron to amplify.
     """
 
     lq: Riccati
@@ -38,10 +40,10 @@ class Newton(Struct):
     lift: Array
     sensitivity: Array
     packed: Array
-    on_y: Array
+    on_zeta: Array
     on_riccati: Array
     v: Array
-    price: Array
+    f_gradient: Array
     stiffness: Array
     compliance: Array
     root_curvature: Array
@@ -59,10 +61,10 @@ def allocate(network: PackedNetwork, stages: Stages, work: Envelopes) -> Newton:
         lift=np.zeros((count, int(widths[-1]), width)),
         sensitivity=np.zeros((size + 1, network.bias.shape[1])),
         packed=np.zeros((size + 1, network.bias.shape[1])),
-        on_y=np.zeros((count, width)),
+        on_zeta=np.zeros((count, width)),
         on_riccati=np.zeros((count, width)),
         v=np.zeros(count * (width - stages.u)),
-        price=np.zeros((count, int(widths[-1]))),
+        f_gradient=np.zeros((count, int(widths[-1]))),
         stiffness=np.zeros_like(work.eta),
         compliance=np.zeros_like(work.eta),
         root_curvature=np.zeros_like(work.eta),
@@ -213,7 +215,7 @@ def _eliminate(matrix: Array, diagonal: Array, head: int, size: int) -> None:
 
 @inlined
 def _lift(stages: Stages, lift: Array, row: Array, out: Array) -> None:
-    """A row over y, as a row over the Riccati vector."""
+    """A row over ζ, as a row over the Riccati vector."""
     width = len(out)
     for j in range(0, width, LANES):
         lanes = load_part(row, j, stages.f)
@@ -294,12 +296,12 @@ def solve(
     lq, last = newton.lq, len(network.widths) - 1
     horizon, states, width = lq.dynamics.shape
     inputs, outputs = network.widths[0], width - stages.f
-    head, on_y, reduced = outputs + inputs, newton.on_y, newton.on_riccati
-    copy(on_y, gradient)
+    head, on_zeta, reduced = outputs + inputs, newton.on_zeta, newton.on_riccati
+    copy(on_zeta, gradient)
     envelopes.weigh_lines(work, row_gradient)
     for place in range(work.own):
         row = np.int64(work.live[place, 1])
-        add_row(stages.rows, row, row_gradient[place], on_y[work.live[place, 0]])
+        add_row(stages.rows, row, row_gradient[place], on_zeta[work.live[place, 0]])
     for k in range(horizon):
         matrix, vector, count = (
             newton.reduced[k],
@@ -308,8 +310,8 @@ def solve(
         )
         for j in range(head):
             vector[j] = 0.0
-        envelopes.backward(network, work, k, newton.price[k], vector[outputs:])
-        add_scaled(on_y[k, stages.f :], -1.0, newton.price[k], outputs)
+        envelopes.backward(network, work, k, newton.f_gradient[k], vector[outputs:])
+        add_scaled(on_zeta[k, stages.f :], -1.0, newton.f_gradient[k], outputs)
         for e in range(count):
             vector[head + e] = work.eta_gradient[work.first[k, 1] + e]
         for p in range(head + count - 1, head - 1, -1):
@@ -320,9 +322,9 @@ def solve(
             for q in span(work, k, last - 1):
                 total += weight[work.neurons[q]] * work.eta_gradient[q] * newton.compliance[q]
             vector[a] -= total
-        add_scaled(on_y[k, stages.x :], 1.0, vector[outputs:], inputs)
+        add_scaled(on_zeta[k, stages.x :], 1.0, vector[outputs:], inputs)
         for i in range(width):
-            on_y[k, i] += dot(newton.hessian[k, i, stages.f :], vector, outputs)
+            on_zeta[k, i] += dot(newton.hessian[k, i, stages.f :], vector, outputs)
         for i in range(states):
             lq.offset[k, i] = defect[k, i] + dot(stages.transition[i, stages.f :], vector, outputs)
 
@@ -330,7 +332,7 @@ def solve(
     clear(step[0])
     riccati.expand(lq, newton.v, True, step)
     for k in range(horizon + 1):
-        _lift(stages, newton.lift[k], on_y[k], reduced[k])
+        _lift(stages, newton.lift[k], on_zeta[k], reduced[k])
         for j in range(width):
             reduced[k, j] = -reduced[k, j] - dot(lq.hessian[k, j], step[k], width)
     riccati.condense(lq, reduced, horizon, False, newton.v)
@@ -343,7 +345,7 @@ def solve(
             for b in range(a + 1, outputs):
                 total -= lift[b, stages.f + a] * vector[b]
             vector[a] = total / lift[a, stages.f + a] if lift[a, stages.f + a] > 0.0 else 0.0
-        add_scaled(newton.price[k], 1.0, vector, outputs)
+        add_scaled(newton.f_gradient[k], 1.0, vector, outputs)
         for i in range(inputs):
             vector[outputs + i] = step[k, stages.x + i]
         for p in range(head, head + _inner_count(network, work, k)):

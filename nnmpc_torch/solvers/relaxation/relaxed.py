@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from nnmpc_torch.network.packed import allocate_trace
-from nnmpc_torch.problem.stages import Stages, replay
+from nnmpc_torch.problem.stages import Stages, roll_out_open_loop
 from nnmpc_torch.program import convex
 from nnmpc_torch.solvers import stops
 from nnmpc_torch.solvers.base import PlanBuffers, Result, Setup, Solver
 from nnmpc_torch.solvers.branch_and_bound import enclosure
 from nnmpc_torch.solvers.formulation import can_formulate, formulate
-from nnmpc_torch.solvers.relaxation import interior, relaxed_samples
+from nnmpc_torch.solvers.relaxation import interior_point, relaxed_samples
 from nnmpc_torch.solvers.samples import Indices, Samples, load
 from nnmpc_torch.solvers.sensitivity import adjoint
 from nnmpc_torch.solvers.sensitivity.sweeps import Gradients
@@ -31,7 +31,7 @@ _WIDEST_NEURON = 1e4
 class RelaxedSolver(Solver):
     def __init__(self, setup: Setup, stages: Stages) -> None:
         super().__init__(setup, stages)
-        self._stages, self._work = stages, interior.allocate(setup.network, stages)
+        self._stages, self._work = stages, interior_point.allocate(setup.network, stages)
         lines = self._work.envelopes
         self._bounds = StageBounds(setup, stages, lines.lower, lines.upper)
         self._plan = self._work.best.plan
@@ -40,8 +40,8 @@ class RelaxedSolver(Solver):
         self._accuracy = _THOROUGH_ACCURACY if setup.thorough else _ACCURACY
         self._ended_inside = False
         start = np.zeros(stages.u)
-        interior.solve_relaxation(setup.network, stages, self._work, start, 1.0, 0.0)
-        replay(setup.network, stages, start, self._plan, self._rollout, self._trace)
+        interior_point.solve_relaxation(setup.network, stages, self._work, start, 1.0, 0.0)
+        roll_out_open_loop(setup.network, stages, start, self._plan, self._rollout, self._trace)
 
     @property
     def buffers(self) -> PlanBuffers:
@@ -58,7 +58,7 @@ class RelaxedSolver(Solver):
         if reach != enclosure.ENCLOSED:
             return Result(Status.FAILED, StopReason.NO_PROGRESS)
         relaxed = self._with_output_bounds(stages)
-        stop, iterations, objective, bound = interior.solve_relaxation(
+        stop, iterations, objective, bound = interior_point.solve_relaxation(
             setup.network, relaxed, self._work, start, self._accuracy, deadline
         )
         self._ended_inside = stop == stops.CONVERGED
@@ -68,7 +68,7 @@ class RelaxedSolver(Solver):
         if stop != stops.CONVERGED:
             status = Status.INFEASIBLE if stop == stops.INFEASIBLE else Status.FAILED
             return Result(status, stops.REASONS[stop], iterations)
-        cost, violation, holds = replay(
+        cost, violation, holds = roll_out_open_loop(
             setup.network, stages, start, plan, self._rollout, self._trace
         )
         # The replay has clipped away what the solver's tolerance left beyond an input limit.
@@ -150,7 +150,7 @@ class RelaxedSolver(Solver):
         outcome = convex.solve(program, deadline)
         if outcome.values is None or too_wide:
             return stops.INFEASIBLE if outcome.infeasible else stops.NO_PROGRESS, np.inf, -np.inf
-        self._plan[:] = [y.at(outcome.values) for y in plan]
+        self._plan[:] = [zeta.at(outcome.values) for zeta in plan]
         objective = (
             np.sum(outcome.values[program.squared] ** 2) + program.linear.at(outcome.values)[0]
         )

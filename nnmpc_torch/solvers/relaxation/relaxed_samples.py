@@ -10,7 +10,7 @@ from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.network.packed import PackedNetwork, Trace
 from nnmpc_torch.problem.stages import Stages, roll_out
 from nnmpc_torch.solvers import stops
-from nnmpc_torch.solvers.relaxation.interior import Interior, Iterate, iterate
+from nnmpc_torch.solvers.relaxation.interior_point import InteriorPoint, Iterate, iterate
 from nnmpc_torch.solvers.samples import Indices, Samples, load_stages
 from nnmpc_torch.solvers.sensitivity.adjoint import Adjoint, differentiate
 from nnmpc_torch.solvers.sensitivity.sweeps import Gradients
@@ -49,7 +49,7 @@ def keep(best: Iterate, kept: Iterates, sample: int) -> None:
 def relax_each(
     network: PackedNetwork,
     stages: Stages,
-    work: Interior,
+    work: InteriorPoint,
     trace: Trace,
     samples: Samples,
     share: Indices,
@@ -74,7 +74,7 @@ def relax_each(
 def differentiate_each(
     network: PackedNetwork,
     stages: Stages,
-    work: Interior,
+    work: InteriorPoint,
     found: Adjoint,
     samples: Samples,
     share: Indices,

@@ -28,7 +28,7 @@ from nnmpc_torch.solvers.relaxation.envelopes import (
     row_count,
     span,
 )
-from nnmpc_torch.solvers.relaxation.interior import Interior, Iterate, cost_scale
+from nnmpc_torch.solvers.relaxation.interior_point import InteriorPoint, Iterate, cost_scale
 from nnmpc_torch.solvers.sensitivity import sweeps
 from nnmpc_torch.solvers.sensitivity.sweeps import Gradients, Sweep
 from nnmpc_torch.support.checks import Array
@@ -54,7 +54,7 @@ class Adjoint(Struct):
     inverse: Array
 
 
-def allocate(network: PackedNetwork, stages: Stages, work: Interior) -> Adjoint:
+def allocate(network: PackedNetwork, stages: Stages, work: InteriorPoint) -> Adjoint:
     return Adjoint(
         solution=sweeps.allocate(network, stages),
         adjoint=sweeps.allocate(network, stages),
@@ -64,7 +64,7 @@ def allocate(network: PackedNetwork, stages: Stages, work: Interior) -> Adjoint:
 
 
 @inner
-def _extent(stages: Stages, work: Interior, direction: Array, change: Array) -> float:
+def _extent(stages: Stages, work: InteriorPoint, direction: Array, change: Array) -> float:
     """The largest relative move of a state, an input or a row."""
     largest = 0.0
     for k in range(len(direction)):
@@ -76,7 +76,7 @@ def _extent(stages: Stages, work: Interior, direction: Array, change: Array) -> 
 
 
 @inner
-def _plan_residuals(stages: Stages, work: Interior, gradient: Array, direction: Array) -> None:
+def _plan_residuals(stages: Stages, work: InteriorPoint, gradient: Array, direction: Array) -> None:
     """`work.gradient` = g + H d, and `work.defect` = what d misses the dynamics by."""
     last, width = len(direction) - 1, direction.shape[1]
     for k in range(last + 1):
@@ -96,7 +96,7 @@ def _row_residual(at: Iterate, found: Adjoint, i: int) -> float:
 def _residuals(
     network: PackedNetwork,
     stages: Stages,
-    work: Interior,
+    work: InteriorPoint,
     at: Iterate,
     found: Adjoint,
     gradient: Array,
@@ -142,7 +142,7 @@ def _residuals(
 def _refine(
     network: PackedNetwork,
     stages: Stages,
-    work: Interior,
+    work: InteriorPoint,
     at: Iterate,
     found: Adjoint,
     gradient: Array,
@@ -160,7 +160,7 @@ def _refine(
     clear(found.change)
     clear(found.hidden)
     clear(direction)
-    clear(work.newton.price)
+    clear(work.newton.f_gradient)
     for _ in range(_ROUNDS):
         _plan_residuals(stages, work, gradient, direction)
         for i in range(count):
@@ -183,7 +183,7 @@ def _refine(
 def _sweep(
     network: PackedNetwork,
     stages: Stages,
-    work: Interior,
+    work: InteriorPoint,
     sweep: Sweep,
     rows: Array,
     hidden: Array,
@@ -202,7 +202,7 @@ def _sweep(
         for row in range(1, len(network.widths) - 1 if k < len(lines.first) else 0):
             for q in span(lines, k, row):
                 sweep.free[k, row, lines.neurons[q]] = on_moves * hidden[q]
-                sweep.forces[k, row, lines.neurons[q]] = on_rows * lines.pre_gradient[q]
+                sweep.pre_multipliers[k, row, lines.neurons[q]] = on_rows * lines.pre_gradient[q]
     sweeps.push_forward(network, stages, lines.slope, sweep, affine)
     sweeps.pull_back(network, stages, lines.slope, work.newton.lq.gain, sweep, gradient, affine)
 
@@ -230,8 +230,8 @@ def _add_sides(
                 for line in range(lines.lines):
                     slope, touch = lines.slopes[line % 3, q], lines.touches[line, q]
                     on_level = -SIGNS[line] * of_line(lines, found.rows, line)[q]
-                    force = -2.0 * SIGNS[line] * of_line(lines, at.dual, line)[q]
-                    on_slope = on_level * (pre - touch) + force * change
+                    multiplier = -2.0 * SIGNS[line] * of_line(lines, at.dual, line)[q]
+                    on_slope = on_level * (pre - touch) + multiplier * change
                     by_low, by_high = low_bend * (line % 3 == 0), high_bend * (line % 3 == 1)
                     if line % 3 == CHORD and (high - low > NARROW or j < network.kinked[row]):
                         by_low = (slope - low_slope) / (high - low)
@@ -250,7 +250,7 @@ def _add_sides(
 def differentiate(
     network: PackedNetwork,
     stages: Stages,
-    work: Interior,
+    work: InteriorPoint,
     found: Adjoint,
     gradient: Array,
     out: Gradients,

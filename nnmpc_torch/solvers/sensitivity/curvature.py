@@ -19,8 +19,8 @@ from nnmpc_torch.problem.stages import TOLERANCE, Stages
 from nnmpc_torch.solvers.qp import active_set, riccati
 from nnmpc_torch.solvers.sensitivity import sweeps
 from nnmpc_torch.solvers.sensitivity.sweeps import Gradients, Sweep
-from nnmpc_torch.solvers.sqp.descent import Descent, try_plan
-from nnmpc_torch.solvers.sqp.pieces import Piece, linearise, solve_piece
+from nnmpc_torch.solvers.sqp.gauss_newton import Sqp, try_plan
+from nnmpc_torch.solvers.sqp.subproblem import Subproblem, linearise, solve_qp
 from nnmpc_torch.support.checks import Array
 
 _SOLVED, _ACCEPTABLE = 1e-13, 1e-8  # relative residuals of conjugate gradients
@@ -43,45 +43,52 @@ class Curvature(Struct):
     direction: Array
 
 
-def allocate(network: PackedNetwork, stages: Stages, piece: Piece) -> Curvature:
+def allocate(network: PackedNetwork, stages: Stages, subproblem: Subproblem) -> Curvature:
     return Curvature(
         solution=sweeps.allocate(network, stages),
         adjoint=sweeps.allocate(network, stages),
         bends=neuron_array(network, len(stages.bias)),
         load=np.zeros_like(stages.reference),
-        **{name: np.zeros_like(piece.qp.v) for name in ("w", "residual", "direction")},
+        **{name: np.zeros_like(subproblem.qp.v) for name in ("w", "residual", "direction")},
     )
 
 
 @inner
-def _spread_multipliers(piece: Piece, values: Array, factor: float, sweep: Sweep) -> None:
+def _spread_multipliers(subproblem: Subproblem, values: Array, factor: float, sweep: Sweep) -> None:
     """`factor · values` are those of the QP's active unit normals."""
-    qp = piece.qp
+    qp = subproblem.qp
     for place in range(qp.active):
         found, value = qp.ids[place], factor * values[place] / qp.norms[place]
         k = active_set.stage_of(qp, found)
         if found >= 0:
             sweep.rows[k, found % qp.bound.shape[1]] = value
         else:
-            row, j = piece.kinks[-1 - found, 0], piece.kinks[-1 - found, 1]
-            sweep.forces[k, row, j] += (1.0 - 2.0 * piece.trace.slopes[k, row, j]) * value
+            row, j = subproblem.kinks[-1 - found, 0], subproblem.kinks[-1 - found, 1]
+            sweep.pre_multipliers[k, row, j] += (
+                1.0 - 2.0 * subproblem.trace.slopes[k, row, j]
+            ) * value
 
 
 @inner
 def _expand_at(
-    network: PackedNetwork, stages: Stages, piece: Piece, work: Curvature, plan: Array, keep: int
+    network: PackedNetwork,
+    stages: Stages,
+    subproblem: Subproblem,
+    work: Curvature,
+    plan: Array,
+    keep: int,
 ) -> float:
     """Solve the QP at `plan`, and sweep its multipliers. Returns how far its optimum lies."""
-    qp, solution, slopes = piece.qp, work.solution, piece.trace.slopes
-    linearise(network, stages, piece, plan, keep)
-    if not solve_piece(network, stages, piece, plan[0], True, np.inf) < np.inf:
+    qp, solution, slopes = subproblem.qp, work.solution, subproblem.trace.slopes
+    linearise(network, stages, subproblem, plan, keep)
+    if not solve_qp(network, stages, subproblem, plan[0], True, np.inf) < np.inf:
         return np.inf
     sweeps.reset(solution)
     copy(solution.plan, qp.point)
-    copy(solution.free, piece.trace.intercepts)
-    _spread_multipliers(piece, qp.multipliers, 2.0, solution)
+    copy(solution.free, subproblem.trace.intercepts)
+    _spread_multipliers(subproblem, qp.multipliers, 2.0, solution)
     sweeps.push_forward(network, stages, slopes, solution, 1.0)
-    sweeps.pull_back(network, stages, slopes, piece.lq.gain, solution, work.load, 1.0)
+    sweeps.pull_back(network, stages, slopes, subproblem.lq.gain, solution, work.load, 1.0)
     distance = 0.0
     for k in range(len(stages.bias)):
         for j in range(stages.x, stages.slack):
@@ -94,35 +101,35 @@ def _expand_at(
 
 
 @inner
-def _bend(network: PackedNetwork, stages: Stages, piece: Piece, work: Curvature) -> None:
+def _bend(network: PackedNetwork, stages: Stages, subproblem: Subproblem, work: Curvature) -> None:
     """`adjoint.on_plan` = C `adjoint.plan`, which leaves the forces of that in the adjoint."""
     adjoint = work.adjoint
-    sweeps.push_forward(network, stages, piece.trace.slopes, adjoint, 0.0)
+    sweeps.push_forward(network, stages, subproblem.trace.slopes, adjoint, 0.0)
     clear(adjoint.on_plan)
     for k in range(len(stages.bias) if network.smooth_neurons else 0):
         for row in range(1, len(network.widths) - 1):
             for j in range(network.kinked[row], network.curved[row]):
-                adjoint.forces[k, row, j] = work.bends[k, row, j] * adjoint.pre[k, row, j]
-        sweeps.pull_through_network(network, stages, piece.trace.slopes, adjoint, k)
+                adjoint.pre_multipliers[k, row, j] = work.bends[k, row, j] * adjoint.pre[k, row, j]
+        sweeps.pull_through_network(network, stages, subproblem.trace.slopes, adjoint, k)
 
 
 @inner
-def _project(piece: Piece, gradient: Array) -> None:
-    riccati.condense(piece.lq, gradient, len(gradient) - 1, False, piece.qp.normal)
-    active_set.project(piece.qp)
+def _project(subproblem: Subproblem, gradient: Array) -> None:
+    riccati.condense(subproblem.lq, gradient, len(gradient) - 1, False, subproblem.qp.normal)
+    active_set.project(subproblem.qp)
 
 
 @inner
 def _respond(
-    network: PackedNetwork, stages: Stages, piece: Piece, work: Curvature, load: Array
+    network: PackedNetwork, stages: Stages, subproblem: Subproblem, work: Curvature, load: Array
 ) -> bool:
     """`adjoint.plan` = how the optimum moves when `load` is added to the cost's gradient.
 
     Returns false if the Hessian is not positive definite, so that it is no strict minimum.
     """
-    qp, w, residual, direction = piece.qp, work.w, work.residual, work.direction
+    qp, w, residual, direction = subproblem.qp, work.w, work.residual, work.direction
     size = len(w)
-    _project(piece, load)
+    _project(subproblem, load)
     clear(w)
     clear(residual)
     add_scaled(residual if network.smooth_neurons else w, -0.5, qp.orthogonal, size)
@@ -131,9 +138,9 @@ def _respond(
     for _ in range(2 * size):
         if left <= _SOLVED**2 * first:
             break
-        riccati.expand(piece.lq, direction, False, work.adjoint.plan)
-        _bend(network, stages, piece, work)
-        _project(piece, work.adjoint.on_plan)
+        riccati.expand(subproblem.lq, direction, False, work.adjoint.plan)
+        _bend(network, stages, subproblem, work)
+        _project(subproblem, work.adjoint.on_plan)
         curvature = dot(direction, direction, size) + 0.5 * dot(direction, qp.orthogonal, size)
         if not curvature > 0.0:
             return False
@@ -143,7 +150,7 @@ def _respond(
         before, left = left, dot(residual, residual, size)
         for j in range(size):
             direction[j] = residual[j] + left / before * direction[j]
-    riccati.expand(piece.lq, w, False, work.adjoint.plan)
+    riccati.expand(subproblem.lq, w, False, work.adjoint.plan)
     return left <= _ACCEPTABLE**2 * first and np.isfinite(dot(w, w, size))
 
 
@@ -155,35 +162,35 @@ def _combine(first: Array, sign: float, second: Array, out: Array) -> None:
 
 
 @kernel
-def polish(
-    network: PackedNetwork, stages: Stages, descent: Descent, work: Curvature, start: Array
-) -> None:
-    """Take `descent.best` to the stationary point beside it, if that holds and is as cheap."""
-    piece, plan, adjoint, before = descent.piece, descent.guide, work.adjoint, np.inf
-    copy(plan, descent.best)
+def polish(network: PackedNetwork, stages: Stages, sqp: Sqp, work: Curvature, start: Array) -> None:
+    """Take `sqp.best` to the stationary point beside it, if that holds and is as cheap."""
+    subproblem, plan, adjoint, before = sqp.subproblem, sqp.guide, work.adjoint, np.inf
+    copy(plan, sqp.best)
     sweeps.reset(adjoint)
     for step in range(_NEWTON_STEPS):
-        distance = _expand_at(network, stages, piece, work, plan, KEEP_KINKS if step else FRESH)
+        distance = _expand_at(
+            network, stages, subproblem, work, plan, KEEP_KINKS if step else FRESH
+        )
         if distance == np.inf:
             return
         if distance <= _EXACT or before <= distance <= TOLERANCE:
             break
-        _combine(piece.qp.point, -1.0, plan, adjoint.plan)
-        _bend(network, stages, piece, work)
+        _combine(subproblem.qp.point, -1.0, plan, adjoint.plan)
+        _bend(network, stages, subproblem, work)
         copy(work.load, adjoint.on_plan)
-        if not _respond(network, stages, piece, work, work.load):
+        if not _respond(network, stages, subproblem, work, work.load):
             return
-        _combine(piece.qp.point, 1.0, adjoint.plan, plan)
+        _combine(subproblem.qp.point, 1.0, adjoint.plan, plan)
         before = distance
-    descent.best_cost += _SAME_COST * (abs(descent.best_cost) + descent.price_size)
-    try_plan(network, stages, descent, start, plan, piece.lq.gain, 0)
+    sqp.best_cost += _SAME_COST * (abs(sqp.best_cost) + sqp.price_size)
+    try_plan(network, stages, sqp, start, plan, subproblem.lq.gain, 0)
 
 
 @inner
 def differentiate(
     network: PackedNetwork,
     stages: Stages,
-    piece: Piece,
+    subproblem: Subproblem,
     work: Curvature,
     plan: Array,
     gradient: Array,
@@ -193,14 +200,16 @@ def differentiate(
     """Add to `out` for the loss's `gradient` by the plan, if that is a strict local optimum."""
     adjoint = work.adjoint
     sweeps.reset(adjoint)
-    if not _expand_at(network, stages, piece, work, plan, FRESH) <= _STATIONARY:
+    if not _expand_at(network, stages, subproblem, work, plan, FRESH) <= _STATIONARY:
         return False
-    if not _respond(network, stages, piece, work, gradient):
+    if not _respond(network, stages, subproblem, work, gradient):
         return False
-    _bend(network, stages, piece, work)
+    _bend(network, stages, subproblem, work)
     _combine(gradient, 1.0, adjoint.on_plan, work.load)
-    _project(piece, work.load)
-    _spread_multipliers(piece, piece.qp.rates, -1.0, adjoint)
-    sweeps.pull_back(network, stages, piece.trace.slopes, piece.lq.gain, adjoint, gradient, 0.0)
+    _project(subproblem, work.load)
+    _spread_multipliers(subproblem, subproblem.qp.rates, -1.0, adjoint)
+    sweeps.pull_back(
+        network, stages, subproblem.trace.slopes, subproblem.lq.gain, adjoint, gradient, 0.0
+    )
     sweeps.accumulate(network, stages, work.solution, adjoint, out, sample)
     return True

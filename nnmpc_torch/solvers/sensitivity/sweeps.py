@@ -1,9 +1,9 @@
 """From a solution and its adjoint to the loss's gradient by every number of the problem.
 
-Let L be the Lagrangian, in the plan y and the multipliers. For a loss with gradient g by the plan,
-the adjoint (δy, δ multipliers) solves the optimality conditions' derivative with g on the right.
+Let L be the Lagrangian, in the plan ζ and the multipliers. For a loss with gradient g by the plan,
+the adjoint (δζ, δ multipliers) solves the optimality conditions' derivative with g on the right.
 The loss's gradient by any θ is then ∂/∂θ of L's derivative along the adjoint. Each term of L is a
-product such as `costate · transition y`, so each gradient is a sum of two outer products.
+product such as `costate · transition ζ`, so each gradient is a sum of two outer products.
 """
 
 from __future__ import annotations
@@ -21,15 +21,16 @@ from nnmpc_torch.support.checks import Array
 class Sweep(Struct):
     """A solution, or its adjoint. A solver gives the first four fields, and sweeps fill the rest.
 
-    Each activation is `slope·pre + free`. `rows` is the rows' multipliers, and `forces` those that
-    act on pre-activations: of kinks, or of lines. `on_pre` and `on_post` are L's gradients by each
-    neuron's input and output, and `on_plan` that by y, whose state part is the costate.
+    Each activation is `slope·pre + free`. `rows` holds the rows' multipliers, and `pre_multipliers`
+    those that act on pre-activations: of kinks, or of lines. `on_pre` and `on_post` are L's
+    gradients by each neuron's input and output. `on_plan` is its gradient by ζ, whose state part is
+    the costate.
     """
 
     plan: Array
     rows: Array
     free: Array
-    forces: Array
+    pre_multipliers: Array
     pre: Array
     post: Array
     on_pre: Array
@@ -57,7 +58,7 @@ class Gradients(Struct):
 
 
 def allocate(network: PackedNetwork, stages: Stages) -> Sweep:
-    over_neurons = ("free", "forces", "pre", "post", "on_pre", "on_post")
+    over_neurons = ("free", "pre_multipliers", "pre", "post", "on_pre", "on_post")
     return Sweep(
         plan=np.zeros_like(stages.reference),
         rows=np.zeros_like(stages.bound),
@@ -70,7 +71,7 @@ def allocate(network: PackedNetwork, stages: Stages) -> Sweep:
 def reset(sweep: Sweep) -> None:
     clear(sweep.rows)
     clear(sweep.free)
-    clear(sweep.forces)
+    clear(sweep.pre_multipliers)
 
 
 @vectorised
@@ -102,7 +103,7 @@ def pull_through_network(
     for row in range(last - 1, -1, -1):
         pull(network, row, on_pre[row + 1], on_post[row])
         for j in range(network.widths[row] if row > 0 else 0):
-            on_pre[row, j] = slopes[k, row, j] * on_post[row, j] + sweep.forces[k, row, j]
+            on_pre[row, j] = slopes[k, row, j] * on_post[row, j] + sweep.pre_multipliers[k, row, j]
     add_scaled(here[stages.x :], 1.0, on_post[0], network.widths[0])
 
 
@@ -171,12 +172,12 @@ def accumulate(
     if len(out.start):
         add_scaled(own(out.start, sample), 1.0, adjoint.on_plan[0], stages.u)
     for k in range(last + 1):
-        y, change, weight = solution.plan[k], adjoint.plan[k], weight_at(stages, k)
+        zeta, change, weight = solution.plan[k], adjoint.plan[k], weight_at(stages, k)
         for i in range(width):
             if len(out.weight):
                 weights = own(out.weight, sample)
                 into = weights[len(weights) - 1 if k == last else min(k, len(weights) - 2), i]
-                add_scaled(into, 2.0 * change[i], y, width)
+                add_scaled(into, 2.0 * change[i], zeta, width)
                 add_scaled(into, -2.0 * change[i], stages.reference[k], width)
             if len(out.reference):
                 own(out.reference, sample)[k, i] -= 2.0 * dot(weight[i], change, width)
@@ -187,7 +188,7 @@ def accumulate(
         if k == last:
             break
         for i in range(len(out.transition)):
-            add_scaled(out.transition[i], adjoint.on_plan[k + 1, i], y, width)
+            add_scaled(out.transition[i], adjoint.on_plan[k + 1, i], zeta, width)
             add_scaled(out.transition[i], solution.on_plan[k + 1, i], change, width)
         if len(out.offset):
             add_scaled(own(out.offset, sample)[k], 1.0, adjoint.on_plan[k + 1], stages.u)

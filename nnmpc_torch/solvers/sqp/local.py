@@ -12,11 +12,11 @@ from nnmpc_torch.compiled.jit import specialised
 from nnmpc_torch.problem.stages import Stages
 from nnmpc_torch.solvers import stops
 from nnmpc_torch.solvers.base import PlanBuffers, Result, Setup, Solver
-from nnmpc_torch.solvers.samples import Indices, Samples, descend_each, differentiate_each
+from nnmpc_torch.solvers.samples import Indices, Samples, differentiate_each, solve_each_locally
 from nnmpc_torch.solvers.sensitivity import curvature
 from nnmpc_torch.solvers.sensitivity.sweeps import Gradients
 from nnmpc_torch.solvers.solution import Status, StopReason
-from nnmpc_torch.solvers.sqp import descent, starts
+from nnmpc_torch.solvers.sqp import gauss_newton, starts
 from nnmpc_torch.support.checks import Array
 
 # The walk across kinks may take this many multiplications' worth of passes through the network.
@@ -28,7 +28,7 @@ _CHEAP_REPLAY, _MULTIPLICATIONS_PER_GAIN, _COARSEST = 20_000, 4e8, 1e-3
 _FEASIBLE = Status.FEASIBLE  # an enum is slow to look up
 
 
-class DescendingSolver(Solver):
+class SqpSolver(Solver):
     """A method that keeps a checked plan from one step to the next."""
 
     def __init__(self, setup: Setup, stages: Stages, worth: float = 0.0) -> None:
@@ -36,26 +36,26 @@ class DescendingSolver(Solver):
         affordable = _WALK_EFFORT // (setup.multiplications * (len(stages.bound) - 1))
         moves = min(max(affordable, _FEWEST_MOVES), _MOST_MOVES)
         moves = _THOROUGH_MOVES if setup.thorough else moves
-        self.descent = descent.allocate(setup.network, stages, moves, setup.max_iterations, worth)
-        self.best, self._stages = self.descent.best, stages
+        self.sqp = gauss_newton.allocate(setup.network, stages, moves, setup.max_iterations, worth)
+        self.best, self._stages = self.sqp.best, stages
 
     @property
     def buffers(self) -> PlanBuffers:
-        return PlanBuffers(self.best, self.best, self.descent.piece.lq.gain, self.descent.feedback)
+        return PlanBuffers(self.best, self.best, self.sqp.subproblem.lq.gain, self.sqp.feedback)
 
     def solve_each(self, stages: Stages, samples: Samples, share: Indices, memos: Any) -> None:
         network = self.setup.network
         for sample in share.tolist():
             if self._solve_sample(stages, samples, sample):
                 if network.smooth_neurons:
-                    work = self.descent, self._curvature
+                    work = self.sqp, self._curvature
                     curvature.polish(network, stages, *work, samples.start[sample])
                 samples.plans[sample], samples.ok[sample] = self.best, True
 
     def _solve_sample(self, stages: Stages, samples: Samples, sample: int) -> bool:
         """Whether `best` is now that sample's plan."""
-        work = self.setup.network, stages, self.descent, samples
-        descend_each(*work, np.array([sample]))
+        work = self.setup.network, stages, self.sqp, samples
+        solve_each_locally(*work, np.array([sample]))
         return bool(samples.ok[sample])
 
     def differentiate_each(
@@ -67,12 +67,12 @@ class DescendingSolver(Solver):
         upstream: Array,
         out: Gradients,
     ) -> None:
-        work = self.descent.piece, self._curvature
+        work = self.sqp.subproblem, self._curvature
         differentiate_each(self.setup.network, stages, *work, samples, share, upstream, out)
 
     @cached_property
     def _curvature(self) -> curvature.Curvature:
-        return curvature.allocate(self.setup.network, self._stages, self.descent.piece)
+        return curvature.allocate(self.setup.network, self._stages, self.sqp.subproblem)
 
     def _failure(
         self, status: Status, stop: StopReason, iterations: int, violation: float
@@ -102,21 +102,21 @@ class DescendingSolver(Solver):
 
 def least_gain(setup: Setup, stages: Stages) -> float:
     """That makes a step of `local` worth taking, relative to the cost."""
-    replay = setup.multiplications * len(stages.bias)
-    exact = setup.thorough or replay < _CHEAP_REPLAY
-    return 0.0 if exact else min(replay / _MULTIPLICATIONS_PER_GAIN, _COARSEST)
+    rollout = setup.multiplications * len(stages.bias)
+    exact = setup.thorough or rollout < _CHEAP_REPLAY
+    return 0.0 if exact else min(rollout / _MULTIPLICATIONS_PER_GAIN, _COARSEST)
 
 
-class LocalSolver(DescendingSolver):
+class LocalSolver(SqpSolver):
     def __init__(self, setup: Setup, stages: Stages) -> None:
         super().__init__(setup, stages, least_gain(setup, stages))
-        example = setup.network, stages, self.descent, stages.offset[0], 0, 0.0
+        example = setup.network, stages, self.sqp, stages.offset[0], 0, 0.0
         self._kernel = specialised(starts.solve_locally, *example)
 
     def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
         origin = starts.SHIFTED if warm else starts.COLD
         network = self.setup.network
-        return self.result(*self._kernel(network, stages, self.descent, start, origin, deadline))
+        return self.result(*self._kernel(network, stages, self.sqp, start, origin, deadline))
 
     def result(self, cost: float, violation: float, iterations: int, stop: int) -> Result:
         """Return the result that these numbers of `solve_locally` stand for."""
@@ -129,4 +129,4 @@ class LocalSolver(DescendingSolver):
         if self.setup.network.smooth_neurons:  # each plan is polished while it is in the workspace
             super().solve_each(stages, samples, share, memos)
         else:
-            descend_each(self.setup.network, stages, self.descent, samples, share)
+            solve_each_locally(self.setup.network, stages, self.sqp, samples, share)

@@ -10,21 +10,21 @@ from nnmpc_torch.compiled.jit import inlined, inner, kernel
 from nnmpc_torch.network.packed import FRESH, PackedNetwork
 from nnmpc_torch.problem.stages import TOLERANCE, Stages, price_range, violation
 from nnmpc_torch.solvers import stops
-from nnmpc_torch.solvers.sqp.descent import (
+from nnmpc_torch.solvers.sqp.gauss_newton import (
     ALIKE,
-    Descent,
+    Sqp,
     accept,
-    descend,
     gain_needed,
-    hasty,
     is_exact,
+    is_inexact,
     is_spent,
     linearise_at,
+    run_sqp,
     settle,
     try_plan,
     try_point,
 )
-from nnmpc_torch.solvers.sqp.pieces import give_way, solve_piece
+from nnmpc_torch.solvers.sqp.subproblem import solve_qp, solve_relaxing_rows
 from nnmpc_torch.support.checks import Array
 
 # Where the first guess comes from. The last two are `guide`: GIVEN is a whole plan, and ANOTHER
@@ -33,7 +33,7 @@ COLD, SHIFTED, GIVEN, ANOTHER = range(4)
 
 
 @inlined
-def _first_guess(stages: Stages, work: Descent, start: Array, origin: int) -> None:
+def _first_guess(stages: Stages, work: Sqp, start: Array, origin: int) -> None:
     guide, last = work.guide, len(stages.bias)
     if origin == COLD:
         copy(guide, stages.reference)
@@ -56,9 +56,9 @@ def _first_guess(stages: Stages, work: Descent, start: Array, origin: int) -> No
 @inlined
 def _is_doomed(stages: Stages, plan: Array) -> bool:
     """Whether a state that neither the input nor the network moves breaks its limit at step 1."""
-    y, bound, width = plan[1], stages.bound[1], plan.shape[1]
+    zeta, bound, width = plan[1], stages.bound[1], plan.shape[1]
     for i in range(stages.x, stages.u):
-        if max(y[i] - bound[i], -y[i] - bound[width + i]) > TOLERANCE * stages.scale[i]:
+        if max(zeta[i] - bound[i], -zeta[i] - bound[width + i]) > TOLERANCE * stages.scale[i]:
             moved = 0.0
             for j in range(stages.u, width):
                 moved += abs(stages.transition[i, j])
@@ -69,47 +69,53 @@ def _is_doomed(stages: Stages, plan: Array) -> bool:
 
 @inner
 def _take_least_violating(
-    network: PackedNetwork, stages: Stages, work: Descent, start: Array, deadline: float
+    network: PackedNetwork, stages: Stages, work: Sqp, start: Array, deadline: float
 ) -> tuple[float, float]:
     """Replay the cheapest plan of the linearised piece among those that break its rows least."""
-    if not give_way(stages, work.piece, start, deadline):
-        return try_plan(network, stages, work, start, work.piece.qp.free, work.piece.lq.gain, 0)
-    cost, excess = try_point(network, stages, work, start, True)
-    if excess <= (1.0 + ALIKE) * work.least_excess:
+    if not solve_relaxing_rows(stages, work.subproblem, start, deadline):
+        return try_plan(
+            network, stages, work, start, work.subproblem.qp.free, work.subproblem.lq.gain, 0
+        )
+    cost, scaled_violation = try_point(network, stages, work, start, True)
+    if scaled_violation <= (1.0 + ALIKE) * work.least_scaled_violation:
         copy(work.nearest, work.trial)
-    return cost, excess
+    return cost, scaled_violation
 
 
 @inlined
 def _start_from_guide(
     network: PackedNetwork,
     stages: Stages,
-    work: Descent,
+    work: Sqp,
     start: Array,
     origin: int,
     deadline: float,
 ) -> bool:
     """Set `current`. Returns whether it is worth descending from."""
-    piece, guide = work.piece, work.guide
+    subproblem, guide = work.subproblem, work.guide
     # However late it is, the guess itself is replayed: it is the checked fallback.
-    cost, excess = try_plan(network, stages, work, start, guide, work.feedback, 0)
-    if not work.excess < excess:
-        accept(work, cost, excess)
-    if origin == GIVEN or (expired(deadline) and excess <= TOLERANCE):
+    cost, scaled_violation = try_plan(network, stages, work, start, guide, work.feedback, 0)
+    if not work.scaled_violation < scaled_violation:
+        accept(work, cost, scaled_violation)
+    if origin == GIVEN or (expired(deadline) and scaled_violation <= TOLERANCE):
         return True
     # An unstable plant leaves an open-loop guess, so linearise on the guess's own states.
     doomed = _is_doomed(stages, work.trial)
     linearise_at(network, stages, work, guide, FRESH)
-    solved = not doomed and solve_piece(network, stages, piece, start, False, deadline) < np.inf
+    solved = not doomed and solve_qp(network, stages, subproblem, start, False, deadline) < np.inf
     if solved:
-        cost, excess = try_point(network, stages, work, start, hasty(work))
-    elif doomed or hasty(work):
-        cost, excess = _take_least_violating(network, stages, work, start, deadline)
+        cost, scaled_violation = try_point(network, stages, work, start, is_inexact(work))
+    elif doomed or is_inexact(work):
+        cost, scaled_violation = _take_least_violating(network, stages, work, start, deadline)
     else:
-        cost, excess = try_plan(network, stages, work, start, piece.qp.free, piece.lq.gain, 0)
-    both_hold = max(excess, work.excess) <= TOLERANCE
-    if origin != SHIFTED or (cost <= work.cost if both_hold else excess < work.excess):
-        accept(work, cost, excess)
+        cost, scaled_violation = try_plan(
+            network, stages, work, start, subproblem.qp.free, subproblem.lq.gain, 0
+        )
+    both_hold = max(scaled_violation, work.scaled_violation) <= TOLERANCE
+    if origin != SHIFTED or (
+        cost <= work.cost if both_hold else scaled_violation < work.scaled_violation
+    ):
+        accept(work, cost, scaled_violation)
         if solved and is_exact(network, work):
             settle(work)
     return not doomed
@@ -119,7 +125,7 @@ def _start_from_guide(
 def _restart(
     network: PackedNetwork,
     stages: Stages,
-    work: Descent,
+    work: Sqp,
     start: Array,
     origin: int,
     deadline: float,
@@ -137,16 +143,18 @@ def _restart(
             for j in range(stages.u, stages.slack):
                 lower, upper = -stages.bound[k, guide.shape[1] + j], stages.bound[k, j]
                 guide[k, j] = lower + work.guesses[attempt, k, j] * (upper - lower)
-        cost, excess = try_plan(network, stages, work, start, guide, work.feedback, horizon)
-        accept(work, cost, excess)
-        descend(network, stages, work, start, deadline)
+        cost, scaled_violation = try_plan(
+            network, stages, work, start, guide, work.feedback, horizon
+        )
+        accept(work, cost, scaled_violation)
+        run_sqp(network, stages, work, start, deadline)
 
 
 @kernel
 def find_plan(
     network: PackedNetwork,
     stages: Stages,
-    work: Descent,
+    work: Sqp,
     start: Array,
     origin: int,
     deadline: float,
@@ -154,20 +162,22 @@ def find_plan(
     """Leave the best plan that descent finds in `best`; its cost is infinite if there is none."""
     _first_guess(stages, work, start, origin)
     if origin != ANOTHER:
-        work.best_cost, work.least_excess, work.iterations = np.inf, np.inf, 0
-    work.excess, work.stationary, work.stop = np.inf, False, stops.NO_PROGRESS
+        work.best_cost, work.least_scaled_violation, work.iterations = np.inf, np.inf, 0
+    work.scaled_violation, work.stationary, work.stop = np.inf, False, stops.NO_PROGRESS
     cheapest, _, work.price_size = price_range(stages, stages.bound)
     work.floor = cheapest - TOLERANCE * work.price_size
     if origin == SHIFTED and not expired(deadline):  # under the last solve's feedback
-        cost, excess = try_plan(network, stages, work, start, work.guide, work.piece.lq.gain, 0)
-        accept(work, cost, excess)
-    if work.excess <= TOLERANCE or _start_from_guide(
+        cost, scaled_violation = try_plan(
+            network, stages, work, start, work.guide, work.subproblem.lq.gain, 0
+        )
+        accept(work, cost, scaled_violation)
+    if work.scaled_violation <= TOLERANCE or _start_from_guide(
         network, stages, work, start, origin, deadline
     ):
         if not work.stationary:
-            descend(network, stages, work, start, deadline)
+            run_sqp(network, stages, work, start, deadline)
         _restart(network, stages, work, start, origin, deadline)
-    if work.best_cost == np.inf and work.least_excess < np.inf:
+    if work.best_cost == np.inf and work.least_scaled_violation < np.inf:
         if not (is_spent(work) or expired(deadline)):
             linearise_at(network, stages, work, work.nearest, FRESH)
             _take_least_violating(network, stages, work, start, deadline)
@@ -182,10 +192,10 @@ def find_plan(
 
 
 @inner
-def final_violation(stages: Stages, work: Descent) -> float:
+def final_violation(stages: Stages, work: Sqp) -> float:
     """That of `best`. Without a plan, that becomes the least violating one, if there is any."""
     if work.best_cost == np.inf:
-        if work.least_excess == np.inf:
+        if work.least_scaled_violation == np.inf:
             return np.inf
         copy(work.best, work.nearest)
     return violation(stages, work.best)
@@ -195,7 +205,7 @@ def final_violation(stages: Stages, work: Descent) -> float:
 def solve_locally(
     network: PackedNetwork,
     stages: Stages,
-    work: Descent,
+    work: Sqp,
     start: Array,
     origin: int,
     deadline: float,

@@ -36,7 +36,7 @@ _CONCESSION_MARGIN = 1.001  # so that the rows leave some room
 _KINKS_PER_VARIABLE = 8  # room in the QP's pool
 
 
-class Piece(Struct):
+class Subproblem(Struct):
     """`trace` holds the piece's lines. Pooled row i is the kink of neuron `kinks[i]`: (row, j)."""
 
     lq: Riccati
@@ -46,11 +46,11 @@ class Piece(Struct):
     kinks: NDArray[np.int64]
 
 
-def allocate(network: PackedNetwork, stages: Stages) -> Piece:
+def allocate_subproblem(network: PackedNetwork, stages: Stages) -> Subproblem:
     horizon = len(stages.bias)
     pooled = _KINKS_PER_VARIABLE * (horizon + 1) * int(network.widths[0])
     lq = riccati.allocate(stages, stages.f)
-    return Piece(
+    return Subproblem(
         lq=lq,
         qp=active_set.allocate(stages, lq, pooled),
         trace=allocate_trace(network, horizon),
@@ -60,9 +60,11 @@ def allocate(network: PackedNetwork, stages: Stages) -> Piece:
 
 
 @inner
-def linearise(network: PackedNetwork, stages: Stages, piece: Piece, plan: Array, keep: int) -> None:
+def linearise(
+    network: PackedNetwork, stages: Stages, subproblem: Subproblem, plan: Array, keep: int
+) -> None:
     """Condense the piece that `plan` lies on. `keep` is as for `evaluate`."""
-    last, trace = len(network.widths) - 1, piece.trace
+    last, trace = len(network.widths) - 1, subproblem.trace
     outputs, slopes = network.widths[last], network.jacobian
     for k in range(len(plan) - 1):
         z = plan[k, stages.x :]
@@ -71,16 +73,16 @@ def linearise(network: PackedNetwork, stages: Stages, piece: Piece, plan: Array,
         if k == 0 or slopes_differ(network, trace.slopes[k], trace.slopes[k - 1]):
             differentiate(network, trace.slopes[k], last, 0, outputs)
         for j in range(outputs):
-            piece.constant[j] = trace.values[k, last, j] - dot(slopes[j], z, network.widths[0])
-        riccati.set_dynamics(stages, piece.lq, k, slopes, piece.constant)
-    riccati.set_hessians(stages, piece.lq)
-    riccati.factor(piece.lq)
+            subproblem.constant[j] = trace.values[k, last, j] - dot(slopes[j], z, network.widths[0])
+        riccati.set_dynamics(stages, subproblem.lq, k, slopes, subproblem.constant)
+    riccati.set_hessians(stages, subproblem.lq)
+    riccati.factor(subproblem.lq)
 
 
 @inlined
-def _pool_crossed_kinks(network: PackedNetwork, stages: Stages, piece: Piece) -> int:
+def _pool_crossed_kinks(network: PackedNetwork, stages: Stages, subproblem: Subproblem) -> int:
     """Add, for each stage, the row of the kink that the QP's point is furthest past."""
-    qp, trace, inputs, added = piece.qp, piece.trace, network.widths[0], 0
+    qp, trace, inputs, added = subproblem.qp, subproblem.trace, network.widths[0], 0
     for k in range(len(stages.bias)):
         z, values, on = qp.point[k, stages.x :], trace.values[k], trace.slopes[k]
         evaluate(network, stages.bias[k], z, trace, k, AFFINE)
@@ -100,31 +102,31 @@ def _pool_crossed_kinks(network: PackedNetwork, stages: Stages, piece: Piece) ->
                 pooled[stages.x + j] = sign * gradient[j]
             bound = sign * (dot(gradient, z, inputs) - values[layer, neuron])
             size = abs(network.size[layer - 1, neuron]) * KINK / TOLERANCE
-            piece.kinks[qp.pooled, 0], piece.kinks[qp.pooled, 1] = layer, neuron
+            subproblem.kinks[qp.pooled, 0], subproblem.kinks[qp.pooled, 1] = layer, neuron
             active_set.add_to_pool(qp, k, bound, size)
     return added
 
 
 @inner
-def solve_piece(
+def solve_qp(
     network: PackedNetwork,
     stages: Stages,
-    piece: Piece,
+    subproblem: Subproblem,
     start: Array,
     confined: bool,
     deadline: float,
 ) -> float:
     """The QP's optimal cost, or infinity. `confined` keeps the plan on the piece itself."""
-    qp = piece.qp
+    qp = subproblem.qp
     copy(qp.bound, stages.bound)
-    cost = active_set.begin(stages, piece.lq, qp, start, stages.reference, 1.0, 0.0)
+    cost = active_set.begin(stages, subproblem.lq, qp, start, stages.reference, 1.0, 0.0)
     ending, distance = STALLED, 0.0
     while np.isfinite(cost):
-        ending, distance = active_set.solve(stages, piece.lq, qp, np.inf, deadline)
+        ending, distance = active_set.solve(stages, subproblem.lq, qp, np.inf, deadline)
         if ending != SOLVED or not confined:
             break
         full = qp.pooled == len(qp.pool)
-        if _pool_crossed_kinks(network, stages, piece) == 0:
+        if _pool_crossed_kinks(network, stages, subproblem) == 0:
             break
         if full or expired(deadline):
             return np.inf
@@ -133,29 +135,34 @@ def solve_piece(
 
 @inlined
 def find_nearest(
-    stages: Stages, piece: Piece, start: Array, plan: Array, allowance: float, deadline: float
+    stages: Stages,
+    subproblem: Subproblem,
+    start: Array,
+    plan: Array,
+    allowance: float,
+    deadline: float,
 ) -> bool:
     """Find the point nearest to `plan` at which no row is over by `allowance` times its size.
 
     The inputs' own rows hold exactly. Returns whether there is one.
     """
-    qp = piece.qp
+    qp = subproblem.qp
     for k in range(len(qp.bound)):
         for row in range(len(stages.kinds)):
             room = allowance * stages.scale[row] * (stages.kinds[row] != ON_INPUTS)
             qp.bound[k, row] = stages.bound[k, row] + room
-    if not np.isfinite(active_set.begin(stages, piece.lq, qp, start, plan, 0.0, 0.0)):
+    if not np.isfinite(active_set.begin(stages, subproblem.lq, qp, start, plan, 0.0, 0.0)):
         return False
-    return active_set.solve(stages, piece.lq, qp, np.inf, deadline)[0] == SOLVED
+    return active_set.solve(stages, subproblem.lq, qp, np.inf, deadline)[0] == SOLVED
 
 
 @inlined
-def _widen_clashing_rows(stages: Stages, qp: ActiveSet) -> bool:
+def _relax_conflicting_rows(stages: Stages, qp: ActiveSet) -> bool:
     """To one common excess, the least that ends the clash. A row that is wider already stays."""
     rows, level = len(stages.kinds), np.inf
-    for _ in range(qp.clashing):
+    for _ in range(qp.conflicting):
         leverage, needed = 0.0, _CONCESSION_MARGIN * qp.shortfall
-        for place in range(qp.clashing):
+        for place in range(qp.conflicting):
             k, row = qp.ids[place] // rows, qp.ids[place] % rows
             widened, weight = qp.bound[k, row] - stages.bound[k, row], qp.rates[place]
             if (
@@ -167,7 +174,7 @@ def _widen_clashing_rows(stages: Stages, qp: ActiveSet) -> bool:
             leverage += qp.rates[place] / qp.norms[place] * stages.scale[row]
             needed += qp.rates[place] / qp.norms[place] * widened
         level = needed / leverage + TOLERANCE
-    for place in range(qp.clashing):
+    for place in range(qp.conflicting):
         k, row = qp.ids[place] // rows, qp.ids[place] % rows
         if qp.rates[place] > 0.0:
             qp.bound[k, row] = stages.bound[k, row] + level * stages.scale[row]
@@ -175,17 +182,19 @@ def _widen_clashing_rows(stages: Stages, qp: ActiveSet) -> bool:
 
 
 @inlined
-def give_way(stages: Stages, piece: Piece, start: Array, deadline: float) -> bool:
+def solve_relaxing_rows(
+    stages: Stages, subproblem: Subproblem, start: Array, deadline: float
+) -> bool:
     """Solve the QP, widening its hard rows on states by no more than they need."""
-    qp = piece.qp
+    qp = subproblem.qp
     copy(qp.bound, stages.bound)
     for _ in range(_CONCESSIONS_PER_STAGE * len(qp.bound)):
         if not np.isfinite(
-            active_set.begin(stages, piece.lq, qp, start, stages.reference, 1.0, 0.0)
+            active_set.begin(stages, subproblem.lq, qp, start, stages.reference, 1.0, 0.0)
         ):
             return False
-        if active_set.solve(stages, piece.lq, qp, np.inf, deadline)[0] == SOLVED:
+        if active_set.solve(stages, subproblem.lq, qp, np.inf, deadline)[0] == SOLVED:
             return True
-        if not _widen_clashing_rows(stages, qp):
+        if not _relax_conflicting_rows(stages, qp):
             return False
     return False

@@ -10,13 +10,13 @@ import numpy as np
 
 from nnmpc_torch.problem.stages import Stages
 from nnmpc_torch.solvers.lagrangian.boxes import row_excesses
-from nnmpc_torch.solvers.lagrangian.term import Terms
+from nnmpc_torch.solvers.lagrangian.stage_problem import StageProblems
 from nnmpc_torch.support.checks import Array
 
 _MOST_SQUARED = 16  # states; with more, their squares would slow each step more than they help
 
 
-class Prices:
+class MultiplierLayout:
     """For one shape of problem. `restate` takes a solve's numbers.
 
     `index[k]` lists the prices that stage k reads. `live` marks those that exist, `signed` those
@@ -35,15 +35,15 @@ class Prices:
         self.index = self.block * np.arange(count)[:, None] + np.arange(reach)
         self.size = int(self.index[-1, -1]) + 1
 
-    def restate(self, stages: Stages, terms: Terms) -> None:
+    def restate(self, stages: Stages, problems: StageProblems) -> None:
         (count, width), states, rows = stages.linear.shape, stages.u, self._rows
-        self._stages, self._terms, identity = stages, terms, np.eye(width)
-        # Without the squares, the features are `matrix y + constant`.
+        self._stages, self._problems, identity = stages, problems, np.eye(width)
+        # Without the squares, the features are `matrix ζ + constant`.
         self.matrix = matrix = np.zeros((self.index.shape[1], width))
         matrix[:states], matrix[self.following] = -identity[:states], stages.transition
         matrix[rows], held = stages.rows[self._general], self._ties.stop - self._ties.start
         matrix[self._ties] = identity[states : states + held] - identity[:held]
-        breakable = row_excesses(stages, terms)[:, self._general] > 0
+        breakable = row_excesses(stages, problems)[:, self._general] > 0
         self._constant = np.zeros(self.index.shape)
         self._constant[:, rows] = np.where(
             breakable, -stages.bound[:, 2 * width + self._general], 0
@@ -56,7 +56,7 @@ class Prices:
         scale = np.ones(live.shape)
         scale[:, :states], scale[:, self._ties] = stages.scale[:states], stages.scale[:held]
         scale[:, rows] = stages.scale[2 * width + self._general]
-        extent = np.maximum(terms.upper - terms.lower, 1e-6 * stages.scale[: stages.f])
+        extent = np.maximum(problems.upper - problems.lower, 1e-6 * stages.scale[: stages.f])
         scale[:-1, self.squares] = extent[:, : self.squares.stop - states] ** 2
         self.live, self.signed, self.is_square, self.scale = (
             part.ravel()[: self.size] for part in (live, signed, is_square, scale)
@@ -66,20 +66,20 @@ class Prices:
         """(N + 1, count, features) of points (N + 1, count, width)."""
         features, states = points @ self.matrix.T + self._constant[:, None], self._stages.u
         if self.squares.stop > states:
-            centres, following = self._terms.centres[:, None], features[..., self.following]
+            centres, following = self._problems.centres[:, None], features[..., self.following]
             features[..., self.squares] = -((points[..., :states] - centres[:-1]) ** 2)
             features[..., self.following.stop :] = (following - centres[1:]) ** 2
         return features
 
-    def post(self, prices: Array) -> Array:
+    def post(self, multipliers: Array) -> Array:
         """Write these prices into the terms. Returns the constant that each term leaves out."""
-        own = prices[self.index]
-        self._terms.price[:] = self._stages.linear + own @ self.matrix
-        self._terms.squares[:-1, : self.squares.stop - self.squares.start] = own[:, self.squares]
+        own = multipliers[self.index]
+        self._problems.linear[:] = self._stages.linear + own @ self.matrix
+        self._problems.squares[:-1, : self.squares.stop - self.squares.start] = own[:, self.squares]
         return (self._constant * own).sum(axis=1)
 
-    def shifted(self, prices: Array) -> Array:
+    def shifted(self, multipliers: Array) -> Array:
         """For the next step of a loop. The last two stages keep theirs."""
-        moved, end = prices.copy(), (len(self.index) - 2) * self.block
-        moved[:end] = prices[self.block : end + self.block]
+        moved, end = multipliers.copy(), (len(self.index) - 2) * self.block
+        moved[:end] = multipliers[self.block : end + self.block]
         return moved * self.live

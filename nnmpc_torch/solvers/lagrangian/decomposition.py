@@ -12,10 +12,10 @@ from nnmpc_torch.compiled.jit import specialised
 from nnmpc_torch.problem.stages import Stages
 from nnmpc_torch.solvers.base import Setup
 from nnmpc_torch.solvers.branch_and_bound.enclosure import ROUNDING
-from nnmpc_torch.solvers.lagrangian import boxes, term, term_search
-from nnmpc_torch.solvers.lagrangian.allowance import Allowance, box_work, step_work
-from nnmpc_torch.solvers.lagrangian.ascent import Ascent
-from nnmpc_torch.solvers.sqp.descent import Descent
+from nnmpc_torch.solvers.lagrangian import boxes, stage_problem, stage_search
+from nnmpc_torch.solvers.lagrangian.budget import Budget, box_work, step_work
+from nnmpc_torch.solvers.lagrangian.dual_ascent import DualAscent
+from nnmpc_torch.solvers.sqp.gauss_newton import Sqp
 from nnmpc_torch.support.checks import Array
 
 # Shares of the allowance: for the boxes, and for a cold solve's first steps and its trial proof.
@@ -43,20 +43,22 @@ class Proof(NamedTuple):
     boxes: int
 
     @property
-    def doubt(self) -> Array:
+    def stage_gaps(self) -> Array:
         return np.maximum(self.least - self.proved, 0.0)
 
 
-class PricedBound:
+class LagrangianBound:
     """The workspace, and the prices of the last solve. Building it compiles its kernels."""
 
     def __init__(self, setup: Setup, stages: Stages) -> None:
-        self._setup, self._terms = setup, term.allocate(setup.network, stages)
-        self._trees = term_search.allocate(stages)
-        self._ascent = ascent = Ascent(setup.network, stages, self._terms)
-        work = setup.network, stages, self._terms
-        specialised(term_search.prove, *work, self._trees, 0, 0, 0.0, 0, 0.0)
-        specialised(term_search.descend, *work, self._terms.lower, ascent.pool.points, 0)
+        self._setup, self._problems = setup, stage_problem.allocate(setup.network, stages)
+        self._trees = stage_search.allocate(stages)
+        self._ascent = ascent = DualAscent(setup.network, stages, self._problems)
+        work = setup.network, stages, self._problems
+        specialised(stage_search.prove, *work, self._trees, 0, 0, 0.0, 0, 0.0)
+        specialised(
+            stage_search.minimise_locally, *work, self._problems.lower, ascent.pool.points, 0
+        )
         self._box_work, self._step_work = (
             box_work(setup),
             step_work(setup, ascent.layout.index.shape),
@@ -72,8 +74,8 @@ class PricedBound:
             return {}
         ascent = self._ascent
         return {
-            "multipliers": ascent.prices.copy(),
-            "expected_loss": ascent.doubt.copy(),
+            "multipliers": ascent.multipliers.copy(),
+            "expected_loss": ascent.expected_gaps.copy(),
             "points": ascent.pool.points.copy(),
             "uses_squares": bool(ascent.uses_squares),
             "resolution": float(ascent.resolution),
@@ -81,7 +83,10 @@ class PricedBound:
 
     def recall(self, memory: dict[str, Any]) -> None:
         ascent = self._ascent
-        ascent.prices[:], ascent.doubt[:] = memory["multipliers"], memory["expected_loss"]
+        ascent.multipliers[:], ascent.expected_gaps[:] = (
+            memory["multipliers"],
+            memory["expected_loss"],
+        )
         ascent.pool.points[:] = memory["points"]
         ascent.uses_squares, ascent.resolution = memory["uses_squares"], memory["resolution"]
         self._warm = True
@@ -90,32 +95,32 @@ class PricedBound:
         self,
         stages: Stages,
         box: Array,
-        descent: Descent,
+        sqp: Sqp,
         offer: Callable[[Array], None],
-        allowance: Allowance,
+        budget: Budget,
     ) -> float:
         """A bound on the plans in `box` that are no dearer than the descent's best.
 
         `box` is (N + 1, 2, states and inputs): the upper ends, and the negated lower ones. `offer`
         descends from a guide.
         """
-        self._stages, self._descent, self._allowance = stages, descent, allowance
+        self._stages, self._sqp, self._budget = stages, sqp, budget
         warm, self._warm = self._warm, False
-        if allowance.whole < _FIRST_STEPS * self._step_work or not self._begin(box, warm):
+        if budget.whole < _FIRST_STEPS * self._step_work or not self._begin(box, warm):
             return -np.inf
         bound = -np.inf if warm else self._size_up()
-        self._warm, length = True, _FIRST_ROUND * self._step_work / allowance.whole
-        while (begin := allowance.used) < 1.0 - _WORTH_A_ROUND * (bound > -np.inf):
+        self._warm, length = True, _FIRST_ROUND * self._step_work / budget.whole
+        while (begin := budget.used) < 1.0 - _WORTH_A_ROUND * (bound > -np.inf):
             is_last = begin + 2 * length >= 1.0
             end = 1.0 if is_last else begin + length
             seeking = _SEEKING_LAST if is_last else _SEEKING
             seeking = seeking if self._ascent.uses_squares else _SEEKING_HARD
             self._seek(begin + 0.7 * seeking * (end - begin))
-            self._start_descents(offer, begin + seeking * (end - begin))
+            self._restart_sqp(offer, begin + seeking * (end - begin))
             self._seek(begin + seeking * (end - begin))
-            proof, best = self._prove(end), descent.best_cost
+            proof, best = self._prove(end), sqp.best_cost
             before, bound = bound, float(np.fmax(bound, proof.proved.sum()))
-            finished = allowance.used < end
+            finished = budget.used < end
             stalled = finished and best - bound > _STALLED * (best - before)
             if self._setup.relative_gap(best, bound) <= self._setup.gap:
                 break
@@ -127,88 +132,91 @@ class PricedBound:
 
     @property
     def _size(self) -> float:
-        return max(abs(self._descent.best_cost) + self._descent.price_size, self._setup.gap_floor)
+        return max(abs(self._sqp.best_cost) + self._sqp.price_size, self._setup.gap_floor)
 
     def _begin(self, box: Array, warm: bool) -> bool:
         """Returns whether the boxes are finite."""
-        stages, terms, descent, allowance = (
+        stages, problems, sqp, budget = (
             self._stages,
-            self._terms,
-            self._descent,
-            self._allowance,
+            self._problems,
+            self._sqp,
+            self._budget,
         )
         weights = boxes.stage_weights(stages)
-        terms.coupled[:-1] = ((weights != 0) & ~np.eye(stages.f, dtype=bool)).any(axis=2)
-        boxes.start_from(stages, terms, box)
-        boxes.cut_by_cost(stages, terms, weights, descent.best_cost - descent.floor)
-        if not np.isfinite(terms.upper - terms.lower)[:, : stages.slack].all():
+        problems.coupled[:-1] = ((weights != 0) & ~np.eye(stages.f, dtype=bool)).any(axis=2)
+        boxes.start_from(stages, problems, box)
+        boxes.cut_by_cost(stages, problems, weights, sqp.best_cost - sqp.floor)
+        if not np.isfinite(problems.upper - problems.lower)[:, : stages.slack].all():
             return False
-        budget, deadline = (
-            _REACHING * allowance.whole / self._box_work,
-            allowance.until(2 * _REACHING)[1],
+        most_boxes, deadline = (
+            _REACHING * budget.whole / self._box_work,
+            budget.until(2 * _REACHING)[1],
         )
-        work = self._setup.network, stages, terms, self._trees
-        allowance.spend(self._box_work * boxes.cut_to_reachable(*work, budget, deadline))
-        boxes.set_slacks(stages, terms)
-        plan = descent.best.copy()
+        work = self._setup.network, stages, problems, self._trees
+        budget.spend(self._box_work * boxes.cut_to_reachable(*work, most_boxes, deadline))
+        boxes.set_slacks(stages, problems)
+        plan = sqp.best.copy()
         jacobian = self._setup.dynamics.chain.jacobian(plan[:, stages.x : stages.slack])
         self._ascent.begin(stages, weights, plan, jacobian, self._size, warm)
         return True
 
     def _size_up(self) -> float:
         """See how fast a proof converges, to choose between squares and cautious prices."""
-        ascent, allowance = self._ascent, self._allowance
-        self._seek(allowance.used + _SIZING_UP, _FIRST_STEPS)
-        first, trial = self._prove(0.0), self._prove(allowance.used + _TRIAL)
-        shrunk = (trial.doubt.sum() + 1e-300) / (first.doubt.sum() + 1e-300)
+        ascent, budget = self._ascent, self._budget
+        self._seek(budget.used + _SIZING_UP, _FIRST_STEPS)
+        first, trial = self._prove(0.0), self._prove(budget.used + _TRIAL)
+        shrunk = (trial.stage_gaps.sum() + 1e-300) / (first.stage_gaps.sum() + 1e-300)
         power = np.log(min(shrunk, 1.0)) / np.log(max(trial.boxes / first.boxes, 2.0))
-        expected = trial.doubt * (0.5 / _TRIAL) ** (_SPEEDING_UP * power)
+        expected = trial.stage_gaps * (0.5 / _TRIAL) ** (_SPEEDING_UP * power)
         ascent.uses_squares = not expected.sum() > _HARD * self._size
         if not ascent.uses_squares:
-            ascent.doubt[:] = np.nan_to_num(
-                _CAUTION * expected / ascent.exposure(ascent.prices), posinf=0.0
+            ascent.expected_gaps[:] = np.nan_to_num(
+                _CAUTION * expected / ascent.exposure(ascent.multipliers), posinf=0.0
             )
         return float(np.fmax(trial.proved.sum(), -np.inf))
 
     def _adapt_to(self, proof: Proof, finished: bool) -> None:
         if finished and not self._ascent.uses_squares:  # the trial misjudged it
-            self._ascent.doubt[:], self._ascent.uses_squares = 0.0, True
+            self._ascent.expected_gaps[:], self._ascent.uses_squares = 0.0, True
             return
-        lost = proof.doubt.sum() / (self._descent.best_cost - proof.proved.sum())
+        lost = proof.stage_gaps.sum() / (self._sqp.best_cost - proof.proved.sum())
         change = np.clip(np.nan_to_num(lost / _LOSS_IN_PROOF), _LEAST_CHANGE, _MOST_CHANGE)
         self._ascent.resolution = np.clip(change * self._ascent.resolution, _FINEST, _COARSEST)
 
     def _seek(self, end: float, most_steps: int = sys.maxsize) -> None:
-        while most_steps > 0 and self._allowance.used < end:
-            self._ascent.step(self._descent.best_cost)
-            self._allowance.spend(self._step_work)
+        while most_steps > 0 and self._budget.used < end:
+            self._ascent.step(self._sqp.best_cost)
+            self._budget.spend(self._step_work)
             most_steps -= 1
 
-    def _start_descents(self, offer: Callable[[Array], None], end: float) -> None:
-        ascent, descent = self._ascent, self._descent
-        before = descent.best_cost
+    def _restart_sqp(self, offer: Callable[[Array], None], end: float) -> None:
+        ascent, sqp = self._ascent, self._sqp
+        before = sqp.best_cost
         for index in range(
             _STARTS if before - ascent.estimate > _WORTH_STARTING * self._size else 0
         ):
-            if index == 0 or self._allowance.used < end:
-                offer(ascent.pool.guide(ascent.prices, ascent.softness, astray=index > 0))
-        if descent.best_cost < before:
-            ascent.pool.pin(descent.best)
+            if index == 0 or self._budget.used < end:
+                offer(ascent.pool.guide(ascent.multipliers, ascent.softness, astray=index > 0))
+        if sqp.best_cost < before:
+            ascent.pool.pin(sqp.best)
 
     def _prove(self, end: float) -> Proof:
         """At the present prices, until this fraction of the allowance is used."""
-        setup, ascent, trees, best = self._setup, self._ascent, self._trees, self._descent.best_cost
-        constants, values = ascent.layout.post(ascent.prices), ascent.pool.values(ascent.prices)
+        setup, ascent, trees, best = self._setup, self._ascent, self._trees, self._sqp.best_cost
+        constants, values = (
+            ascent.layout.post(ascent.multipliers),
+            ascent.pool.values(ascent.multipliers),
+        )
         stage = np.arange(len(values))
         trees.least[:] = values.min(axis=1) - constants
         trees.best[:] = ascent.pool.points[stage, values.argmin(axis=1)]
         tolerance = 0.5 * setup.gap * max(abs(best), setup.gap_floor)
         slack = max(_SLACK * (best - ascent.estimate), tolerance) / len(stage)
-        work, deadline = self._allowance.until(end) if end else (0.0, np.inf)
+        work, deadline = self._budget.until(end) if end else (0.0, np.inf)
         limits = slack, int(min(work / self._box_work, sys.maxsize // 2)), deadline
-        given = setup.network, self._stages, self._terms, trees, 0, len(stage) - 1
-        spent = term_search.prove(*given, *limits)
-        self._allowance.spend(spent * self._box_work)
+        given = setup.network, self._stages, self._problems, trees, 0, len(stage) - 1
+        spent = stage_search.prove(*given, *limits)
+        self._budget.spend(spent * self._box_work)
         ascent.pool.add(trees.best[:, None].copy())
         padding = ROUNDING * np.abs(constants)
         return Proof(trees.proved + constants - padding, trees.least + constants, spent)

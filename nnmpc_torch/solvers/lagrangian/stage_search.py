@@ -14,8 +14,8 @@ from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.network.packed import PackedNetwork, pull
 from nnmpc_torch.problem.stages import Stages, weight_at
 from nnmpc_torch.solvers.lagrangian import box_qp
-from nnmpc_torch.solvers.lagrangian.term import (
-    Terms,
+from nnmpc_torch.solvers.lagrangian.stage_problem import (
+    StageProblems,
     bound_box,
     side_to_split,
     straighten,
@@ -68,19 +68,19 @@ def allocate(stages: Stages) -> Trees:
 def _open(
     network: PackedNetwork,
     stages: Stages,
-    terms: Terms,
+    problems: StageProblems,
     trees: Trees,
     k: int,
     floor: float,
     slack: float,
 ) -> None:
     """Bound the QP's box, and keep it unless it is within `slack` of the least value."""
-    qp, count = terms.qp, trees.counts[k]
+    qp, count = problems.qp, trees.counts[k]
     enough = trees.least[k] - slack
-    value = bound_box(network, stages, terms, k, enough)
+    value = bound_box(network, stages, problems, k, enough)
     value, side = value if value > floor else floor, -1
     if value < enough:
-        side = side_to_split(network, stages, terms, k)
+        side = side_to_split(network, stages, problems, k)
     if side < 0:
         trees.proved[k] = min(trees.proved[k], value)
         return
@@ -94,9 +94,11 @@ def _open(
 
 
 @inlined
-def _try_point(network: PackedNetwork, stages: Stages, terms: Terms, trees: Trees, k: int) -> None:
-    copy_part(trees.trial, terms.qp.point, stages.f)
-    value = true_value(network, stages, terms, k, trees.trial)
+def _try_point(
+    network: PackedNetwork, stages: Stages, problems: StageProblems, trees: Trees, k: int
+) -> None:
+    copy_part(trees.trial, problems.qp.point, stages.f)
+    value = true_value(network, stages, problems, k, trees.trial)
     if value < trees.least[k]:
         trees.least[k] = value
         copy(trees.best[k], trees.trial)
@@ -104,9 +106,14 @@ def _try_point(network: PackedNetwork, stages: Stages, terms: Terms, trees: Tree
 
 @inlined
 def _split_lowest(
-    network: PackedNetwork, stages: Stages, terms: Terms, trees: Trees, k: int, slack: float
+    network: PackedNetwork,
+    stages: Stages,
+    problems: StageProblems,
+    trees: Trees,
+    k: int,
+    slack: float,
 ) -> None:
-    qp, slot = terms.qp, trees.order[k, 0]
+    qp, slot = problems.qp, trees.order[k, 0]
     copy_part(qp.lower, trees.boxes[slot, k, 0], stages.slack)
     copy_part(qp.upper, trees.boxes[slot, k, 1], stages.slack)
     side, floor = trees.sides[slot, k], trees.bounds[k, slot]
@@ -114,9 +121,9 @@ def _split_lowest(
     trees.counts[k] -= 1
     upper, middle = qp.upper[side], 0.5 * (qp.lower[side] + qp.upper[side])
     qp.upper[side] = middle
-    _open(network, stages, terms, trees, k, floor, slack)
+    _open(network, stages, problems, trees, k, floor, slack)
     qp.lower[side], qp.upper[side] = middle, upper
-    _open(network, stages, terms, trees, k, floor, slack)
+    _open(network, stages, problems, trees, k, floor, slack)
 
 
 @inlined
@@ -128,7 +135,7 @@ def _lowest_open(trees: Trees, k: int) -> float:
 def prove(
     network: PackedNetwork,
     stages: Stages,
-    terms: Terms,
+    problems: StageProblems,
     trees: Trees,
     first: int,
     last: int,
@@ -140,47 +147,52 @@ def prove(
 
     The stage whose bound is furthest from its least value goes first.
     """
-    qp, spent = terms.qp, 0
+    qp, spent = problems.qp, 0
     for k in range(first, last + 1):
         trees.counts[k], trees.proved[k] = 0, np.inf
-        copy(qp.lower, terms.lower[k])
-        copy(qp.upper, terms.upper[k])
-        _open(network, stages, terms, trees, k, -np.inf, slack)
-        _try_point(network, stages, terms, trees, k)
+        copy(qp.lower, problems.lower[k])
+        copy(qp.upper, problems.upper[k])
+        _open(network, stages, problems, trees, k, -np.inf, slack)
+        _try_point(network, stages, problems, trees, k)
         spent += 1
     while spent < budget and not expired(deadline):
         k, furthest = -1, slack
         for other in range(first, last + 1):
-            doubt = trees.least[other] - _lowest_open(trees, other)
-            if doubt > furthest and trees.counts[other] + _SPLITS_PER_TURN < trees.order.shape[1]:
-                k, furthest = other, doubt
+            stage_gap = trees.least[other] - _lowest_open(trees, other)
+            if (
+                stage_gap > furthest
+                and trees.counts[other] + _SPLITS_PER_TURN < trees.order.shape[1]
+            ):
+                k, furthest = other, stage_gap
         if k < 0:
             break
-        copy(qp.lower, terms.lower[k])
-        copy(qp.upper, terms.upper[k])
+        copy(qp.lower, problems.lower[k])
+        copy(qp.upper, problems.upper[k])
         for _ in range(_SPLITS_PER_TURN):
             if trees.counts[k] and spent < budget:
-                _split_lowest(network, stages, terms, trees, k, slack)
+                _split_lowest(network, stages, problems, trees, k, slack)
                 spent += 2
-        _try_point(network, stages, terms, trees, k)
+        _try_point(network, stages, problems, trees, k)
     for k in range(first, last + 1):
         trees.proved[k] = min(trees.proved[k], _lowest_open(trees, k))
     return spent
 
 
 @inlined
-def _set_gradient(network: PackedNetwork, stages: Stages, terms: Terms, k: int, y: Array) -> None:
-    """The term's, into the QP's linear part, after `true_value` at y."""
-    qp, work, last = terms.qp, terms.lines, len(network.widths) - 2
-    copy(terms.touching, terms.following)
-    straighten(stages, terms, k, y, y)
+def _set_gradient(
+    network: PackedNetwork, stages: Stages, problems: StageProblems, k: int, zeta: Array
+) -> None:
+    """The term's, into the QP's linear part, after `true_value` at ζ."""
+    qp, work, last = problems.qp, problems.lines, len(network.widths) - 2
+    copy(problems.touching, problems.following)
+    straighten(stages, problems, k, zeta, zeta)
     for i in range(stages.f):
         squares = dot(weight_at(stages, k)[i], qp.error, stages.f) + qp.extra[i] * qp.error[i]
-        qp.linear[i] = terms.in_use[i] + 2.0 * squares
+        qp.linear[i] = problems.in_use[i] + 2.0 * squares
     if k < len(stages.bias):
-        pull(network, last, terms.in_use[stages.f :], work.effect[last])
+        pull(network, last, problems.in_use[stages.f :], work.effect[last])
         for row in range(last, 0, -1):
-            slopes = terms.trace.slopes[0, row]
+            slopes = problems.trace.slopes[0, row]
             for j in range(0, network.widths[row], LANES):
                 store(work.carried, j, load(work.effect[row], j) * load(slopes, j))
             pull(network, row - 1, work.carried, work.effect[row - 1])
@@ -188,10 +200,10 @@ def _set_gradient(network: PackedNetwork, stages: Stages, terms: Terms, k: int, 
 
 
 @kernel
-def descend(
+def minimise_locally(
     network: PackedNetwork,
     stages: Stages,
-    terms: Terms,
+    problems: StageProblems,
     curvature: Array,
     points: Array,
     steps: int,
@@ -200,30 +212,32 @@ def descend(
 
     A step minimises a quadratic in a trust region. `curvature[k]` adds to its weight's diagonal.
     """
-    qp, trial = terms.qp, terms.y
+    qp, trial = problems.qp, problems.zeta
     for k in range(len(points)):
-        lower, upper = terms.lower[k], terms.upper[k]
+        lower, upper = problems.lower[k], problems.upper[k]
         for index in range(points.shape[1]):
-            y, radius, moved = points[k, index], _FIRST_RADIUS, True
+            zeta, radius, moved = points[k, index], _FIRST_RADIUS, True
             for i in range(stages.f):
-                y[i] = min(max(y[i], lower[i]), upper[i])
-            value = true_value(network, stages, terms, k, y)
+                zeta[i] = min(max(zeta[i], lower[i]), upper[i])
+            value = true_value(network, stages, problems, k, zeta)
             for _ in range(steps):
                 if moved:
-                    _set_gradient(network, stages, terms, k, y)
+                    _set_gradient(network, stages, problems, k, zeta)
                     copy(qp.extra, curvature[k])
                 for i in range(stages.f):
                     reach = (upper[i] - lower[i]) * (radius if i < stages.slack else 1.0)
-                    qp.lower[i] = max(lower[i] - y[i], -reach)
-                    qp.upper[i], qp.point[i] = min(upper[i] - y[i], reach), 0.0
-                box_qp.minimise(qp, weight_at(stages, k), terms.no_weight[0], terms.coupled[k])
-                copy(trial, y)
+                    qp.lower[i] = max(lower[i] - zeta[i], -reach)
+                    qp.upper[i], qp.point[i] = min(upper[i] - zeta[i], reach), 0.0
+                box_qp.minimise(
+                    qp, weight_at(stages, k), problems.no_weight[0], problems.coupled[k]
+                )
+                copy(trial, zeta)
                 add_scaled(trial, 1.0, qp.point, stages.f)
-                reached, taken = true_value(network, stages, terms, k, trial), 0.0
+                reached, taken = true_value(network, stages, problems, k, trial), 0.0
                 moved = reached < value
                 if moved:
                     value = reached
-                    copy(y, trial)
+                    copy(zeta, trial)
                 for i in range(stages.slack):
                     taken = max(taken, abs(qp.point[i]) / (upper[i] - lower[i] + 1e-300))
                 radius = taken * (_AFTER_GAIN if moved else _AFTER_LOSS)

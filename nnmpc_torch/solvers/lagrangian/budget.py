@@ -21,11 +21,11 @@ def box_work(setup: Setup) -> float:
 
 def step_work(setup: Setup, shape: tuple[int, ...]) -> float:
     """Of the ascent, for (stages, the prices that each reads)."""
-    stages, prices = shape
-    return _PER_STEP + stages * (_PASSES_PER_STEP * setup.multiplications + 200 * prices**2)
+    stages, multipliers = shape
+    return _PER_STEP + stages * (_PASSES_PER_STEP * setup.multiplications + 200 * multipliers**2)
 
 
-class Allowance:
+class Budget:
     def __init__(self, work: float, deadline: float) -> None:
         self.deadline, self._work, self._began = deadline, work, perf_counter()
         self._spent = 0.0

@@ -12,9 +12,9 @@ from scipy.linalg import lapack
 
 from nnmpc_torch.network.packed import PackedNetwork
 from nnmpc_torch.problem.stages import Stages
+from nnmpc_torch.solvers.lagrangian.multipliers import MultiplierLayout
 from nnmpc_torch.solvers.lagrangian.pool import Pool
-from nnmpc_torch.solvers.lagrangian.prices import Prices
-from nnmpc_torch.solvers.lagrangian.term import Terms
+from nnmpc_torch.solvers.lagrangian.stage_problem import StageProblems
 from nnmpc_torch.support.checks import Array
 
 # Softness, in a stage's share of the cost: at first, in a warm solve, and at the least.
@@ -31,16 +31,17 @@ _KINK = 0.1  # softnesses over which a charge's kink at zero is rounded
 _PIN, _PINNING_ROUNDS = 1e8, 5  # the weight that holds a row's price at zero
 
 
-class Ascent:
-    """`doubt[k]` is what the proof is expected to lose for each unit of stage k's `exposure`.
+class DualAscent:
+    """The multipliers, and the damped Newton method that improves them.
 
-    A square is expected to lose `resolution` times its range.
+    `expected_gaps[k]` is the stage gap that a proof is expected to leave, for each unit of stage
+    k's `exposure`. A square is expected to lose `resolution` times its range.
     """
 
-    def __init__(self, network: PackedNetwork, stages: Stages, terms: Terms) -> None:
-        self.layout = layout = Prices(stages)
-        self.pool, self._terms = Pool(network, stages, terms, layout), terms
-        self.prices, self.doubt = np.zeros(layout.size), np.zeros(len(stages.bound))
+    def __init__(self, network: PackedNetwork, stages: Stages, problems: StageProblems) -> None:
+        self.layout = layout = MultiplierLayout(stages)
+        self.pool, self._problems = Pool(network, stages, problems, layout), problems
+        self.multipliers, self.expected_gaps = np.zeros(layout.size), np.zeros(len(stages.bound))
         self._triangle = i, j = np.tril_indices(layout.index.shape[1])
         self._in_band = ((i - j) * layout.size + layout.index[:, j]).ravel()
         self.uses_squares, self.resolution = False, _FIRST_RESOLUTION
@@ -49,16 +50,20 @@ class Ascent:
         self, stages: Stages, weights: Array, plan: Array, jacobian: Array, size: float, warm: bool
     ) -> None:
         """Around the best `plan`, where the network has this `jacobian`. `size` is the cost's."""
-        layout, terms, count = self.layout, self._terms, len(plan)
-        layout.restate(stages, terms)
-        terms.centres[:-1], share = plan[:, : stages.u], size / count
-        self.prices = layout.shifted(self.prices) if warm else np.zeros(layout.size)
+        layout, problems, count = self.layout, self._problems, len(plan)
+        layout.restate(stages, problems)
+        problems.centres[:-1], share = plan[:, : stages.u], size / count
+        self.multipliers = layout.shifted(self.multipliers) if warm else np.zeros(layout.size)
         if not warm:
-            self.doubt[:], self.uses_squares, self.resolution = 0.0, False, _FIRST_RESOLUTION
+            self.expected_gaps[:], self.uses_squares, self.resolution = (
+                0.0,
+                False,
+                _FIRST_RESOLUTION,
+            )
         # The damping is how the features would answer the prices, were the network linear.
         slopes = np.tile(layout.matrix[:, : stages.f], (count, 1, 1))
         slopes[..., stages.x : stages.slack] += layout.matrix[:, stages.f :] @ jacobian
-        extent = (terms.upper - terms.lower)[:, None]
+        extent = (problems.upper - problems.lower)[:, None]
         curvature = 2 * weights * extent * extent.transpose(0, 2, 1)
         curvature += _FLATTEST * share * np.eye(stages.f)
         scaled = slopes * extent
@@ -69,24 +74,26 @@ class Ascent:
         self._least_softness = _LEAST_SOFTNESS * share
         self.softness = (_WARM_SOFTNESS if warm else _FIRST_SOFTNESS) * share
         self.pool.begin(stages, weights, plan, slopes[:, layout.following], warm)
-        self.pool.explore(self.prices, self.softness)
+        self.pool.explore(self.multipliers, self.softness)
 
     @property
     def estimate(self) -> float:
         """Of the bound at the present prices. The true one is no higher."""
-        return float(self.pool.values(self.prices).min(axis=1).sum())
+        return float(self.pool.values(self.multipliers).min(axis=1).sum())
 
-    def exposure(self, prices: Array) -> Array:
+    def exposure(self, multipliers: Array) -> Array:
         """The length of each stage's price on f, in f's typical sizes."""
-        return np.asarray(np.sqrt(((prices[..., self.layout.index] @ self._exposing) ** 2).sum(-1)))
+        return np.asarray(
+            np.sqrt(((multipliers[..., self.layout.index] @ self._exposing) ** 2).sum(-1))
+        )
 
     def step(self, best: float) -> None:
         """`best` is the cost of the best plan."""
-        prices, pool, layout = self.prices, self.pool, self.layout
-        values = pool.values(prices)
-        trials = prices + _LENGTHS * self._direction(values)
-        trials = np.vstack([np.where(layout.signed, np.maximum(trials, 0.0), trials), prices])
-        moves = trials - prices
+        multipliers, pool, layout = self.multipliers, self.pool, self.layout
+        values = pool.values(multipliers)
+        trials = multipliers + _LENGTHS * self._direction(values)
+        trials = np.vstack([np.where(layout.signed, np.maximum(trials, 0.0), trials), multipliers])
+        moves = trials - multipliers
         local = moves[:, layout.index].transpose(1, 2, 0)
         merits = self._merit(values + (pool.features @ local).transpose(2, 0, 1), trials)
         distances = ((self._metric @ local) * local).sum(axis=(0, 1)) + moves**2 @ self._ridge
@@ -98,13 +105,13 @@ class Ascent:
         pool.explore(pair[0], self.softness)
         there, here = self._merit(np.array([pool.values(own) for own in pair]), pair)
         if there > here:
-            self.prices = pair[0]
+            self.multipliers = pair[0]
         if there - here > 0.5 * promised > 0:
             self._damping = max(_AFTER_GAIN * self._damping, _LEAST_DAMPING)
         elif there < here:
             self._damping = min(_AFTER_LOSS * self._damping, _MOST_DAMPING)
         if promised < _STALLED * self.softness * len(values):
-            gap = best - self.estimate + float(self._charges(self.prices))
+            gap = best - self.estimate + float(self._charges(self.multipliers))
             wanted = max(_COOLING * self.softness, _OF_THE_GAP * gap / len(values))
             self.softness = max(min(self.softness, wanted), self._least_softness)
 
@@ -112,18 +119,20 @@ class Ascent:
     def _charge(self) -> Array:
         return np.asarray(self.resolution * self.layout.is_square * self.layout.scale)
 
-    def _charges(self, prices: Array) -> Array:
-        doubts = self.exposure(prices) @ self.doubt if self.doubt.any() else 0.0
-        return np.asarray(np.abs(prices) @ self._charge + doubts)
+    def _charges(self, multipliers: Array) -> Array:
+        gaps = self.exposure(multipliers) @ self.expected_gaps if self.expected_gaps.any() else 0.0
+        return np.asarray(np.abs(multipliers) @ self._charge + gaps)
 
-    def _merit(self, values: Array, prices: Array) -> Array:
+    def _merit(self, values: Array, multipliers: Array) -> Array:
         least = values.min(axis=-1)
         weight = np.exp((least[..., None] - values) / self.softness).sum(axis=-1)
-        return np.asarray((least - self.softness * np.log(weight)).sum(-1) - self._charges(prices))
+        return np.asarray(
+            (least - self.softness * np.log(weight)).sum(-1) - self._charges(multipliers)
+        )
 
     def _direction(self, values: Array) -> Array:
         """Each stage's Hessian is the covariance of its features, so the whole is banded."""
-        prices, features, index = self.prices, self.pool.features, self.layout.index
+        multipliers, features, index = self.multipliers, self.pool.features, self.layout.index
         shares = np.exp((values.min(axis=1, keepdims=True) - values) / self.softness)
         shares /= shares.sum(axis=1, keepdims=True)
         self.pool.note_use(shares)
@@ -133,28 +142,32 @@ class Ascent:
         hessian += self._damping * self._metric
         # Each charge is a length, and the parabola that touches it from above stands in for it.
         rounding = _KINK * self.softness
-        if self.doubt.any():
-            stiffness = self.doubt**2 / np.hypot(self.doubt * self.exposure(prices), rounding)
+        if self.expected_gaps.any():
+            stiffness = self.expected_gaps**2 / np.hypot(
+                self.expected_gaps * self.exposure(multipliers), rounding
+            )
             bend = stiffness[:, None, None] * (self._exposing @ self._exposing.T)
-            hessian, slope = hessian + bend, slope - (bend @ prices[index][:, :, None])[..., 0]
-        stiffness = self._charge**2 / np.hypot(self._charge * prices, rounding)
-        gradient = np.bincount(index.ravel(), slope.ravel()) - stiffness * prices
+            hessian, slope = hessian + bend, slope - (bend @ multipliers[index][:, :, None])[..., 0]
+        stiffness = self._charge**2 / np.hypot(self._charge * multipliers, rounding)
+        gradient = np.bincount(index.ravel(), slope.ravel()) - stiffness * multipliers
         entries = hessian[:, self._triangle[0], self._triangle[1]].ravel()
-        band = np.bincount(self._in_band, entries, index.shape[1] * len(prices))
+        band = np.bincount(self._in_band, entries, index.shape[1] * len(multipliers))
         diagonal = self._damping * self._ridge + stiffness
-        return self._solve(np.asarray(band, float).reshape(-1, len(prices)), diagonal, gradient)
+        return self._solve(
+            np.asarray(band, float).reshape(-1, len(multipliers)), diagonal, gradient
+        )
 
     def _solve(self, band: Array, added: Array, gradient: Array) -> Array:
         """A row's price that the step would take below zero is pinned there."""
-        layout, prices = self.layout, self.prices
+        layout, multipliers = self.layout, self.multipliers
         live = layout.live if self.uses_squares else layout.live & ~layout.is_square
-        diagonal, pinned = (1 + _RIDGE) * band[0] + added, layout.signed & (prices <= 0)
+        diagonal, pinned = (1 + _RIDGE) * band[0] + added, layout.signed & (multipliers <= 0)
         pinned &= gradient < 0
         for _ in range(_PINNING_ROUNDS):
             pull = _PIN * diagonal * (pinned | ~live)
             band[0] = diagonal + pull
-            _, step, failed = lapack.dpbsv(band, gradient - pull * prices, lower=1)
-            before, pinned = pinned, layout.signed & (prices + step < 0)
+            _, step, failed = lapack.dpbsv(band, gradient - pull * multipliers, lower=1)
+            before, pinned = pinned, layout.signed & (multipliers + step < 0)
             if failed or np.array_equal(before, pinned):
                 break
-        return np.full(len(prices), np.nan) if failed else step * live
+        return np.full(len(multipliers), np.nan) if failed else step * live

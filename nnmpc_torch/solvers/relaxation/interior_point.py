@@ -65,7 +65,7 @@ class Iterate(Struct):
     hidden: Array
 
 
-class Interior(Struct):
+class InteriorPoint(Struct):
     """`now` is the present iterate, `step` its direction, and `best` the one with the best proof.
 
     `defect` is what each state misses its dynamics by.
@@ -91,7 +91,7 @@ class Interior(Struct):
     far_loss: float = variable(default=0.0)  # what the last bound loses beyond `_REACH`
 
 
-def allocate(network: PackedNetwork, stages: Stages) -> Interior:
+def allocate(network: PackedNetwork, stages: Stages) -> InteriorPoint:
     work = envelopes.allocate(network, stages)
     rows, shape = padded(len(work.live) + work.lines * len(work.neurons)), stages.reference.shape
 
@@ -108,7 +108,7 @@ def allocate(network: PackedNetwork, stages: Stages) -> Interior:
         "per_slack",
         "per_dual",
     )
-    return Interior(
+    return InteriorPoint(
         envelopes=work,
         newton=newton.allocate(network, stages, work),
         now=blank(),
@@ -134,7 +134,7 @@ def cost_scale(stages: Stages) -> float:
 
 
 @inlined
-def _first_point(network: PackedNetwork, stages: Stages, work: Interior, start: Array) -> None:
+def _first_point(network: PackedNetwork, stages: Stages, work: InteriorPoint, start: Array) -> None:
     now, lines, count = work.now, work.envelopes, row_count(work.envelopes)
     plan, width = now.plan, now.plan.shape[1]
     for k in range(len(plan)):
@@ -160,7 +160,7 @@ def _first_point(network: PackedNetwork, stages: Stages, work: Interior, start: 
 
 
 @vectorised
-def _infeasibility(stages: Stages, work: Interior) -> float:
+def _infeasibility(stages: Stages, work: InteriorPoint) -> float:
     """Fill `defect`, and return the worst relative excess of a row or of the dynamics."""
     plan, worst = work.now.plan, 0.0
     for k in range(len(plan) - 1):
@@ -175,14 +175,16 @@ def _infeasibility(stages: Stages, work: Interior) -> float:
 
 
 @inlined
-def _descent_within_reach(work: Interior, slope: float, distance: float, size: float) -> float:
+def _change_within_reach(work: InteriorPoint, slope: float, distance: float, size: float) -> float:
     near = min(max(distance, -_REACH * size), _REACH * size)
     work.far_loss -= 2.0 * slope * (distance - near)
     return slope * near
 
 
 @inner
-def _dual_bound(network: PackedNetwork, stages: Stages, work: Interior, with_cost: bool) -> float:
+def _dual_bound(
+    network: PackedNetwork, stages: Stages, work: InteriorPoint, with_cost: bool
+) -> float:
     """A lower bound on the Lagrangian over the boxes of the inputs and the neurons.
 
     Less `work.far_loss`, it bounds the optimum; or without the cost, it proves infeasibility if
@@ -219,20 +221,18 @@ def _dual_bound(network: PackedNetwork, stages: Stages, work: Interior, with_cos
                     total += here[j] * (plan[k, j - stages.u] - plan[k, j])
                 else:
                     side = -stages.bound[k, width + j] if here[j] > 0.0 else stages.bound[k, j]
-                    total += _descent_within_reach(
-                        work, here[j], side - plan[k, j], stages.scale[j]
-                    )
+                    total += _change_within_reach(work, here[j], side - plan[k, j], stages.scale[j])
         for j in range(stages.slack, stages.f if with_cost else 0):
             total -= 0.5 * here[j] ** 2 / stages.weight[0, j, j]
     for q in range(lines.relaxed):
         slope = lines.eta_gradient[q]
         side = lines.least[q] if slope > 0.0 else lines.most[q]
-        total += _descent_within_reach(work, slope, side - work.now.hidden[q], lines.size[q])
+        total += _change_within_reach(work, slope, side - work.now.hidden[q], lines.size[q])
     return 2.0 * (total - (_ROUNDING if with_cost else TOLERANCE) * size)
 
 
 @inner
-def _direction(network: PackedNetwork, stages: Stages, work: Interior) -> float:
+def _direction(network: PackedNetwork, stages: Stages, work: InteriorPoint) -> float:
     """Newton's step towards slack·dual = `target`; returns how far it can go."""
     slack, dual, step, push = work.now.slack, work.now.dual, work.step, work.push
     count = row_count(work.envelopes)
@@ -270,7 +270,7 @@ def _direction(network: PackedNetwork, stages: Stages, work: Interior) -> float:
 
 @vectorised
 def _advance(
-    network: PackedNetwork, stages: Stages, work: Interior, size: float, gap: float
+    network: PackedNetwork, stages: Stages, work: InteriorPoint, size: float, gap: float
 ) -> float:
     """One predictor and corrector, for a cost of this size. Returns the step's length."""
     now, step, lines, count = work.now, work.step, work.envelopes, row_count(work.envelopes)
@@ -303,7 +303,7 @@ def _advance(
 
 
 @inlined
-def _keep(work: Interior) -> None:
+def _keep(work: InteriorPoint) -> None:
     now, best, count, relaxed = (
         work.now,
         work.best,
@@ -320,7 +320,7 @@ def _keep(work: Interior) -> None:
 def iterate(
     network: PackedNetwork,
     stages: Stages,
-    work: Interior,
+    work: InteriorPoint,
     start: Array,
     accuracy: float,
     deadline: float,
@@ -329,7 +329,7 @@ def iterate(
     now, count = work.now, envelopes.index_rows(network, stages, work.envelopes, work.scale)
     work.cost_scale = cost_scale(stages)
     _first_point(network, stages, work, start)
-    clear(work.newton.price)
+    clear(work.newton.f_gradient)
     floor, _, price_size = price_range(stages, stages.bound)
     best_error, best_cost, best_bound = np.inf, np.inf, floor - TOLERANCE * price_size
     length, fruitless, stop, iteration = 1.0, 0, stops.MAX_ITERATIONS, 0
@@ -351,8 +351,8 @@ def iterate(
                 best_bound = max(bound - work.far_loss, floor - TOLERANCE * price_size)
                 _keep(work)
         elif infeasibility > TOLERANCE and iteration >= _EARLIEST_DOUBT:
-            in_doubt = length < _SHORT_STEP or iteration >= _LATEST_DOUBT
-            if in_doubt and _dual_bound(network, stages, work, False) > work.far_loss:
+            looks_infeasible = length < _SHORT_STEP or iteration >= _LATEST_DOUBT
+            if looks_infeasible and _dual_bound(network, stages, work, False) > work.far_loss:
                 return stops.INFEASIBLE, iteration, np.inf, np.inf
         if best_error <= accuracy or fruitless >= _PATIENCE:
             break
@@ -364,7 +364,7 @@ def iterate(
 def solve_relaxation(
     network: PackedNetwork,
     stages: Stages,
-    work: Interior,
+    work: InteriorPoint,
     start: Array,
     accuracy: float,
     deadline: float,

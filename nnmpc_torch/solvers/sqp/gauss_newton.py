@@ -26,14 +26,14 @@ from nnmpc_torch.problem import HARD
 from nnmpc_torch.problem.stages import TOLERANCE, Stages, roll_out, row_value
 from nnmpc_torch.solvers import stops
 from nnmpc_torch.solvers.qp.active_set import SOLVED, multiplier, solve
-from nnmpc_torch.solvers.sqp import pieces
-from nnmpc_torch.solvers.sqp.pieces import (
+from nnmpc_torch.solvers.sqp.subproblem import (
     KINK,
     TRACED,
-    Piece,
+    Subproblem,
+    allocate_subproblem,
     find_nearest,
     linearise,
-    solve_piece,
+    solve_qp,
 )
 from nnmpc_torch.support.checks import Array
 
@@ -50,7 +50,7 @@ _LAST_REPAIRS = 6  # steps back to feasibility after those
 _HALVINGS = 7  # of a step's length
 _SUFFICIENT = 0.1  # of the promised gain, for a step to be taken
 _KEPT_EXCESS = (0.0, 0.3, 0.7, 0.9, 0.98)  # what a repair may leave, in the order tried
-# The merit's penalty on the excess is at least each of these.
+# The merit's penalty on the scaled violation is at least each of these.
 _OVER_MULTIPLIERS, _OF_LAST_PENALTY, _OF_COST = 2.0, 0.5, 1e-3
 _CORRECTIONS = 3  # of a step that the network's curvature takes over a limit
 _BACK_OFF = 1.5  # times the excess: how far a correction pulls the row in
@@ -58,19 +58,19 @@ ALIKE = 0.01  # excesses that differ by less than this, relative, are as good as
 _RESTARTS = 12  # guesses to try when no plan is found
 
 
-class Descent(Struct):
+class Sqp(Struct):
     """`best` is the cheapest plan that has passed the replay; `current` is the iterate.
 
     A `guide` is replayed into `trial`, which leaves `trace`. `feedback` is laid out like the
     Riccati gains: its last is the terminal feedback, and the others steer the fallback along the
     shifted plan. `guesses` holds fixed inputs between 0 and 1, for restarts. Until there is a
-    `best`, `nearest` is the plan with the least excess.
+    `best`, `nearest` is the plan with the least scaled violation.
 
     `moves` is the longest walk. A descent ends once a step gains less than `worth` of the cost,
     unless it is `for_proof`: a gap can close only on a plan that has converged.
     """
 
-    piece: Piece
+    subproblem: Subproblem
     best: Array
     current: Array
     guide: Array
@@ -87,10 +87,10 @@ class Descent(Struct):
     best_cost: float = variable(default=np.inf)
     stationary: bool = variable(default=False)  # whether `best` is a local optimum
     cost: float = variable(default=np.inf)  # of `current`
-    excess: float = variable(
+    scaled_violation: float = variable(
         default=np.inf
     )  # its worst over a hard row, relative to the row's size
-    least_excess: float = variable(default=np.inf)
+    least_scaled_violation: float = variable(default=np.inf)
     traced: bool = variable(default=False)  # whether `trace` is that of `current`
     corrected: bool = variable(default=False)  # whether the QP's rows were moved for `trial`
     penalty: float = variable(default=0.0)
@@ -102,13 +102,13 @@ class Descent(Struct):
 
 def allocate(
     network: PackedNetwork, stages: Stages, moves: int, max_iterations: int | None, worth: float
-) -> Descent:
+) -> Sqp:
     count, width = stages.reference.shape
     guesses = np.random.default_rng(0).uniform(size=(_RESTARTS, count, width))
     guesses[0], guesses[1], guesses[2] = 0.5, 0.0, 1.0
     guesses[3:7] = guesses[3:7, :1].round()
-    return Descent(
-        piece=pieces.allocate(network, stages),
+    return Sqp(
+        subproblem=allocate_subproblem(network, stages),
         **zeros((count, width), "best", "current", "guide", "trial", "nearest"),
         allowed=np.zeros_like(stages.bound),
         trace=allocate_trace(network, count - 1),
@@ -121,12 +121,12 @@ def allocate(
 
 
 @inlined
-def gain_needed(work: Descent) -> float:
+def gain_needed(work: Sqp) -> float:
     return 0.0 if work.for_proof else work.worth
 
 
 @inlined
-def hasty(work: Descent) -> int:
+def is_inexact(work: Sqp) -> int:
     """1 if the descent may end early, so that its steps must be made to hold at once."""
     return int(work.max_iterations > 0 or gain_needed(work) > 0.0)
 
@@ -135,107 +135,115 @@ def hasty(work: Descent) -> int:
 def try_plan(
     network: PackedNetwork,
     stages: Stages,
-    work: Descent,
+    work: Sqp,
     start: Array,
     guide: Array,
     gain: Array,
     fed: int,
 ) -> tuple[float, float]:
     """Replay `guide` into `trial`, which becomes `best` if it holds and is cheaper."""
-    cost, excess = roll_out(network, stages, start, guide, gain, fed, work.trial, work.trace)
-    if excess <= TOLERANCE and cost < work.best_cost:
+    cost, scaled_violation = roll_out(
+        network, stages, start, guide, gain, fed, work.trial, work.trace
+    )
+    if scaled_violation <= TOLERANCE and cost < work.best_cost:
         copy(work.best, work.trial)
         work.best_cost, work.stationary = cost, False
-    elif work.best_cost == np.inf and excess < (1.0 - ALIKE) * work.least_excess:
+    elif (
+        work.best_cost == np.inf and scaled_violation < (1.0 - ALIKE) * work.least_scaled_violation
+    ):
         copy(work.nearest, work.trial)
-        work.least_excess = excess
+        work.least_scaled_violation = scaled_violation
     work.traced = work.corrected = False
-    return cost, excess
+    return cost, scaled_violation
 
 
 @inlined
-def _pull_in(stages: Stages, work: Descent) -> bool:
+def _tighten_broken_rows(stages: Stages, work: Sqp) -> bool:
     """Tighten each hard row of the QP that `trial` breaks. Returns whether there was one."""
-    qp, pulled = work.piece.qp, False
+    qp, tightened = work.subproblem.qp, False
     for k in range(1, len(qp.bound)):
         for row in range(len(stages.kinds)):
             if work.allowed[k, row] < np.inf and stages.kinds[row] == HARD:
                 excess = row_value(stages.rows, work.trial[k], row) - work.allowed[k, row]
                 if excess > TOLERANCE * stages.scale[row]:
                     qp.bound[k, row] = row_value(stages.rows, qp.point[k], row) - _BACK_OFF * excess
-                    pulled = True
-    return pulled
+                    tightened = True
+    return tightened
 
 
 @inner
 def try_point(
-    network: PackedNetwork, stages: Stages, work: Descent, start: Array, correct: int
+    network: PackedNetwork, stages: Stages, work: Sqp, start: Array, correct: int
 ) -> tuple[float, float]:
     """`try_plan` on the solved QP's point. `correct` solves again while that breaks its rows."""
-    qp, lq = work.piece.qp, work.piece.lq
-    cost = excess = np.inf
+    qp, lq = work.subproblem.qp, work.subproblem.lq
+    cost = scaled_violation = np.inf
     for done in range(_CORRECTIONS + 1):
-        cost, excess = try_plan(network, stages, work, start, qp.point, lq.gain, 0)
+        cost, scaled_violation = try_plan(network, stages, work, start, qp.point, lq.gain, 0)
         work.corrected = done > 0
-        if not (correct and TOLERANCE < excess < np.inf and done < _CORRECTIONS):
+        if not (correct and TOLERANCE < scaled_violation < np.inf and done < _CORRECTIONS):
             break
         if done == 0:
             copy(work.allowed, qp.bound)
         copy(work.guide, qp.point)
-        if not (_pull_in(stages, work) and solve(stages, lq, qp, np.inf, np.inf)[0] == SOLVED):
+        if not (
+            _tighten_broken_rows(stages, work)
+            and solve(stages, lq, qp, np.inf, np.inf)[0] == SOLVED
+        ):
             copy(qp.point, work.guide)
             break
-    return cost, excess
+    return cost, scaled_violation
 
 
 @inlined
-def accept(work: Descent, cost: float, excess: float) -> None:
+def accept(work: Sqp, cost: float, scaled_violation: float) -> None:
     copy(work.current, work.trial)
-    work.cost, work.excess, work.traced = cost, excess, True
+    work.cost, work.scaled_violation, work.traced = cost, scaled_violation, True
 
 
 @inlined
-def is_spent(work: Descent) -> bool:
+def is_spent(work: Sqp) -> bool:
     return 0 < work.max_iterations <= work.iterations
 
 
 @inlined
-def _size(work: Descent) -> float:
+def _size(work: Sqp) -> float:
     """Of the cost. Prices may cancel in it."""
     return abs(work.cost) + work.price_size
 
 
 @inner
-def settle(work: Descent) -> None:
+def settle(work: Sqp) -> None:
     """`current` is a local optimum."""
-    if work.excess <= TOLERANCE and work.cost <= work.best_cost + _SAME_COST * _size(work) + 1e-20:
+    if (
+        work.scaled_violation <= TOLERANCE
+        and work.cost <= work.best_cost + _SAME_COST * _size(work) + 1e-20
+    ):
         copy(work.best, work.current)
         work.best_cost, work.stationary = work.cost, True
 
 
 @inner
-def is_exact(network: PackedNetwork, work: Descent) -> bool:
+def is_exact(network: PackedNetwork, work: Sqp) -> bool:
     """Whether the last replay stayed where the piece equals the network, and hit its optimum."""
     if network.smooth_neurons or work.corrected:
         return False
     for k in range(len(work.trace.slopes)):
-        if slopes_differ(network, work.piece.trace.slopes[k], work.trace.slopes[k]):
+        if slopes_differ(network, work.subproblem.trace.slopes[k], work.trace.slopes[k]):
             return False
     return True
 
 
 @inlined
-def linearise_at(
-    network: PackedNetwork, stages: Stages, work: Descent, plan: Array, keep: int
-) -> None:
+def linearise_at(network: PackedNetwork, stages: Stages, work: Sqp, plan: Array, keep: int) -> None:
     work.iterations += 1
-    linearise(network, stages, work.piece, plan, keep)
+    linearise(network, stages, work.subproblem, plan, keep)
 
 
 @inlined
-def _linearise_current(network: PackedNetwork, stages: Stages, work: Descent) -> None:
+def _linearise_current(network: PackedNetwork, stages: Stages, work: Sqp) -> None:
     if work.traced:
-        copy_trace(network, work.piece.trace, work.trace)
+        copy_trace(network, work.subproblem.trace, work.trace)
     linearise_at(network, stages, work, work.current, TRACED if work.traced else FRESH)
 
 
@@ -243,52 +251,55 @@ def _linearise_current(network: PackedNetwork, stages: Stages, work: Descent) ->
 def _line_search(
     network: PackedNetwork,
     stages: Stages,
-    work: Descent,
+    work: Sqp,
     start: Array,
     penalty: float,
     promised: float,
 ) -> float:
-    """Move towards the QP's point; return the step's length, or 0.
+    """Move towards the QP's point, and return the step's length, or 0 if no step is taken.
 
-    The merit is the cost plus `penalty` times the excess, or the excess alone if that is inf.
+    The merit is the cost plus `penalty` times the scaled violation. With an infinite penalty it is
+    the scaled violation alone.
     """
-    current, guide, point = work.current, work.guide, work.piece.qp.point
+    current, guide, point = work.current, work.guide, work.subproblem.qp.point
     length = 1.0
     for _ in range(_HALVINGS):
         if length == 1.0:
-            cost, excess = try_point(network, stages, work, start, hasty(work))
+            cost, scaled_violation = try_point(network, stages, work, start, is_inexact(work))
         else:
             for k in range(len(guide)):
                 for j in range(stages.slack):
                     guide[k, j] = current[k, j] + length * (point[k, j] - current[k, j])
-            cost, excess = try_plan(network, stages, work, start, guide, work.piece.lq.gain, 0)
-        gained = work.excess - excess
+            cost, scaled_violation = try_plan(
+                network, stages, work, start, guide, work.subproblem.lq.gain, 0
+            )
+        gained = work.scaled_violation - scaled_violation
         if penalty < np.inf:
             gained = work.cost - cost + penalty * gained
         if gained >= _SUFFICIENT * length * promised:
-            accept(work, cost, excess)
+            accept(work, cost, scaled_violation)
             return length
         length *= 0.5
     return 0.0
 
 
 @inner
-def _step(network: PackedNetwork, stages: Stages, work: Descent, start: Array, value: float) -> int:
+def _step(network: PackedNetwork, stages: Stages, work: Sqp, start: Array, value: float) -> int:
     """Towards the optimum of the solved QP, which costs `value`."""
-    qp, size, needed = work.piece.qp, _size(work), 0.0
+    qp, size, needed = work.subproblem.qp, _size(work), 0.0
     no_gain = _SMOOTH_ENOUGH if network.smooth_neurons else _ROUNDING
-    if work.excess <= TOLERANCE and work.cost - value <= no_gain * size:
+    if work.scaled_violation <= TOLERANCE and work.cost - value <= no_gain * size:
         return _SETTLED
     for place in range(qp.active):
         row = qp.ids[place] % len(stages.scale)
         if qp.ids[place] >= 0 and stages.kinds[row] == HARD:
             needed += multiplier(qp, place) * stages.scale[row]
     penalty = max(_OVER_MULTIPLIERS * needed, _OF_LAST_PENALTY * work.penalty, _OF_COST * size)
-    work.penalty, before = penalty, work.cost + penalty * work.excess
-    size += penalty * work.excess
+    work.penalty, before = penalty, work.cost + penalty * work.scaled_violation
+    size += penalty * work.scaled_violation
     length = _line_search(network, stages, work, start, penalty, before - value)
-    gained = before - work.cost - penalty * work.excess
-    if work.excess <= TOLERANCE:
+    gained = before - work.cost - penalty * work.scaled_violation
+    if work.scaled_violation <= TOLERANCE:
         # A step that gains what it promised shows that its piece was accurate.
         left = min(gained, abs(work.cost - value))
         if left < gain_needed(work) * size or (length == 1.0 and is_exact(network, work)):
@@ -299,28 +310,33 @@ def _step(network: PackedNetwork, stages: Stages, work: Descent, start: Array, v
 
 
 @inner
-def _repair(
-    network: PackedNetwork, stages: Stages, work: Descent, start: Array, deadline: float
+def _restore_feasibility(
+    network: PackedNetwork, stages: Stages, work: Sqp, start: Array, deadline: float
 ) -> bool:
-    """Take the shortest step that cuts the worst excess by as much as the piece allows."""
-    excess = work.excess
+    """Take the shortest step that cuts the scaled violation by as much as the QP allows."""
+    scaled_violation = work.scaled_violation
     for kept in _KEPT_EXCESS:
-        if find_nearest(stages, work.piece, start, work.current, kept * excess, deadline):
-            if _line_search(network, stages, work, start, np.inf, (1.0 - kept) * excess) > 0.0:
+        if find_nearest(
+            stages, work.subproblem, start, work.current, kept * scaled_violation, deadline
+        ):
+            if (
+                _line_search(network, stages, work, start, np.inf, (1.0 - kept) * scaled_violation)
+                > 0.0
+            ):
                 return True
     return False
 
 
 @inlined
-def _cross_kinks(network: PackedNetwork, piece: Piece) -> bool:
+def _cross_kinks(network: PackedNetwork, subproblem: Subproblem) -> bool:
     """Flip the neurons at whose kinks the QP's point lies, if any binds."""
     binding = False
-    for place in range(piece.qp.active):
-        binding |= piece.qp.ids[place] < 0
+    for place in range(subproblem.qp.active):
+        binding |= subproblem.qp.ids[place] < 0
     # Neurons that share a kink must cross together, so all that are on one do.
-    for k in range(len(piece.trace.values) if binding else 0):
+    for k in range(len(subproblem.trace.values) if binding else 0):
         for row in range(1, len(network.widths) - 1):
-            values, on = piece.trace.values[k, row], piece.trace.slopes[k, row]
+            values, on = subproblem.trace.values[k, row], subproblem.trace.slopes[k, row]
             for j in range(network.kinked[row]):
                 if abs(values[j]) <= 10 * KINK * abs(network.size[row - 1, j]):
                     on[j] = 1.0 - on[j]
@@ -328,27 +344,27 @@ def _cross_kinks(network: PackedNetwork, piece: Piece) -> bool:
 
 
 @inlined
-def _walk(
-    network: PackedNetwork, stages: Stages, work: Descent, start: Array, deadline: float
-) -> int:
-    piece, before = work.piece, np.inf
+def _walk(network: PackedNetwork, stages: Stages, work: Sqp, start: Array, deadline: float) -> int:
+    subproblem, before = work.subproblem, np.inf
     no_gain = _SMOOTH_ENOUGH if network.smooth_neurons else _ROUNDING
     for move in range(work.moves):
         if expired(deadline) or is_spent(work):
             return stops.NO_PROGRESS
         linearise_at(network, stages, work, work.current, KEEP_KINKS if move > 0 else FRESH)
-        value = solve_piece(network, stages, piece, start, True, deadline)
+        value = solve_qp(network, stages, subproblem, start, True, deadline)
         if value == np.inf:
             return stops.NO_PROGRESS
         if network.smooth_neurons:  # the piece's optimum takes several steps
             if _GAINED <= _step(network, stages, work, start, value) <= _CRAWLED:
                 continue
         else:
-            cost, excess = try_plan(network, stages, work, start, piece.qp.point, piece.lq.gain, 0)
-            if excess > TOLERANCE:
+            cost, scaled_violation = try_plan(
+                network, stages, work, start, subproblem.qp.point, subproblem.lq.gain, 0
+            )
+            if scaled_violation > TOLERANCE:
                 return stops.NO_PROGRESS
-            accept(work, cost, excess)
-        if not (work.cost < before - no_gain * _size(work) and _cross_kinks(network, piece)):
+            accept(work, cost, scaled_violation)
+        if not (work.cost < before - no_gain * _size(work) and _cross_kinks(network, subproblem)):
             settle(work)
             return stops.CONVERGED
         before = work.cost
@@ -356,8 +372,8 @@ def _walk(
 
 
 @inner
-def descend(
-    network: PackedNetwork, stages: Stages, work: Descent, start: Array, deadline: float
+def run_sqp(
+    network: PackedNetwork, stages: Stages, work: Sqp, start: Array, deadline: float
 ) -> None:
     """From `current`, which need not be feasible, to a local optimum."""
     work.penalty, work.stop = 0.0, stops.NO_PROGRESS
@@ -367,13 +383,13 @@ def descend(
         _linearise_current(network, stages, work)
         ending = _STUCK
         if step < _MOST_STEPS:
-            value = solve_piece(network, stages, work.piece, start, False, deadline)
+            value = solve_qp(network, stages, work.subproblem, start, False, deadline)
             ending = _step(network, stages, work, start, value) if value < np.inf else _STUCK
         if ending == _SETTLED:
             settle(work)
             return
-        if ending != _GAINED and work.excess <= TOLERANCE:
+        if ending != _GAINED and work.scaled_violation <= TOLERANCE:
             break
-        if ending == _STUCK and not _repair(network, stages, work, start, deadline):
+        if ending == _STUCK and not _restore_feasibility(network, stages, work, start, deadline):
             break
     work.stop = _walk(network, stages, work, start, deadline)

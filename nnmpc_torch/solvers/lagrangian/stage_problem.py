@@ -1,0 +1,269 @@
+"""One stage's term, and a lower bound on it over a box.
+
+    cost(ζ) + price · ζ − squares[k] · (state − centres[k])²
+                        + squares[k+1] · (state⁺ − centres[k+1])²
+
+A square that is concave lies over its chord, and a convex one of the next state over any tangent.
+That leaves a price on f, for `lines`, and then a convex quadratic.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnmpc_torch.compiled.dense import add_scaled, clear, copy, copy_part, dot
+from nnmpc_torch.compiled.jit import inlined, inner, view
+from nnmpc_torch.compiled.structs import Struct, variable, zeros
+from nnmpc_torch.network.packed import FRESH, PackedNetwork, Trace, allocate_trace, evaluate
+from nnmpc_torch.problem.stages import Stages, weight_at
+from nnmpc_torch.solvers.branch_and_bound.enclosure import ROUNDING
+from nnmpc_torch.solvers.lagrangian import box_qp, lines
+from nnmpc_torch.solvers.lagrangian.box_qp import BoxQP
+from nnmpc_torch.solvers.lagrangian.lines import Lines
+from nnmpc_torch.support.checks import Array
+
+_TURNS = 2  # of the tangents, on one box
+_WORTH_TURNING = 0.8  # of what the bound lacks: a turn must be able to gain this much
+_OVERSHOOT, _LONGEST_TURN = 2.0, 2.0  # a ReLU's turn, over the one that would just gain that
+_TOWARDS = 0.5  # how far a square's tangent moves towards the minimiser
+_SHORTER = 0.7  # each turn, than the one before
+_BLAME_SQUARES = 0.6  # their lines' errors, against the neurons'
+
+
+class StageProblems(Struct):
+    """Stage k's term is on the box `lower[k]`, `upper[k]`. With `costed` false it is `linear · ζ`.
+
+    The line for a next state's square meets it `apart` on both sides of `touching`, which is
+    measured from `centres`. `in_use` is the price with those lines' slopes. `influence` is about
+    how much each entry of ζ moves each next state.
+    """
+
+    lower: Array
+    upper: Array
+    linear: Array
+    squares: Array
+    centres: Array
+    influence: Array
+    coupled: NDArray[np.int64]
+    no_weight: Array
+    qp: BoxQP
+    lines: Lines
+    trace: Trace
+    touching: Array
+    apart: Array
+    following: Array
+    in_use: Array
+    zeta: Array
+    branching_score: Array
+    costed: bool = variable(default=True)
+
+
+def allocate(network: PackedNetwork, stages: Stages) -> StageProblems:
+    (count, width), size, states = stages.linear.shape, stages.f, stages.u
+    return StageProblems(
+        **zeros((count, size), "lower", "upper"),
+        linear=np.zeros((count, width)),
+        **zeros((count + 1, states), "squares", "centres"),
+        influence=np.zeros((states, size)),
+        coupled=np.zeros((count + 1, size), np.int64),  # the last row goes with `no_weight`
+        no_weight=np.zeros((size, size)),
+        qp=box_qp.allocate(size),
+        lines=lines.allocate(network, stages),
+        trace=allocate_trace(network, 1),
+        **zeros(states, "touching", "apart", "following"),
+        **zeros(width, "in_use", "zeta", "branching_score"),
+    )
+
+
+@view
+def _weight(stages: Stages, problems: StageProblems, k: int) -> Array:
+    return weight_at(stages, k) if problems.costed else problems.no_weight
+
+
+@inlined
+def _has_squares(problems: StageProblems, k: int) -> bool:
+    return (
+        problems.costed
+        and dot(problems.squares[k], problems.squares[k], len(problems.touching)) != 0.0
+    )
+
+
+@inlined
+def needs_network(stages: Stages, problems: StageProblems, k: int) -> bool:
+    reads_f = False
+    for j in range(stages.f, len(problems.zeta)):
+        reads_f |= problems.linear[k, j] != 0.0
+    return k < len(stages.bias) and (reads_f or _has_squares(problems, k + 1))
+
+
+@inlined
+def _set_following(stages: Stages, problems: StageProblems, k: int, zeta: Array) -> None:
+    """The next state's distance from its centre, where it has a square."""
+    for i in range(stages.u):
+        problems.following[i] = 0.0
+        if problems.costed and problems.squares[k + 1, i] != 0.0:
+            moved = dot(stages.transition[i], zeta, len(zeta)) + stages.offset[k, i]
+            problems.following[i] = moved - problems.centres[k + 1, i]
+
+
+@inner
+def true_value(
+    network: PackedNetwork, stages: Stages, problems: StageProblems, k: int, zeta: Array
+) -> float:
+    """Of the term at ζ, whose f it fills in."""
+    if k < len(stages.bias):
+        evaluate(network, stages.bias[k], zeta[stages.x :], problems.trace, 0, FRESH)
+        for j in range(len(zeta) - stages.f):
+            zeta[stages.f + j] = problems.trace.values[0, len(network.widths) - 1, j]
+    _set_following(stages, problems, k, zeta)
+    value, weight, error = (
+        dot(problems.linear[k], zeta, len(zeta)),
+        _weight(stages, problems, k),
+        problems.qp.error,
+    )
+    for i in range(stages.f):
+        error[i] = zeta[i] - stages.reference[k, i]
+    for i in range(stages.f):
+        own = dot(weight[i], error, stages.f) if problems.coupled[k, i] else weight[i, i] * error[i]
+        value += own * error[i]
+    for i in range(stages.u if problems.costed else 0):
+        value += problems.squares[k + 1, i] * problems.following[i] ** 2
+        value -= problems.squares[k, i] * (zeta[i] - problems.centres[k, i]) ** 2
+    return value
+
+
+@inner
+def straighten(
+    stages: Stages, problems: StageProblems, k: int, lower: Array, upper: Array
+) -> float:
+    """Put the squares' lines on this box into `in_use`, and return their level.
+
+    A convex square of the stage's own state goes into the QP instead.
+    """
+    level = size = 0.0
+    copy(problems.in_use, problems.linear[k])
+    clear(problems.qp.extra)
+    for i in range(stages.u if problems.costed else 0):
+        square, centre = problems.squares[k, i], problems.centres[k, i]
+        if square != 0.0:
+            low, high = lower[i] - centre, upper[i] - centre
+            if square < 0.0:  # about the reference, it differs from the QP's square by a tangent
+                low = high = stages.reference[k, i] - centre
+                problems.qp.extra[i] = -square
+            problems.in_use[i] -= square * (low + high)
+            level += square * (low * high + (low + high) * centre)
+            size += abs(square) * (abs(low) + abs(high)) * (abs(low) + abs(high) + abs(centre))
+        square, touching = problems.squares[k + 1, i], problems.touching[i]
+        if square != 0.0:
+            add_scaled(
+                problems.in_use, 2.0 * square * touching, stages.transition[i], len(problems.zeta)
+            )
+            offset, centre, apart = (
+                stages.offset[k, i],
+                problems.centres[k + 1, i],
+                problems.apart[i],
+            )
+            level += square * (touching * (2.0 * (offset - centre) - touching) + apart**2)
+            size += abs(square) * (abs(touching) + apart) * (abs(offset) + abs(centre) + apart)
+    return level - ROUNDING * size
+
+
+@inlined
+def _span_next_states(
+    network: PackedNetwork, stages: Stages, problems: StageProblems, k: int
+) -> None:
+    """A concave square's chord spans its state's range. A tangent starts in the middle of that."""
+    qp, slope = problems.qp, problems.zeta
+    for i in range(stages.u):
+        if problems.squares[k + 1, i] != 0.0:
+            copy(slope, stages.transition[i])
+            middle, half = 0.0, 0.0
+            if dot(slope[stages.f :], slope[stages.f :], len(slope) - stages.f) != 0.0:
+                middle, half = lines.band(
+                    network, stages.bias[k], problems.lines, slope[stages.f :]
+                )
+                add_scaled(slope[stages.x :], 1.0, problems.lines.effect[0], network.widths[0])
+            middle += stages.offset[k, i] - problems.centres[k + 1, i]
+            for j in range(stages.slack):
+                middle += 0.5 * slope[j] * (qp.upper[j] + qp.lower[j])
+                half += 0.5 * abs(slope[j]) * (qp.upper[j] - qp.lower[j])
+                problems.influence[i, j] = abs(slope[j])
+            half += ROUNDING * (abs(problems.centres[k + 1, i]) + abs(middle) + stages.scale[i])
+            problems.touching[i], problems.apart[i] = (
+                middle,
+                half * (problems.squares[k + 1, i] < 0.0),
+            )
+
+
+@inner
+def bound_box(
+    network: PackedNetwork, stages: Stages, problems: StageProblems, k: int, enough: float
+) -> float:
+    """A lower bound on the QP's box. The tangents are moved to raise it, until it is `enough`."""
+    qp, zeta, own, curved = (
+        problems.qp,
+        problems.zeta,
+        problems.lines,
+        needs_network(stages, problems, k),
+    )
+    coupled, bias = (
+        problems.coupled[k if problems.costed else len(problems.coupled) - 1],
+        stages.bias[0],
+    )
+    if curved:
+        bias = stages.bias[k]
+        lines.draw(network, bias, own, qp.lower[stages.x :], qp.upper[stages.x :])
+        if problems.costed:
+            _span_next_states(network, stages, problems, k)
+    best, length = -np.inf, 1.0
+    for turns in range(_TURNS + 1):
+        value = straighten(stages, problems, k, qp.lower, qp.upper)
+        copy_part(qp.linear, problems.in_use, stages.f)
+        if curved:
+            value += lines.under(network, bias, own, problems.in_use[stages.f :])
+            add_scaled(qp.linear[stages.x :], 1.0, own.effect[0], network.widths[0])
+        value += box_qp.minimise(qp, _weight(stages, problems, k), stages.reference[k], coupled)
+        best = value if value > best else best
+        if not (curved and best < enough and turns < _TURNS):
+            break
+        copy_part(zeta, qp.point, stages.f)
+        most, rate = lines.follow(network, bias, own, zeta[stages.x :], zeta[stages.f :])
+        _set_following(stages, problems, k, zeta)
+        possible = most
+        for i in range(stages.u if problems.costed else 0):
+            if problems.squares[k + 1, i] > 0.0:
+                missed = problems.following[i] - problems.touching[i]
+                possible += problems.squares[k + 1, i] * missed**2
+                problems.touching[i] += _TOWARDS * length * missed
+        if not possible > _WORTH_TURNING * (enough - value):
+            break
+        if rate > 0.0:
+            lines.turn(network, own, min(_OVERSHOOT * most / rate, _LONGEST_TURN * length))
+        length *= _SHORTER
+    return best
+
+
+@inlined
+def side_to_split(network: PackedNetwork, stages: Stages, problems: StageProblems, k: int) -> int:
+    """After `bound_box`: the entry of ζ whose width loosens the bound most, or −1 if none does."""
+    qp, branching_score = problems.qp, problems.branching_score
+    clear(branching_score)
+    if needs_network(stages, problems, k):
+        lines.add_branching_scores(network, problems.lines, branching_score[stages.x :])
+    for i in range(stages.u if problems.costed else 0):
+        branching_score[i] += (
+            _BLAME_SQUARES * max(problems.squares[k, i], 0.0) * (qp.upper[i] - qp.lower[i]) ** 2
+        )
+        if problems.squares[k + 1, i] != 0.0:
+            influence, extent = problems.influence[i], 0.0
+            for j in range(stages.slack):
+                extent += influence[j] * (qp.upper[j] - qp.lower[j])
+            extent *= _BLAME_SQUARES * abs(problems.squares[k + 1, i])
+            for j in range(stages.slack):
+                branching_score[j] += extent * influence[j] * (qp.upper[j] - qp.lower[j])
+    side, worst = -1, 0.0
+    for i in range(stages.slack):
+        if branching_score[i] > worst:
+            side, worst = i, branching_score[i]
+    return side
