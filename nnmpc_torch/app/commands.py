@@ -11,10 +11,9 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue
 
-from nnmpc_torch.app.config.keys import check_keys
+from nnmpc_torch.app.config.keys import Config, check_keys
 from nnmpc_torch.app.config.limits import check_interpolations
 from nnmpc_torch.app.config.option_checks import check_options
-from nnmpc_torch.app.config.settings import Config
 from nnmpc_torch.app.console import escape_unprintable
 from nnmpc_torch.app.evaluation import evaluate
 from nnmpc_torch.app.modelling import obtain_model

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from nnmpc_torch.app.config.auto import resolve_auto
-from nnmpc_torch.app.config.settings import Config
+from nnmpc_torch.app.config.keys import Config
 from nnmpc_torch.app.reports import plots, wording
 from nnmpc_torch.app.reports.report import Report
 from nnmpc_torch.app.reports.start_map import CONVERGED, has_map, map_starts

@@ -6,7 +6,8 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from nnmpc_torch.app.config.settings import Config, as_list
+from nnmpc_torch.app.config.keys import Config
+from nnmpc_torch.app.config.settings import as_list, columns
 from nnmpc_torch.data import Experiment, Format, ParsedLog, read_pieces
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.support.checks import check_positive
@@ -60,11 +61,6 @@ def read_log(data: Config) -> Log:
         all_notes += notes
     summary.append(f"{how}: training has {_size(train)}, and the test has {_size(test)}.")
     return Log(train, test, summary, all_notes)
-
-
-def columns(data: Config, role: str) -> list[str | int]:
-    """Return the columns that `data` names as "inputs", "outputs" or "exogenous"."""
-    return [] if data.get(role) is None else as_list(data[role])
 
 
 def _read(data: Config, sample_time: float | None) -> list[ParsedLog]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nnmpc_torch.app.config import settings
-from nnmpc_torch.app.config.settings import Config
+from nnmpc_torch.app.config.keys import Config
 from nnmpc_torch.app.log_reading import Log, read_log
 from nnmpc_torch.app.reports.identification import report_error_bounds, report_fit, report_training
 from nnmpc_torch.app.reports.report import Report

@@ -6,13 +6,12 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
-from typing import Any
 
 import numpy as np
 
 from nnmpc_torch.app.config import settings
 from nnmpc_torch.app.config.auto import TunedConfig
-from nnmpc_torch.app.config.settings import Config
+from nnmpc_torch.app.config.keys import Config
 from nnmpc_torch.app.timetable import Timetable
 from nnmpc_torch.controller.mpc import MPC
 from nnmpc_torch.controller.offset_free import OffsetFreeMPC
@@ -23,25 +22,28 @@ from nnmpc_torch.plants import Plant, Run, simulate
 from nnmpc_torch.problem.spec import read_options
 from nnmpc_torch.support.checks import (
     Array,
+    Numbers,
     as_vector,
     check_choice,
     check_count,
-    from_keys,
     to_numpy,
 )
 from nnmpc_torch.tuning.response import NarxDynamics
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Scenario:
-    """`references` (steps + 1, p) is what was asked for. `options` are the arguments of `mpc`.
+    """A controller, and the closed loop that it is to run in.
 
-    `aims` pairs each distinct reference with the output that the controller aims at for it.
+    Attributes:
+        options: the arguments that `mpc` was made with.
+        references: (steps + 1, p), the outputs that were asked for.
+        aims: each distinct reference, with the output that the controller aims at for it.
     """
 
     mpc: MPC
     options: Config
-    plant: Callable[..., Any]
+    plant: Callable[..., Numbers]
     x0: Array
     previous_input: Array
     references: Array
@@ -52,7 +54,7 @@ class Scenario:
 
     @classmethod
     def of(cls, tuned: TunedConfig, bounds: Bounds | None, logged: Array | None = None) -> Scenario:
-        """`logged` (T, q) is a log's exogenous signals. Without it they stay in mid-range."""
+        """Build the scenario. Without `logged` (T, q), a log's signals stay in mid-range."""
         config, model, aims = tuned.config, tuned.model, []
         evaluation, options = config["evaluate"], _controller_options(config["mpc"], model, bounds)
         steps = check_count(evaluation["steps"], "evaluate.steps")
@@ -63,17 +65,18 @@ class Scenario:
         mpc = MPC(model, **options)
         if logged is None and model.lags and model.q:
             logged = model.snapshot().exogenous
-        longest = max(steps, tuned.steps)  # the trials on wrong copies have a length of their own
+        # The trials on wrong copies have a length of their own.
+        longest = steps if tuned.controller is None else max(steps, tuned.controller.steps)
         timetable = Timetable.of(evaluation, true, model, longest + mpc.horizon + 1, logged)
         signals = timetable.exogenous
-        stated = from_keys(lambda *pair: pair, config["target"], "target", "x", "u")
+        stated = settings.target(config["target"])
         if config["reference"] is None and stated is not None:
             target = mpc.set_target(*stated)
             references = np.tile(target.y, (steps + 1, 1))
         else:
-            given = (
-                _part_of_range(model, 0.5) if config["reference"] is None else config["reference"]
-            )
+            given = config["reference"]
+            if given is None:
+                given = _part_of_range(model, 0.5)
             references = settings.schedule(given, "reference", model.p, steps + 1)
             changes = np.flatnonzero(np.diff(references, axis=0).any(axis=1))
             if options["unreachable"] == "closest":
@@ -92,8 +95,18 @@ class Scenario:
             previous = evaluation["previous_input"]
         x0 = as_vector(x0, "evaluate.x0", model.n)
         previous = as_vector(previous, "evaluate.previous_input", model.m)
-        given = references, timetable, evaluation, tuned, aims
-        return cls(mpc, options, plant, x0, previous, *given)
+        return cls(
+            mpc=mpc,
+            options=options,
+            plant=plant,
+            x0=x0,
+            previous_input=previous,
+            references=references,
+            timetable=timetable,
+            evaluation=evaluation,
+            tuned=tuned,
+            aims=aims,
+        )
 
     @property
     def seed(self) -> int:
@@ -111,15 +124,15 @@ class Scenario:
             return settings.output_noise(given, model)
         return settings.noise(given, model.p if self.offset_free else model.n)
 
-    def fresh_loop(self, **changes: Any) -> OffsetFreeMPC:
-        """The same tuning, but for `changes`, with no reference and no estimate yet."""
+    def fresh_loop(self, **changes: Numbers) -> OffsetFreeMPC:
+        """Return a controller tuned alike but for `changes`, with no reference or estimate."""
         return self._estimating(MPC(self.mpc.model, **self.options | changes), None)
 
     def _estimating(self, mpc: MPC, x0: Array | None) -> OffsetFreeMPC:
-        options: Config = self.tuned.estimator or {
-            "measurement_noise": self.noise if self.noise.all() else None
-        }
-        return OffsetFreeMPC(mpc, x0, drift=self.evaluation["drift"], **options)
+        if self.tuned.controller is not None:
+            return OffsetFreeMPC(mpc, x0, **self.tuned.controller.estimator)
+        noise = self.noise if self.noise.all() else None
+        return OffsetFreeMPC(mpc, x0, measurement_noise=noise, drift=self.evaluation["drift"])
 
     @property
     def tracks(self) -> bool:
@@ -128,20 +141,23 @@ class Scenario:
         return bool(np.any(self.options["Q"]) or (not isinstance(P, str) and np.any(P)))
 
     def explain(self, step: int, x: Array) -> str:
-        """Why there was no plan from `x`, under the signals that the controller was told."""
-        signals, rows = self.timetable.exogenous, None if self.evaluation["forecast"] else step + 1
-        return self.mpc.explain(x, exogenous=None if signals is None else signals[step:rows])
+        """Say why there was no plan from `x`, under the signals that the controller was told."""
+        signals = self.timetable.exogenous
+        if signals is not None:
+            signals = signals[step:] if self.evaluation["forecast"] else signals[step : step + 1]
+        return self.mpc.explain(x, exogenous=signals)
 
     def run(self) -> tuple[Run, Array]:
-        """The closed loop, and the state that the controller last saw."""
-        model, options, rng = self.mpc.model, self.evaluation, np.random.default_rng(self.seed)
-        seen, noise = to_numpy(model.C) if self.offset_free else np.eye(model.n), self.noise
+        """Run the closed loop, and return it with the state that the controller last saw."""
+        model, options, noise = self.mpc.model, self.evaluation, self.noise
+        rng = np.random.default_rng(self.seed)
+        seen = to_numpy(model.C) if self.offset_free else np.eye(model.n)
         # Past outputs keep the errors that they were read with, and past inputs have none.
         errors = np.zeros(len(seen))
         noisy = model.lags[0] * model.p if model.lags and not self.offset_free else len(seen)
         push = settings.each(options["disturbance"] or 0.0, "evaluate.disturbance", model.n)
-        clock = count(-check_count(options["disturbance_start"], "evaluate.disturbance_start", 0))
-        measured = self.x0
+        push_from = check_count(options["disturbance_start"], "evaluate.disturbance_start", 0)
+        clock, measured = count(), self.x0
 
         def measure(x: Array) -> Array:
             nonlocal measured
@@ -150,7 +166,8 @@ class Scenario:
             return measured
 
         def disturbed(x: Array, u: Array, *d: Array) -> Array:
-            return to_numpy(self.plant(x, u, *d)) + push * (next(clock) >= 0)
+            following = to_numpy(self.plant(x, u, *d))
+            return following + push if next(clock) >= push_from else following
 
         def look_ahead(step: int) -> None:
             if changes := self.timetable.ahead(step, self.mpc.horizon, self.options):
@@ -190,17 +207,17 @@ def _controller_options(given: Config, model: Model, bounds: Bounds | None) -> C
 
 
 def _steady_start(model: Model, options: Config, exogenous: Array | None) -> tuple[Array, Array]:
-    """A state and its input."""
+    """Return a steady state and its input, near a quarter of the outputs' range."""
     if model.lags and options["constraints"] is None:
         narx = NarxDynamics(model, exogenous)
         y, u = narx.steady(0.25)
         return narx.state(y, u), u
     finder = MPC(
         model,
-        1.0,
-        1.0,
-        1,
-        "local",
+        Q=1.0,
+        R=1.0,
+        horizon=1,
+        method="local",
         P=1.0,
         unreachable="closest",
         solver=options["solver"],
@@ -219,8 +236,8 @@ def _part_of_range(model: Model, fraction: float) -> Array:
     return C[:, read] @ (lower + fraction * (upper - lower))
 
 
-def _plants(config: Config, model: Model) -> tuple[Callable[..., Any], Plant | None]:
-    """What the loop runs against, and the plant whose outlook applies."""
+def _plants(config: Config, model: Model) -> tuple[Callable[..., Numbers], Plant | None]:
+    """Return what the loop runs against, and the plant whose outlook applies."""
     evaluation = config["evaluate"]
     if check_choice(evaluation["against"], "evaluate.against", ("plant", "model")) == "model":
         if evaluation["mismatch"]:

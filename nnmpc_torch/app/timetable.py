@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnmpc_torch.app.config import settings
-from nnmpc_torch.app.config.settings import Config
+from nnmpc_torch.app.config.keys import Config
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.model import Model
 from nnmpc_torch.plants import Outlook, Plant, Run

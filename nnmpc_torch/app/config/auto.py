@@ -5,8 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from nnmpc_torch.app.config import settings
-from nnmpc_torch.app.config.keys import known_keys
-from nnmpc_torch.app.config.settings import Config
+from nnmpc_torch.app.config.keys import Config, known_keys
 from nnmpc_torch.model import Model
 from nnmpc_torch.support.checks import check_positive
 from nnmpc_torch.tuning.tuner import TunedController, is_auto, tune
@@ -21,17 +20,6 @@ class TunedConfig:
     config: Config
     model: Model
     controller: TunedController | None
-
-    @property
-    def steps(self) -> int:
-        """The length of the trials on wrong copies, or 0 if there are none."""
-        return 0 if self.controller is None else self.controller.steps
-
-    @property
-    def estimator(self) -> Config:
-        """The tuner's arguments of `OffsetFreeMPC`, but for the drift, which `config` has."""
-        tuned = {} if self.controller is None else self.controller.estimator
-        return {key: value for key, value in tuned.items() if key != "drift"}
 
 
 def resolve_auto(config: Config, model: Model) -> TunedConfig:

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from nnmpc_torch.app.config import settings
-from nnmpc_torch.app.config.settings import Config, as_list
-from nnmpc_torch.app.log_reading import columns
+from nnmpc_torch.app.config.keys import Config
+from nnmpc_torch.app.config.settings import as_list, columns
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.network import Bounds
 from nnmpc_torch.network.bounds.neurons import METHODS
@@ -20,25 +19,27 @@ from nnmpc_torch.support import checks
 from nnmpc_torch.support.checks import as_vector, check_choice, check_count, check_positive
 from nnmpc_torch.support.sets import Box, Polytope
 
-Rules = dict[str, Callable[[Any, str], object]]  # for each key, a check of (value, full name)
+Rules = dict[str, Callable[[object, str], object]]  # for each key, a check of (value, full name)
 
 
 @dataclass(frozen=True)
 class _Sizes:
-    """Of the states, inputs, outputs and signals. A log's number of states comes from its fit."""
+    """The numbers of states, inputs, outputs and signals. A log's n is unknown before its fit."""
 
     n: int | None
     m: int
     p: int
     q: int
 
-    def states(self, value: Any) -> int:
-        """n, or else the number that `value` is written for."""
-        return self.n or (np.shape(checks.to_numpy(value)) or (1,))[-1] or 1
+    def states(self, value: object) -> int:
+        """Return n, or if that is unknown the number of states that `value` is written for."""
+        if self.n:
+            return self.n
+        return max(np.atleast_1d(checks.to_numpy(value)).shape[-1], 1)
 
 
 def check_options(command: str, config: Config) -> None:
-    """A stored model or network needs no training, so its stages soon check for themselves."""
+    """Raise for a bad option. With a stored model or network, the stages soon do so themselves."""
     if config["model"]["path"] is not None or config["network"]["path"] is not None:
         return
     is_log = check_choice(config["data"]["source"], "data.source", ("samples", "log")) == "log"
@@ -55,10 +56,11 @@ def check_options(command: str, config: Config) -> None:
     _check_evaluation(config, sizes)
     if config["reference"] is not None:
         settings.schedule(config["reference"], "reference", sizes.p, 1)
-    if pair := checks.from_keys(lambda *pair: pair, config["target"], "target", "x", "u"):
-        as_vector(pair[0], "target.x", sizes.states(pair[0]))
-        if pair[1] is not None:
-            as_vector(pair[1], "target.u", sizes.m)
+    if (target := settings.target(config["target"])) is not None:
+        x, u = target
+        as_vector(x, "target.x", sizes.states(x))
+        if u is not None:
+            as_vector(u, "target.u", sizes.m)
 
 
 def _log_sizes(data: Config) -> _Sizes:
@@ -110,17 +112,17 @@ def _width(value: object) -> int:
 
 
 def _check_evaluation(config: Config, sizes: _Sizes) -> None:
-    def each_state(value: Any, name: str) -> object:
+    def each_state(value: object, name: str) -> object:
         return settings.each(value, name, sizes.states(value))
 
-    def spread(value: Any, name: str) -> None:
+    def spread(value: object, name: str) -> None:
         for entry in as_list(value):
             _not_negative(entry, name)
         counts = sorted({sizes.p, sizes.states(value)})
         if isinstance(value, list) and len(value) not in counts:
             raise InvalidInputError(f"{name} must be a number, or {' or '.join(map(str, counts))}.")
 
-    def signals(value: Any, name: str) -> object:
+    def signals(value: object, name: str) -> object:
         if not sizes.q:
             raise InvalidInputError(f"The model takes no exogenous signals, so leave out {name}.")
         return settings.schedule(value, name, sizes.q, 1)
@@ -152,15 +154,15 @@ def _check_evaluation(config: Config, sizes: _Sizes) -> None:
 
 
 def _apply(rules: Rules, given: Config, prefix: str) -> None:
-    """Null and auto stand for values that a later stage chooses, and checks."""
+    """Check each key by its rule, but for null and auto, which a later stage replaces."""
     for key, rule in rules.items():
         if given[key] is not None and given[key] != "auto":
             rule(given[key], prefix + key)
 
 
-def _one_of(*choices: str) -> Callable[[Any, str], str]:
+def _one_of(*choices: str) -> Callable[[object, str], str]:
     return lambda value, name: check_choice(value, name, choices)
 
 
-def _not_negative(value: Any, name: str) -> float:
+def _not_negative(value: object, name: str) -> float:
     return check_positive(value, name, or_zero=True)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,26 +11,25 @@ from hydra.errors import InstantiationException
 from hydra.utils import get_object, instantiate
 from torch import Tensor
 
+from nnmpc_torch.app.config.keys import Config
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.model import Model
 from nnmpc_torch.plants import Outlook, Plant
-from nnmpc_torch.support.checks import Array, as_vector, check_finite, from_keys, to_numpy
+from nnmpc_torch.support.checks import Array, Numbers, as_vector, check_finite, from_keys, to_numpy
 from nnmpc_torch.support.sets import Box
 
-Config: TypeAlias = dict[str, Any]
 
-
-def box(value: Any, name: str) -> Box | None:
+def box(value: object, name: str) -> Box | None:
     return from_keys(Box, value, name, "lower", "upper")
 
 
-def flag(value: Any, name: str) -> bool:
+def flag(value: object, name: str) -> bool:
     if not isinstance(value, bool):
         raise InvalidInputError(f"{name} must be true or false; got {value!r}.")
     return value
 
 
-def text(value: Any, name: str) -> str:
+def text(value: object, name: str) -> str:
     if not isinstance(value, str | int | float):
         raise InvalidInputError(f"{name} must be text or a number; got {value!r}.")
     return str(value)
@@ -39,28 +39,39 @@ def as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
-def each(value: Any, name: str, size: int) -> Array:
-    """(size,), from one number for all entries or from one for each."""
+def columns(data: Config, role: str) -> list[str | int]:
+    """Return the columns that `data` names as "inputs", "outputs" or "exogenous"."""
+    return [] if data.get(role) is None else as_list(data[role])
+
+
+def target(value: object) -> tuple[Numbers, Numbers] | None:
+    """Return the x and the u of the key `target`, or None if it is null."""
+    return from_keys(lambda x, u: (x, u), value, "target", "x", "u")
+
+
+def each(value: object, name: str, size: int) -> Array:
+    """Return a vector (size,), from one number for all entries or from one for each."""
     return as_vector(value if isinstance(value, list) else [value] * size, name, size)
 
 
-def noise(value: Any, size: int) -> Array:
+def noise(value: object, size: int) -> Array:
     spread = each(value, "evaluate.noise", size)
     if (spread < 0).any():
         raise InvalidInputError("evaluate.noise is a standard deviation: 0 or more.")
     return spread
 
 
-def output_noise(value: Any, model: Model) -> Array:
-    """(p,) for a model with lags. Of one number for each state, the present outputs' count."""
-    is_per_state = isinstance(value, list) and len(value) == model.n
-    return noise(value[: model.p] if is_per_state else value, model.p)
+def output_noise(value: object, model: Model) -> Array:
+    """Return the noise (p,) of a model with lags. Of a number for each state, the first p count."""
+    if isinstance(value, list) and len(value) == model.n:
+        value = value[: model.p]
+    return noise(value, model.p)
 
 
-def schedule(given: Any, name: str, size: int, steps: int) -> Array:
-    """(steps, size), from one vector or from [[step, vector], …], each held until the next.
+def schedule(given: object, name: str, size: int, steps: int) -> Array:
+    """Return rows (steps, size), from one vector or from [[step, vector], …].
 
-    The brackets round a row's vector may be left out.
+    Each vector is held until the next, and the brackets round it may be left out.
     """
     if isinstance(given, list) and all(isinstance(row, list) for row in given):
         given = [[value for part in row for value in as_list(part)] for row in given]
@@ -77,7 +88,10 @@ def schedule(given: Any, name: str, size: int, steps: int) -> Array:
 
 
 def plant_has_outlook(config: Config) -> bool:
-    """Found without making the plant, which a run against the model may be unable to do."""
+    """Return whether the plant's class has an outlook.
+
+    The plant is not made, since a run against the model may be unable to make it.
+    """
     try:
         kind = get_object(config["plant"]["_target_"])
     except (ImportError, KeyError, TypeError, ValueError):
@@ -85,7 +99,7 @@ def plant_has_outlook(config: Config) -> bool:
     return getattr(kind, "outlook", Plant.outlook) is not Plant.outlook
 
 
-def make_plant(config: Config, changes: Any = None) -> Plant:
+def make_plant(config: Config, changes: Config | None = None) -> Plant:
     options = config["plant"]
     if not isinstance(options, dict) or "_target_" not in options:
         raise InvalidInputError(
@@ -110,7 +124,7 @@ def make_plant(config: Config, changes: Any = None) -> Plant:
 class _OneAtATime(Plant):
     """A plain callable, which is given NumPy vectors."""
 
-    def __init__(self, plant: Any) -> None:
+    def __init__(self, plant: Callable[..., Numbers]) -> None:
         self._plant = plant
         for name in Plant.__annotations__:
             setattr(self, name, getattr(plant, name, None))

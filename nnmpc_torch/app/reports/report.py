@@ -22,7 +22,8 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from matplotlib.figure import Figure
 
-from nnmpc_torch.app.config.settings import Config, as_list, text
+from nnmpc_torch.app.config.keys import Config
+from nnmpc_torch.app.config.settings import as_list, text
 from nnmpc_torch.app.reports import glossary
 from nnmpc_torch.errors import InvalidInputError, NNMPCError
 from nnmpc_torch.support.checks import check_choice
