@@ -153,18 +153,19 @@ def _copy(_typing: Any, target: Any, source: Any) -> Any:
         (into, _), (given, count) = (data_and_count(builder, array) for array in arguments)
         cgutils.raw_memmove(builder, into, given, count, _bytes(source))
 
-    return (numba.void(target, source), generate) if target.layout == source.layout == "C" else None
+    fits = target.layout == source.layout == "C" and target.dtype == source.dtype
+    return (numba.void(target, source), generate) if fits else None
 
 
 @lowered(_clear)
 def clear(target: Array) -> None:
-    """For a contiguous array."""
+    """Fill a contiguous array with zeros."""
     target[...] = 0
 
 
 @lowered(_copy)
 def copy(target: Array, source: Array) -> None:
-    """For contiguous arrays of one size."""
+    """Copy between contiguous arrays of one shape and dtype, which may overlap."""
     target[...] = source
 
 

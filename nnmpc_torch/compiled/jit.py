@@ -1,6 +1,7 @@
 """How kernels are compiled.
 
-With `NUMBA_DISABLE_JIT=1` they run as plain Python instead, so a debugger can step through them.
+With `NUMBA_DISABLE_JIT=1` they run as plain Python instead, so a debugger can step through them,
+and their indices are checked.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ from numba.extending import intrinsic, lower_builtin, type_callable
 from nnmpc_torch.compiled import linking
 from nnmpc_torch.compiled.arrays import densified
 from nnmpc_torch.compiled.cache import KernelCache
+from nnmpc_torch.compiled.interpreted import interpret
 from nnmpc_torch.compiled.private import translate, use_cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -35,8 +37,8 @@ _COMPILED_MODULES = {__name__, linking.__name__, translate.__module__, densified
 
 def kernel(function: Function) -> Function:
     """Mark a function that Python or other kernels call. It is compiled once, and cached."""
-    if INTERPRETED:  # compiled arithmetic overflows without a word, and kernels count on that
-        return cast(Function, np.errstate(all="ignore")(function))
+    if INTERPRETED:
+        return cast(Function, interpret(function))
     mark_compiled(function.__module__)
     # The cache knows a kernel by its name, so the name carries a digest of all its sources.
     function.__qualname__ += f"_{digest(function.__module__)[:10]}"

@@ -2,7 +2,7 @@
 
 A compiler vectorises one long loop well enough, but its set-up costs more than a short loop does,
 and it does not keep a block of a matrix product in registers. So the hottest loops work on lanes.
-Those take `+`, `−`, `*` and `abs`, with each other or with a float, just as NumPy arrays do.
+Those take `+`, `−`, `*` and `/`, with each other or with a float, just as NumPy arrays do.
 """
 
 from __future__ import annotations
@@ -95,13 +95,12 @@ def _window(builder: Any, row: Any, start: Any, end: Any) -> tuple[Any, Any, Any
 
 
 def _instruction(returned: Any, *kinds: Any) -> Callable[[Callable[..., Any]], Any]:
-    """A typer for `lowered`, from what emits the code. None among the kinds is any array."""
+    """A typer for `lowered`, from what emits the code. None among the kinds is a row of floats."""
 
     def typer_for(emit: Callable[..., Any]) -> Any:
         def typer(_typing: Any, *given: Any) -> Any:
-            if any(
-                kind is None and own.layout != "C" for kind, own in zip(kinds, given, strict=True)
-            ):
+            rows = [own for kind, own in zip(kinds, given, strict=True) if kind is None]
+            if any(row.layout != "C" or row.dtype != types.float64 for row in rows):
                 return None
             signature = returned(*(kind or own for kind, own in zip(kinds, given, strict=True)))
             return signature, lambda _context, builder, _signature, values: emit(builder, *values)
@@ -172,15 +171,19 @@ def store(row: Array, start: int, value: Array) -> None:
 @lowered(_load_part)
 def load_part(row: Array, start: int, end: int) -> Array:
     """The lanes from `start` on, with zeros from `end` on."""
-    part = row[start : min(start + LANES, end)]
-    return np.r_[part, np.zeros(LANES - len(part))]
+    part = _part(row, start, end)
+    return np.concatenate([part, np.zeros(LANES - len(part))])
 
 
 @lowered(_store_part)
 def store_part(row: Array, start: int, end: int, value: Array) -> None:
     """Write the lanes from `start` on, as far as `end`."""
-    part = row[start : min(start + LANES, end)]
+    part = _part(row, start, end)
     part[:] = value[: len(part)]
+
+
+def _part(row: Array, start: int, end: int) -> Array:
+    return row[start : min(start + LANES, end)] if start < end else row[:0]
 
 
 @lowered(_total)

@@ -81,7 +81,8 @@ class Struct:
         cls._variables = dict(cls._variables)
         for name, entry in vars(cls).items():
             if isinstance(entry, _Variable):
-                entry.place, cls._variables[name] = len(cls._variables), entry
+                cls._variables[name] = entry  # one that is declared again keeps its place
+                entry.place = list(cls._variables).index(name)
                 del cls.__annotations__[name]
         cls._names = tuple(field.name for field in fields(dataclass(eq=False)(cls)))  # type: ignore[arg-type]
 
@@ -104,6 +105,8 @@ class Struct:
             if kind is not known and kind != known:
                 raise TypeError(f"Kernels know {name} as {known}, so it cannot become {kind}.")
             own["_table"][place : place + len(words)] = words
+        elif name not in self._names and name not in self._variables:
+            raise AttributeError(f"{type(self).__name__} has no field {name}.")
         object.__setattr__(self, name, value)
 
     def fill(self, **arrays: np.ndarray) -> None:
@@ -172,7 +175,9 @@ def _encode(name: str, value: Any) -> tuple[Any, list[int]]:
         return (value.dtype, value.ndim), [address(value), *value.shape]
     if isinstance(value, Struct):
         return vars(value)["_numba_type_"], [value._address]
-    return (types.float64 if isinstance(value, float) else types.int64), [_word(value)]
+    if isinstance(value, float | np.floating):
+        return types.float64, [_word(float(value))]
+    return types.int64, [_word(value)]
 
 
 def _word(number: float) -> int:
@@ -227,8 +232,8 @@ register_model(_StructType)(models.OpaqueModel)
 class _Members(AttributeTemplate):
     key = _StructType
 
-    def generic_resolve(self, struct: _StructType, name: str) -> types.Type:  # type: ignore[override]
-        return struct.member(name)[0]
+    def generic_resolve(self, struct: _StructType, name: str) -> types.Type | None:  # type: ignore[override]
+        return struct.member(name)[0] if name in struct.fields else None
 
 
 @lower_getattr_generic(_StructType)
