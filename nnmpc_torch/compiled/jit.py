@@ -25,7 +25,7 @@ from nnmpc_torch.compiled import linking
 from nnmpc_torch.compiled.arrays import densified
 from nnmpc_torch.compiled.cache import KernelCache
 from nnmpc_torch.compiled.interpreted import interpret
-from nnmpc_torch.compiled.private import translate, use_cache
+from nnmpc_torch.compiled.private import Pipeline, translate, use_cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -44,7 +44,7 @@ def kernel(function: Function) -> Function:
     function.__qualname__ += f"_{digest(function.__module__)[:10]}"
     # Reference counts would cost more than the arithmetic, hence no runtime.
     options: Any = {"nogil": True, "no_cfunc_wrapper": True, "_nrt": False, "error_model": "numpy"}
-    dispatcher: Any = numba.njit(fastmath=_FAST_MATH, **options)(function)
+    dispatcher: Any = numba.njit(fastmath=_FAST_MATH, pipeline_class=Pipeline, **options)(function)
     use_cache(dispatcher, KernelCache(function))
     dispatcher.compile = _without_collections()(dispatcher.compile)
 
@@ -181,11 +181,11 @@ def _register(function: Function, attributes: tuple[str, ...]) -> Function:
         return translate(function, arguments, attributes, _FAST_MATH)
 
     def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        translated, libraries = translated_for(signature.args)
-        context.add_linking_libs(libraries)
-        return context.call_internal(builder, translated.fndesc, signature, values)
+        translated = translated_for(signature.args)
+        context.add_linking_libs(translated.libraries)
+        return context.call_internal(builder, translated.description, signature, values)
 
-    _teach_numba(function, lambda arguments: translated_for(arguments)[0].signature, call)
+    _teach_numba(function, lambda arguments: translated_for(arguments).signature, call)
     return function
 
 

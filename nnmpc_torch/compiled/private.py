@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import numba
 
@@ -30,16 +31,48 @@ except ImportError as error:
     raise _moved(error) from error
 
 
-# These rewrite closures and whole-array expressions, and kernels have neither.
-_IDLE_PASSES = {"inline_closure_likes", "nopython_rewrites", "with_lifting"}
+# Kernels have no closures, whole-array expressions, exceptions, literal tricks or references to
+# count, so these passes would only take time.
+_IDLE_PASSES = {
+    *("inline_closure_likes", "make_function_op_code_to_jit_function", "with_lifting"),
+    *("nopython_rewrites", "dead_branch_prune", "Rewrite dynamic raises", "inline_overloads"),
+    *("find_literally", "literal_unroll", "LiteralPropagation", "ir_legalization"),
+}
 
 
-class _Pipeline(CompilerBase):
+class Pipeline(CompilerBase):
+    """Numba's compiler, without the work that a kernel does not need."""
+
     def define_pipelines(self) -> list[Any]:
-        manager = DefaultPassBuilder.define_nopython_pipeline(self.state)
+        state = self.state
+        # The context is this compilation's own copy.
+        _override(state.targetctx, get_abi_sizeof=_size_of)
+        if state.library is None:
+            state.library = _library_optimised_once(state.func_id.func_qualname)
+        manager = DefaultPassBuilder.define_nopython_pipeline(state)
         manager.passes = [entry for entry in manager.passes if entry[0].name() not in _IDLE_PASSES]
         manager.finalize()
         return [manager]
+
+
+_size_of = cache(cpu_target.target_context.get_abi_sizeof)
+
+
+def _library_optimised_once(name: str) -> Any:
+    """Numba would optimise each function, and then the whole module twice."""
+    codegen = cpu_target.target_context.codegen()
+    library = codegen.create_library(name)
+    library.enable_object_caching()
+
+    def optimise() -> None:
+        manager, builder = codegen._module_pass_manager()
+        manager.run(library._final_module, builder)
+
+    def set_layout(module: Any) -> None:
+        module.data_layout = codegen._data_layout
+
+    _override(library, _optimize_functions=set_layout, _optimize_final_module=optimise)
+    return library
 
 
 class _RememberingTypes:
@@ -62,13 +95,21 @@ class _RememberingTypes:
 _TYPES = _RememberingTypes()
 
 
+class Translation(NamedTuple):
+    """A function's types, its description for a call, and the libraries that a caller links."""
+
+    signature: Any
+    description: Any
+    libraries: list[Any]
+
+
 def translate(
     function: Callable[..., Any],
     arguments: tuple[Any, ...],
     attributes: tuple[str, ...],
     fast_math: set[str],
-) -> tuple[Any, list[Any]]:
-    """`function` as LLVM code for these argument types, and the libraries that a caller links.
+) -> Translation:
+    """Turn `function` into LLVM code for these argument types.
 
     Nothing is optimised, linked or compiled: the kernel above does each once.
     """
@@ -91,11 +132,11 @@ def translate(
         _finalize_final_module=lambda: _override(library, _finalized=True),
     )
     found = compile_extra(
-        _TYPES, context, function, arguments, None, flags, {}, library, pipeline_class=_Pipeline
+        _TYPES, context, function, arguments, None, flags, {}, library, pipeline_class=Pipeline
     )
     for attribute in attributes:
         library.get_function(found.fndesc.llvm_func_name).add_function_attribute(attribute)
-    return found, [library, *needed]
+    return Translation(found.signature, found.fndesc, [library, *needed])
 
 
 def use_cache(dispatcher: Any, cache: object) -> None:
