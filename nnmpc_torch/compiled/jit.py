@@ -11,7 +11,7 @@ import hashlib
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar, cast
@@ -39,25 +39,44 @@ def kernel(function: Function) -> Function:
     """Mark a function that Python or other kernels call. It is compiled once, and cached."""
     if INTERPRETED:
         return cast(Function, interpret(function))
+    return _compiled_alone(function, for_python=True)
+
+
+def kernel_with_gil(function: Function) -> Function:
+    """Mark a short kernel that reads Python's objects, so no other thread may run beside it."""
+    return function if INTERPRETED else _compiled_alone(function, for_python=True, nogil=False)
+
+
+def shared(function: Function) -> Function:
+    """Mark a large inner function that several kernels call. It too is compiled once."""
+    return function if INTERPRETED else _compiled_alone(function, for_python=False)
+
+
+def _compiled_alone(function: Function, for_python: bool, nogil: bool = True) -> Function:
     mark_compiled(function.__module__)
     # The cache knows a kernel by its name, so the name carries a digest of all its sources.
     function.__qualname__ += f"_{digest(function.__module__)[:10]}"
-    # Reference counts would cost more than the arithmetic, hence no runtime.
-    options: Any = {"nogil": True, "no_cfunc_wrapper": True, "_nrt": False, "error_model": "numpy"}
+    options: Any = {
+        "nogil": nogil,
+        "no_cfunc_wrapper": True,
+        "no_cpython_wrapper": not for_python,
+        "_nrt": False,  # reference counts would cost more than the arithmetic
+        "error_model": "numpy",
+    }
     dispatcher: Any = numba.njit(fastmath=_FAST_MATH, pipeline_class=Pipeline, **options)(function)
     use_cache(dispatcher, KernelCache(function))
     dispatcher.compile = _without_collections()(dispatcher.compile)
+    link_to = partial(linking.link_to, function, as_from_python=for_python)
 
     @wraps(function)
     def entry(*arguments: Any) -> Any:
         return dispatcher(*arguments)
 
     def signature_for(arguments: tuple[Any, ...]) -> Any:
-        return linking.resolve(linking.link_to(function, arguments))[1](*arguments)
+        return linking.resolve(link_to(arguments))[1](*arguments)
 
     def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        link = linking.link_to(function, signature.args)
-        return linking.emit_call(context, builder, link, values)
+        return linking.emit_call(context, builder, link_to(signature.args), values)
 
     vars(entry)["dispatcher"] = dispatcher
     _teach_numba(entry, signature_for, call)

@@ -15,6 +15,7 @@ from llvmlite import binding
 from numba.core import cgutils, types
 
 from nnmpc_torch.compiled import private
+from nnmpc_torch.compiled.arrays import Dense
 
 
 class Link(NamedTuple):
@@ -46,15 +47,16 @@ def links_in(machine_code: bytes) -> list[Link]:
     return [link for link, (symbol, _) in _KNOWN.items() if symbol.encode() in machine_code]
 
 
-def link_to(function: Callable[..., Any], arguments: tuple[types.Type, ...]) -> Link:
-    """Name the version of a kernel that Python would call with the same arguments."""
-
-    def as_from_python(kind: types.Type) -> types.Type:
-        if isinstance(kind, types.Array):
-            return types.Array(kind.dtype, kind.ndim, kind.layout)
-        return kind
-
-    return Link(function.__module__, function.__name__, tuple(map(as_from_python, arguments)))
+def link_to(
+    function: Callable[..., Any], arguments: tuple[types.Type, ...], as_from_python: bool
+) -> Link:
+    """With `as_from_python`, name the version that Python calls, which has Numba's own arrays."""
+    if as_from_python:
+        arguments = tuple(
+            types.Array(kind.dtype, kind.ndim, "C") if isinstance(kind, Dense) else kind
+            for kind in arguments
+        )
+    return Link(function.__module__, function.__name__, arguments)
 
 
 def emit_call(context: Any, builder: Any, link: Link, values: Any) -> Any:

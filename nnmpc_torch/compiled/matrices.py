@@ -6,7 +6,7 @@ What lies outside a corner may be overwritten, and never reaches a result.
 from __future__ import annotations
 
 from nnmpc_torch.compiled.dense import add_padded, weighted_rows
-from nnmpc_torch.compiled.jit import inner
+from nnmpc_torch.compiled.jit import inner, shared
 from nnmpc_torch.compiled.lanes import LANES, load, store
 from nnmpc_torch.support.checks import Array
 
@@ -38,7 +38,7 @@ def transpose(matrix: Array, rows: int, columns: int, out: Array) -> None:
             out[j, i] = matrix[i, j]
 
 
-@inner
+@shared
 def add_congruent(
     outer: Array, middle: Array, rows: int, count: int, spare: Array, out: Array
 ) -> None:

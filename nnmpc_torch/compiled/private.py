@@ -48,7 +48,8 @@ class Pipeline(CompilerBase):
         # The context is this compilation's own copy.
         _override(state.targetctx, get_abi_sizeof=_size_of)
         if state.library is None:
-            state.library = _library_optimised_once(state.func_id.func_qualname)
+            is_inner = state.flags.no_cpython_wrapper
+            state.library = _library_optimised_once(state.func_id.func_qualname, is_inner)
         manager = DefaultPassBuilder.define_nopython_pipeline(state)
         manager.passes = [entry for entry in manager.passes if entry[0].name() not in _IDLE_PASSES]
         manager.finalize()
@@ -58,7 +59,7 @@ class Pipeline(CompilerBase):
 _size_of = cache(cpu_target.target_context.get_abi_sizeof)
 
 
-def _library_optimised_once(name: str) -> Any:
+def _library_optimised_once(name: str, plain_loops: bool) -> Any:
     """Numba would optimise each function, and then the whole module twice."""
     codegen = cpu_target.target_context.codegen()
     library = codegen.create_library(name)
@@ -68,10 +69,13 @@ def _library_optimised_once(name: str) -> Any:
         manager, builder = codegen._module_pass_manager()
         manager.run(library._final_module, builder)
 
-    def set_layout(module: Any) -> None:
+    def prepare(module: Any) -> None:
         module.data_layout = codegen._data_layout
+        for function in module.functions:
+            if plain_loops and not function.is_declaration:
+                function.add_function_attribute("optsize")
 
-    _override(library, _optimize_functions=set_layout, _optimize_final_module=optimise)
+    _override(library, _optimize_functions=prepare, _optimize_final_module=optimise)
     return library
 
 

@@ -27,6 +27,7 @@ from nnmpc_torch.design.tube.spread import Tube
 from nnmpc_torch.errors import InvalidInputError, NNMPCError, NNMPCWarning
 from nnmpc_torch.estimation.kalman import NO_FILTER
 from nnmpc_torch.model import Model
+from nnmpc_torch.model.watch import Watch
 from nnmpc_torch.problem.per_step import as_forecast
 from nnmpc_torch.problem.spec import Spec, read_options
 from nnmpc_torch.problem.terms import check_model
@@ -44,7 +45,6 @@ from nnmpc_torch.support.checks import (
 from nnmpc_torch.support.files import PathLike, open_versioned, save_versioned
 from nnmpc_torch.support.pickling import Pickled, State
 from nnmpc_torch.support.sets import Polytope
-from nnmpc_torch.support.watch import Watch
 from nnmpc_torch.targets.schedule import Schedule, find_targets
 from nnmpc_torch.targets.steady_state import Target
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from nnmpc_torch.compiled.dense import are_equal, copy
-from nnmpc_torch.compiled.jit import inlined, kernel
+from nnmpc_torch.compiled.jit import inlined, inner, kernel
 from nnmpc_torch.compiled.structs import Struct, variable
 from nnmpc_torch.controller.monitor import UNCHECKED, check_error
 from nnmpc_torch.controller.state import LoopState
@@ -80,7 +80,7 @@ def _last_row(data: StepData, state: LoopState) -> int:
     return row_at(data.schedule, state.step + len(state.forecast))
 
 
-@inlined
+@inner
 def _write_stages(state: LoopState, stages: Stages) -> None:
     """Give each stage its target, as `Problem.reference` does, with its signals and the load."""
     n, size = stages.u - stages.x, stages.slack - stages.x
@@ -135,7 +135,7 @@ def aim(data: StepData, state: LoopState, work: Workspace) -> None:
         copy(weight[stages.x + i, stages.x : stages.u], P[i])
 
 
-@inlined
+@inner
 def _hand_to_solver(data: StepData, state: LoopState, work: Workspace) -> None:
     """Give the solver its start, the last plan, and the feedback gains that extend that plan."""
     stages, buffers, warm = work.stages, work.buffers, state.warm_start
@@ -186,7 +186,7 @@ def prepare(
     return state.warm_start.is_known
 
 
-@inlined
+@inner
 def _keep_warm_start(state: LoopState, work: Workspace) -> None:
     stages, buffers, warm = work.stages, work.buffers, state.warm_start
     horizon, m = warm.inputs.shape
@@ -198,7 +198,7 @@ def _keep_warm_start(state: LoopState, work: Workspace) -> None:
             copy(warm.gains[k, j, m - stages.x :], buffers.gain[k, stages.u + j, : stages.u])
 
 
-@inlined
+@inner
 def _record_plan(data: StepData, state: LoopState, work: Workspace) -> None:
     stages, warm, K = work.stages, state.warm_start, state.regulators.K[_last_row(data, state)]
     copy(work.record[: len(K)], warm.inputs[0])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from nnmpc_torch.compiled.dense import copy
-from nnmpc_torch.compiled.jit import inlined, inner, kernel
+from nnmpc_torch.compiled.jit import inlined, inner, shared
 from nnmpc_torch.compiled.lanes import aligned_zeros, padded
 from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.model.stage_function import (
@@ -68,7 +68,7 @@ def place_under(model: ModelPoint, signals: Array, load: Array) -> None:
     set_conditions(model, 0, signals, load)
 
 
-@kernel
+@shared
 def predict(model: ModelPoint) -> None:
     """Take a step from the [x, u] that stands at the start of `model.zeta`."""
     advance(model.network, model, 0, model.zeta, model.trace, model.next_state)
@@ -81,7 +81,7 @@ def predict_at(model: ModelPoint, x: Array, u: Array) -> None:
     predict(model)
 
 
-@kernel
+@shared
 def linearise(model: ModelPoint) -> None:
     """Fill `jacobian` at the point of the last prediction. A ReLU on its kink gets slope ½."""
     network, last = model.network, len(model.network.widths) - 1

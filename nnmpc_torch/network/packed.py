@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnmpc_torch.compiled.dense import combine, copy, list_nonzero, multiply, wide_dot
-from nnmpc_torch.compiled.jit import inlined, inner, view
+from nnmpc_torch.compiled.jit import inlined, inner, shared, view
 from nnmpc_torch.compiled.lanes import (
     LANES,
     aligned_zeros,
@@ -173,7 +173,7 @@ def bias_of(network: PackedNetwork, first_bias: Array, layer: int) -> Array:
     return first_bias if layer == 0 else network.bias[layer]
 
 
-@inner
+@shared
 def evaluate(
     network: PackedNetwork, first_bias: Array, z: Array, trace: Trace, k: int, keep: int
 ) -> None:
@@ -200,7 +200,7 @@ def evaluate(
                 trace.intercepts[k, row, j] = post[j] - slope[j] * pre[j]
 
 
-@inner
+@shared
 def differentiate(network: PackedNetwork, slopes: Array, row: int, first: int, count: int) -> None:
     """Put the gradients by the input of `count` pre-activations of a row into `network.jacobian`.
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnmpc_torch.compiled.dense import dot
-from nnmpc_torch.compiled.jit import inlined, inner, kernel, view
+from nnmpc_torch.compiled.jit import inlined, inner, kernel, shared, view
 from nnmpc_torch.compiled.lanes import (
     LANES,
     load_part,
@@ -118,7 +118,7 @@ def _weighted_error(
     return lanes
 
 
-@inner
+@shared
 def plan_cost(
     stages: Stages, plan: Array, reference: Array, linear_share: float, width: int
 ) -> float:
@@ -178,7 +178,7 @@ def _clip_inputs(stages: Stages, k: int, zeta: Array) -> None:
         zeta[j] = min(max(zeta[j], -stages.bound[k, width + j]), stages.bound[k, j])
 
 
-@inner
+@shared
 def roll_out(
     network: PackedNetwork,
     stages: Stages,

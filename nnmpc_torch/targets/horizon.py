@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnmpc_torch.compiled.dense import are_equal, copy
-from nnmpc_torch.compiled.jit import inlined
+from nnmpc_torch.compiled.jit import inlined, inner
 from nnmpc_torch.compiled.structs import Struct, variable
 from nnmpc_torch.model.point import place_under, predict_at
 from nnmpc_torch.support.checks import Array
@@ -85,7 +85,7 @@ def _recall(table: Array, k: int, key: int, row: int, signals: Array) -> bool:
     return False
 
 
-@inlined
+@inner
 def update_targets(
     search: SteadySearch,
     region: Region,

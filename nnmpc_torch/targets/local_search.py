@@ -145,7 +145,7 @@ def _start(search: SteadySearch, place: int, z: Array, warm: bool, point: Array)
         accumulate(point, 1.0, search.row, size)
 
 
-@inlined
+@inner
 def _best(search: SteadySearch, region: Region, holding: bool, warm: bool, z: Array) -> bool:
     """Search from `z` if `warm`, and else from every start. Among equals, the first one wins."""
     count, least = 1 if warm else len(search.starts), np.inf

@@ -19,7 +19,7 @@ from nnmpc_torch.compiled.dense import (
     weighted_rows,
     wide_dot,
 )
-from nnmpc_torch.compiled.jit import inlined, inner
+from nnmpc_torch.compiled.jit import inlined, inner, shared
 from nnmpc_torch.compiled.lanes import LANES, load, padded, store
 from nnmpc_torch.compiled.structs import Struct, variable, zeros
 from nnmpc_torch.problem.stages import (
@@ -106,7 +106,7 @@ def add_to_pool(qp: ActiveSet, k: int, bound: float, size: float) -> None:
     qp.pooled = place + 1
 
 
-@inner
+@shared
 def begin(
     stages: Stages,
     lq: Riccati,
@@ -152,7 +152,7 @@ def multiplier(qp: ActiveSet, place: int) -> float:
     return 2.0 * qp.multipliers[place] / qp.norms[place]
 
 
-@inner
+@shared
 def project(qp: ActiveSet) -> float:
     """Split `normal` along the active normals; return the squared length of what is left."""
     count, size = qp.active, len(qp.v)
@@ -247,7 +247,7 @@ def _worst_row(stages: Stages, qp: ActiveSet) -> tuple[int, float]:
     return found, amount
 
 
-@inner
+@shared
 def solve(
     stages: Stages, lq: Riccati, qp: ActiveSet, radius: float, deadline: float
 ) -> tuple[int, float]:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from nnmpc_torch.compiled.dense import copy_part, dot, weighted_rows
-from nnmpc_torch.compiled.jit import inlined, inner
+from nnmpc_torch.compiled.jit import inlined, shared
 from nnmpc_torch.compiled.lanes import (
     LANES,
     aligned_zeros,
@@ -123,7 +123,7 @@ def _set_sweeps(lq: Riccati, k: int) -> None:
             onward[j, width + i] = closed[i, j]
 
 
-@inner
+@shared
 def factor(lq: Riccati) -> float:
     """Fill `gain`. Returns the smallest ratio of a pivot to its diagonal: the digits left."""
     horizon, states, width = lq.dynamics.shape
@@ -157,7 +157,7 @@ def factor(lq: Riccati) -> float:
     return accuracy
 
 
-@inner
+@shared
 def expand(lq: Riccati, v: Array, affine: bool, plan: Array) -> None:
     """plan = T v. If `affine`, it starts from the state in `plan[0]` and takes the offsets."""
     horizon, states, width = lq.dynamics.shape
@@ -176,7 +176,7 @@ def expand(lq: Riccati, v: Array, affine: bool, plan: Array) -> None:
             state[i] += lq.offset[k, i]
 
 
-@inner
+@shared
 def condense(lq: Riccati, gradient: Array, last: int, alone: bool, v: Array) -> None:
     """v = Tᵀ gradient, which is zero after stage `last` and, if `alone`, before it too."""
     horizon, states, width = lq.dynamics.shape

@@ -11,7 +11,7 @@ import numpy as np
 
 from nnmpc_torch.compiled.clock import expired
 from nnmpc_torch.compiled.dense import copy
-from nnmpc_torch.compiled.jit import inlined, inner
+from nnmpc_torch.compiled.jit import inlined, inner, shared
 from nnmpc_torch.compiled.structs import Struct, variable, zeros
 from nnmpc_torch.network.packed import (
     FRESH,
@@ -131,7 +131,7 @@ def is_inexact(work: Sqp) -> int:
     return int(work.max_iterations > 0 or gain_needed(work) > 0.0)
 
 
-@inner
+@shared
 def try_plan(
     network: PackedNetwork,
     stages: Stages,
@@ -171,7 +171,7 @@ def _tighten_broken_rows(stages: Stages, work: Sqp) -> bool:
     return tightened
 
 
-@inner
+@shared
 def try_point(
     network: PackedNetwork, stages: Stages, work: Sqp, start: Array, correct: int
 ) -> tuple[float, float]:
@@ -371,7 +371,7 @@ def _walk(network: PackedNetwork, stages: Stages, work: Sqp, start: Array, deadl
     return stops.MAX_ITERATIONS
 
 
-@inner
+@shared
 def run_sqp(
     network: PackedNetwork, stages: Stages, work: Sqp, start: Array, deadline: float
 ) -> None:

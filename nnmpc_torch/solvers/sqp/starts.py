@@ -6,7 +6,7 @@ import numpy as np
 
 from nnmpc_torch.compiled.clock import expired
 from nnmpc_torch.compiled.dense import copy
-from nnmpc_torch.compiled.jit import inlined, inner, kernel
+from nnmpc_torch.compiled.jit import inlined, inner, kernel, shared
 from nnmpc_torch.network.packed import FRESH, PackedNetwork
 from nnmpc_torch.problem.stages import TOLERANCE, Stages, price_range, violation
 from nnmpc_torch.solvers import stops
@@ -76,7 +76,7 @@ def _take_least_violating(
         return try_plan(
             network, stages, work, start, work.subproblem.qp.free, work.subproblem.lq.gain, 0
         )
-    cost, scaled_violation = try_point(network, stages, work, start, True)
+    cost, scaled_violation = try_point(network, stages, work, start, 1)
     if scaled_violation <= (1.0 + ALIKE) * work.least_scaled_violation:
         copy(work.nearest, work.trial)
     return cost, scaled_violation
@@ -150,7 +150,7 @@ def _restart(
         run_sqp(network, stages, work, start, deadline)
 
 
-@kernel
+@shared
 def find_plan(
     network: PackedNetwork,
     stages: Stages,

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from nnmpc_torch.compiled.clock import expired
 from nnmpc_torch.compiled.dense import clear, copy, dot
-from nnmpc_torch.compiled.jit import inlined, inner
+from nnmpc_torch.compiled.jit import inlined, shared
 from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.network.packed import (
     AFFINE,
@@ -59,7 +59,7 @@ def allocate_subproblem(network: PackedNetwork, stages: Stages) -> Subproblem:
     )
 
 
-@inner
+@shared
 def linearise(
     network: PackedNetwork, stages: Stages, subproblem: Subproblem, plan: Array, keep: int
 ) -> None:
@@ -107,7 +107,7 @@ def _pool_crossed_kinks(network: PackedNetwork, stages: Stages, subproblem: Subp
     return added
 
 
-@inner
+@shared
 def solve_qp(
     network: PackedNetwork,
     stages: Stages,

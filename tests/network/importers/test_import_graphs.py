@@ -10,7 +10,7 @@ from torch import nn
 from torch.nn import functional
 
 import nnmpc_torch as nm
-from nnmpc_torch.support.watch import Watch
+from nnmpc_torch.model.watch import Watch
 from tests.helpers.modules import (
     GRAPHS,
     POINTS,

@@ -9,7 +9,7 @@ from torch import nn
 from torch.nn.utils import parametrizations, prune
 
 import nnmpc_torch as nm
-from nnmpc_torch.support.watch import Watch
+from nnmpc_torch.model.watch import Watch
 from tests.helpers.modules import Scaled, everything, everything_about, model_of
 
 HALVES = [torch.float16, torch.bfloat16]

@@ -7,13 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from nnmpc_torch.compiled.jit import specialised
+from nnmpc_torch.compiled.tensor_memory import differs, remember
+
 # The attributes of torch's layers that are read at each fold.
 _SETTINGS = (
     *("negative_slope", "min_val", "max_val", "eps"),
     *("alpha", "beta", "threshold", "approximate"),
 )
 Table = dict[str, Any]
-_data_ptr = Tensor.data_ptr
 
 
 class Watch:
@@ -38,15 +40,11 @@ class Watch:
         ]
         values = [value for table in self._tables for value in table.values()]
         values += [value for _, _, value in self._attributes]
-        self._tensors = [value for value in values if isinstance(value, Tensor) and value.numel()]
-        self._addresses = list(map(Tensor.data_ptr, self._tensors))
-        self._views, self._copies = [], []
-        for tensor in self._tensors:
-            if tensor.is_cpu and tensor.is_contiguous():
-                self._views.append(_bytes(tensor))
-            else:
-                self._copies.append((tensor, tensor.detach().clone()))
-        self._contents = list(map(bytearray, self._views))
+        tensors = [value for value in values if isinstance(value, Tensor) and value.numel()]
+        self._memory = remember([tensor for tensor in tensors if _is_plain(tensor)])
+        self._copies = [(t, t.detach().clone()) for t in tensors if not _is_plain(t)]
+        self._tensors = tensors  # kept alive, since the kernel holds only their addresses
+        self._differs = specialised(differs, self._memory)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy watches the copy of the module.
@@ -60,7 +58,7 @@ class Watch:
                 return True
         except (RuntimeError, TypeError):
             return True
-        if list(map(_data_ptr, self._tensors)) != self._addresses or self._contents != self._views:
+        if self._differs(self._memory):
             return True
         for attributes, name, value in self._attributes:
             if attributes.get(name) is not value:
@@ -68,8 +66,8 @@ class Watch:
         return bool(self._copies) and not all(torch.equal(*pair) for pair in self._copies)
 
 
-def _bytes(tensor: Tensor) -> memoryview:
-    return tensor.detach().reshape(-1).view(torch.uint8).numpy().data
+def _is_plain(tensor: Tensor) -> bool:
+    return tensor.is_cpu and tensor.layout is torch.strided and tensor.is_contiguous()
 
 
 def _is_derived(part: nn.Module, name: str) -> bool:
