@@ -37,7 +37,6 @@ TABLES = {
     "exact": search.exact,
     "gaps": certificate.gaps,
     "default_effort": certificate.default_effort,
-    "soundness": certificate.soundness,
     "robust_loops": robust.robust_loops,
     "robust_price": robust.robust_price,
     "gradients": layer.gradients,

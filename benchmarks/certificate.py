@@ -18,7 +18,6 @@ _SECONDS = 0.2
 _SCIP_FACTOR, _SCIP_STARTS = 100, 3
 _LOOP_STEPS, _MOVING_STEPS = 60, 25
 _PLOTTED_SECONDS, _PLOTTED_STARTS = (0.01, 0.025, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6), 5
-_RANDOM_PROBLEMS = 1000
 
 
 def gaps() -> str:
@@ -64,17 +63,6 @@ def default_effort() -> str:
         "The same, worst step",
     ]
     return markdown(header, rows)
-
-
-def soundness() -> str:
-    from tests.helpers.soundness import judge  # the suite's own random problems, and more of them
-
-    outcomes = [judge(seed) for seed in range(_RANDOM_PROBLEMS)]
-    excesses = np.array([own.excess for own in outcomes if own.excess is not None])
-    by_mip = sum(own.by_mip and own.excess is not None for own in outcomes)
-    row = [len(outcomes), len(excesses), by_mip, int((excesses > 1e-9).sum())]
-    header = ["Problems", "With a plan", "Also solved by `mip`", "Bound above a cost", "Median gap"]
-    return markdown(header, [[*row, _percent(-float(np.median(excesses)))]])
 
 
 def _cold_gaps(problem: Problem, seconds: float, method: str = "anytime") -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
-from itertools import cycle
+from itertools import cycle, product
 
 import numpy as np
 
@@ -13,10 +13,11 @@ from benchmarks import problems
 from benchmarks.problems import Problem
 from benchmarks.tables import markdown, ms, rounded
 from benchmarks.timing import Ours, race, score
-from tests.helpers.disturbed import KINDS, loop
+from nnmpc_torch.support.checks import Array
 
 _LOOPS = {"local": 1000, "anytime": 100}
 _STEPS, _ROUNDING = 40, 1e-9
+_ERRORS = ("random", "constant", "corners", "worst")
 
 
 def robust_loops() -> str:
@@ -47,20 +48,44 @@ def _loops(
     robust: nm.MPC, nominal: nm.MPC, box: nm.Box, starts: nm.Box, count: int
 ) -> list[object]:
     """A start that the robust controller refuses is drawn again."""
-    rng, kinds, refused = np.random.default_rng(0), cycle(KINDS), 0
+    rng, kinds, refused = np.random.default_rng(0), cycle(_ERRORS), 0
     found: list[list[tuple[float, bool]]] = []
     while len(found) < count:
         robust.reset()
         if robust.solve(x0 := rng.uniform(*starts.numpy()), throw=False).u is None:
             refused += 1
             continue
-        given = box, next(kinds), x0, len(found), _STEPS
-        outcomes = (loop(mpc, {}, *given) for mpc in (robust, nominal))
-        found.append([(excess, not run.completed) for excess, run in outcomes])
+        kind, seed = next(kinds), len(found)
+        found.append([_disturbed_loop(mpc, box, kind, x0, seed) for mpc in (robust, nominal)])
     excesses, lost = np.transpose(found)
     broken = (excesses > _ROUNDING).sum(axis=1)
     counts = [count, refused, broken[0], lost[0].sum(), broken[1], lost[1].sum()]
     return [*(f"{int(value):,}" for value in counts), f"{excesses[1].max():.2g}"]
+
+
+def _disturbed_loop(
+    mpc: nm.MPC, box: nm.Box, kind: str, x0: Array, seed: int
+) -> tuple[float, bool]:
+    """Return the worst excess over a state's limit, and whether the loop lost its plan."""
+    dynamics, rng = mpc.model.snapshot(), np.random.default_rng(seed)
+    corners = np.array(list(product(*np.transpose(box.numpy()))))
+    constant = rng.choice(corners)
+
+    def excess(states: Array) -> Array:
+        return np.maximum(states - dynamics.x_upper, dynamics.x_lower - states)
+
+    def plant(x: Array, u: Array) -> Array:
+        predicted = dynamics.step(x, u)
+        if kind == "worst":
+            relative = excess(predicted + corners) / dynamics.scale[: dynamics.n]
+            return predicted + corners[relative.max(axis=1).argmax()]
+        if kind == "random":
+            return predicted + rng.uniform(*box.numpy())
+        return predicted + (constant if kind == "constant" else rng.choice(corners))
+
+    mpc.reset()
+    run = nm.simulate(mpc, plant, x0, _STEPS, throw=False)
+    return excess(run.states[1:]).max(initial=-np.inf), not run.completed
 
 
 def robust_price() -> str:

@@ -15,6 +15,22 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 logging.getLogger("nnmpc_torch.compiled.cache").setLevel(logging.ERROR)
 
 
+def pytest_addoption(parser):
+    purpose = "how many random problems check that the priced bound is sound"
+    parser.addoption("--random-problems", type=int, default=45, help=purpose)
+
+
+@pytest.fixture
+def compiled_only(monkeypatch):
+    """Call it to forbid the global searches and SciPy's LQR."""
+
+    def forbid():
+        monkeypatch.setattr("nnmpc_torch.targets.calculator.TargetCalculator.find", None)
+        monkeypatch.setattr("nnmpc_torch.design.designer.lqr", None)
+
+    return forbid
+
+
 @pytest.fixture(scope="session")
 def outside_data():
     """The folder of real logs and networks, which may not be copied into the project."""

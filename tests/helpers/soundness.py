@@ -1,19 +1,11 @@
 """The priced bound on a random problem with every feature, beside what it must not exceed."""
 
-from typing import NamedTuple
 from unittest.mock import patch
 
 from nnmpc_torch.solvers.branch_and_bound import anytime
 from tests.helpers.features import Featured
 from tests.helpers.networks import ACTIVATIONS, SHAPES
 from tests.helpers.oracles import controller, random_problem
-
-
-class Outcome(NamedTuple):
-    """`excess` is the bound's over the least known cost, relative to that. None: no plan."""
-
-    excess: float | None
-    by_mip: bool
 
 
 def solver_of(seed):
@@ -29,7 +21,10 @@ def solver_of(seed):
 
 
 def judge(seed):
-    """One node and one iteration leave the bound to the prices, and no good plan to cap it."""
+    """Return the bound's relative excess over the least known cost, or None if there is no plan.
+
+    One node and one iteration leave the bound to the prices, and no good plan to cap it.
+    """
     solve, is_piecewise_linear = solver_of(seed)
     with patch.object(anytime, "_NODE_OVERHEAD", 8e7):
         priced = solve("anytime", max_nodes=1, max_iterations=1)
@@ -39,6 +34,6 @@ def judge(seed):
         others.append(solve("mip", solver="scip"))
     costs = [solution.cost for solution in others if solution.cost is not None]
     if not costs:
-        return Outcome(None, is_piecewise_linear)
+        return None
     bound = float("inf") if priced.status == "infeasible" else priced.lower_bound
-    return Outcome((bound - min(costs)) / max(abs(min(costs)), 1e-3), is_piecewise_linear)
+    return (bound - min(costs)) / max(abs(min(costs)), 1e-3)

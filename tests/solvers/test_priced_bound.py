@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import lsq_linear
 
 import nnmpc_torch as nm
-from benchmarks import problems
+from nnmpc_torch.plants import Unicycle
 from nnmpc_torch.solvers.branch_and_bound import anytime
 from nnmpc_torch.solvers.lagrangian import boxes, stage_problem, stage_search
 from tests.helpers import soundness
@@ -15,10 +15,12 @@ from tests.helpers.oracles import controller, random_problem
 from tests.helpers.problems import PAPER_WEIGHTS, pendulum_model, random_network
 
 
-def test_the_bound_is_below_every_plan_and_usually_close():
-    excesses = [soundness.judge(seed).excess for seed in range(45)]
+def test_the_bound_is_below_every_plan_and_usually_close(pytestconfig):
+    count = pytestconfig.getoption("random_problems")
+    excesses = [soundness.judge(seed) for seed in range(count)]
     excesses = np.array([excess for excess in excesses if excess is not None])
-    assert len(excesses) > 35 and excesses.max() <= 1e-7 and np.median(excesses) > -0.005
+    assert len(excesses) > 0.78 * count
+    assert excesses.max() <= 1e-7 and np.median(excesses) > -0.005
 
 
 def stage_problems_of(mpc, rng):
@@ -78,9 +80,26 @@ def test_coupled_weights_are_minimised_as_by_another_solver(seed):
         assert bounds[k] == pytest.approx(2 * found.cost, rel=1e-7, abs=1e-8)
 
 
+class UnicycleProblem:
+    """A hard problem, on the 6–50–4 network of T. Wei et al."""
+
+    Q, R = np.diag([1, 1, 0.1, 0.01]), 0.05 * np.eye(2)
+    P, target = 10 * Q, (np.array([3, 2, 0, 0.6]), np.zeros(2))
+
+    def __init__(self, file):
+        plant, network = Unicycle(), nm.ReLUNetwork.load(file)
+        limits = {"x_bounds": plant.x_bounds, "u_bounds": plant.u_bounds}
+        self.model = nm.Model(plant.A, plant.B, plant.D, network=network, **limits)
+
+    def controller(self, method, **options):
+        mpc = nm.MPC(self.model, self.Q, self.R, 10, method, P=self.P, **options)
+        mpc.set_target(*self.target)
+        return mpc
+
+
 @pytest.fixture
 def unicycle(outside_data):
-    return problems.unicycle()
+    return UnicycleProblem(outside_data / "networks/unicycle-FC2-50.pth")
 
 
 def test_prices_prove_a_small_gap_where_the_search_cannot_and_runs_repeat(unicycle, monkeypatch):

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import nnmpc_torch as nm
-from benchmarks import logs
 from nnmpc_torch.app.config.auto import resolve_auto
 from nnmpc_torch.app.config.keys import known_keys
 from nnmpc_torch.app.reports.plots import time_axis
@@ -14,6 +13,7 @@ from nnmpc_torch.app.scenario import Scenario
 from nnmpc_torch.tuning import grid
 from nnmpc_torch.tuning.tuner import tune
 from tests.helpers.lagged_models import lagged_model
+from tests.helpers.processes import Process, settles, write_log
 from tests.helpers.shell import nnmpc
 
 EVALUATE = "evaluate model.path=model.pt wandb.mode=disabled"
@@ -102,11 +102,26 @@ def test_time_is_in_a_unit_that_suits(seconds, unit, end):
     assert label == f"time ({unit})" and time[-1] == pytest.approx(end)
 
 
-@pytest.mark.parametrize("seed", [0, 3, 5], ids=["dead time", "integrating", "weather"])
+def trial(process, folder):
+    """From a log to a controller: whether it holds the plant, and whether the run warned."""
+    keys, span = write_log(process, folder / "log.csv")
+    found = nnmpc(f"run {keys} train.epochs=2 network.hidden=[4] wandb.mode=disabled", folder)
+    holds = [settles(folder / "run/controller.pt", process, span, gain) for gain in (0.8, 1.2)]
+    return all(holds), "warnings" in found
+
+
+PROCESSES = {
+    "dead time": Process(gain=35, slow=6.4, fast=3.3, delay=19, level=100, noise=0.1),
+    "integrating": Process(-0.22, 20, 0.8, delay=2, level=0.4, noise=9e-4, integrates=True),
+    "weather": Process(-166, 13, 0.7, delay=7, level=290, noise=1.25, weather=2.3),
+}
+
+
+@pytest.mark.parametrize("name", PROCESSES)
 @pytest.mark.filterwarnings("default")  # as in a user's process
-def test_the_saved_controller_holds_the_true_plant(seed, tmp_path):
-    score, warned = logs.trial(seed, tmp_path, ["train.epochs=2", "network.hidden=[4]"])
-    assert score.settles and not warned
+def test_the_saved_controller_holds_the_true_plant(name, tmp_path):
+    holds, warned = trial(PROCESSES[name], tmp_path)
+    assert holds and not warned
     loop = nm.OffsetFreeMPC.load(tmp_path / "run/controller.pt")
     assert loop.mpc.previous_input is None and loop.mpc.target is None
     report = (tmp_path / "run/report.html").read_text()
@@ -115,8 +130,9 @@ def test_the_saved_controller_holds_the_true_plant(seed, tmp_path):
 
 @pytest.mark.filterwarnings("default")
 def test_a_controller_holds_the_true_plant_in_rough_weather_or_is_warned_of(tmp_path):
-    score, warned = logs.trial(23, tmp_path, ["train.epochs=2", "network.hidden=[4]"])
-    assert score.settles or warned
+    rough = Process(-60, 8.7, 2.8, delay=5, level=160, noise=0.52, weather=0.72)
+    holds, warned = trial(rough, tmp_path)
+    assert holds or warned
 
 
 @pytest.mark.parametrize("weather", [0.01, 1.0])
