@@ -6,10 +6,9 @@ from numba.core.errors import NumbaError
 
 from nnmpc_torch.compiled import jit
 from nnmpc_torch.compiled.dense import copy
-from nnmpc_torch.compiled.interpreted import interpret
 from nnmpc_torch.compiled.jit import kernel
 from nnmpc_torch.compiled.lanes import load, total
-from nnmpc_torch.compiled.structs import Struct, variable
+from nnmpc_torch.compiled.structs import Struct
 
 
 class Holder(Struct):
@@ -17,7 +16,6 @@ class Holder(Struct):
 
     cube: np.ndarray
     line: np.ndarray
-    count: int = variable(default=0)
 
 
 def holder(dtype=float):
@@ -83,36 +81,3 @@ def loading_integers(held):
 def test_what_would_go_wrong_does_not_compile(function, message):
     with pytest.raises((TypeError, NumbaError), match=message):
         kernel(function)(holder(np.int32))
-
-
-@pytest.mark.parametrize(
-    "access",
-    [
-        lambda held, line: line[-1],
-        lambda held, line: line[5],
-        lambda held, line: line[2:6],
-        lambda held, line: line[3:2],
-        lambda held, line: line[:-1],
-        lambda held, line: held.cube[1, -1, 0],
-        lambda held, line: held.cube[1][2, 6:],
-        lambda held, line: held.line.__setitem__(-1, 0.0),
-        lambda held, line: held.line.__setitem__(..., line[:1]),  # as `copy` does
-    ],
-)
-def test_plain_python_refuses_an_access_out_of_bounds(access):
-    with pytest.raises(IndexError):
-        interpret(access)(holder(), np.zeros(5))
-
-
-def test_plain_python_writes_into_the_originals_and_assigns_only_variables():
-    @interpret
-    def count_and_mark(held):
-        held.count += 1
-        held.line[held.count :][0] = held.count
-
-    held = holder()
-    count_and_mark(held)
-    count_and_mark(held)
-    assert held.count == 2 and held.line.tolist() == [0, 1, 2, 0, 0]
-    with pytest.raises(TypeError, match="line is not a variable"):
-        interpret(lambda held: setattr(held, "line", held.line))(held)

@@ -1,6 +1,6 @@
 """Random networks of every activation and graph shape, for the tests to share."""
 
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 import torch
@@ -31,6 +31,7 @@ ACTIVATIONS = {
     "cos": Cos,
 }
 SHAPES = ("chain", "residual", "input_skip", "ensemble", "mixed")
+EVERY_NETWORK = list(product(ACTIVATIONS, SHAPES))
 
 
 def random_linear(rng, inputs, outputs):

@@ -77,6 +77,21 @@ def test_pipelines_and_examples_use_only_the_public_interface():
     assert {name for name in used if "nnmpc" in name} == {"nnmpc_torch", "nnmpc_torch.plants"}
 
 
+def test_the_tests_and_the_benchmarks_stand_apart():
+    for folder, other in (("tests", "benchmarks"), ("benchmarks", "tests")):
+        for file in (ROOT / folder).rglob("*.py"):
+            assert other not in {name.split(".")[0] for name in imports(file)}, file
+
+
+def test_the_tests_mirror_the_package_and_share_only_their_helpers():
+    files = list((ROOT / "tests").rglob("*.py"))
+    folders = {file.relative_to(ROOT / "tests").parts[0] for file in files if "test_" in file.name}
+    assert folders == {file.parent.name for file in PACKAGE.glob("*/__init__.py")} | {"project"}
+    for file in files:
+        for name in imports(file):
+            assert not name.startswith("tests") or name.startswith("tests.helpers"), (file, name)
+
+
 def test_the_exports_are_exactly_the_documented_ones():
     reference = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
     assert set(re.findall(r"`nm\.(\w+)", reference)) == set(nm.__all__)

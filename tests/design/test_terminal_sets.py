@@ -1,4 +1,4 @@
-"""Targets, gains and terminal sets."""
+"""Terminal sets: their proofs, and the loops that keep to them."""
 
 import re
 
@@ -7,15 +7,8 @@ import pytest
 from scipy.optimize import linprog
 
 import nnmpc_torch as nm
-from tests.helpers.problems import PAPER_WEIGHTS, pendulum_model, random_model
-
-REFERENCE = np.pi / 5
-
-
-def pendulum(reference=REFERENCE, model=None, **options):
-    mpc = nm.MPC(model or pendulum_model(), **PAPER_WEIGHTS | options)
-    mpc.set_reference(reference)
-    return mpc
+from tests.helpers.problems import pendulum_model, random_model
+from tests.helpers.steady import REFERENCE, pendulum
 
 
 def proof(mpc, region=None):
@@ -25,69 +18,6 @@ def proof(mpc, region=None):
 
 def support(region, direction, rows=slice(None)):
     return -linprog(-direction, region.H[rows], region.h[rows], bounds=(None, None)).fun
-
-
-@pytest.mark.parametrize("exact", [False, True])
-@pytest.mark.parametrize("solver", [None, "scip"])
-def test_the_pendulums_target_is_an_equilibrium(exact, solver):
-    model = pendulum_model()
-    target = nm.MPC(model, 1, 1, solver=solver).set_reference(REFERENCE, exact=exact)
-    np.testing.assert_allclose(model(target.x, target.u), [REFERENCE, 0], atol=1e-9)
-    assert target.u == pytest.approx([-9.8 * np.sin(REFERENCE)], abs=0.05)
-
-
-def test_the_papers_printed_setting_is_out_of_reach():
-    model = pendulum_model(u_bounds=nm.Box(-3, 3))
-    with pytest.raises(nm.UnreachableReferenceError, match=r"0\.31.*lower limit -3 of u") as caught:
-        pendulum(model=model)
-    assert caught.value.closest == pytest.approx([np.arcsin(3 / 9.8)], abs=5e-3)
-    assert pendulum(caught.value.closest, model).target.u == pytest.approx([-3])
-    assert pendulum(model=model, unreachable="closest").target.y == pytest.approx(
-        caught.value.closest
-    )
-
-
-def test_spare_inputs_are_shared_by_their_weights():
-    silent = nm.ReLUNetwork.from_weights([np.zeros((1, 3))], [[0.0]])
-    model = nm.Model([[0.5]], [[1, 1]], [[1]], network=silent, u_bounds=nm.Box([-9, -9], [9, 9]))
-    assert nm.MPC(model, 1, 1, Rs=[1, 3]).set_reference(4).u == pytest.approx([1.5, 0.5])
-
-
-@pytest.mark.parametrize("seed", range(12))
-def test_the_exact_target_is_no_worse_than_a_known_equilibrium(seed):
-    rng = np.random.default_rng(seed)
-    model = random_model(rng, 3, 2, 3, (8,), C=[[1, 0, 0]], D=np.eye(3))
-    x, u = rng.uniform(-1, 1, 3), rng.uniform(-0.5, 0.5, 2)
-    model.network.source[2].bias.data += model.D.new_tensor(x) - model(x, u)
-    mpc = nm.MPC(model, 1, 1, P=1)
-    local, exact = (mpc.set_reference(x[0], exact=exact) for exact in (False, True))
-    for target in (local, exact):
-        np.testing.assert_allclose(model(target.x, target.u), target.x, atol=1e-8)
-    assert exact.u @ exact.u <= min(u @ u, local.u @ local.u) + 1e-7
-
-
-@pytest.mark.parametrize("kind", ["nominal", "local"])
-def test_the_gain_and_the_terminal_cost_solve_the_riccati_equation(kind):
-    mpc = pendulum(P=kind)
-    model, z = mpc.model, np.r_[mpc.target.x, mpc.target.u]
-    slopes = np.hstack([model.A, model.B])
-    if kind == "local":
-        moved = z + 1e-7 * np.eye(3)
-        slopes = (model(moved[:, :2], moved[:, 2:]) - model(z[:2], z[2:])).numpy().T / 1e-7
-    A, B, P = slopes[:, :2], slopes[:, 2:], np.zeros((2, 2))
-    for _ in range(200):
-        K = -np.linalg.solve(1 + B.T @ P @ B, B.T @ P @ A)
-        P = np.diag(PAPER_WEIGHTS["Q"]) + A.T @ P @ (A + B @ K)
-    np.testing.assert_allclose(np.vstack([mpc.K, mpc.P]), np.vstack([K, P]), rtol=1e-5)
-
-
-def test_an_unstabilisable_model_runs_only_with_a_matrix():
-    model = pendulum_model(B=[[0], [0]])
-    with pytest.raises(nm.UnstabilisableError, match="not stabilisable"):
-        nm.MPC(model, 1, 1, P="nominal")
-    mpc = nm.MPC(model, 1, 1, 2, P=1)
-    mpc.set_target([0, 0], [0])
-    assert mpc.K is None and mpc.solve([0, 0]).corrections is None
 
 
 def test_the_local_set_is_proved_wide_and_has_no_spare_rows():

@@ -1,36 +1,14 @@
-"""Targets, gains, terminal sets and the estimator on smooth networks and on graphs."""
+"""Targets, and proofs that there is none, on smooth networks and on graphs."""
 
 import numpy as np
 import pytest
 import torch
 from scipy.linalg import solve_discrete_are
-from scipy.optimize import brentq, linprog, minimize_scalar
+from scipy.optimize import brentq, minimize_scalar
 
 import nnmpc_torch as nm
 from nnmpc_torch.targets import calculator, exclusion
-from tests.helpers.networks import ACTIVATIONS, SHAPES, random_module
-from tests.helpers.problems import random_model
-
-KINDS = [(name, SHAPES[i % len(SHAPES)]) for i, name in enumerate(ACTIVATIONS) if name != "relu"]
-GRAPHS = [("relu", shape) for shape in SHAPES[1:]]
-
-
-def model_at_rest(activation, shape, gain=1.0, n=3, m=2, s=2):
-    """The origin is a steady state."""
-    rng = np.random.default_rng([SHAPES.index(shape), list(ACTIVATIONS).index(activation)])
-    module = torch.nn.Sequential(
-        random_module(rng, n + m, s, activation, shape), torch.nn.Linear(s, s, device="meta")
-    )
-    module[1].weight = torch.nn.Parameter(gain * torch.eye(s).double())
-    module[1].bias = torch.nn.Parameter(-gain * module[0](torch.zeros(n + m).double()).detach())
-    return random_model(rng, n, m, s, network=module, C=np.eye(n)[:1])
-
-
-def scalar_model(activation, shape):
-    """Stable enough that each input has one steady state."""
-    network = random_module(np.random.default_rng(1), 2, 1, activation, shape)
-    limits = {"x_bounds": nm.Box(-9, 9), "u_bounds": nm.Box(-2, 2)}
-    return nm.Model([[0.2]], [[0.05]], [[0.3]], network=network, **limits)
+from tests.helpers.steady import GRAPHS, SMOOTH, model_at_rest, scalar_model
 
 
 def highest_steady_state(model):
@@ -44,7 +22,7 @@ def highest_steady_state(model):
     return max(settled(best), -near.fun)
 
 
-@pytest.mark.parametrize(("activation", "shape"), KINDS + GRAPHS)
+@pytest.mark.parametrize(("activation", "shape"), SMOOTH + GRAPHS)
 def test_the_target_is_steady_and_the_terminal_cost_is_its_riccati_solution(activation, shape):
     model = model_at_rest(activation, shape)
     mpc = nm.MPC(model, 1, 1, method="local")
@@ -60,7 +38,7 @@ def test_the_target_is_steady_and_the_terminal_cost_is_its_riccati_solution(acti
         assert abs(along[3:] @ found.u) < 1e-4 * np.linalg.norm(found.u)
 
 
-@pytest.mark.parametrize(("activation", "shape"), KINDS + GRAPHS[:2])
+@pytest.mark.parametrize(("activation", "shape"), SMOOTH + GRAPHS[:2])
 def test_a_reference_is_proved_out_of_reach_just_beyond_the_highest(activation, shape):
     model = scalar_model(activation, shape)
     highest, mpc = highest_steady_state(model), nm.MPC(model, 1, 1, method="local")
@@ -86,7 +64,7 @@ def test_a_search_that_cannot_decide_claims_no_proof(monkeypatch):
     assert [*caught.value.closest, *settled.y] == pytest.approx([highest] * 2, abs=1e-5)
 
 
-@pytest.mark.parametrize(("activation", "shape"), KINDS[::2])
+@pytest.mark.parametrize(("activation", "shape"), SMOOTH[::2])
 def test_the_boxes_never_rule_out_a_steady_state_that_exists(activation, shape, monkeypatch):
     mpc = nm.MPC(model_at_rest(activation, shape, s=3), 1, 1, method="local")
     # As if every start had failed.
@@ -100,46 +78,9 @@ def test_the_boxes_never_rule_out_a_steady_state_that_exists(activation, shape, 
         nm.MPC(mpc.model, 1, 1, method="local").set_reference(0.0)
 
 
-@pytest.mark.parametrize("terminal", ["local", "global"])
-@pytest.mark.parametrize(("activation", "shape"), KINDS[::2] + GRAPHS[:2])
-def test_terminal_sets_are_invariant(activation, shape, terminal):
-    model = model_at_rest(activation, shape, 0.01 if terminal == "global" else 1.0)
-    mpc = nm.MPC(model, 1, 1, method="local", terminal=terminal)
-    mpc.set_target(np.zeros(3), np.zeros(2))
-    region, rays = mpc.terminal_set, np.random.default_rng(0).normal(size=(4000, 3))
-    corners = [linprog(ray, region.H, region.h, bounds=(None, None)).x for ray in rays[:8]]
-    x = np.r_[corners, rays / (rays @ region.H.T / region.h).max(axis=1, keepdims=True)]
-    u, (lower, upper) = x @ mpc.K.T, model.box.numpy()
-    assert region.h.min() > 1e-3 and region.contains(model(x, u)).all()
-    assert (np.c_[x, u] >= lower - 1e-7).all() and (np.c_[x, u] <= upper + 1e-7).all()
-    if activation == "relu":
-        assert nm.check_invariance(model, region, mpc.K, np.zeros(3), np.zeros(2))
-
-
 @pytest.mark.parametrize(("activation", "shape"), GRAPHS)
 def test_the_exact_target_takes_a_graph(activation, shape):
     mpc = nm.MPC(model_at_rest(activation, shape), 1, 1, method="local", P=1)
     local, exact = (mpc.set_reference(0.3, exact=exact) for exact in (False, True))
     np.testing.assert_allclose(mpc.model(exact.x, exact.u), exact.x, atol=1e-8)
     assert exact.y == pytest.approx([0.3]) and exact.u @ exact.u <= local.u @ local.u + 1e-9
-
-
-def test_what_needs_a_milp_refuses_a_smooth_layer_by_name():
-    model, segment = scalar_model("gelu", "residual"), nm.Polytope([[1], [-1]], [1, 1])
-    for call in (
-        lambda: nm.MPC(model, 1, 1).set_reference(0.0, exact=True),
-        lambda: nm.check_invariance(model, segment, [[0]], [0], [0]),
-        lambda: nm.MPC(model, 1, 1, method="mip"),
-    ):
-        with pytest.raises(nm.UnsupportedLayerError, match=r"(?i)layer 0 .* gelu"):
-            call()
-
-
-@pytest.mark.parametrize(("activation", "shape"), [KINDS[0], KINDS[5], GRAPHS[1]])
-def test_a_load_is_taken_up_from_one_output(activation, shape):
-    model = model_at_rest(activation, shape, 0.3)
-    mpc = nm.MPC(model, 1, 0.1, 6, "local", soft=100.0)
-    mpc.set_reference(0.1)
-    loop, plant = nm.OffsetFreeMPC(mpc, np.zeros(3), drift=0.01), model.snapshot()
-    run = nm.simulate(loop, lambda x, u: plant.step(x, u + 0.05), np.zeros(3), 80)
-    assert run.outputs[-1] == pytest.approx([0.1], abs=1e-4)
