@@ -32,6 +32,15 @@ def wide_dot(first: Array, second: Array, count: int) -> float:
     return total(lanes)
 
 
+@inlined
+def padded_dot(first: Array, second: Array, count: int) -> float:
+    """Return `dot` of rows that are padded to whole lanes with zeros."""
+    lanes = zero()
+    for i in range(0, count, LANES):
+        lanes += load(first, i) * load(second, i)
+    return total(lanes)
+
+
 @vectorised
 def dots(vector: Array, matrix: Array, rows: int, count: int, factor: float, out: Array) -> None:
     """out += factor · matrix vector, four rows at a time."""

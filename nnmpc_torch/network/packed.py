@@ -9,7 +9,15 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from nnmpc_torch.compiled.dense import combine, copy, list_nonzero, multiply, wide_dot
+from nnmpc_torch.compiled.dense import (
+    combine,
+    copy,
+    list_nonzero,
+    multiply,
+    padded_dot,
+    weighted_rows,
+    wide_dot,
+)
 from nnmpc_torch.compiled.jit import inlined, inner, shared, view
 from nnmpc_torch.compiled.lanes import (
     LANES,
@@ -30,6 +38,8 @@ from nnmpc_torch.support.checks import Array
 FRESH = 0  # nothing
 KEEP_KINKS = 1  # which ReLUs are on
 AFFINE = 2  # every neuron's line: this is one linear piece, extended
+
+_FEW_INPUTS = 6  # up to here, a layer's product and its activations take one pass
 
 
 class PackedNetwork(Struct):
@@ -97,7 +107,7 @@ def pack_network(chain: Chain, neuron_scales: list[Array]) -> PackedNetwork:
         transposed=transposed,
         bias=biases,
         size=sizes,
-        post=aligned_zeros(widest),
+        post=aligned_zeros(2, widest),
         carried=aligned_zeros(chain.widths[-1], widest),
         jacobian=aligned_zeros(chain.widths[-1], widest),
         listed=np.zeros(widest + 1, np.uint32),
@@ -173,31 +183,47 @@ def bias_of(network: PackedNetwork, first_bias: Array, layer: int) -> Array:
     return first_bias if layer == 0 else network.bias[layer]
 
 
+@inlined
+def _activate(
+    network: PackedNetwork, row: int, j: int, value: Array, slope: Array, keep: int
+) -> Array:
+    """Return the lanes from j on after their ReLUs, whose slopes are found or else kept."""
+    if keep == FRESH:
+        sign = where_above(abs(value), zero(), value, load(network.size[row - 1], j))
+        store(slope, j, where_above(sign, zero(), zero() + 1.0, load(network.passing[row], j)))
+    return value * load(slope, j)
+
+
 @shared
 def evaluate(
     network: PackedNetwork, first_bias: Array, z: Array, trace: Trace, k: int, keep: int
 ) -> None:
     """Fill stage k of the trace at `z`."""
-    post = network.post
-    for j in range(network.widths[0]):
-        post[j] = z[j]
-    for row in range(1, len(network.widths)):
-        pre, slope = trace.values[k, row], trace.slopes[k, row]
-        bias, size = bias_of(network, first_bias, row - 1), network.size[row - 1]
-        _product(network, row - 1, False, post, pre)
-        for j in range(0, network.widths[row], LANES):
-            value, passing = load(pre, j) + load(bias, j), load(network.passing[row], j)
-            if keep == FRESH:
-                sign = where_above(abs(value), zero(), value, load(size, j))
-                store(slope, j, where_above(sign, zero(), zero() + 1.0, passing))
+    given, last = z, len(network.widths) - 1
+    for row in range(1, last + 1):
+        pre, slope, post = trace.values[k, row], trace.slopes[k, row], network.post[row % 2]
+        bias, weight = bias_of(network, first_bias, row - 1), network.transposed[row - 1]
+        inputs, width = network.widths[row - 1], network.widths[row]
+        if row == last and row > 1 and width < LANES <= inputs:
+            for i in range(width):
+                pre[i] = padded_dot(network.weight[row - 1, i], given, inputs) + bias[i]
+            return
+        is_narrow = inputs <= _FEW_INPUTS
+        if not is_narrow:  # a neuron that is off then costs nothing
+            listed = network.listed[: list_nonzero(given, inputs, network.listed)]
+            combine(given, weight, listed, width, pre)
+        for j in range(0, width, LANES):
+            product = weighted_rows(given, weight, inputs, j) if is_narrow else load(pre, j)
+            value = product + load(bias, j)
             store(pre, j, value)
-            store(post, j, value * load(slope, j))
+            store(post, j, _activate(network, row, j, value, slope, keep))
         for j in range(network.kinked[row], network.curved[row]):
             if keep == AFFINE:
                 post[j] += trace.intercepts[k, row, j]
             else:
                 post[j], slope[j], _ = derivatives(network.kinds[row, j], pre[j])
                 trace.intercepts[k, row, j] = post[j] - slope[j] * pre[j]
+        given = post
 
 
 @shared
