@@ -218,6 +218,7 @@ class Loop:
             else:
                 solver = SOLVERS[data.spec.method](data.setup, stages)
                 diagnosis.compile_kernels(data.setup, stages)
+                data.calculator.compile_kernels()
                 self._work = allocate_workspace(data, stages, solver.buffers)
         self._problem, self._terminal_rows, self._solver = problem, terminal_rows, solver
 

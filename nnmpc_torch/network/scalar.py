@@ -12,7 +12,7 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import NDArray
 
-from nnmpc_torch.compiled.jit import inlined, inner, kernel
+from nnmpc_torch.compiled.jit import inlined, inner, kernel, shared
 from nnmpc_torch.support.checks import Array
 
 
@@ -123,7 +123,7 @@ def _turning_point(
     return x, level, error
 
 
-@inner
+@shared
 def deviation(
     kind: int, slope: float, lower: float, upper: float
 ) -> tuple[float, float, float, float]:

@@ -18,7 +18,7 @@ from nnmpc_torch.problem.spec import SharedSpec
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ALWAYS_FITS = 2**28  # bytes, below which the system is not asked
 # For each stage: the arrays over all neurons, and the square matrices over its vector.
-_SQP_ARRAYS, _RELAXED_ARRAYS, _MATRICES = 6, 40, 5
+_SQP_ARRAYS, _RELAXED_ARRAYS, _MATRICES = 6, 30, 5
 
 
 def check_horizon_fits(spec: SharedSpec, n: int, m: int, widths: Sequence[int]) -> None:

@@ -8,13 +8,14 @@ from functools import partial
 
 import numpy as np
 
-from nnmpc_torch.compiled.jit import unchecked
+from nnmpc_torch.compiled.jit import is_compiled, unchecked
 from nnmpc_torch.errors import SolverError, UnreachableReferenceError
 from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.model.limits import Limits
 from nnmpc_torch.model.point import ModelPoint
 from nnmpc_torch.network.bounds.propagation import array_bounds
 from nnmpc_torch.network.encoding import add_network
+from nnmpc_torch.network.scalar import tabulate_deviations
 from nnmpc_torch.program import MixedSolver, Outcome, Program
 from nnmpc_torch.support.checks import Array
 from nnmpc_torch.targets.exclusion import search_boxes
@@ -76,6 +77,12 @@ class TargetCalculator:
         factors = input_factor(dynamics, Rs), output_factor(dynamics)
         search = allocate_search(dynamics, model, *factors, unmovable_directions(dynamics))
         return cls(dynamics, limits, region_of(limits), Rs, solver, settle, search)
+
+    def compile_kernels(self) -> None:
+        """Have the bounds of the search over boxes ready, which only a smooth network needs."""
+        model = self.dynamics
+        if not (model.chain.is_piecewise_linear or is_compiled(tabulate_deviations)):
+            array_bounds(model.chain, model.centre - model.scale, model.centre + model.scale)
 
     def under(self, disturbance: Array, signals: Array) -> TargetCalculator:
         """Return the calculator under a disturbance of [x⁺, y], and exogenous signals (q,)."""
