@@ -27,11 +27,15 @@ def loop_of(kind, estimated=False):
     """A controller at the start of a schedule."""
     activation, q, options = KINDS[kind]
     network = random_module(np.random.default_rng(1), 3 + q, 1, activation, "chain")
+    if kind == "budget":  # so rough that the gap stays open, and the second bound has its turn
+        rng = np.random.default_rng(0)
+        weights = [8 * rng.normal(size=(12, 3)), 0.3 * rng.normal(size=(1, 12))]
+        network = nm.Network.from_weights(weights, [rng.normal(size=12), None], activation="tanh")
     signals = {"E": [[0.0], [0.05]], "exogenous_bounds": nm.Box([-1], [1])} if q else {}
     model = nm.Model(
         [[0.95, 0.2], [-0.1, 0.8]],
         [[0.0], [0.4]],
-        [[0.0], [1.0 if kind == "budget" else 0.15]],
+        [[0.0], [0.15]],
         [[1.0, 0.0]],
         network=network,
         x_bounds=nm.Box([-2, -2], [2, 2]),
