@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from logging import DEBUG
 from math import inf
 from time import perf_counter
 from typing import Any
@@ -22,6 +23,7 @@ from nnmpc_torch.problem import Problem
 from nnmpc_torch.problem.stages import pack
 from nnmpc_torch.solvers import diagnosis
 from nnmpc_torch.solvers.base import Result, Solver
+from nnmpc_torch.solvers.iteration_log import LOGGER
 from nnmpc_torch.solvers.memory import refusing_what_cannot_fit
 from nnmpc_torch.solvers.methods import SOLVERS
 from nnmpc_torch.solvers.solution import PlanShape, Solution, Status, solution_with
@@ -126,7 +128,7 @@ class Loop:
         cost, violation, iterations, stop = self._step_locally(
             data, state, work, solver.sqp, kalman, reading, deadline
         )
-        if cost == inf or not self._is_plain:
+        if cost == inf or not self._is_plain or LOGGER.isEnabledFor(DEBUG):
             result = solver.result(cost, violation, iterations, stop)
             return self._solution_of(result, throw, started)
         # This is `_solution_of` for the commonest case, where that would take a fifth of the step.
@@ -269,6 +271,8 @@ class Loop:
 
     def _solution_of(self, result: Result, throw: bool, started: float) -> Solution:
         """Turn a step's result into what the user gets: a solution, warnings or an error."""
+        if LOGGER.isEnabledFor(DEBUG) and self._solver is not None:
+            self._solver.log_solve(self.data.spec.method, result)
         status, stop, iterations, plan, rollout, objective, cost, violation, bound, gap, nodes = (
             result
         )

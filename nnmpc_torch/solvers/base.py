@@ -1,10 +1,10 @@
-"""What all methods share."""
+"""What the solvers of all methods share: their setup, their result and their interface."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,10 +14,13 @@ from nnmpc_torch.network import Bounds
 from nnmpc_torch.network.packed import PackedNetwork
 from nnmpc_torch.problem.stages import Stages
 from nnmpc_torch.program import MixedSolver
+from nnmpc_torch.solvers.iteration_log import LOGGER
 from nnmpc_torch.solvers.samples import Indices, Samples
 from nnmpc_torch.solvers.sensitivity.sweeps import Gradients
 from nnmpc_torch.solvers.solution import Status, StopReason
 from nnmpc_torch.support.checks import Array
+
+Memos = TypeVar("Memos")  # what a solver keeps from the solve of a batch for its derivatives
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +44,7 @@ class Setup:
 
     @property
     def multiplications(self) -> int:
-        """In one pass through the network."""
+        """The number of multiplications in one pass through the network."""
         return sum(int(np.count_nonzero(layer.weight)) + 1 for layer in self.dynamics.chain)
 
     def relative_gap(self, cost: float, lower_bound: float) -> float:
@@ -49,10 +52,11 @@ class Setup:
 
 
 class Result(NamedTuple):
-    """`plan` is the method's own stages, and `rollout` those of the true network.
+    """The outcome of a solve.
 
-    Both belong to the solver, and its next solve overwrites them. With no plan, `rollout` may be
-    the least violating one that was found.
+    `plan` holds the method's own stages, and `rollout` those of the true network. Both belong to
+    the solver, and its next solve overwrites them. With no plan, `rollout` may be the least
+    violating one that was found.
     """
 
     status: Status
@@ -83,7 +87,7 @@ class PlanBuffers(Struct):
     feedback: Array
 
 
-class Solver(ABC):
+class Solver(ABC, Generic[Memos]):
     """Holds the workspace for problems of one shape. Building it compiles its kernels."""
 
     def __init__(self, setup: Setup, stages: Stages) -> None:
@@ -102,12 +106,30 @@ class Solver(ABC):
         `time.perf_counter`.
         """
 
-    def memos(self, count: int) -> Any:
-        """Room for what the derivatives of so many samples need, besides their plans."""
-        return None
+    @abstractmethod
+    def iteration_table(self) -> list[str]:
+        """Return the lines of a table of the last solve's iterations."""
+
+    def log_solve(self, method: str, result: Result) -> None:
+        """Log the last solve's iterations and its `result`, as one message."""
+        numbers = {
+            "cost": result.cost,
+            "violation": result.violation,
+            "lower bound": result.lower_bound,
+            "gap": result.gap,
+            "nodes": result.nodes or None,
+            "iterations": result.iterations,
+        }
+        summary = [f"{name} {value:.9g}" for name, value in numbers.items() if value is not None]
+        heading = f"{method}: {result.status}, stopped by {result.stop_reason}"
+        LOGGER.debug("\n".join([heading, *self.iteration_table(), ", ".join(summary)]))
 
     @abstractmethod
-    def solve_each(self, stages: Stages, samples: Samples, share: Indices, memos: Any) -> None:
+    def memos(self, count: int) -> Memos:
+        """Return room for what the derivatives of `count` samples need, besides their plans."""
+
+    @abstractmethod
+    def solve_each(self, stages: Stages, samples: Samples, share: Indices, memos: Memos) -> None:
         """Put the plans of a share of a batch, at their most exact, into `samples`."""
 
     @abstractmethod
@@ -116,7 +138,7 @@ class Solver(ABC):
         stages: Stages,
         samples: Samples,
         share: Indices,
-        memos: Any,
+        memos: Memos,
         upstream: Array,
         out: Gradients,
     ) -> None:
@@ -126,5 +148,5 @@ class Solver(ABC):
         """Return what the solver carries from one step of a loop to the next, besides the plan."""
         return {}
 
-    def recall(self, memory: dict[str, Any]) -> None:  # noqa: B027
+    def recall(self, memory: dict[str, Any]) -> None:
         """Take back what `memory` returned, or any part of it."""

@@ -10,12 +10,11 @@ import numpy as np
 from nnmpc_torch.compiled.jit import is_compiled
 from nnmpc_torch.problem import HARD, TERMINAL_SET, Problem
 from nnmpc_torch.problem.stages import TOLERANCE, Stages
+from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.base import Setup
 from nnmpc_torch.solvers.branch_and_bound.anytime import AnytimeSolver
 from nnmpc_torch.solvers.branch_and_bound.search import branch_and_bound
 from nnmpc_torch.support.checks import Array
-
-_LONGEST_HORIZON = 128
 
 
 def compile_kernels(setup: Setup, stages: Stages) -> None:
@@ -106,8 +105,8 @@ def _suggest_horizon(setup: Setup, stages: Stages, limits: Array, start: Array) 
         return solver.solve(longer, start, False, np.inf).plan is not None
 
     low = high = len(stages.bound) - 1
-    while high < _LONGEST_HORIZON:
-        low, high = high, min(2 * high, _LONGEST_HORIZON)
+    while high < settings.DIAGNOSIS_LONGEST_HORIZON:
+        low, high = high, min(2 * high, settings.DIAGNOSIS_LONGEST_HORIZON)
         if reaches(high):
             horizon = bisect_left(range(high), True, lo=low + 1, key=reaches)
             return f'Try horizon={horizon}, which reaches it, or terminal="none".'

@@ -11,16 +11,15 @@ from nnmpc_torch.network import Chain
 from nnmpc_torch.network.encoding import add_network
 from nnmpc_torch.problem.stages import TOLERANCE, Stages
 from nnmpc_torch.program import Expression, Program, stack
+from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.stage_bounds import StageBounds
 from nnmpc_torch.support.checks import Array
 
-# Both in typical sizes.
-_WIDEST = 1e4  # a range beyond this does not set its variable's unit
-_FURTHEST = 1e9  # from a state beyond this, outside solvers call feasible problems infeasible
-
 
 def can_formulate(stages: Stages, start: Array) -> bool:
-    return bool((np.abs(start) < _FURTHEST * stages.scale[: len(start)]).all())
+    return bool(
+        (np.abs(start) < settings.PROGRAM_FURTHEST_STATE * stages.scale[: len(start)]).all()
+    )
 
 
 def formulate(
@@ -34,7 +33,7 @@ def formulate(
     def variables(k: int, begin: int, end: int) -> Expression:
         lower, upper = -stages.bound[k, width:][begin:end], stages.bound[k, begin:end]
         size = stages.scale[begin:end]
-        if (upper - lower <= _WIDEST * size).all():
+        if (upper - lower <= settings.PROGRAM_WIDEST_RANGE * size).all():
             return program.variables(lower, upper)
         return program.variables_around(stages.reference[k, begin:end], size, lower, upper)
 

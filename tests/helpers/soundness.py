@@ -2,7 +2,7 @@
 
 from unittest.mock import patch
 
-from nnmpc_torch.solvers.branch_and_bound import anytime
+from nnmpc_torch.solvers import settings
 from tests.helpers.features import Featured
 from tests.helpers.networks import ACTIVATIONS, SHAPES
 from tests.helpers.oracles import controller, random_problem
@@ -26,9 +26,9 @@ def judge(seed):
     One node and one iteration leave the bound to the prices, and no good plan to cap it.
     """
     solve, is_piecewise_linear = solver_of(seed)
-    with patch.object(anytime, "_NODE_OVERHEAD", 8e7):
+    with patch.object(settings, "SEARCH_WORK_PER_NODE", 8e7):
         priced = solve("anytime", max_nodes=1, max_iterations=1)
-    with patch.object(anytime, "_WORTH_PRICING", float("inf")):
+    with patch.object(settings, "DUAL_LEAST_WORK", float("inf")):
         others = [priced, solve("anytime", max_nodes=3000)]
     if is_piecewise_linear:
         others.append(solve("mip", solver="scip"))

@@ -12,8 +12,7 @@ import pytest
 import nnmpc_torch as nm
 from nnmpc_torch.plants import Pendulum
 from nnmpc_torch.program import Outcome, mixed, scip
-from nnmpc_torch.solvers import stops
-from nnmpc_torch.solvers.branch_and_bound import search
+from nnmpc_torch.solvers import settings, stops
 from nnmpc_torch.solvers.relaxation import interior_point
 from tests.helpers.licences import skip_beyond_the_gurobi_licence
 from tests.helpers.oracles import controller, random_problem, relaxed_optimum, replay
@@ -262,7 +261,7 @@ def test_clarabel_takes_over_when_the_interior_point_method_gives_up(monkeypatch
 
 
 def test_a_search_that_fills_its_memory_stops_with_a_true_gap(monkeypatch):
-    monkeypatch.setattr(search, "MEMORY_CAP", 4000)
+    monkeypatch.setattr(settings, "SEARCH_MEMORY", 4000)
     point = CASES["random-7"]["points"][1]
     solution = case_controller(CASES["random-7"], "anytime").solve(point["x0"])
     assert solution.status == "feasible" and solution.nodes < 100

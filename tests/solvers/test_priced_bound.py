@@ -6,7 +6,7 @@ from scipy.optimize import lsq_linear
 
 import nnmpc_torch as nm
 from nnmpc_torch.plants import Unicycle
-from nnmpc_torch.solvers.branch_and_bound import anytime
+from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.lagrangian import boxes, stage_problem, stage_search
 from tests.helpers import soundness
 from tests.helpers.features import Featured
@@ -108,7 +108,7 @@ def test_prices_prove_a_small_gap_where_the_search_cannot_and_runs_repeat(unicyc
     assert found.gap < 0.03 and found.lower_bound == again.lower_bound
     assert (found.stop_reason, found.nodes) == ("max_nodes", 400)
     assert first.solve(found.states[1]).gap < 0.05
-    monkeypatch.setattr(anytime, "_WORTH_PRICING", np.inf)
+    monkeypatch.setattr(settings, "DUAL_LEAST_WORK", np.inf)
     assert unicycle.controller("anytime", max_nodes=400).solve(np.zeros(4)).gap > 0.4
 
 

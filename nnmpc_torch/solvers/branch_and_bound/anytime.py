@@ -12,50 +12,42 @@ import numpy as np
 
 from nnmpc_torch.compiled.jit import specialised
 from nnmpc_torch.problem.stages import Stages
-from nnmpc_torch.solvers import stops
+from nnmpc_torch.solvers import settings, stops
 from nnmpc_torch.solvers.base import Result, Setup
 from nnmpc_torch.solvers.branch_and_bound import search
-from nnmpc_torch.solvers.lagrangian.budget import PER_SECOND, Budget
+from nnmpc_torch.solvers.lagrangian.budget import Budget
 from nnmpc_torch.solvers.lagrangian.decomposition import LagrangianBound
 from nnmpc_torch.solvers.samples import Samples, load, take_guess
 from nnmpc_torch.solvers.solution import Status
 from nnmpc_torch.solvers.sqp import starts
-from nnmpc_torch.solvers.sqp.local import SqpSolver, least_gain
+from nnmpc_torch.solvers.sqp.local import SqpSolver, worthwhile_gain
 from nnmpc_torch.support.checks import Array
-
-# The default budget, in estimated multiplications: some tens of milliseconds at any size.
-_EFFORT = 2e8
-_MOST_NODES = 3000
-_FEWEST_NODES = 3  # fewer never close a gap, so the default then solves none
-_SMOOTH_NEURON = 200  # what enclosing one counts for
-_NODE_OVERHEAD = 5e4  # what any node takes besides, where work stands for time
-# A problem is small if the default budget has this many nodes, or a node's QP no more than this
-# many variables. Its gap often closes suddenly, so the default never gives it up.
-_CHEAP_NODES, _FEW_VARIABLES = 2000, 16
-# A default search that gives up with a gap wider than this is not tried in so many warm solves.
-_USELESS_GAP, _RESTS = 0.05, 7
-_HEAD_START = 1500  # nodes, on a small problem, before the priced bound has its turn
-_WORTH_PRICING = 2e7  # the least work for which the priced bound is tried
 
 
 class AnytimeSolver(SqpSolver):
     def __init__(self, setup: Setup, stages: Stages) -> None:
         self._node_work = _node_work(setup, stages)
-        default = int(min(_EFFORT / self._node_work, _MOST_NODES))
+        default = int(
+            min(settings.SEARCH_DEFAULT_WORK / self._node_work, settings.SEARCH_DEFAULT_MOST_NODES)
+        )
         self._by_default = setup.max_nodes is None and not setup.timed
         self._nodes = sys.maxsize if setup.max_nodes is None else setup.max_nodes
         if self._by_default:
-            self._nodes = default if default >= _FEWEST_NODES else 0
-        super().__init__(setup, stages, least_gain(setup, stages) if self._by_default else 0.0)
-        self._is_small = default >= _CHEAP_NODES or _variables(stages) <= _FEW_VARIABLES
+            self._nodes = default if default >= settings.SEARCH_DEFAULT_FEWEST_NODES else 0
+        super().__init__(setup, stages, worthwhile_gain(setup, stages) if self._by_default else 0.0)
+        self._is_small = (
+            default >= settings.SEARCH_SMALL_NODES
+            or _variables(stages) <= settings.SEARCH_SMALL_VARIABLES
+        )
         tolerances = setup.gap, setup.gap_floor
         self._search = search.allocate(setup.network, stages, *tolerances, self._nodes)
         self._resting = 0
         example = setup.network, stages, self.sqp, self._search, stages.offset[0], 0, 0, 0, 0.0
         self._kernel = specialised(search.branch_and_bound, *example)
-        self._lagrangian_work = self._nodes * (self._node_work + _NODE_OVERHEAD)
+        self._lagrangian_work = self._nodes * (self._node_work + settings.SEARCH_WORK_PER_NODE)
         wanted = (
-            not (self._by_default or setup.thorough) and self._lagrangian_work >= _WORTH_PRICING
+            not (self._by_default or setup.thorough)
+            and self._lagrangian_work >= settings.DUAL_LEAST_WORK
         )
         self._lagrangian = LagrangianBound(setup, stages) if wanted else None
 
@@ -93,8 +85,11 @@ class AnytimeSolver(SqpSolver):
         )
         if self._resting:
             self._resting -= 1
-        elif stop == stops.NOT_CLOSING and self.setup.relative_gap(cost, bound) > _USELESS_GAP:
-            self._resting = _RESTS
+        elif (
+            stop == stops.NOT_CLOSING
+            and self.setup.relative_gap(cost, bound) > settings.SEARCH_USELESS_GAP
+        ):
+            self._resting = settings.SEARCH_SKIPPED_SOLVES
         if nodes == 0 and stop == stops.MAX_NODES:
             stop = stops.NOT_CLOSING
         return self._certified(cost, violation, bound, solved, iterations, stop)
@@ -105,9 +100,15 @@ class AnytimeSolver(SqpSolver):
         run = partial(self._kernel, self.setup.network, stages, self.sqp, work, start)
         if self._lagrangian is None:
             return self._certified(*run(origin, self._nodes, 0, deadline))
-        in_time = (deadline - perf_counter()) * PER_SECOND / (self._node_work + _NODE_OVERHEAD)
+        in_time = (
+            (deadline - perf_counter())
+            * settings.WORK_PER_SECOND
+            / (self._node_work + settings.SEARCH_WORK_PER_NODE)
+        )
         budget = int(max(min(self._nodes, in_time), 1))
-        head_start = min(self._nodes, _HEAD_START, budget // 2) if self._is_small else 0
+        head_start = (
+            min(self._nodes, settings.SEARCH_HEAD_START, budget // 2) if self._is_small else 0
+        )
         found = run(origin, head_start, 0, deadline)
         if found[-1] == stops.MAX_NODES:
             found = run(search.RESUME, self._nodes, budget, deadline)
@@ -136,7 +137,7 @@ def _node_work(setup: Setup, stages: Stages) -> float:
     """Estimated multiplications. They depend on the problem's size alone, so runs repeat."""
     horizon, widths = len(stages.bound) - 1, setup.network.widths
     generators = widths[0] + widths[1:-2].sum() / 4
-    smooth = _SMOOTH_NEURON * setup.network.smooth_neurons
+    smooth = settings.SEARCH_WORK_PER_SMOOTH_NEURON * setup.network.smooth_neurons
     enclosure = horizon * (setup.multiplications * (10 + generators) + smooth)
     width, variables = stages.linear.shape[1], _variables(stages)
     return float(enclosure + 10 * variables * (variables**2 + 2 * horizon * width**2))

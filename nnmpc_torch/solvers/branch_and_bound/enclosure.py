@@ -23,11 +23,11 @@ from nnmpc_torch.compiled.structs import Struct, zeros
 from nnmpc_torch.network.packed import PackedNetwork, bias_of, neuron_array, push
 from nnmpc_torch.network.scalar import chord_slope, deviation
 from nnmpc_torch.problem.stages import TOLERANCE, Stages
+from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.qp.riccati import Riccati, set_dynamics
 from nnmpc_torch.support.checks import Array
 
 ENCLOSED, EMPTY, INTERRUPTED = range(3)
-ROUNDING = 1e-13  # padding, relative to the terms that are summed
 
 
 class Enclosure(Struct):
@@ -104,7 +104,9 @@ def _through_weights(
             reach = 0.5 * (work.upper[k, 0, g] - work.lower[k, 0, g]) if g < inputs else 1.0
             spread += reach * abs(load(generators[g], j))
         centre = load(work.pushed, j) + load(bias, j)
-        padding = ROUNDING * (abs(load(network.size[layer], j)) + abs(centre) + spread)
+        padding = settings.BOUND_ROUNDING * (
+            abs(load(network.size[layer], j)) + abs(centre) + spread
+        )
         least, most = middle - half, middle + half
         store(work.centre, j, centre)
         store(low, j, where_above(centre - spread, least, centre - spread, least) - padding)
@@ -181,7 +183,7 @@ def enclose_network(network: PackedNetwork, first_bias: Array, work: Enclosure, 
     count = bound_neurons(network, first_bias, work, k, last)
     generators = work.generators[1 - last % 2]
     for j in range(network.widths[last]):
-        constant, radius = work.centre[j], ROUNDING * abs(network.size[last - 1, j])
+        constant, radius = work.centre[j], settings.BOUND_ROUNDING * abs(network.size[last - 1, j])
         for i in range(inputs):
             work.jacobian[k, j, i], work.branching_score[k, j, i] = generators[i, j], 0.0
             constant -= generators[i, j] * 0.5 * (lower[i] + upper[i])
@@ -281,7 +283,7 @@ def enclose(
                     radius += abs(dynamics[i, j]) * 0.5 * (box[j] + box[width + j])
             for g in range(1, count):
                 spread += abs(zonotope[g, i])
-            padding = ROUNDING * (abs(centre) + radius + spread + stages.scale[i])
+            padding = settings.BOUND_ROUNDING * (abs(centre) + radius + spread + stages.scale[i])
             if not np.isfinite(padding):
                 return INTERRUPTED
             lower = max(centre - radius, zonotope[0, i] - spread) - padding

@@ -19,23 +19,13 @@ from nnmpc_torch.network.packed import (
 )
 from nnmpc_torch.network.scalar import chord_slope, deviation
 from nnmpc_torch.problem.stages import TOLERANCE, Stages, add_row, price_range, weight_at
+from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.branch_and_bound import enclosure
-from nnmpc_torch.solvers.branch_and_bound.enclosure import ROUNDING, Enclosure
+from nnmpc_torch.solvers.branch_and_bound.enclosure import Enclosure
 from nnmpc_torch.solvers.qp import active_set, riccati
 from nnmpc_torch.solvers.qp.active_set import BEYOND, SOLVED, STALLED, ActiveSet
 from nnmpc_torch.solvers.qp.riccati import Riccati
 from nnmpc_torch.support.checks import Array
-
-_CUT_ROUNDS = 6  # of cuts at one node
-_WORTH_CUTTING = 0.02  # of the gap: a round of cuts must promise this much
-_RIDGE = 0.05  # of the tolerance: what making the QP strictly convex may cost the bound
-_RIDGE_GROWTH, _RIDGE_TRIES = 100.0, 12  # while the factors are inaccurate
-_ACCURATE = 1e-9  # the least ratio of a pivot to its diagonal
-_CEILING_MARGIN = 0.01  # for rounding, relative to the ceiling's terms
-_SHRINK_STEPS = 3  # towards the best t for one side of the box
-_SHRINK_MARGIN = 1.001  # on a side's reach, for rounding
-_UNPUSHED = 0.3  # the weight of a band's width where no multiplier pushes on it
-_UNINFORMED = 1e-9  # the same where the QP was not solved
 
 
 class Node(Struct):
@@ -52,7 +42,7 @@ class Node(Struct):
 def allocate(network: PackedNetwork, stages: Stages) -> Node:
     count, width = stages.reference.shape
     lq = riccati.allocate(stages, width)
-    qp = active_set.allocate(stages, lq, pooled=_CUT_ROUNDS * count)
+    qp = active_set.allocate(stages, lq, pooled=settings.NODE_CUT_ROUNDS * count)
     work = enclosure.allocate(network, stages)
     return Node(
         work, lq, qp, np.zeros((count, width)), np.zeros((count, width)), allocate_trace(network, 1)
@@ -79,7 +69,7 @@ def _cost_range(stages: Stages, bound: Array) -> tuple[float, float]:
                     most += abs(stages.rows[row - 2 * width, i]) * far
                 total += weight[slack, slack] * most**2 + stages.linear[k, slack] * most
     cheapest, dearest, size = price_range(stages, bound)
-    margin = _CEILING_MARGIN * (total + abs(dearest) + size) + TOLERANCE
+    margin = settings.NODE_CEILING_MARGIN * (total + abs(dearest) + size) + TOLERANCE
     return cheapest - TOLERANCE * size, total + dearest + margin
 
 
@@ -126,7 +116,7 @@ def _cut(network: PackedNetwork, stages: Stages, node: Node, k: int, worthwhile:
         carried[j] = row[stages.f + j] / work.radius[k, j]
         add_scaled(row[stages.x :], carried[j], work.jacobian[k, j], inputs)
         level += carried[j] * (bias_of(network, stages.bias[k], last - 1)[j] - work.constant[k, j])
-        level += ROUNDING * abs(carried[j] * network.size[last - 1, j])
+        level += settings.BOUND_ROUNDING * abs(carried[j] * network.size[last - 1, j])
         size += abs(row[stages.f + j])
     if size <= worthwhile:
         return False
@@ -173,22 +163,22 @@ def relax(
     horizon, _, width = lq.dynamics.shape
     # Adding ridge·(w² − 1) ≤ 0 makes the QP strictly convex, whatever Q and D are.
     count = horizon * (width - stages.f)
-    ridge, factored = _RIDGE * tolerance / count, False
+    ridge, factored = settings.NODE_RIDGE * tolerance / count, False
     riccati.set_hessians(stages, lq)
-    for _ in range(_RIDGE_TRIES):
+    for _ in range(settings.NODE_RIDGE_TRIES):
         for k in range(horizon + 1):
             for j in range(stages.f, width):
                 lq.hessian[k, j, j] = ridge
-        factored = riccati.factor(lq) > _ACCURATE
+        factored = riccati.factor(lq) > settings.NODE_LEAST_PIVOT
         if factored:
             break
-        ridge *= _RIDGE_GROWTH
+        ridge *= settings.NODE_RIDGE_GROWTH
     base = active_set.begin(stages, lq, qp, start, stages.reference, 1.0, ridge) - ridge * count
     floor, ceiling = _cost_range(stages, qp.bound)
     if not (factored and np.isfinite(base)):
         return STALLED, floor
     proved, ending = floor, STALLED
-    for cuts in range(_CUT_ROUNDS + 1):
+    for cuts in range(settings.NODE_CUT_ROUNDS + 1):
         ending, distance = active_set.solve(stages, lq, qp, min(cutoff, ceiling) - base, deadline)
         proved = max(proved, base + distance)
         if proved > ceiling:
@@ -196,9 +186,9 @@ def relax(
         if ending != SOLVED:
             break
         _gather_costate(stages, node)
-        if cuts == _CUT_ROUNDS or proved >= cutoff - tolerance or expired(deadline):
+        if cuts == settings.NODE_CUT_ROUNDS or proved >= cutoff - tolerance or expired(deadline):
             break
-        worthwhile = _WORTH_CUTTING * min(cutoff - proved, proved - floor) / horizon
+        worthwhile = settings.NODE_WORTH_CUTTING * min(cutoff - proved, proved - floor) / horizon
         added = False
         for k in range(horizon):
             added |= _cut(network, stages, node, k, worthwhile)
@@ -230,7 +220,7 @@ def shrink(stages: Stages, node: Node, room: float, deadline: float) -> None:
                 sign, place = 1.0 - 2.0 * side, i + side * width
                 reach = length * np.sqrt(room)
                 t = 0.5 * length / np.sqrt(room)
-                for _ in range(_SHRINK_STEPS if length > 0.0 else 0):
+                for _ in range(settings.NODE_SHRINK_STEPS if length > 0.0 else 0):
                     clear(left)
                     for a in range(count):
                         excess = sign * rates[a] + 2.0 * t * qp.multipliers[a]
@@ -239,7 +229,11 @@ def shrink(stages: Stages, node: Node, room: float, deadline: float) -> None:
                     squared = free + dot(left, left, count)
                     reach = min(reach, t * room + squared / (4.0 * t))
                     t = 0.5 * (0.5 * t + 0.5 * np.sqrt(squared / room))
-                edge = sign * qp.point[k, i] + _SHRINK_MARGIN * reach + TOLERANCE * stages.scale[i]
+                edge = (
+                    sign * qp.point[k, i]
+                    + settings.NODE_SHRINK_MARGIN * reach
+                    + TOLERANCE * stages.scale[i]
+                )
                 if edge < qp.bound[k, place]:
                     qp.bound[k, place] = edge
 
@@ -268,9 +262,13 @@ def choose_split(stages: Stages, node: Node, informed: bool) -> tuple[int, int, 
         for j in range(stages.f, width):
             worth = 0.0
             for i in range(states):
-                worth += _UNINFORMED * abs(lq.dynamics[k, i, j]) / stages.scale[i]
+                worth += (
+                    settings.NODE_SCORE_WITHOUT_QP * abs(lq.dynamics[k, i, j]) / stages.scale[i]
+                )
             if informed and worth > 0.0:
-                worth += abs(node.costate[k, j]) + _UNPUSHED / lq.gain[k, j, j] ** 2
+                worth += (
+                    abs(node.costate[k, j]) + settings.NODE_SCORE_OF_WIDTH / lq.gain[k, j, j] ** 2
+                )
             worth = (worth + score[k, j]) / work.radius[k, j - stages.f]
             branching_score = work.branching_score[k, j - stages.f]
             add_scaled(score[k, stages.x :], worth, branching_score, len(branching_score))

@@ -12,24 +12,16 @@ from nnmpc_torch.compiled.jit import inlined, inner, kernel
 from nnmpc_torch.compiled.structs import Struct, variable
 from nnmpc_torch.network.packed import PackedNetwork
 from nnmpc_torch.problem.stages import Stages
-from nnmpc_torch.solvers import stops
+from nnmpc_torch.solvers import settings, stops
 from nnmpc_torch.solvers.branch_and_bound import node as nodes
 from nnmpc_torch.solvers.branch_and_bound.enclosure import EMPTY, INTERRUPTED, enclose
 from nnmpc_torch.solvers.branch_and_bound.node import Node
 from nnmpc_torch.solvers.qp.active_set import BEYOND, SOLVED
-from nnmpc_torch.solvers.sqp.gauss_newton import Sqp, accept, run_sqp, try_plan
+from nnmpc_torch.solvers.sqp import log_rows
+from nnmpc_torch.solvers.sqp.gauss_newton import Sqp, accept, log_current, run_sqp, try_plan
 from nnmpc_torch.solvers.sqp.starts import ANOTHER, final_violation, find_plan
 from nnmpc_torch.support.checks import Array
 
-MEMORY_CAP = 128 * 2**20  # bytes of open nodes; a search that fills them stops with its true gap
-# A node is solved again, not split, while shrinking leaves less than this of the side to split.
-_WORTH_SHRINKING = 0.9
-_LEAN = 0.25  # how far a split moves from the middle towards the QP's point
-_FIRST_RESTART = 16  # from this node on, descent restarts at each power of two
-_INSIDE_GAP = 0.999  # of the gap that was asked for, so that rounding cannot leave it open
-# A gap that is below the first after one node, and falls by the second at each, closes quickly.
-_PROMISING, _QUICK = 0.3, 0.5
-_POWER = 1.7  # else it must close within the budget, falling as this power of the nodes
 RESUME = -1  # in place of an origin
 
 
@@ -55,7 +47,7 @@ def allocate(
     network: PackedNetwork, stages: Stages, gap: float, gap_floor: float, max_nodes: int
 ) -> Search:
     shape = len(stages.bound), 2, stages.slack
-    slots = max(2, min(max_nodes + 2, MEMORY_CAP // (8 * int(np.prod(shape)) + 16)))
+    slots = max(2, min(max_nodes + 2, settings.SEARCH_MEMORY // (8 * int(np.prod(shape)) + 16)))
     return Search(
         nodes.allocate(network, stages),
         np.empty((slots, *shape)),
@@ -96,7 +88,11 @@ def _pop(search: Search, count: int) -> int:
 
 @inlined
 def _tolerance(search: Search, best: float) -> float:
-    return _INSIDE_GAP * search.gap * max(abs(best) if best < np.inf else 0.0, search.gap_floor)
+    return (
+        settings.SEARCH_GAP_SHARE
+        * search.gap
+        * max(abs(best) if best < np.inf else 0.0, search.gap_floor)
+    )
 
 
 @inlined
@@ -104,8 +100,8 @@ def _is_on_course(search: Search, best: float, lowest: float, solved: int, budge
     if solved == 0 or budget == 0 or best == np.inf:
         return True
     gap = (best - lowest) / max(abs(best), search.gap_floor)
-    quick = gap <= _PROMISING * _QUICK ** (solved - 1)
-    return quick or gap * (solved / budget) ** _POWER <= search.gap
+    quick = gap <= settings.SEARCH_PROMISING_GAP * settings.SEARCH_QUICK_FALL ** (solved - 1)
+    return quick or gap * (solved / budget) ** settings.SEARCH_CLOSING_POWER <= search.gap
 
 
 @kernel
@@ -163,8 +159,11 @@ def branch_and_bound(
                 network, stages, sqp, start, node.qp.point, node.lq.gain, 0
             )
             # Now and then descend from a plan that is no better yet: it may lie in another basin.
-            if sqp.best_cost < before or (solved >= _FIRST_RESTART and solved & (solved - 1) == 0):
+            if sqp.best_cost < before or (
+                solved >= settings.SEARCH_FIRST_RESTART and solved & (solved - 1) == 0
+            ):
                 accept(sqp, cost, scaled_violation)
+                log_current(sqp, log_rows.NODE)
                 run_sqp(network, stages, sqp, start, deadline)
         best = sqp.best_cost
         if ending == BEYOND or lowest >= best - _tolerance(search, best):
@@ -178,13 +177,13 @@ def branch_and_bound(
         if ending == SOLVED and best < np.inf:
             extent = bound[k, i] + bound[k, width + i]
             nodes.shrink(stages, node, best - own, deadline)
-            if bound[k, i] + bound[k, width + i] < _WORTH_SHRINKING * extent:
+            if bound[k, i] + bound[k, width + i] < settings.SEARCH_WORTH_SHRINKING * extent:
                 count = _push(search, count, lowest)
                 continue
         upper, middle = bound[k, i], 0.5 * (bound[k, i] - bound[k, width + i])
         if ending == SOLVED:  # lean towards the QP's point, where the children must be tight
             point = min(max(node.qp.point[k, i], -bound[k, width + i]), upper)
-            middle += _LEAN * (point - middle)
+            middle += settings.SEARCH_SPLIT_LEAN * (point - middle)
         bound[k, i] = middle
         count = _push(search, count, lowest)
         bound[k, i], bound[k, width + i] = upper, -middle

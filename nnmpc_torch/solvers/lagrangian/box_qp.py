@@ -8,12 +8,8 @@ from numpy.typing import NDArray
 from nnmpc_torch.compiled.dense import dot
 from nnmpc_torch.compiled.jit import inlined, inner
 from nnmpc_torch.compiled.structs import Struct, zeros
-from nnmpc_torch.solvers.branch_and_bound.enclosure import ROUNDING
+from nnmpc_torch.solvers import settings
 from nnmpc_torch.support.checks import Array
-
-_RIDGE = 1e-10  # relative to the diagonal, since a weight may be singular
-_SETTLED = 1e-10  # a move, relative to the box's side
-_SPARE_STEPS = 4  # beyond two for each coupled entry
 
 
 class BoxQP(Struct):
@@ -63,7 +59,7 @@ def _newton_step(qp: BoxQP, weight: Array, count: int) -> None:
                 factor[a, b] = rest / factor[b, b]
             else:
                 factor[a, a] = np.sqrt(
-                    max(rest + qp.extra[free[a]], _RIDGE * weight[free[a], free[a]])
+                    max(rest + qp.extra[free[a]], settings.BOX_QP_RIDGE * weight[free[a], free[a]])
                 )
         step[a] = (-0.5 * _slope(qp, weight, free[a]) - dot(factor[a], step, a)) / factor[a, a]
     length = 1.0
@@ -82,7 +78,7 @@ def _newton_step(qp: BoxQP, weight: Array, count: int) -> None:
 @inlined
 def _settle_coupled(qp: BoxQP, weight: Array, coupled: NDArray[np.int64]) -> None:
     """A sweep of one entry at a time finds those at a side, and Newton's method moves the rest."""
-    for done in range(_SPARE_STEPS + 2 * len(qp.point)):
+    for done in range(settings.BOX_QP_BASE_STEPS + 2 * len(qp.point)):
         count, moved = 0, False
         for i in range(len(qp.point)):
             if coupled[i]:
@@ -90,7 +86,7 @@ def _settle_coupled(qp: BoxQP, weight: Array, coupled: NDArray[np.int64]) -> Non
                 curvature = weight[i, i] + qp.extra[i]
                 qp.point[i] = _best_alone(curvature, _slope(qp, weight, i), at, lower, upper)
                 qp.error[i] += qp.point[i] - at
-                moved |= abs(qp.point[i] - at) > _SETTLED * (upper - lower)
+                moved |= abs(qp.point[i] - at) > settings.BOX_QP_TOLERANCE * (upper - lower)
                 qp.free[count] = i
                 count += lower < qp.point[i] < upper
         if not moved and (count == 0 or done > 0):
@@ -125,4 +121,4 @@ def minimise(qp: BoxQP, weight: Array, centre: Array, coupled: NDArray[np.int64]
             size += (weight[i, i] + qp.extra[i]) * qp.error[i] ** 2
         value += qp.linear[i] * qp.point[i]
         size += abs(qp.linear[i] * qp.point[i])
-    return value - ROUNDING * (size + abs(value))
+    return value - settings.BOUND_ROUNDING * (size + abs(value))

@@ -8,17 +8,11 @@ import numpy as np
 
 from nnmpc_torch.network.packed import PackedNetwork
 from nnmpc_torch.problem.stages import TOLERANCE, Stages
+from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.lagrangian import stage_search
 from nnmpc_torch.solvers.lagrangian.stage_problem import StageProblems
 from nnmpc_torch.solvers.lagrangian.stage_search import Trees
 from nnmpc_torch.support.checks import Array
-
-_CLOSE_ENOUGH = 0.005  # of a state's range, for the search of one of its ends
-_MARGIN = 1.001  # on what the cost allows, for rounding
-_RIDGE = 1e-8  # makes a weight with a unit diagonal invertible, to more digits than that margin
-_MOST_BOXES = 200  # for one end of a state
-_LOOKAHEAD = 5  # stages that share what is left of the budget, since the early ones matter most
-_USELESS = 0.98  # a stage whose states all keep this much of their range ends the searches
 
 
 def stage_weights(stages: Stages) -> Array:
@@ -45,11 +39,14 @@ def cut_by_cost(stages: Stages, problems: StageProblems, weights: Array, room: f
     )
     root = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     unit = weights / root[:, None] / root[:, :, None]
-    inverse = np.linalg.inv(unit + _RIDGE * np.eye(stages.slack)).diagonal(0, 1, 2)
+    inverse = np.linalg.inv(unit + settings.REACH_RIDGE * np.eye(stages.slack)).diagonal(0, 1, 2)
     # The ridge adds to the cost, so the room grows by as much as it could.
     furthest = np.where(diagonal > 0, root * np.maximum(upper - centre, centre - lower), 0.0)
-    rooms = room + _RIDGE * (furthest**2).sum(axis=1, keepdims=True)
-    reach = _MARGIN * np.sqrt(np.abs(rooms * inverse)) / root + TOLERANCE * stages.scale[part]
+    rooms = room + settings.REACH_RIDGE * (furthest**2).sum(axis=1, keepdims=True)
+    reach = (
+        settings.REACH_MARGIN * np.sqrt(np.abs(rooms * inverse)) / root
+        + TOLERANCE * stages.scale[part]
+    )
     reach[(diagonal <= 0) | (inverse <= 0)] = np.inf
     _narrow(lower, upper, centre - reach, centre + reach)
 
@@ -78,17 +75,25 @@ def cut_to_reachable(
         least = np.where(is_curved, -np.inf, rising @ lower + falling @ upper)
         most = np.where(is_curved, np.inf, rising @ upper + falling @ lower)
         after = problems.lower[k + 1, :states], problems.upper[k + 1, :states]
-        extent, searches = after[1] - after[0], 2 * min(len(stages.offset) - k, _LOOKAHEAD)
-        each = int(min((budget - spent) / searches / max(len(curved), 1), _MOST_BOXES))
+        extent, searches = (
+            after[1] - after[0],
+            2 * min(len(stages.offset) - k, settings.REACH_LOOKAHEAD),
+        )
+        each = int(
+            min((budget - spent) / searches / max(len(curved), 1), settings.REACH_MOST_BOXES)
+        )
         for i in curved if each > 0 and perf_counter() < deadline else ():
             for sign, ends in ((1.0, least), (-1.0, most)):
                 problems.linear[k] = sign * stages.transition[i]
                 trees.least[k] = np.inf
-                limits = _CLOSE_ENOUGH * extent[i], each, deadline
+                limits = settings.REACH_TOLERANCE * extent[i], each, deadline
                 spent += stage_search.prove(network, stages, problems, trees, k, k, *limits)
                 ends[i] = sign * trees.proved[k]
         _narrow(*after, least + offset - padding, most + offset + padding)
-        if k >= _LOOKAHEAD and (after[1] - after[0] >= _USELESS * extent)[curved].all():
+        if (
+            k >= settings.REACH_LOOKAHEAD
+            and (after[1] - after[0] >= settings.REACH_USELESS_SHARE * extent)[curved].all()
+        ):
             budget = 0
     problems.costed = True
     return spent
@@ -108,7 +113,9 @@ def set_slacks(stages: Stages, problems: StageProblems) -> None:
     """A plan's slack is the least that its rows need."""
     excess, kinds = row_excesses(stages, problems), stages.kinds[2 * stages.linear.shape[1] :]
     for slack in range(stages.slack, stages.f):
-        problems.upper[:, slack] = _MARGIN * excess[:, kinds == slack].max(axis=1, initial=0.0)
+        problems.upper[:, slack] = settings.REACH_MARGIN * excess[:, kinds == slack].max(
+            axis=1, initial=0.0
+        )
 
 
 def _narrow(lower: Array, upper: Array, least: Array, most: Array) -> None:

@@ -10,29 +10,13 @@ import numpy as np
 
 from nnmpc_torch.compiled.jit import specialised
 from nnmpc_torch.problem.stages import Stages
+from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.base import Setup
-from nnmpc_torch.solvers.branch_and_bound.enclosure import ROUNDING
 from nnmpc_torch.solvers.lagrangian import boxes, stage_problem, stage_search
 from nnmpc_torch.solvers.lagrangian.budget import Budget, box_work, step_work
 from nnmpc_torch.solvers.lagrangian.dual_ascent import DualAscent
 from nnmpc_torch.solvers.sqp.gauss_newton import Sqp
 from nnmpc_torch.support.checks import Array
-
-# Shares of the allowance: for the boxes, and for a cold solve's first steps and its trial proof.
-_REACHING, _SIZING_UP, _TRIAL = 0.12, 0.15, 0.03
-_FIRST_STEPS = 12  # before that trial
-_FIRST_ROUND, _GROWTH = 300, 2.5  # in steps' worth of work, and from one round to the next
-# The share of a round that seeks prices: in general, in the last, and where proofs are hard.
-_SEEKING, _SEEKING_LAST, _SEEKING_HARD = 0.6, 0.3, 0.2
-_WORTH_A_ROUND = 0.2  # of the allowance, left over by a last proof that ended early
-_STARTS, _WORTH_STARTING = 3, 1e-3  # descents in a round, while the prices leave this gap
-_SLACK = 0.2  # of the gap that the prices leave: how near a proof must come
-_STALLED = 0.9  # a finished round that leaves this much of the gap is the last
-_HARD = 0.1  # of the cost: a proof that is expected to lose more gets cautious prices
-_SPEEDING_UP = 1.5  # a proof's doubt falls faster later than the trial shows
-_CAUTION = 0.6  # the share of that loss which they are charged
-# After a proof, the squares' resolution moves towards where it loses this share of the gap.
-_LOSS_IN_PROOF, _LEAST_CHANGE, _MOST_CHANGE, _FINEST, _COARSEST = 0.35, 0.6, 2.0, 1e-4, 0.05
 
 
 class Proof(NamedTuple):
@@ -106,27 +90,29 @@ class LagrangianBound:
         """
         self._stages, self._sqp, self._budget = stages, sqp, budget
         warm, self._warm = self._warm, False
-        if budget.whole < _FIRST_STEPS * self._step_work or not self._begin(box, warm):
+        if budget.whole < settings.DUAL_STEPS_BEFORE_TRIAL * self._step_work or not self._begin(
+            box, warm
+        ):
             return -np.inf
         bound = -np.inf if warm else self._size_up()
-        self._warm, length = True, _FIRST_ROUND * self._step_work / budget.whole
-        while (begin := budget.used) < 1.0 - _WORTH_A_ROUND * (bound > -np.inf):
+        self._warm, length = True, settings.DUAL_FIRST_ROUND * self._step_work / budget.whole
+        while (begin := budget.used) < 1.0 - settings.DUAL_WORTH_A_ROUND * (bound > -np.inf):
             is_last = begin + 2 * length >= 1.0
             end = 1.0 if is_last else begin + length
-            seeking = _SEEKING_LAST if is_last else _SEEKING
-            seeking = seeking if self._ascent.uses_squares else _SEEKING_HARD
+            seeking = settings.DUAL_ASCENT_SHARE_LAST if is_last else settings.DUAL_ASCENT_SHARE
+            seeking = seeking if self._ascent.uses_squares else settings.DUAL_ASCENT_SHARE_HARD
             self._seek(begin + 0.7 * seeking * (end - begin))
             self._restart_sqp(offer, begin + seeking * (end - begin))
             self._seek(begin + seeking * (end - begin))
             proof, best = self._prove(end), sqp.best_cost
             before, bound = bound, float(np.fmax(bound, proof.proved.sum()))
             finished = budget.used < end
-            stalled = finished and best - bound > _STALLED * (best - before)
+            stalled = finished and best - bound > settings.DUAL_STALLED_ROUND * (best - before)
             if self._setup.relative_gap(best, bound) <= self._setup.gap:
                 break
             if stalled and self._ascent.uses_squares:
                 break
-            length *= _GROWTH
+            length *= settings.DUAL_ROUND_GROWTH
             self._adapt_to(proof, finished)
         return bound
 
@@ -149,8 +135,8 @@ class LagrangianBound:
         if not np.isfinite(problems.upper - problems.lower)[:, : stages.slack].all():
             return False
         most_boxes, deadline = (
-            _REACHING * budget.whole / self._box_work,
-            budget.until(2 * _REACHING)[1],
+            settings.DUAL_SHARE_FOR_BOXES * budget.whole / self._box_work,
+            budget.until(2 * settings.DUAL_SHARE_FOR_BOXES)[1],
         )
         work = self._setup.network, stages, problems, self._trees
         budget.spend(self._box_work * boxes.cut_to_reachable(*work, most_boxes, deadline))
@@ -163,15 +149,18 @@ class LagrangianBound:
     def _size_up(self) -> float:
         """See how fast a proof converges, to choose between squares and cautious prices."""
         ascent, budget = self._ascent, self._budget
-        self._seek(budget.used + _SIZING_UP, _FIRST_STEPS)
-        first, trial = self._prove(0.0), self._prove(budget.used + _TRIAL)
+        self._seek(budget.used + settings.DUAL_SHARE_BEFORE_TRIAL, settings.DUAL_STEPS_BEFORE_TRIAL)
+        first, trial = self._prove(0.0), self._prove(budget.used + settings.DUAL_SHARE_FOR_TRIAL)
         shrunk = (trial.stage_gaps.sum() + 1e-300) / (first.stage_gaps.sum() + 1e-300)
         power = np.log(min(shrunk, 1.0)) / np.log(max(trial.boxes / first.boxes, 2.0))
-        expected = trial.stage_gaps * (0.5 / _TRIAL) ** (_SPEEDING_UP * power)
-        ascent.uses_squares = not expected.sum() > _HARD * self._size
+        expected = trial.stage_gaps * (0.5 / settings.DUAL_SHARE_FOR_TRIAL) ** (
+            settings.DUAL_PROOF_SPEED_UP * power
+        )
+        ascent.uses_squares = not expected.sum() > settings.DUAL_HARD_PROOF * self._size
         if not ascent.uses_squares:
             ascent.expected_gaps[:] = np.nan_to_num(
-                _CAUTION * expected / ascent.exposure(ascent.multipliers), posinf=0.0
+                settings.DUAL_GAP_CHARGE * expected / ascent.exposure(ascent.multipliers),
+                posinf=0.0,
             )
         return float(np.fmax(trial.proved.sum(), -np.inf))
 
@@ -180,8 +169,16 @@ class LagrangianBound:
             self._ascent.expected_gaps[:], self._ascent.uses_squares = 0.0, True
             return
         lost = proof.stage_gaps.sum() / (self._sqp.best_cost - proof.proved.sum())
-        change = np.clip(np.nan_to_num(lost / _LOSS_IN_PROOF), _LEAST_CHANGE, _MOST_CHANGE)
-        self._ascent.resolution = np.clip(change * self._ascent.resolution, _FINEST, _COARSEST)
+        change = np.clip(
+            np.nan_to_num(lost / settings.DUAL_WANTED_LOSS),
+            settings.DUAL_RESOLUTION_LEAST_FACTOR,
+            settings.DUAL_RESOLUTION_MOST_FACTOR,
+        )
+        self._ascent.resolution = np.clip(
+            change * self._ascent.resolution,
+            settings.DUAL_FINEST_RESOLUTION,
+            settings.DUAL_COARSEST_RESOLUTION,
+        )
 
     def _seek(self, end: float, most_steps: int = sys.maxsize) -> None:
         while most_steps > 0 and self._budget.used < end:
@@ -193,7 +190,9 @@ class LagrangianBound:
         ascent, sqp = self._ascent, self._sqp
         before = sqp.best_cost
         for index in range(
-            _STARTS if before - ascent.estimate > _WORTH_STARTING * self._size else 0
+            settings.DUAL_RESTARTS
+            if before - ascent.estimate > settings.DUAL_WORTH_RESTARTING * self._size
+            else 0
         ):
             if index == 0 or self._budget.used < end:
                 offer(ascent.pool.guide(ascent.multipliers, ascent.softness, astray=index > 0))
@@ -211,12 +210,14 @@ class LagrangianBound:
         trees.least[:] = values.min(axis=1) - constants
         trees.best[:] = ascent.pool.points[stage, values.argmin(axis=1)]
         tolerance = 0.5 * setup.gap * max(abs(best), setup.gap_floor)
-        slack = max(_SLACK * (best - ascent.estimate), tolerance) / len(stage)
+        slack = max(settings.DUAL_PROOF_TOLERANCE * (best - ascent.estimate), tolerance) / len(
+            stage
+        )
         work, deadline = self._budget.until(end) if end else (0.0, np.inf)
         limits = slack, int(min(work / self._box_work, sys.maxsize // 2)), deadline
         given = setup.network, self._stages, self._problems, trees, 0, len(stage) - 1
         spent = stage_search.prove(*given, *limits)
         self._budget.spend(spent * self._box_work)
         ascent.pool.add(trees.best[:, None].copy())
-        padding = ROUNDING * np.abs(constants)
+        padding = settings.BOUND_ROUNDING * np.abs(constants)
         return Proof(trees.proved + constants - padding, trees.least + constants, spent)

@@ -12,23 +12,11 @@ from scipy.linalg import lapack
 
 from nnmpc_torch.network.packed import PackedNetwork
 from nnmpc_torch.problem.stages import Stages
+from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.lagrangian.multipliers import MultiplierLayout
 from nnmpc_torch.solvers.lagrangian.pool import Pool
 from nnmpc_torch.solvers.lagrangian.stage_problem import StageProblems
 from nnmpc_torch.support.checks import Array
-
-# Softness, in a stage's share of the cost: at first, in a warm solve, and at the least.
-_FIRST_SOFTNESS, _WARM_SOFTNESS, _LEAST_SOFTNESS = 0.15, 0.05, 1e-5
-_STALLED = 0.3  # a step that promises fewer softnesses per stage cools the minimum
-_COOLING, _OF_THE_GAP = 0.7, 0.1  # by this factor, but not below this share of the gap
-_FLATTEST = 0.03  # of a stage's share of the cost: the least curvature assumed across its box
-_FIRST_RESOLUTION = 3e-3
-_RIDGE = 1e-10  # keeps the Newton system definite
-_LENGTHS = np.array([2, 1, 0.5, 0.2, 0.06, 0.015])[:, None]  # of a step, all tried at once
-_LEAST_DAMPING, _MOST_DAMPING, _AFTER_GAIN, _AFTER_LOSS = 1e-5, 100.0, 0.5, 1.5
-_WARM_DAMPING = 0.03  # a cold solve starts at 1
-_KINK = 0.1  # softnesses over which a charge's kink at zero is rounded
-_PIN, _PINNING_ROUNDS = 1e8, 5  # the weight that holds a row's price at zero
 
 
 class DualAscent:
@@ -44,7 +32,7 @@ class DualAscent:
         self.multipliers, self.expected_gaps = np.zeros(layout.size), np.zeros(len(stages.bound))
         self._triangle = i, j = np.tril_indices(layout.index.shape[1])
         self._in_band = ((i - j) * layout.size + layout.index[:, j]).ravel()
-        self.uses_squares, self.resolution = False, _FIRST_RESOLUTION
+        self.uses_squares, self.resolution = False, settings.ASCENT_FIRST_RESOLUTION
 
     def begin(
         self, stages: Stages, weights: Array, plan: Array, jacobian: Array, size: float, warm: bool
@@ -58,21 +46,25 @@ class DualAscent:
             self.expected_gaps[:], self.uses_squares, self.resolution = (
                 0.0,
                 False,
-                _FIRST_RESOLUTION,
+                settings.ASCENT_FIRST_RESOLUTION,
             )
         # The damping is how the features would answer the prices, were the network linear.
         slopes = np.tile(layout.matrix[:, : stages.f], (count, 1, 1))
         slopes[..., stages.x : stages.slack] += layout.matrix[:, stages.f :] @ jacobian
         extent = (problems.upper - problems.lower)[:, None]
         curvature = 2 * weights * extent * extent.transpose(0, 2, 1)
-        curvature += _FLATTEST * share * np.eye(stages.f)
+        curvature += settings.ASCENT_LEAST_CURVATURE * share * np.eye(stages.f)
         scaled = slopes * extent
         self._metric = scaled @ np.linalg.solve(curvature, scaled.transpose(0, 2, 1))
-        self._ridge = np.where(layout.is_square, 1.0, _RIDGE) * layout.scale**2 / share
+        self._ridge = (
+            np.where(layout.is_square, 1.0, settings.ASCENT_RIDGE) * layout.scale**2 / share
+        )
         self._exposing = layout.matrix[:, stages.f :] * stages.scale[stages.f : plan.shape[1]]
-        self._damping = _WARM_DAMPING if warm else 1.0
-        self._least_softness = _LEAST_SOFTNESS * share
-        self.softness = (_WARM_SOFTNESS if warm else _FIRST_SOFTNESS) * share
+        self._damping = settings.ASCENT_WARM_DAMPING if warm else 1.0
+        self._least_softness = settings.ASCENT_LEAST_SOFTNESS * share
+        self.softness = (
+            settings.ASCENT_WARM_SOFTNESS if warm else settings.ASCENT_COLD_SOFTNESS
+        ) * share
         self.pool.begin(stages, weights, plan, slopes[:, layout.following], warm)
         self.pool.explore(self.multipliers, self.softness)
 
@@ -91,7 +83,7 @@ class DualAscent:
         """`best` is the cost of the best plan."""
         multipliers, pool, layout = self.multipliers, self.pool, self.layout
         values = pool.values(multipliers)
-        trials = multipliers + _LENGTHS * self._direction(values)
+        trials = multipliers + np.outer(settings.ASCENT_STEP_LENGTHS, self._direction(values))
         trials = np.vstack([np.where(layout.signed, np.maximum(trials, 0.0), trials), multipliers])
         moves = trials - multipliers
         local = moves[:, layout.index].transpose(1, 2, 0)
@@ -100,19 +92,26 @@ class DualAscent:
         chosen = (merits - 0.5 * self._damping * distances)[:-1].argmax()
         pair, promised = trials[[chosen, -1]], merits[chosen] - merits[-1]
         if not np.isfinite(promised):
-            self._damping = _MOST_DAMPING
+            self._damping = settings.ASCENT_MOST_DAMPING
             return
         pool.explore(pair[0], self.softness)
         there, here = self._merit(np.array([pool.values(own) for own in pair]), pair)
         if there > here:
             self.multipliers = pair[0]
         if there - here > 0.5 * promised > 0:
-            self._damping = max(_AFTER_GAIN * self._damping, _LEAST_DAMPING)
+            self._damping = max(
+                settings.ASCENT_DAMPING_AFTER_GAIN * self._damping, settings.ASCENT_LEAST_DAMPING
+            )
         elif there < here:
-            self._damping = min(_AFTER_LOSS * self._damping, _MOST_DAMPING)
-        if promised < _STALLED * self.softness * len(values):
+            self._damping = min(
+                settings.ASCENT_DAMPING_AFTER_LOSS * self._damping, settings.ASCENT_MOST_DAMPING
+            )
+        if promised < settings.ASCENT_STALLED_STEP * self.softness * len(values):
             gap = best - self.estimate + float(self._charges(self.multipliers))
-            wanted = max(_COOLING * self.softness, _OF_THE_GAP * gap / len(values))
+            wanted = max(
+                settings.ASCENT_COOLING * self.softness,
+                settings.ASCENT_SOFTNESS_OF_GAP * gap / len(values),
+            )
             self.softness = max(min(self.softness, wanted), self._least_softness)
 
     @property
@@ -141,7 +140,7 @@ class DualAscent:
         hessian = (spread * (shares / self.softness)[:, :, None]).transpose(0, 2, 1) @ spread
         hessian += self._damping * self._metric
         # Each charge is a length, and the parabola that touches it from above stands in for it.
-        rounding = _KINK * self.softness
+        rounding = settings.ASCENT_CHARGE_ROUNDING * self.softness
         if self.expected_gaps.any():
             stiffness = self.expected_gaps**2 / np.hypot(
                 self.expected_gaps * self.exposure(multipliers), rounding
@@ -161,10 +160,13 @@ class DualAscent:
         """A row's price that the step would take below zero is pinned there."""
         layout, multipliers = self.layout, self.multipliers
         live = layout.live if self.uses_squares else layout.live & ~layout.is_square
-        diagonal, pinned = (1 + _RIDGE) * band[0] + added, layout.signed & (multipliers <= 0)
+        diagonal, pinned = (
+            (1 + settings.ASCENT_RIDGE) * band[0] + added,
+            layout.signed & (multipliers <= 0),
+        )
         pinned &= gradient < 0
-        for _ in range(_PINNING_ROUNDS):
-            pull = _PIN * diagonal * (pinned | ~live)
+        for _ in range(settings.ASCENT_PINNING_ROUNDS):
+            pull = settings.ASCENT_PINNING_WEIGHT * diagonal * (pinned | ~live)
             band[0] = diagonal + pull
             _, step, failed = lapack.dpbsv(band, gradient - pull * multipliers, lower=1)
             before, pinned = pinned, layout.signed & (multipliers + step < 0)

@@ -9,8 +9,9 @@ from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.network.packed import PackedNetwork, bias_of, neuron_array, pull, push
 from nnmpc_torch.network.scalar import chord_slope, deviation
 from nnmpc_torch.problem.stages import Stages
+from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.branch_and_bound import enclosure
-from nnmpc_torch.solvers.branch_and_bound.enclosure import ROUNDING, Enclosure, bound_neurons
+from nnmpc_torch.solvers.branch_and_bound.enclosure import Enclosure, bound_neurons
 from nnmpc_torch.support.checks import Array
 
 _TINY = 1e-300  # keeps a neuron of no range from dividing by zero
@@ -52,12 +53,12 @@ def _positive(lanes: Array) -> Array:
 def _bound_one_layer(network: PackedNetwork, first_bias: Array, lower: Array, upper: Array) -> None:
     """Intervals are exact here, and far cheaper than a zonotope."""
     for j in range(0, network.widths[1], LANES):
-        middle, half = load(first_bias, j), ROUNDING * abs(load(network.size[0], j))
+        middle, half = load(first_bias, j), settings.BOUND_ROUNDING * abs(load(network.size[0], j))
         for i in range(network.widths[0]):
             column = load(network.transposed[0, i], j)
             middle += 0.5 * (upper[0, i] + lower[0, i]) * column
             half += 0.5 * (upper[0, i] - lower[0, i]) * abs(column)
-        half += ROUNDING * (abs(middle) + half)
+        half += settings.BOUND_ROUNDING * (abs(middle) + half)
         store(lower[1], j, middle - half)
         store(upper[1], j, middle + half)
 
@@ -112,7 +113,11 @@ def under(network: PackedNetwork, first_bias: Array, lines: Lines, weights: Arra
             size += abs(effect) * (abs(load(network.size[row - 1], j)) + abs(own))
         pull(network, row - 1, lines.carried, lines.effect[row - 1])
     outermost = dot(weights, bias_of(network, first_bias, last), len(weights))
-    return total(level - ROUNDING * size) + outermost - ROUNDING * abs(outermost)
+    return (
+        total(level - settings.BOUND_ROUNDING * size)
+        + outermost
+        - settings.BOUND_ROUNDING * abs(outermost)
+    )
 
 
 @inlined
@@ -130,10 +135,10 @@ def band(
             store(lines.carried, j, effect * slope)
             level += effect * (slope * load(bias, j) + 0.5 * (below + above))
             size = abs(load(network.size[row - 1], j)) + abs(above)
-            radius += abs(effect) * (0.5 * (above - below) + ROUNDING * size)
+            radius += abs(effect) * (0.5 * (above - below) + settings.BOUND_ROUNDING * size)
         pull(network, row - 1, lines.carried, lines.effect[row - 1])
     outermost = dot(weights, bias_of(network, first_bias, last), len(weights))
-    return total(level) + outermost, total(radius) + ROUNDING * abs(outermost)
+    return total(level) + outermost, total(radius) + settings.BOUND_ROUNDING * abs(outermost)
 
 
 @inlined

@@ -9,11 +9,10 @@ from __future__ import annotations
 import numpy as np
 
 from nnmpc_torch.problem.stages import Stages
+from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.lagrangian.boxes import row_excesses
 from nnmpc_torch.solvers.lagrangian.stage_problem import StageProblems
 from nnmpc_torch.support.checks import Array
-
-_MOST_SQUARED = 16  # states; with more, their squares would slow each step more than they help
 
 
 class MultiplierLayout:
@@ -27,7 +26,14 @@ class MultiplierLayout:
         count, states = len(stages.bound), stages.u
         self._general = np.flatnonzero(stages.rows[:, : stages.slack].any(axis=1))
         held = stages.x if stages.held < count - 1 else 0
-        edges = np.cumsum([states, states * (states <= _MOST_SQUARED), len(self._general), held])
+        edges = np.cumsum(
+            [
+                states,
+                states * (states <= settings.ASCENT_MOST_SQUARED_STATES),
+                len(self._general),
+                held,
+            ]
+        )
         self.squares, self._rows, self._ties = map(slice, edges, edges[1:])
         self.block = int(edges[-1])
         self.following = slice(self.block, self.block + states)

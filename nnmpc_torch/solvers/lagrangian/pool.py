@@ -6,19 +6,11 @@ import numpy as np
 
 from nnmpc_torch.network.packed import PackedNetwork
 from nnmpc_torch.problem.stages import Stages
+from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.lagrangian import stage_search
 from nnmpc_torch.solvers.lagrangian.multipliers import MultiplierLayout
 from nnmpc_torch.solvers.lagrangian.stage_problem import StageProblems
 from nnmpc_torch.support.checks import Array
-
-_POINTS = 64
-# Each exploration descends from good points, with these shares of their entries drawn afresh.
-_MUTATIONS = np.array([0.0, 0.0, 0.3, 0.5, 0.75, 1.0])[:, None]
-_DESCENT_STEPS = 10
-_OVERHANG = 0.2  # of a side: draws reach beyond the box, since minima often lie on its faces
-_FAR = 30.0  # softnesses above the minimum, beyond which all points are as poor
-_MEMORY, _NEWCOMER = 0.85, 0.05  # what a step leaves of a point's use, and a new point's use
-_MISS, _CHANCE = 5.0, 0.3  # in a guide's score: a jump across a whole box, and the noise
 
 
 class Pool:
@@ -36,7 +28,10 @@ class Pool:
     ) -> None:
         self._network, self._problems, self._layout = network, problems, layout
         count, width = stages.linear.shape
-        self.points, self._stage = np.zeros((count, _POINTS, width)), np.arange(count)[:, None]
+        self.points, self._stage = (
+            np.zeros((count, settings.POOL_POINTS, width)),
+            np.arange(count)[:, None],
+        )
 
     def begin(self, stages: Stages, weights: Array, plan: Array, slopes: Array, warm: bool) -> None:
         """`slopes` (N + 1, states, size) are those of the next state, along the plan."""
@@ -45,7 +40,7 @@ class Pool:
         if warm:
             self.points[:-2] = self.points[1:-1].copy()
         else:
-            self.points[:] = self._drawn(_POINTS)
+            self.points[:] = self._drawn(settings.POOL_POINTS)
         self._minimise_locally(self.points, 0)
         self.pin(plan)
 
@@ -57,26 +52,27 @@ class Pool:
         return self.costs + (self.features @ multipliers[self._layout.index][:, :, None])[:, :, 0]
 
     def note_use(self, shares: Array) -> None:
-        self._use = np.maximum(_MEMORY * self._use, shares)
+        self._use = np.maximum(settings.POOL_USE_DECAY * self._use, shares)
 
     def add(self, points: Array) -> None:
         """In place of the least used."""
         count = points.shape[1]
         places = self._stage, np.argpartition(self._use, count, axis=1)[:, :count]
-        self.points[places], self._use[places] = points, _NEWCOMER
+        self.points[places], self._use[places] = points, settings.POOL_FIRST_USE
         self.costs[places] = self._costs_of(points)
         self.features[places] = self._layout.features(points)
 
     def explore(self, multipliers: Array, softness: float) -> None:
         """Look for minima that the pool lacks at these prices."""
         self._layout.post(multipliers)
+        mutations = np.array(settings.POOL_MUTATIONS)[:, None]
         luck = self._rng.random(self.costs.shape) ** 2
         ranks = np.argsort(self._above_minimum(multipliers, softness) * luck, axis=1)
-        good = self.points[self._stage, ranks[:, : len(_MUTATIONS)]]
+        good = self.points[self._stage, ranks[:, : len(mutations)]]
         points = np.where(
-            self._rng.random(good.shape) < _MUTATIONS, self._drawn(len(_MUTATIONS)), good
+            self._rng.random(good.shape) < mutations, self._drawn(len(mutations)), good
         )
-        self._minimise_locally(points, _DESCENT_STEPS)
+        self._minimise_locally(points, settings.POOL_LOCAL_STEPS)
         self.add(points)
 
     def guide(self, multipliers: Array, softness: float, astray: bool) -> Array:
@@ -91,12 +87,16 @@ class Pool:
         leaving = self.features[:-1, :, self._layout.following] / extent
         arriving = self.points[1:, :, :states] / extent
         squares = (leaving**2).sum(2)[:, :, None] + (arriving**2).sum(2)[:, None]
-        misses = _MISS * np.sqrt(np.abs(squares - 2 * leaving @ arriving.transpose(0, 2, 1)))
-        scores = self._above_minimum(multipliers, softness) / _FAR + _CHANCE * rng.random(
-            self.costs.shape
+        misses = settings.POOL_JUMP_PENALTY * np.sqrt(
+            np.abs(squares - 2 * leaving @ arriving.transpose(0, 2, 1))
         )
+        scores = self._above_minimum(
+            multipliers, softness
+        ) / settings.POOL_FAR + settings.POOL_CHAIN_NOISE * rng.random(self.costs.shape)
         scores[:, 0] += 1.0
-        scores[rng.integers(len(scores)), rng.integers(1, _POINTS)] -= 2 * _MISS * astray
+        scores[rng.integers(len(scores)), rng.integers(1, settings.POOL_POINTS)] -= (
+            2 * settings.POOL_JUMP_PENALTY * astray
+        )
         totals, choices = scores[0], []
         for miss, score in zip(misses, scores[1:], strict=True):
             through = totals[:, None] + miss
@@ -109,7 +109,9 @@ class Pool:
 
     def _above_minimum(self, multipliers: Array, softness: float) -> Array:
         values = self.values(multipliers)
-        return np.minimum((values - values.min(axis=1, keepdims=True)) / softness, _FAR)
+        return np.minimum(
+            (values - values.min(axis=1, keepdims=True)) / softness, settings.POOL_FAR
+        )
 
     def _drawn(self, count: int) -> Array:
         lower, upper, part = (
@@ -118,7 +120,9 @@ class Pool:
             self._stages.slack,
         )
         points = np.zeros((len(lower), count, self.points.shape[2]))
-        shares = self._rng.uniform(-_OVERHANG, 1 + _OVERHANG, (len(lower), count, part))
+        shares = self._rng.uniform(
+            -settings.POOL_OVERHANG, 1 + settings.POOL_OVERHANG, (len(lower), count, part)
+        )
         points[..., :part] = lower[..., :part] + shares * (upper - lower)[..., :part]
         return points
 

@@ -17,18 +17,11 @@ from nnmpc_torch.compiled.jit import inlined, inner, view
 from nnmpc_torch.compiled.structs import Struct, variable, zeros
 from nnmpc_torch.network.packed import FRESH, PackedNetwork, Trace, allocate_trace, evaluate
 from nnmpc_torch.problem.stages import Stages, weight_at
-from nnmpc_torch.solvers.branch_and_bound.enclosure import ROUNDING
+from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.lagrangian import box_qp, lines
 from nnmpc_torch.solvers.lagrangian.box_qp import BoxQP
 from nnmpc_torch.solvers.lagrangian.lines import Lines
 from nnmpc_torch.support.checks import Array
-
-_TURNS = 2  # of the tangents, on one box
-_WORTH_TURNING = 0.8  # of what the bound lacks: a turn must be able to gain this much
-_OVERSHOOT, _LONGEST_TURN = 2.0, 2.0  # a ReLU's turn, over the one that would just gain that
-_TOWARDS = 0.5  # how far a square's tangent moves towards the minimiser
-_SHORTER = 0.7  # each turn, than the one before
-_BLAME_SQUARES = 0.6  # their lines' errors, against the neurons'
 
 
 class StageProblems(Struct):
@@ -166,7 +159,7 @@ def straighten(
             )
             level += square * (touching * (2.0 * (offset - centre) - touching) + apart**2)
             size += abs(square) * (abs(touching) + apart) * (abs(offset) + abs(centre) + apart)
-    return level - ROUNDING * size
+    return level - settings.BOUND_ROUNDING * size
 
 
 @inlined
@@ -189,7 +182,9 @@ def _span_next_states(
                 middle += 0.5 * slope[j] * (qp.upper[j] + qp.lower[j])
                 half += 0.5 * abs(slope[j]) * (qp.upper[j] - qp.lower[j])
                 problems.influence[i, j] = abs(slope[j])
-            half += ROUNDING * (abs(problems.centres[k + 1, i]) + abs(middle) + stages.scale[i])
+            half += settings.BOUND_ROUNDING * (
+                abs(problems.centres[k + 1, i]) + abs(middle) + stages.scale[i]
+            )
             problems.touching[i], problems.apart[i] = (
                 middle,
                 half * (problems.squares[k + 1, i] < 0.0),
@@ -217,7 +212,7 @@ def bound_box(
         if problems.costed:
             _span_next_states(network, stages, problems, k)
     best, length = -np.inf, 1.0
-    for turns in range(_TURNS + 1):
+    for turns in range(settings.STAGE_TURNS + 1):
         value = straighten(stages, problems, k, qp.lower, qp.upper)
         copy_part(qp.linear, problems.in_use, stages.f)
         if curved:
@@ -225,7 +220,7 @@ def bound_box(
             add_scaled(qp.linear[stages.x :], 1.0, own.effect[0], network.widths[0])
         value += box_qp.minimise(qp, _weight(stages, problems, k), stages.reference[k], coupled)
         best = value if value > best else best
-        if not (curved and best < enough and turns < _TURNS):
+        if not (curved and best < enough and turns < settings.STAGE_TURNS):
             break
         copy_part(zeta, qp.point, stages.f)
         most, rate = lines.follow(network, bias, own, zeta[stages.x :], zeta[stages.f :])
@@ -235,12 +230,19 @@ def bound_box(
             if problems.squares[k + 1, i] > 0.0:
                 missed = problems.following[i] - problems.touching[i]
                 possible += problems.squares[k + 1, i] * missed**2
-                problems.touching[i] += _TOWARDS * length * missed
-        if not possible > _WORTH_TURNING * (enough - value):
+                problems.touching[i] += settings.STAGE_SQUARE_TURN * length * missed
+        if not possible > settings.STAGE_WORTH_TURNING * (enough - value):
             break
         if rate > 0.0:
-            lines.turn(network, own, min(_OVERSHOOT * most / rate, _LONGEST_TURN * length))
-        length *= _SHORTER
+            lines.turn(
+                network,
+                own,
+                min(
+                    settings.STAGE_TURN_OVERSHOOT * most / rate,
+                    settings.STAGE_LONGEST_TURN * length,
+                ),
+            )
+        length *= settings.STAGE_TURN_DECAY
     return best
 
 
@@ -253,13 +255,15 @@ def side_to_split(network: PackedNetwork, stages: Stages, problems: StageProblem
         lines.add_branching_scores(network, problems.lines, branching_score[stages.x :])
     for i in range(stages.u if problems.costed else 0):
         branching_score[i] += (
-            _BLAME_SQUARES * max(problems.squares[k, i], 0.0) * (qp.upper[i] - qp.lower[i]) ** 2
+            settings.STAGE_SCORE_OF_SQUARES
+            * max(problems.squares[k, i], 0.0)
+            * (qp.upper[i] - qp.lower[i]) ** 2
         )
         if problems.squares[k + 1, i] != 0.0:
             influence, extent = problems.influence[i], 0.0
             for j in range(stages.slack):
                 extent += influence[j] * (qp.upper[j] - qp.lower[j])
-            extent *= _BLAME_SQUARES * abs(problems.squares[k + 1, i])
+            extent *= settings.STAGE_SCORE_OF_SQUARES * abs(problems.squares[k + 1, i])
             for j in range(stages.slack):
                 branching_score[j] += extent * influence[j] * (qp.upper[j] - qp.lower[j])
     side, worst = -1, 0.0

@@ -13,6 +13,7 @@ from nnmpc_torch.compiled.lanes import LANES, load, store
 from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.network.packed import PackedNetwork, pull
 from nnmpc_torch.problem.stages import Stages, weight_at
+from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.lagrangian import box_qp
 from nnmpc_torch.solvers.lagrangian.stage_problem import (
     StageProblems,
@@ -22,11 +23,6 @@ from nnmpc_torch.solvers.lagrangian.stage_problem import (
     true_value,
 )
 from nnmpc_torch.support.checks import Array
-
-_MEMORY = 64 * 2**20  # bytes of open boxes; a stage that fills its share keeps its true bound
-_SPLITS_PER_TURN = 4  # after which the stages are compared, and a point is tried
-_FIRST_RADIUS, _AFTER_GAIN, _AFTER_LOSS = 0.25, 1.5, 0.3  # of a step, relative to the box
-_LEAST_RADIUS = 1e-7
 
 
 class Trees(Struct):
@@ -49,7 +45,9 @@ class Trees(Struct):
 
 def allocate(stages: Stages) -> Trees:
     (count, width), inputs = stages.linear.shape, stages.slack
-    slots = max(_MEMORY // (8 * count * (2 * inputs + 3)), 2 * _SPLITS_PER_TURN)
+    slots = max(
+        settings.STAGE_MEMORY // (8 * count * (2 * inputs + 3)), 2 * settings.STAGE_SPLITS_PER_TURN
+    )
     return Trees(
         boxes=np.empty((slots, count, 2, inputs)),
         sides=np.empty((slots, count), np.int64),
@@ -161,14 +159,14 @@ def prove(
             stage_gap = trees.least[other] - _lowest_open(trees, other)
             if (
                 stage_gap > furthest
-                and trees.counts[other] + _SPLITS_PER_TURN < trees.order.shape[1]
+                and trees.counts[other] + settings.STAGE_SPLITS_PER_TURN < trees.order.shape[1]
             ):
                 k, furthest = other, stage_gap
         if k < 0:
             break
         copy(qp.lower, problems.lower[k])
         copy(qp.upper, problems.upper[k])
-        for _ in range(_SPLITS_PER_TURN):
+        for _ in range(settings.STAGE_SPLITS_PER_TURN):
             if trees.counts[k] and spent < budget:
                 _split_lowest(network, stages, problems, trees, k, slack)
                 spent += 2
@@ -216,7 +214,7 @@ def minimise_locally(
     for k in range(len(points)):
         lower, upper = problems.lower[k], problems.upper[k]
         for index in range(points.shape[1]):
-            zeta, radius, moved = points[k, index], _FIRST_RADIUS, True
+            zeta, radius, moved = points[k, index], settings.STAGE_FIRST_RADIUS, True
             for i in range(stages.f):
                 zeta[i] = min(max(zeta[i], lower[i]), upper[i])
             value = true_value(network, stages, problems, k, zeta)
@@ -240,6 +238,8 @@ def minimise_locally(
                     copy(zeta, trial)
                 for i in range(stages.slack):
                     taken = max(taken, abs(qp.point[i]) / (upper[i] - lower[i] + 1e-300))
-                radius = taken * (_AFTER_GAIN if moved else _AFTER_LOSS)
-                if not taken > _LEAST_RADIUS:
+                radius = taken * (
+                    settings.STAGE_RADIUS_AFTER_GAIN if moved else settings.STAGE_RADIUS_AFTER_LOSS
+                )
+                if not taken > settings.STAGE_LEAST_STEP:
                     break

@@ -1,7 +1,7 @@
 """Goldfarb and Idnani's dual active-set method, on the least-distance form from `riccati`.
 
 Only a violated row is ever condensed, rows can be added to a solved problem, and every iterate
-gives a lower bound. The search leans on all three.
+gives a lower bound. Branch and bound relies on all three.
 """
 
 from __future__ import annotations
@@ -29,17 +29,11 @@ from nnmpc_torch.problem.stages import (
     cost_gradient,
     plan_cost,
 )
+from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.qp.riccati import Riccati, condense, expand
 from nnmpc_torch.support.checks import Array
 
 SOLVED, BEYOND, STALLED = 0, 1, 2  # BEYOND: no solution is as near as the given radius
-
-_DEPENDENT = 1e-20  # squared sine of the angle below which a row lies in the active rows' span
-_CANCELLED = 0.01  # with less than this of its squared length left, a normal is projected again
-_LEAST_RATE = 1e-13  # a multiplier that falls more slowly than this blocks no step
-_ROUNDING = 1e-13  # relative, in a sum of levels
-_SPARE_STEPS, _STEPS_PER_VARIABLE = 50, 10  # beyond these the method is cycling
-_STEPS_PER_CLOCK = 16  # how seldom the deadline is looked at
 
 
 class ActiveSet(Struct):
@@ -116,7 +110,10 @@ def begin(
     linear_share: float,
     ridge: float,
 ) -> float:
-    """Go to the unconstrained optimum, and return its cost. `ridge` weights the entries of f."""
+    """Go to the unconstrained optimum, and return its cost.
+
+    `linear_share` multiplies the cost's linear part, and `ridge` weights the entries of f.
+    """
     free, gradient, v = qp.free, qp.spare, qp.v
     horizon, states, width = lq.dynamics.shape
     clear(v)
@@ -143,12 +140,13 @@ def begin(
 
 @inlined
 def stage_of(qp: ActiveSet, row_id: int) -> int:
+    """Return the stage that a row belongs to."""
     return row_id // qp.bound.shape[1] if row_id >= 0 else qp.pool_stages[-1 - row_id]
 
 
 @inlined
 def multiplier(qp: ActiveSet, place: int) -> float:
-    """Of an active row, in the cost's and the row's own units."""
+    """Return an active row's multiplier, in the units of the cost and of the row."""
     return 2.0 * qp.multipliers[place] / qp.norms[place]
 
 
@@ -167,7 +165,7 @@ def project(qp: ActiveSet) -> float:
         for j in range(0, size, LANES):
             store(rest, j, load(rest, j) - weighted_rows(rates, qp.basis, count, j))
         before, length = length, wide_dot(rest, rest, size)
-        if length > _CANCELLED * before:
+        if length > settings.QP_REORTHOGONALISE * before:
             break
     copy(rates, along)
     for i in range(count - 1, -1, -1):
@@ -178,6 +176,7 @@ def project(qp: ActiveSet) -> float:
 
 @inlined
 def _drop(qp: ActiveSet, place: int) -> None:
+    """Take a row out of the active set, and out of its factors."""
     count, size = qp.active - 1, len(qp.v)
     qp.active = count
     for i in range(place, count):
@@ -202,7 +201,7 @@ def _drop(qp: ActiveSet, place: int) -> None:
 
 @inner
 def proved_distance(qp: ActiveSet, weights: Array, count: int) -> float:
-    """A lower bound on |v|² from any weights ≥ 0 on the first `count` rows.
+    """Return a lower bound on |v|² from any weights ≥ 0 on the first `count` rows.
 
     It reads only the rows themselves, so it holds whatever went wrong in the factors.
     """
@@ -215,7 +214,7 @@ def proved_distance(qp: ActiveSet, weights: Array, count: int) -> float:
         level -= weight * qp.levels[i]
         rounding += weight * abs(qp.levels[i])
         total += weight
-    level -= _ROUNDING * rounding
+    level -= settings.QP_ROUNDING * rounding
     if not level > 0.0:
         return 0.0
     distance = level / (np.sqrt(wide_dot(combined, combined, size)) + 1e-15 * total)
@@ -224,6 +223,10 @@ def proved_distance(qp: ActiveSet, weights: Array, count: int) -> float:
 
 @inlined
 def _worst_row(stages: Stages, qp: ActiveSet) -> tuple[int, float]:
+    """Return the id and the excess of the row with the largest scaled violation.
+
+    The excess is 0 if every row holds.
+    """
     point = qp.point
     found, worst, amount = 0, TOLERANCE, 0.0
     for k in range(len(point)):
@@ -251,17 +254,18 @@ def _worst_row(stages: Stages, qp: ActiveSet) -> tuple[int, float]:
 def solve(
     stages: Stages, lq: Riccati, qp: ActiveSet, radius: float, deadline: float
 ) -> tuple[int, float]:
-    """Go on from the present active set. Returns how it ended, and a proved bound on |v|²."""
+    """Go on from the present active set. Return how that ended, and a proved bound on |v|²."""
     size = len(qp.v)
     v, normal, rates, weights = qp.v, qp.normal, qp.rates, qp.multipliers
     free, point, spare = qp.free, qp.point, qp.spare
-    ending, qp.conflicting = STALLED, 0
-    for iteration in range(_SPARE_STEPS + _STEPS_PER_VARIABLE * size):
+    ending = STALLED
+    qp.conflicting = 0
+    for iteration in range(settings.QP_BASE_STEPS + settings.QP_STEPS_PER_VARIABLE * size):
         found, excess = _worst_row(stages, qp)
         if excess == 0.0:
             ending = SOLVED if np.isfinite(wide_dot(v, v, size)) else STALLED
             break
-        if (iteration + 1) % _STEPS_PER_CLOCK == 0 and expired(deadline):
+        if (iteration + 1) % settings.QP_STEPS_PER_CLOCK == 0 and expired(deadline):
             break
         k = stage_of(qp, found)
         clear(spare[k])
@@ -275,13 +279,8 @@ def solve(
         condense(lq, spare, k, True, normal)
         norm = np.sqrt(wide_dot(normal, normal, size))
         if norm == 0.0:  # no input reaches this row
-            qp.ids[0], qp.norms[0], rates[0], qp.conflicting, qp.shortfall = (
-                found,
-                1.0,
-                1.0,
-                1,
-                excess,
-            )
+            qp.ids[0], qp.norms[0], rates[0] = found, 1.0, 1.0
+            qp.conflicting, qp.shortfall = 1, excess
             return BEYOND, np.inf
         for j in range(0, size, LANES):
             store(normal, j, load(normal, j) * (1.0 / norm))
@@ -290,10 +289,14 @@ def solve(
             count, length = qp.active, project(qp)
             copy(qp.normals[count], normal)
             qp.levels[count] = level / norm
-            step = excess / length if length > _DEPENDENT and count < qp.variables else np.inf
+            step = (
+                excess / length
+                if length > settings.QP_DEPENDENT_ROW and count < qp.variables
+                else np.inf
+            )
             blocking = -1
             for i in range(count):
-                if rates[i] > _LEAST_RATE and weights[i] < step * rates[i]:
+                if rates[i] > settings.QP_LEAST_RATE and weights[i] < step * rates[i]:
                     step, blocking = weights[i] / rates[i], i
             if not step < np.inf:  # Farkas's ray
                 for i in range(count):
@@ -301,7 +304,8 @@ def solve(
                 qp.ids[count], qp.norms[count], rates[count] = found, norm, 1.0
                 qp.conflicting, qp.shortfall = count + 1, excess
                 distance = proved_distance(qp, rates, count + 1)
-                return BEYOND if distance > radius else STALLED, distance
+                ending = BEYOND if distance > radius else STALLED
+                return ending, distance
             add_padded(v, -step, qp.orthogonal, size)
             add_scaled(weights, -step, rates, count)
             excess, pending = excess - step * length, pending + step

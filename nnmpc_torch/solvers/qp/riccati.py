@@ -24,13 +24,12 @@ from nnmpc_torch.compiled.lanes import (
 from nnmpc_torch.compiled.structs import Struct, zeros
 from nnmpc_torch.model.stage_function import chain_rule
 from nnmpc_torch.problem.stages import Stages, weight_at
+from nnmpc_torch.solvers import settings
 from nnmpc_torch.support.checks import Array
-
-_LEAST_PIVOT = 1e-15  # relative to its diagonal entry; a smaller one is rounding
 
 
 class Riccati(Struct):
-    """`state⁺ = dynamics[k] ζ + offset[k]`, and `ζ = gain[k] [state, v_k]`.
+    """The factors: `state⁺ = dynamics[k] ζ + offset[k]`, and `ζ = gain[k] [state, v_k]`.
 
     From stage `held` on, the first `inputs` controls repeat the first states, and their v is idle.
     """
@@ -52,7 +51,7 @@ class Riccati(Struct):
 
 
 def allocate(stages: Stages, width: int) -> Riccati:
-    """Over the first `width` entries of each stage."""
+    """Return a workspace over the first `width` entries of each stage."""
     horizon, states = stages.offset.shape
     return Riccati(
         held=stages.held,
@@ -71,7 +70,7 @@ def allocate(stages: Stages, width: int) -> Riccati:
 
 @inlined
 def set_dynamics(stages: Stages, lq: Riccati, k: int, jacobian: Array, constant: Array) -> None:
-    """Stage k's dynamics where `f = jacobian [x, u] + constant`."""
+    """Set stage k's dynamics, where `f = jacobian [x, u] + constant`."""
     outputs = stages.transition.shape[1] - stages.f
     for i in range(stages.u):
         into = stages.transition[i, stages.f :]
@@ -89,9 +88,10 @@ def set_hessians(stages: Stages, lq: Riccati) -> None:
 
 @inlined
 def _add_cost_to_go(lq: Riccati, k: int) -> None:
-    """matrix = hessian + dynamicsᵀ P dynamics, where the next stage has left P in its corner."""
+    """Set `matrix = hessian + dynamicsᵀ P dynamics`. The next stage has left P in its corner."""
     horizon, states, width = lq.dynamics.shape
-    matrix, dynamics, carried = lq.matrix, lq.dynamics[min(k, horizon - 1)], states * (k < horizon)
+    matrix, dynamics = lq.matrix, lq.dynamics[min(k, horizon - 1)]
+    carried = states if k < horizon else 0
     for i in range(carried):
         for j in range(0, width, LANES):
             lanes = zero()
@@ -125,7 +125,7 @@ def _set_sweeps(lq: Riccati, k: int) -> None:
 
 @shared
 def factor(lq: Riccati) -> float:
-    """Fill `gain`. Returns the smallest ratio of a pivot to its diagonal: the digits left."""
+    """Fill `gain`. Return the least ratio of a pivot to its diagonal, which shows the accuracy."""
     horizon, states, width = lq.dynamics.shape
     matrix, accuracy = lq.matrix, 1.0
     for k in range(horizon, -1, -1):
@@ -134,7 +134,7 @@ def factor(lq: Riccati) -> float:
         for p in range(width - 1, free - 1, -1):
             pivot, diagonal = matrix[p], lq.diagonal[p]
             accuracy = min(accuracy, pivot[p] / diagonal) if pivot[p] > 0.0 else 0.0
-            inverse = lq.diagonal[p] = 1.0 / np.sqrt(max(pivot[p], _LEAST_PIVOT * diagonal))
+            inverse = lq.diagonal[p] = 1.0 / np.sqrt(max(pivot[p], settings.LEAST_PIVOT * diagonal))
             for j in range(0, p, LANES):
                 store(pivot, j, load(pivot, j) * inverse)
             for i in range(p):
@@ -159,7 +159,7 @@ def factor(lq: Riccati) -> float:
 
 @shared
 def expand(lq: Riccati, v: Array, affine: bool, plan: Array) -> None:
-    """plan = T v. If `affine`, it starts from the state in `plan[0]` and takes the offsets."""
+    """Set `plan = T v`. If `affine`, start from the state in `plan[0]` and add the offsets."""
     horizon, states, width = lq.dynamics.shape
     controls, state = width - states, lq.carried[1, width:]
     for i in range(states):
@@ -178,7 +178,7 @@ def expand(lq: Riccati, v: Array, affine: bool, plan: Array) -> None:
 
 @shared
 def condense(lq: Riccati, gradient: Array, last: int, alone: bool, v: Array) -> None:
-    """v = Tᵀ gradient, which is zero after stage `last` and, if `alone`, before it too."""
+    """Set `v = Tᵀ gradient`. The gradient is zero after stage `last` and, if `alone`, before it."""
     horizon, states, width = lq.dynamics.shape
     controls = width - states
     for j in range((last + 1) * controls, (horizon + 1) * controls):

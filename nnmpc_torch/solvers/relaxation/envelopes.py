@@ -24,11 +24,11 @@ from nnmpc_torch.compiled.structs import Struct, variable, zeros
 from nnmpc_torch.network.packed import PackedNetwork, bias_of, neuron_array, pull, push
 from nnmpc_torch.network.scalar import THICKNESS, chord_slope, derivatives, deviation
 from nnmpc_torch.problem.stages import Stages, row_value
+from nnmpc_torch.solvers import settings
 from nnmpc_torch.support.checks import Array
 
 SIGNS = (-1.0, -1.0, 1.0, 1.0, 1.0, -1.0)
 CHORD = 2  # the chord's slope, and the line above it
-_LEAST_SIZE = 1e-3  # of a smooth neuron's rows, however narrow its range
 
 
 class Envelopes(Struct):
@@ -155,7 +155,8 @@ def index_rows(network: PackedNetwork, stages: Stages, work: Envelopes, scale: A
                 elif not kinked and j < network.curved[layer]:
                     _set_envelope(work, q, network.kinds[layer, j], low, high)
                     work.size[q] = widths[q] = (
-                        min(work.most[q] - work.least[q], typical) + _LEAST_SIZE
+                        min(work.most[q] - work.least[q], typical)
+                        + settings.INTERIOR_LEAST_ROW_SIZE
                     )
                 else:
                     work.slope[k, layer, j] = 0.0 if kinked and low < 0.0 else 1.0

@@ -24,36 +24,20 @@ from nnmpc_torch.problem.stages import (
     plan_cost,
     price_range,
 )
-from nnmpc_torch.solvers import stops
+from nnmpc_torch.solvers import settings, stops
+from nnmpc_torch.solvers.iteration_log import (
+    IterationLog,
+    allocate_log,
+    claim_row,
+    show,
+    table_lines,
+)
 from nnmpc_torch.solvers.relaxation import envelopes, newton
 from nnmpc_torch.solvers.relaxation.envelopes import CHORD, Envelopes, row_count
 from nnmpc_torch.solvers.relaxation.newton import Newton
 from nnmpc_torch.support.checks import Array
 
-# The first point.
-_INSIDE_LIMITS = 0.2  # typical sizes
-_INSIDE_ENVELOPE = 0.6  # of the way from its floor to its roof
-_FIRST_SLACK = 0.1  # at least, in typical sizes
-_FIRST_COST = 0.01  # of the cost's scale, added to the first gap
-# The factors.
-_PROXIMAL = 1e-10  # a term on the multipliers that caps each row's weight
-_FLOOR = 1e-12  # of the cost: the least that moving a neuron by its size counts for
-# The step.
-_LEAST_CENTRING = 0.01  # cubed, of the present gap
-_TRUSTED_STEP = 0.3  # after a shorter prediction, its second-order correction is scaled down
-_LONG_STEP, _LONG_DAMPING, _DAMPING = 0.9, 0.9995, 0.99  # how near the boundary a step goes
-# Stopping.
-_MOST_ITERATIONS = 80
-_NEGLIGIBLE_COST = 1e-8  # of the cost's scale
-_WORTH_PROVING = 1e-8  # the relative gap from which on a bound is worked out
-_ACCEPTABLE = 1e-6  # the largest proved relative gap that counts as solved
-_PROGRESS, _PATIENCE = 0.3, 2  # it ends after so many steps that each leave more of the error
-# Infeasibility is tested for after a short step, or else late.
-_EARLIEST_DOUBT, _SHORT_STEP, _LATEST_DOUBT = 4, 0.7, 13
-# Any rounding in a slope is magnified by the width of its box, so a limit of 1e9 that stands for
-# none would spoil every proof. Convergence is judged on the boxes cut at so many typical sizes.
-_REACH = 1e4
-_ROUNDING = 1e-16  # relative, in a bound on the cost
+_LOG_HEADER = ("iter", "objective", "residual", "gap", "step")
 
 
 class Iterate(Struct):
@@ -78,6 +62,7 @@ class InteriorPoint(Struct):
     best: Iterate
     gradient: Array
     defect: Array
+    log: IterationLog
     # One entry for each row.
     excess: Array
     excess_step: Array
@@ -88,7 +73,9 @@ class InteriorPoint(Struct):
     per_slack: Array
     per_dual: Array
     cost_scale: float = variable(default=1.0)
-    far_loss: float = variable(default=0.0)  # what the last bound loses beyond `_REACH`
+    far_loss: float = variable(
+        default=0.0
+    )  # what the last bound loses beyond `settings.INTERIOR_REACH`
 
 
 def allocate(network: PackedNetwork, stages: Stages) -> InteriorPoint:
@@ -116,6 +103,7 @@ def allocate(network: PackedNetwork, stages: Stages) -> InteriorPoint:
         best=blank(),
         gradient=np.zeros(shape),
         defect=np.zeros(shape),
+        log=allocate_log(len(_LOG_HEADER)),
         **zeros(rows, *vectors),
     )
 
@@ -139,7 +127,7 @@ def _first_point(network: PackedNetwork, stages: Stages, work: InteriorPoint, st
     plan, width = now.plan, now.plan.shape[1]
     for k in range(len(plan)):
         for j in range(stages.f):
-            margin = _INSIDE_LIMITS * stages.scale[j]
+            margin = settings.INTERIOR_START_IN_LIMITS * stages.scale[j]
             lower, upper = margin - stages.bound[k, width + j], stages.bound[k, j] - margin
             plan[k, j] = min(max(stages.reference[k, j], lower), upper)
         for j in range(stages.x if is_held(stages, k) else 0):
@@ -147,15 +135,17 @@ def _first_point(network: PackedNetwork, stages: Stages, work: InteriorPoint, st
     copy(plan[0, : stages.u], start)
     for q in range(lines.relaxed):
         floor = lines.floors[q]
-        lines.eta[q] = floor + _INSIDE_ENVELOPE * min(lines.levels[CHORD, q] - floor, lines.size[q])
+        lines.eta[q] = floor + settings.INTERIOR_START_IN_ENVELOPE * min(
+            lines.levels[CHORD, q] - floor, lines.size[q]
+        )
     envelopes.forward(network, stages, lines, plan, 1.0, work.excess)
     copy(now.hidden[: lines.relaxed], lines.hidden[: lines.relaxed])
     size = (
         plan_cost(stages, plan, stages.reference, 0.0, width) + price_range(stages, stages.bound)[2]
     )
-    product = (size + _FIRST_COST * work.cost_scale) / count
+    product = (size + settings.INTERIOR_FIRST_GAP * work.cost_scale) / count
     for i in range(count):
-        now.slack[i] = max(abs(work.excess[i]), _FIRST_SLACK * work.scale[i])
+        now.slack[i] = max(abs(work.excess[i]), settings.INTERIOR_FIRST_SLACK * work.scale[i])
         now.dual[i] = product / now.slack[i]
 
 
@@ -176,7 +166,7 @@ def _infeasibility(stages: Stages, work: InteriorPoint) -> float:
 
 @inlined
 def _change_within_reach(work: InteriorPoint, slope: float, distance: float, size: float) -> float:
-    near = min(max(distance, -_REACH * size), _REACH * size)
+    near = min(max(distance, -settings.INTERIOR_REACH * size), settings.INTERIOR_REACH * size)
     work.far_loss -= 2.0 * slope * (distance - near)
     return slope * near
 
@@ -228,7 +218,7 @@ def _dual_bound(
         slope = lines.eta_gradient[q]
         side = lines.least[q] if slope > 0.0 else lines.most[q]
         total += _change_within_reach(work, slope, side - work.now.hidden[q], lines.size[q])
-    return 2.0 * (total - (_ROUNDING if with_cost else TOLERANCE) * size)
+    return 2.0 * (total - (settings.INTERIOR_ROUNDING if with_cost else TOLERANCE) * size)
 
 
 @inner
@@ -274,7 +264,7 @@ def _advance(
 ) -> float:
     """One predictor and corrector, for a cost of this size. Returns the step's length."""
     now, step, lines, count = work.now, work.step, work.envelopes, row_count(work.envelopes)
-    width, proximal = now.plan.shape[1], _PROXIMAL / max(work.cost_scale, size)
+    width, proximal = now.plan.shape[1], settings.INTERIOR_PROXIMAL / max(work.cost_scale, size)
     cost_gradient(stages, now.plan, stages.reference, 1.0, width, work.gradient)
     for i in range(count):
         work.weight[i] = now.dual[i] / (now.slack[i] + proximal * work.scale[i] ** 2 * now.dual[i])
@@ -282,16 +272,22 @@ def _advance(
         work.per_slack[i] = 1.0 / now.slack[i]
     for i in range(count):
         work.per_dual[i] = 1.0 / now.dual[i]
-    newton.factor(network, stages, lines, work.newton, work.weight, _FLOOR * size)
+    newton.factor(
+        network, stages, lines, work.newton, work.weight, settings.INTERIOR_LEAST_STIFFNESS * size
+    )
     clear(work.target[:count])
     length, reached = min(1.0, _direction(network, stages, work)), 0.0
     for i in range(count):
         reached += (now.slack[i] + length * step.slack[i]) * (now.dual[i] + length * step.dual[i])
-    centre = gap / count * max(min(reached / gap, 1.0), _LEAST_CENTRING) ** 3
-    trust = 1.0 if length > _TRUSTED_STEP else length
+    centre = gap / count * max(min(reached / gap, 1.0), settings.INTERIOR_LEAST_CENTRING) ** 3
+    trust = 1.0 if length > settings.INTERIOR_TRUSTED_STEP else length
     for i in range(count):
         work.target[i] = centre - trust * step.slack[i] * step.dual[i]
-    damping = _LONG_DAMPING if length > _LONG_STEP else _DAMPING
+    damping = (
+        settings.INTERIOR_TO_BOUNDARY_LONG
+        if length > settings.INTERIOR_LONG_STEP
+        else settings.INTERIOR_TO_BOUNDARY
+    )
     length = min(1.0, damping * _direction(network, stages, work))
     add_scaled(now.slack, length, step.slack, count)
     add_scaled(now.dual, length, step.dual, count)
@@ -317,6 +313,24 @@ def _keep(work: InteriorPoint) -> None:
 
 
 @inner
+def _log_iterate(
+    log: IterationLog, cost: float, residual: float, gap: float, length: float
+) -> None:
+    """Add a row to the log. `length` is that of the step which led to this iterate."""
+    iteration = log.count
+    row = log.rows[claim_row(log)]
+    row[0], row[1], row[2], row[3] = iteration, cost, residual, gap
+    row[4] = length if iteration > 0 else np.nan
+
+
+def iteration_table(log: IterationLog) -> list[str]:
+    """Return the lines of a table of the logged iterates."""
+    styles = (".0f", ".9g", ".1e", ".1e", ".3g")
+    cells = [list(map(show, row, styles)) for row in log.kept_rows()]
+    return table_lines(_LOG_HEADER, cells, log.lost)
+
+
+@inner
 def iterate(
     network: PackedNetwork,
     stages: Stages,
@@ -330,34 +344,44 @@ def iterate(
     work.cost_scale = cost_scale(stages)
     _first_point(network, stages, work, start)
     clear(work.newton.f_gradient)
+    work.log.count = 0
     floor, _, price_size = price_range(stages, stages.bound)
     best_error, best_cost, best_bound = np.inf, np.inf, floor - TOLERANCE * price_size
     length, fruitless, stop, iteration = 1.0, 0, stops.MAX_ITERATIONS, 0
-    for iteration in range(_MOST_ITERATIONS):
+    for iteration in range(settings.INTERIOR_MOST_ITERATIONS):
         cost = plan_cost(stages, now.plan, stages.reference, 1.0, now.plan.shape[1])
         infeasibility, gap = _infeasibility(stages, work), dot(now.slack, now.dual, count)
+        _log_iterate(work.log, cost, infeasibility, 2.0 * gap, length)
         if not np.isfinite(cost + gap + infeasibility) or expired(deadline):
             stop = stops.TIME_LIMIT if expired(deadline) else stops.NO_PROGRESS
             break
-        size = abs(cost) + price_size + _NEGLIGIBLE_COST * work.cost_scale
-        fruitless += best_error <= _ACCEPTABLE
-        if infeasibility <= TOLERANCE and 2.0 * gap <= _WORTH_PROVING * size:
+        size = abs(cost) + price_size + settings.INTERIOR_NEGLIGIBLE_COST * work.cost_scale
+        fruitless += best_error <= settings.INTERIOR_ACCEPTABLE_GAP
+        if infeasibility <= TOLERANCE and 2.0 * gap <= settings.INTERIOR_WORTH_PROVING * size:
             # Rounding can spoil the last digits, so the iterate with the best proof is kept.
             bound = max(_dual_bound(network, stages, work, True), floor - TOLERANCE * price_size)
             error = max(cost - bound, 2.0 * gap) / size
             if error < best_error:
-                fruitless *= error > _PROGRESS * best_error
+                fruitless *= error > settings.INTERIOR_STALLED_STEP * best_error
                 best_error, best_cost = error, cost
                 best_bound = max(bound - work.far_loss, floor - TOLERANCE * price_size)
                 _keep(work)
-        elif infeasibility > TOLERANCE and iteration >= _EARLIEST_DOUBT:
-            looks_infeasible = length < _SHORT_STEP or iteration >= _LATEST_DOUBT
+        elif infeasibility > TOLERANCE and iteration >= settings.INTERIOR_FIRST_INFEASIBILITY_TEST:
+            looks_infeasible = (
+                length < settings.INTERIOR_SHORT_STEP
+                or iteration >= settings.INTERIOR_ALWAYS_TEST_FROM
+            )
             if looks_infeasible and _dual_bound(network, stages, work, False) > work.far_loss:
                 return stops.INFEASIBLE, iteration, np.inf, np.inf
-        if best_error <= accuracy or fruitless >= _PATIENCE:
+        if best_error <= accuracy or fruitless >= settings.INTERIOR_PATIENCE:
             break
         length = _advance(network, stages, work, size, gap)
-    return stops.CONVERGED if best_error <= _ACCEPTABLE else stop, iteration, best_cost, best_bound
+    return (
+        stops.CONVERGED if best_error <= settings.INTERIOR_ACCEPTABLE_GAP else stop,
+        iteration,
+        best_cost,
+        best_bound,
+    )
 
 
 @kernel

@@ -14,13 +14,12 @@ from nnmpc_torch.compiled.lanes import LANES, load_part, store_part
 from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.network.packed import PackedNetwork, push
 from nnmpc_torch.problem.stages import Stages, add_row, weight_at
+from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.qp import riccati
 from nnmpc_torch.solvers.qp.riccati import Riccati
 from nnmpc_torch.solvers.relaxation import envelopes
 from nnmpc_torch.solvers.relaxation.envelopes import Envelopes, of_line, span
 from nnmpc_torch.support.checks import Array
-
-_LEAST_PIVOT = 1e-15  # relative to its diagonal entry; a smaller one is rounding
 
 
 class Newton(Struct):
@@ -199,7 +198,7 @@ def _eliminate(matrix: Array, diagonal: Array, head: int, size: int) -> None:
         bottom = top - 4 if top - 4 >= head else top - 1
         for p in range(top - 1, bottom - 1, -1):
             pivot = matrix[p]
-            inverse = pivot[p] = 1.0 / np.sqrt(max(pivot[p], _LEAST_PIVOT * diagonal[p]))
+            inverse = pivot[p] = 1.0 / np.sqrt(max(pivot[p], settings.LEAST_PIVOT * diagonal[p]))
             for j in range(p):
                 pivot[j] *= inverse
             for i in range(bottom if top - bottom == 4 else 0, p):

@@ -19,6 +19,7 @@ from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.network.packed import PackedNetwork
 from nnmpc_torch.network.scalar import NARROW, derivatives
 from nnmpc_torch.problem.stages import Stages, add_row, is_held, weight_at
+from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.relaxation import envelopes, newton
 from nnmpc_torch.solvers.relaxation.envelopes import (
     CHORD,
@@ -32,15 +33,6 @@ from nnmpc_torch.solvers.relaxation.interior_point import InteriorPoint, Iterate
 from nnmpc_torch.solvers.sensitivity import sweeps
 from nnmpc_torch.solvers.sensitivity.sweeps import Gradients, Sweep
 from nnmpc_torch.support.checks import Array
-
-# Each row's relative weight in the factors is held between a floor and 1 / compliance. These
-# (compliance, floor) are tried in turn, until the residual is small enough.
-_TAMINGS = ((1e-8, 1e-9), (1e-11, 1e-9), (1e-12, 1e-12), (1e-6, 1e-7), (1e-12, 1e-16))
-_RESIDUAL = 1e-6  # the largest relative residual of a derivative that is passed on
-_BLUR = 3e-5  # the largest share of it that may come from rows neither active nor idle
-_ROUNDS = 20  # of refinement, at most
-_SETTLED = 1e-7  # the relative correction that ends the refinement
-_NEGLIGIBLE = 1e-3  # of the direction that the stiffest weight alone would give
 
 
 class Adjoint(Struct):
@@ -161,7 +153,7 @@ def _refine(
     clear(found.hidden)
     clear(direction)
     clear(work.newton.f_gradient)
-    for _ in range(_ROUNDS):
+    for _ in range(settings.ADJOINT_MOST_REFINEMENTS):
         _plan_residuals(stages, work, gradient, direction)
         for i in range(count):
             push[i] = found.rows[i] + _row_residual(at, found, i) * found.inverse[i]
@@ -175,7 +167,7 @@ def _refine(
         for k in range(len(direction)):
             add_scaled(direction[k], 1.0, step[k], direction.shape[1])
         size = _extent(stages, work, direction, found.change) + least
-        if _extent(stages, work, step, row_step) <= _SETTLED * size:
+        if _extent(stages, work, step, row_step) <= settings.ADJOINT_TOLERANCE * size:
             return
 
 
@@ -266,19 +258,22 @@ def differentiate(
     for k in range(len(gradient)):
         for j in range(gradient.shape[1]):
             load += abs(gradient[k, j]) * stages.scale[j]
-    least = _NEGLIGIBLE * load / work.cost_scale
-    for taming in _TAMINGS:
+    least = settings.ADJOINT_NEGLIGIBLE_MOVE * load / work.cost_scale
+    for taming in settings.ADJOINT_REGULARISATIONS:
         _refine(network, stages, work, at, found, gradient, taming, least)
         unbalanced, moved = _residuals(network, stages, work, at, found, gradient)
         residual = unbalanced / load + moved / (
             _extent(stages, work, direction, found.change) + least
         )
-        if residual <= _RESIDUAL:
+        if residual <= settings.ADJOINT_ACCEPTABLE_RESIDUAL:
             break
     energy = least * load
     for k in range(len(direction)):
         energy -= dot(gradient[k], direction[k], direction.shape[1])
-    if not (residual <= _RESIDUAL and dot(found.rows, found.change, count) <= _BLUR * energy):
+    if not (
+        residual <= settings.ADJOINT_ACCEPTABLE_RESIDUAL
+        and dot(found.rows, found.change, count) <= settings.ADJOINT_MOST_BLUR * energy
+    ):
         return False
     copy(found.solution.plan, at.plan)
     _sweep(network, stages, work, found.solution, at.dual, at.hidden, gradient, 1.0)

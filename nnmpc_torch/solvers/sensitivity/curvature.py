@@ -16,19 +16,13 @@ from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.network.packed import FRESH, KEEP_KINKS, PackedNetwork, neuron_array
 from nnmpc_torch.network.scalar import derivatives
 from nnmpc_torch.problem.stages import TOLERANCE, Stages
+from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.qp import active_set, riccati
 from nnmpc_torch.solvers.sensitivity import sweeps
 from nnmpc_torch.solvers.sensitivity.sweeps import Gradients, Sweep
 from nnmpc_torch.solvers.sqp.gauss_newton import Sqp, try_plan
 from nnmpc_torch.solvers.sqp.subproblem import Subproblem, linearise, solve_qp
 from nnmpc_torch.support.checks import Array
-
-_SOLVED, _ACCEPTABLE = 1e-13, 1e-8  # relative residuals of conjugate gradients
-_NEWTON_STEPS = 20
-# Distances of a plan from its QP's optimum, in typical sizes.
-_EXACT = 1e-12
-_STATIONARY = 1e-5  # beyond this it has no derivative
-_SAME_COST = 1e-6  # by this much, relative, an exact plan may cost more than one within tolerances
 
 
 class Curvature(Struct):
@@ -136,7 +130,7 @@ def _respond(
     copy(direction, residual)
     first = left = dot(residual, residual, size)
     for _ in range(2 * size):
-        if left <= _SOLVED**2 * first:
+        if left <= settings.CG_TOLERANCE**2 * first:
             break
         riccati.expand(subproblem.lq, direction, False, work.adjoint.plan)
         _bend(network, stages, subproblem, work)
@@ -151,7 +145,7 @@ def _respond(
         for j in range(size):
             direction[j] = residual[j] + left / before * direction[j]
     riccati.expand(subproblem.lq, w, False, work.adjoint.plan)
-    return left <= _ACCEPTABLE**2 * first and np.isfinite(dot(w, w, size))
+    return left <= settings.CG_ACCEPTABLE_RESIDUAL**2 * first and np.isfinite(dot(w, w, size))
 
 
 @inlined
@@ -167,13 +161,13 @@ def polish(network: PackedNetwork, stages: Stages, sqp: Sqp, work: Curvature, st
     subproblem, plan, adjoint, before = sqp.subproblem, sqp.guide, work.adjoint, np.inf
     copy(plan, sqp.best)
     sweeps.reset(adjoint)
-    for step in range(_NEWTON_STEPS):
+    for step in range(settings.POLISH_MOST_STEPS):
         distance = _expand_at(
             network, stages, subproblem, work, plan, KEEP_KINKS if step else FRESH
         )
         if distance == np.inf:
             return
-        if distance <= _EXACT or before <= distance <= TOLERANCE:
+        if distance <= settings.POLISH_TOLERANCE or before <= distance <= TOLERANCE:
             break
         _combine(subproblem.qp.point, -1.0, plan, adjoint.plan)
         _bend(network, stages, subproblem, work)
@@ -182,7 +176,7 @@ def polish(network: PackedNetwork, stages: Stages, sqp: Sqp, work: Curvature, st
             return
         _combine(subproblem.qp.point, 1.0, adjoint.plan, plan)
         before = distance
-    sqp.best_cost += _SAME_COST * (abs(sqp.best_cost) + sqp.price_size)
+    sqp.best_cost += settings.POLISH_SAME_COST * (abs(sqp.best_cost) + sqp.price_size)
     try_plan(network, stages, sqp, start, plan, subproblem.lq.gain, 0)
 
 
@@ -200,7 +194,10 @@ def differentiate(
     """Add to `out` for the loss's `gradient` by the plan, if that is a strict local optimum."""
     adjoint = work.adjoint
     sweeps.reset(adjoint)
-    if not _expand_at(network, stages, subproblem, work, plan, FRESH) <= _STATIONARY:
+    if (
+        not _expand_at(network, stages, subproblem, work, plan, FRESH)
+        <= settings.STATIONARY_DISTANCE
+    ):
         return False
     if not _respond(network, stages, subproblem, work, gradient):
         return False

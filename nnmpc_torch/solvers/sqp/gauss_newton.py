@@ -1,8 +1,10 @@
-"""Local descent on the true network.
+"""Gauss–Newton SQP on the true network.
 
-Line-searched Gauss–Newton steps cross many kinks at once, but can cycle at one. So when they stall,
-the plan walks instead: it takes the optimum of its own piece, and steps across the kinks that bind.
+Line-searched steps cross many kinks at once, but can cycle at one. So when they stall, the plan
+walks instead: it takes the optimum of its own linear region, and steps across the kinks that bind.
 The cost falls at every move, and a plan that no crossing improves is a local optimum.
+
+A plan's scaled violation is the worst excess of a hard row, divided by that row's typical size.
 """
 
 from __future__ import annotations
@@ -24,10 +26,11 @@ from nnmpc_torch.network.packed import (
 )
 from nnmpc_torch.problem import HARD
 from nnmpc_torch.problem.stages import TOLERANCE, Stages, roll_out, row_value
-from nnmpc_torch.solvers import stops
+from nnmpc_torch.solvers import settings, stops
+from nnmpc_torch.solvers.iteration_log import IterationLog, allocate_log, claim_row
 from nnmpc_torch.solvers.qp.active_set import SOLVED, multiplier, solve
+from nnmpc_torch.solvers.sqp import log_rows
 from nnmpc_torch.solvers.sqp.subproblem import (
-    KINK,
     TRACED,
     Subproblem,
     allocate_subproblem,
@@ -37,37 +40,23 @@ from nnmpc_torch.solvers.sqp.subproblem import (
 )
 from nnmpc_torch.support.checks import Array
 
-_SETTLED, _GAINED, _CRAWLED, _STUCK = range(4)  # how a step ended
-
-# Gains, relative to the size of the cost.
-_ROUNDING = 1e-13  # this is no gain
-_SMOOTH_ENOUGH = 1e-10  # nor is this on a smooth network, where steps converge only linearly
-_WORTH_A_STEP = 1e-5  # a shortened step that gains less has stalled
-_SAME_COST = 1e-8  # a local optimum replaces a plan that tolerances made this much cheaper
-
-_MOST_STEPS = 40  # of Gauss–Newton, in one descent
-_LAST_REPAIRS = 6  # steps back to feasibility after those
-_HALVINGS = 7  # of a step's length
-_SUFFICIENT = 0.1  # of the promised gain, for a step to be taken
-_KEPT_EXCESS = (0.0, 0.3, 0.7, 0.9, 0.98)  # what a repair may leave, in the order tried
-# The merit's penalty on the scaled violation is at least each of these.
-_OVER_MULTIPLIERS, _OF_LAST_PENALTY, _OF_COST = 2.0, 0.5, 1e-3
-_CORRECTIONS = 3  # of a step that the network's curvature takes over a limit
-_BACK_OFF = 1.5  # times the excess: how far a correction pulls the row in
-ALIKE = 0.01  # excesses that differ by less than this, relative, are as good as each other
-_RESTARTS = 12  # guesses to try when no plan is found
+# How a step ended: at an optimum, with a gain, with too small a gain, with none, or with no plan.
+_SETTLED, _GAINED, _CRAWLED, _STUCK, _FAILED = range(5)
 
 
 class Sqp(Struct):
-    """`best` is the cheapest plan that has passed the replay; `current` is the iterate.
+    """The workspace of SQP. `current` is the iterate, and `best` the cheapest plan that holds.
 
-    A `guide` is replayed into `trial`, which leaves `trace`. `feedback` is laid out like the
-    Riccati gains: its last is the terminal feedback, and the others steer the fallback along the
-    shifted plan. `guesses` holds fixed inputs between 0 and 1, for restarts. Until there is a
-    `best`, `nearest` is the plan with the least scaled violation.
+    A `guide` is rolled out into `trial`, which leaves `trace`. Until there is a `best`, `nearest`
+    is the plan with the least scaled violation. `allowed` keeps the QP's bounds during a
+    second-order correction.
 
-    `moves` is the longest walk. A descent ends once a step gains less than `worth` of the cost,
-    unless it is `for_proof`: a gap can close only on a plan that has converged.
+    `feedback` is laid out like the Riccati gains: its last is the terminal feedback, and the others
+    steer the fallback along the shifted plan. `guesses` holds fixed inputs between 0 and 1, for
+    restarts.
+
+    `most_moves` limits the walk across kinks. A run ends once a step gains less than `least_gain`
+    of the cost, unless it is `for_proof`: a gap can close only on a plan that has converged.
     """
 
     subproblem: Subproblem
@@ -80,33 +69,37 @@ class Sqp(Struct):
     trace: Trace
     feedback: Array
     guesses: Array
-    moves: int
+    log: IterationLog
+    most_moves: int
     max_iterations: int  # 0 for no cap
-    worth: float
+    least_gain: float
     for_proof: bool = variable(default=False)
     best_cost: float = variable(default=np.inf)
     stationary: bool = variable(default=False)  # whether `best` is a local optimum
     cost: float = variable(default=np.inf)  # of `current`
-    scaled_violation: float = variable(
-        default=np.inf
-    )  # its worst over a hard row, relative to the row's size
+    scaled_violation: float = variable(default=np.inf)  # of `current`
     least_scaled_violation: float = variable(default=np.inf)
     traced: bool = variable(default=False)  # whether `trace` is that of `current`
     corrected: bool = variable(default=False)  # whether the QP's rows were moved for `trial`
-    penalty: float = variable(default=0.0)
+    step_length: float = variable(default=0.0)  # of this iteration; 0 until a step is taken
+    penalty: float = variable(default=0.0)  # on the scaled violation, in the merit
     floor: float = variable(default=0.0)  # no plan costs less
-    price_size: float = variable(default=0.0)
+    price_size: float = variable(default=0.0)  # the typical size of what prices add to the cost
     iterations: int = variable(default=0)
     stop: int = variable(default=stops.NO_PROGRESS)
 
 
 def allocate(
-    network: PackedNetwork, stages: Stages, moves: int, max_iterations: int | None, worth: float
+    network: PackedNetwork,
+    stages: Stages,
+    most_moves: int,
+    max_iterations: int | None,
+    least_gain: float,
 ) -> Sqp:
     count, width = stages.reference.shape
-    guesses = np.random.default_rng(0).uniform(size=(_RESTARTS, count, width))
-    guesses[0], guesses[1], guesses[2] = 0.5, 0.0, 1.0
-    guesses[3:7] = guesses[3:7, :1].round()
+    guesses = np.random.default_rng(0).uniform(size=(settings.SQP_RESTARTS, count, width))
+    guesses[:3] = np.reshape([0.5, 0.0, 1.0], (3, 1, 1))  # the middle, and both ends
+    guesses[3:7] = guesses[3:7, :1].round()  # corners, held over the whole horizon
     return Sqp(
         subproblem=allocate_subproblem(network, stages),
         **zeros((count, width), "best", "current", "guide", "trial", "nearest"),
@@ -114,21 +107,44 @@ def allocate(
         trace=allocate_trace(network, count - 1),
         feedback=np.zeros((count, width, width)),
         guesses=guesses,
-        moves=moves,
+        log=allocate_log(len(log_rows.HEADER)),
+        most_moves=most_moves,
         max_iterations=max_iterations or 0,
-        worth=worth,
+        least_gain=least_gain,
     )
 
 
 @inlined
 def gain_needed(work: Sqp) -> float:
-    return 0.0 if work.for_proof else work.worth
+    """Return the relative gain below which this run stops early, or 0."""
+    return 0.0 if work.for_proof else work.least_gain
 
 
 @inlined
-def is_inexact(work: Sqp) -> int:
-    """1 if the descent may end early, so that its steps must be made to hold at once."""
-    return int(work.max_iterations > 0 or gain_needed(work) > 0.0)
+def is_inexact(work: Sqp) -> bool:
+    """Return whether the run may end early, so that its steps must be made to hold at once."""
+    return work.max_iterations > 0 or gain_needed(work) > 0.0
+
+
+@inner
+def log_plan(work: Sqp, kind: int, cost: float, scaled_violation: float) -> None:
+    """Add a row to the log. Only an iteration has a step length and active rows."""
+    row, is_iteration = work.log.rows[claim_row(work.log)], kind >= log_rows.GAUSS_NEWTON
+    row[log_rows.ITERATION] = work.iterations
+    row[log_rows.KIND] = kind
+    row[log_rows.COST] = cost
+    row[log_rows.VIOLATION] = scaled_violation
+    row[log_rows.STEP_LENGTH] = work.step_length if is_iteration else np.nan
+    row[log_rows.ACTIVE_ROWS] = work.subproblem.qp.active if is_iteration else np.nan
+    row[log_rows.BEST_COST] = work.best_cost
+
+
+@inlined
+def log_current(work: Sqp, kind: int) -> None:
+    """Log the iterate. A Gauss–Newton step that was taken after a correction is marked so."""
+    if kind == log_rows.GAUSS_NEWTON and work.corrected and work.step_length == 1.0:
+        kind = log_rows.CORRECTED
+    log_plan(work, kind, work.cost, work.scaled_violation)
 
 
 @shared
@@ -139,18 +155,22 @@ def try_plan(
     start: Array,
     guide: Array,
     gain: Array,
-    fed: int,
+    first_fed: int,
 ) -> tuple[float, float]:
-    """Replay `guide` into `trial`, which becomes `best` if it holds and is cheaper."""
+    """Roll `guide` out into `trial`, and return its cost and scaled violation.
+
+    It becomes `best` if it holds and is cheaper. `gain` and `first_fed` are as for `roll_out`.
+    """
     cost, scaled_violation = roll_out(
-        network, stages, start, guide, gain, fed, work.trial, work.trace
+        network, stages, start, guide, gain, first_fed, work.trial, work.trace
+    )
+    violates_less = (
+        scaled_violation < (1.0 - settings.SQP_SAME_VIOLATION) * work.least_scaled_violation
     )
     if scaled_violation <= TOLERANCE and cost < work.best_cost:
         copy(work.best, work.trial)
         work.best_cost, work.stationary = cost, False
-    elif (
-        work.best_cost == np.inf and scaled_violation < (1.0 - ALIKE) * work.least_scaled_violation
-    ):
+    elif work.best_cost == np.inf and violates_less:
         copy(work.nearest, work.trial)
         work.least_scaled_violation = scaled_violation
     work.traced = work.corrected = False
@@ -159,29 +179,40 @@ def try_plan(
 
 @inlined
 def _tighten_broken_rows(stages: Stages, work: Sqp) -> bool:
-    """Tighten each hard row of the QP that `trial` breaks. Returns whether there was one."""
+    """Tighten each hard row of the QP that `trial` breaks, and return whether there was one."""
     qp, tightened = work.subproblem.qp, False
     for k in range(1, len(qp.bound)):
         for row in range(len(stages.kinds)):
             if work.allowed[k, row] < np.inf and stages.kinds[row] == HARD:
                 excess = row_value(stages.rows, work.trial[k], row) - work.allowed[k, row]
                 if excess > TOLERANCE * stages.scale[row]:
-                    qp.bound[k, row] = row_value(stages.rows, qp.point[k], row) - _BACK_OFF * excess
+                    qp.bound[k, row] = (
+                        row_value(stages.rows, qp.point[k], row)
+                        - settings.SQP_CORRECTION_BACK_OFF * excess
+                    )
                     tightened = True
     return tightened
 
 
 @shared
 def try_point(
-    network: PackedNetwork, stages: Stages, work: Sqp, start: Array, correct: int
+    network: PackedNetwork, stages: Stages, work: Sqp, start: Array, corrects: bool
 ) -> tuple[float, float]:
-    """`try_plan` on the solved QP's point. `correct` solves again while that breaks its rows."""
+    """Try the solved QP's point as a plan, and return its cost and scaled violation.
+
+    With `corrects`, a plan that breaks rows gets second-order corrections: those rows are
+    tightened, and the QP goes on from its active set.
+    """
     qp, lq = work.subproblem.qp, work.subproblem.lq
     cost = scaled_violation = np.inf
-    for done in range(_CORRECTIONS + 1):
+    for done in range(settings.SQP_MOST_CORRECTIONS + 1):
         cost, scaled_violation = try_plan(network, stages, work, start, qp.point, lq.gain, 0)
         work.corrected = done > 0
-        if not (correct and TOLERANCE < scaled_violation < np.inf and done < _CORRECTIONS):
+        if not (
+            corrects
+            and TOLERANCE < scaled_violation < np.inf
+            and done < settings.SQP_MOST_CORRECTIONS
+        ):
             break
         if done == 0:
             copy(work.allowed, qp.bound)
@@ -197,35 +228,43 @@ def try_point(
 
 @inlined
 def accept(work: Sqp, cost: float, scaled_violation: float) -> None:
+    """Make `trial` the iterate."""
     copy(work.current, work.trial)
     work.cost, work.scaled_violation, work.traced = cost, scaled_violation, True
 
 
 @inlined
 def is_spent(work: Sqp) -> bool:
+    """Return whether the cap on iterations is reached."""
     return 0 < work.max_iterations <= work.iterations
 
 
 @inlined
-def _size(work: Sqp) -> float:
-    """Of the cost. Prices may cancel in it."""
+def _cost_scale(work: Sqp) -> float:
+    """Return the scale against which a change in cost is judged. Prices may cancel in a cost."""
     return abs(work.cost) + work.price_size
+
+
+@inlined
+def _no_gain(network: PackedNetwork) -> float:
+    """Return the relative gain below which SQP has converged."""
+    if network.smooth_neurons:
+        return settings.SQP_CONVERGED_GAIN_SMOOTH
+    return settings.SQP_CONVERGED_GAIN
 
 
 @inner
 def settle(work: Sqp) -> None:
-    """`current` is a local optimum."""
-    if (
-        work.scaled_violation <= TOLERANCE
-        and work.cost <= work.best_cost + _SAME_COST * _size(work) + 1e-20
-    ):
+    """Take `current` as a local optimum. It becomes `best` if it holds and is as cheap."""
+    is_as_cheap = work.cost <= work.best_cost + settings.SQP_SAME_COST * _cost_scale(work) + 1e-20
+    if work.scaled_violation <= TOLERANCE and is_as_cheap:
         copy(work.best, work.current)
         work.best_cost, work.stationary = work.cost, True
 
 
 @inner
 def is_exact(network: PackedNetwork, work: Sqp) -> bool:
-    """Whether the last replay stayed where the piece equals the network, and hit its optimum."""
+    """Return whether the last rollout stayed in the QP's linear region, and is its optimum."""
     if network.smooth_neurons or work.corrected:
         return False
     for k in range(len(work.trace.slopes)):
@@ -236,7 +275,9 @@ def is_exact(network: PackedNetwork, work: Sqp) -> bool:
 
 @inlined
 def linearise_at(network: PackedNetwork, stages: Stages, work: Sqp, plan: Array, keep: int) -> None:
+    """Begin an iteration, by linearising at `plan`."""
     work.iterations += 1
+    work.step_length = 0.0
     linearise(network, stages, work.subproblem, plan, keep)
 
 
@@ -263,7 +304,7 @@ def _line_search(
     """
     current, guide, point = work.current, work.guide, work.subproblem.qp.point
     length = 1.0
-    for _ in range(_HALVINGS):
+    for _ in range(settings.SQP_STEP_LENGTHS):
         if length == 1.0:
             cost, scaled_violation = try_point(network, stages, work, start, is_inexact(work))
         else:
@@ -276,8 +317,9 @@ def _line_search(
         gained = work.scaled_violation - scaled_violation
         if penalty < np.inf:
             gained = work.cost - cost + penalty * gained
-        if gained >= _SUFFICIENT * length * promised:
+        if gained >= settings.SQP_SUFFICIENT_DECREASE * length * promised:
             accept(work, cost, scaled_violation)
+            work.step_length = length
             return length
         length *= 0.5
     return 0.0
@@ -285,26 +327,32 @@ def _line_search(
 
 @inner
 def _step(network: PackedNetwork, stages: Stages, work: Sqp, start: Array, value: float) -> int:
-    """Towards the optimum of the solved QP, which costs `value`."""
-    qp, size, needed = work.subproblem.qp, _size(work), 0.0
-    no_gain = _SMOOTH_ENOUGH if network.smooth_neurons else _ROUNDING
+    """Step towards the solved QP's optimum, which costs `value`. Return how the step ended."""
+    qp, size = work.subproblem.qp, _cost_scale(work)
+    no_gain = _no_gain(network)
     if work.scaled_violation <= TOLERANCE and work.cost - value <= no_gain * size:
         return _SETTLED
+    needed = 0.0
     for place in range(qp.active):
         row = qp.ids[place] % len(stages.scale)
         if qp.ids[place] >= 0 and stages.kinds[row] == HARD:
             needed += multiplier(qp, place) * stages.scale[row]
-    penalty = max(_OVER_MULTIPLIERS * needed, _OF_LAST_PENALTY * work.penalty, _OF_COST * size)
-    work.penalty, before = penalty, work.cost + penalty * work.scaled_violation
+    penalty = max(
+        settings.SQP_PENALTY_OVER_MULTIPLIERS * needed,
+        settings.SQP_PENALTY_MEMORY * work.penalty,
+        settings.SQP_LEAST_PENALTY * size,
+    )
+    work.penalty = penalty
+    before = work.cost + penalty * work.scaled_violation
     size += penalty * work.scaled_violation
     length = _line_search(network, stages, work, start, penalty, before - value)
     gained = before - work.cost - penalty * work.scaled_violation
     if work.scaled_violation <= TOLERANCE:
-        # A step that gains what it promised shows that its piece was accurate.
+        # A step that gains what it promised shows that the linearisation was accurate.
         left = min(gained, abs(work.cost - value))
         if left < gain_needed(work) * size or (length == 1.0 and is_exact(network, work)):
             return _SETTLED
-    if length == 1.0 or gained > _WORTH_A_STEP * size:
+    if length == 1.0 or gained > settings.SQP_STALLED_GAIN * size:
         return _GAINED
     return _CRAWLED if length > 0.0 else _STUCK
 
@@ -314,22 +362,17 @@ def _restore_feasibility(
     network: PackedNetwork, stages: Stages, work: Sqp, start: Array, deadline: float
 ) -> bool:
     """Take the shortest step that cuts the scaled violation by as much as the QP allows."""
-    scaled_violation = work.scaled_violation
-    for kept in _KEPT_EXCESS:
-        if find_nearest(
-            stages, work.subproblem, start, work.current, kept * scaled_violation, deadline
-        ):
-            if (
-                _line_search(network, stages, work, start, np.inf, (1.0 - kept) * scaled_violation)
-                > 0.0
-            ):
+    before = work.scaled_violation
+    for kept in settings.SQP_RESTORATION_SHARES:
+        if find_nearest(stages, work.subproblem, start, work.current, kept * before, deadline):
+            if _line_search(network, stages, work, start, np.inf, (1.0 - kept) * before) > 0.0:
                 return True
     return False
 
 
 @inlined
 def _cross_kinks(network: PackedNetwork, subproblem: Subproblem) -> bool:
-    """Flip the neurons at whose kinks the QP's point lies, if any binds."""
+    """Flip the neurons at whose kinks the QP's point lies, and return whether any binds."""
     binding = False
     for place in range(subproblem.qp.active):
         binding |= subproblem.qp.ids[place] < 0
@@ -338,33 +381,52 @@ def _cross_kinks(network: PackedNetwork, subproblem: Subproblem) -> bool:
         for row in range(1, len(network.widths) - 1):
             values, on = subproblem.trace.values[k, row], subproblem.trace.slopes[k, row]
             for j in range(network.kinked[row]):
-                if abs(values[j]) <= 10 * KINK * abs(network.size[row - 1, j]):
+                if abs(values[j]) <= 10 * settings.SQP_KINK_TOLERANCE * abs(
+                    network.size[row - 1, j]
+                ):
                     on[j] = 1.0 - on[j]
     return binding
 
 
 @inlined
-def _walk(network: PackedNetwork, stages: Stages, work: Sqp, start: Array, deadline: float) -> int:
+def _move_in_region(
+    network: PackedNetwork, stages: Stages, work: Sqp, start: Array, value: float
+) -> int:
+    """Move to the optimum of the QP that is confined to a linear region, which costs `value`."""
+    if network.smooth_neurons:  # the region's optimum takes several steps
+        return _step(network, stages, work, start, value)
+    qp, lq = work.subproblem.qp, work.subproblem.lq
+    cost, scaled_violation = try_plan(network, stages, work, start, qp.point, lq.gain, 0)
+    if scaled_violation > TOLERANCE:
+        return _FAILED
+    accept(work, cost, scaled_violation)
+    work.step_length = 1.0
+    return _SETTLED
+
+
+@inlined
+def _walk_across_kinks(
+    network: PackedNetwork, stages: Stages, work: Sqp, start: Array, deadline: float
+) -> int:
+    """Go to the optimum of one linear region after another, and return why the walk stopped."""
     subproblem, before = work.subproblem, np.inf
-    no_gain = _SMOOTH_ENOUGH if network.smooth_neurons else _ROUNDING
-    for move in range(work.moves):
+    no_gain = _no_gain(network)
+    for move in range(work.most_moves):
         if expired(deadline) or is_spent(work):
             return stops.NO_PROGRESS
         linearise_at(network, stages, work, work.current, KEEP_KINKS if move > 0 else FRESH)
         value = solve_qp(network, stages, subproblem, start, True, deadline)
-        if value == np.inf:
+        ending = _FAILED
+        if value < np.inf:
+            ending = _move_in_region(network, stages, work, start, value)
+        log_current(work, log_rows.KINK_WALK)
+        if ending == _FAILED:
             return stops.NO_PROGRESS
-        if network.smooth_neurons:  # the piece's optimum takes several steps
-            if _GAINED <= _step(network, stages, work, start, value) <= _CRAWLED:
-                continue
-        else:
-            cost, scaled_violation = try_plan(
-                network, stages, work, start, subproblem.qp.point, subproblem.lq.gain, 0
-            )
-            if scaled_violation > TOLERANCE:
-                return stops.NO_PROGRESS
-            accept(work, cost, scaled_violation)
-        if not (work.cost < before - no_gain * _size(work) and _cross_kinks(network, subproblem)):
+        if _GAINED <= ending <= _CRAWLED:
+            continue
+        if not (
+            work.cost < before - no_gain * _cost_scale(work) and _cross_kinks(network, subproblem)
+        ):
             settle(work)
             return stops.CONVERGED
         before = work.cost
@@ -375,21 +437,27 @@ def _walk(network: PackedNetwork, stages: Stages, work: Sqp, start: Array, deadl
 def run_sqp(
     network: PackedNetwork, stages: Stages, work: Sqp, start: Array, deadline: float
 ) -> None:
-    """From `current`, which need not be feasible, to a local optimum."""
+    """Go from `current`, which need not be feasible, to a local optimum."""
     work.penalty, work.stop = 0.0, stops.NO_PROGRESS
-    for step in range(_MOST_STEPS + _LAST_REPAIRS):
+    for step in range(settings.SQP_MOST_STEPS + settings.SQP_LAST_RESTORATIONS):
         if not work.cost < np.inf or expired(deadline) or is_spent(work):
             return
         _linearise_current(network, stages, work)
         ending = _STUCK
-        if step < _MOST_STEPS:
+        if step < settings.SQP_MOST_STEPS:
             value = solve_qp(network, stages, work.subproblem, start, False, deadline)
             ending = _step(network, stages, work, start, value) if value < np.inf else _STUCK
+        if ending == _STUCK and work.scaled_violation > TOLERANCE:
+            restored = _restore_feasibility(network, stages, work, start, deadline)
+            log_current(work, log_rows.RESTORATION)
+            if restored:
+                continue
+            break
         if ending == _SETTLED:
             settle(work)
+        log_current(work, log_rows.GAUSS_NEWTON)
+        if ending == _SETTLED:
             return
         if ending != _GAINED and work.scaled_violation <= TOLERANCE:
             break
-        if ending == _STUCK and not _restore_feasibility(network, stages, work, start, deadline):
-            break
-    work.stop = _walk(network, stages, work, start, deadline)
+    work.stop = _walk_across_kinks(network, stages, work, start, deadline)

@@ -1,61 +1,60 @@
-"""`local`: descent on the true network."""
+"""The method `local`, and the base of the methods that start with its SQP."""
 
 from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from nnmpc_torch.compiled.jit import specialised
 from nnmpc_torch.problem.stages import Stages
-from nnmpc_torch.solvers import stops
+from nnmpc_torch.solvers import settings, stops
 from nnmpc_torch.solvers.base import PlanBuffers, Result, Setup, Solver
 from nnmpc_torch.solvers.samples import Indices, Samples, differentiate_each, solve_each_locally
 from nnmpc_torch.solvers.sensitivity import curvature
 from nnmpc_torch.solvers.sensitivity.sweeps import Gradients
 from nnmpc_torch.solvers.solution import Status, StopReason
 from nnmpc_torch.solvers.sqp import gauss_newton, starts
+from nnmpc_torch.solvers.sqp.log_rows import sqp_table
 from nnmpc_torch.support.checks import Array
 
-# The walk across kinks may take this many multiplications' worth of passes through the network.
-_WALK_EFFORT = 300_000
-_FEWEST_MOVES, _MOST_MOVES, _THOROUGH_MOVES = 4, 200, 5000
-# `local` converges to rounding where a replay takes fewer multiplications than the first. Beyond,
-# a step must gain its multiplications over the second, relative to the cost, or at most the third.
-_CHEAP_REPLAY, _MULTIPLICATIONS_PER_GAIN, _COARSEST = 20_000, 4e8, 1e-3
 _FEASIBLE = Status.FEASIBLE  # an enum is slow to look up
 
 
-class SqpSolver(Solver):
-    """A method that keeps a checked plan from one step to the next."""
+class SqpSolver(Solver[None]):
+    """A method that finds plans by SQP, and keeps a checked one from one step to the next."""
 
-    def __init__(self, setup: Setup, stages: Stages, worth: float = 0.0) -> None:
+    def __init__(self, setup: Setup, stages: Stages, least_gain: float = 0.0) -> None:
         super().__init__(setup, stages)
-        affordable = _WALK_EFFORT // (setup.multiplications * (len(stages.bound) - 1))
-        moves = min(max(affordable, _FEWEST_MOVES), _MOST_MOVES)
-        moves = _THOROUGH_MOVES if setup.thorough else moves
-        self.sqp = gauss_newton.allocate(setup.network, stages, moves, setup.max_iterations, worth)
-        self.best, self._stages = self.sqp.best, stages
+        self.sqp = gauss_newton.allocate(
+            setup.network, stages, _most_moves(setup, stages), setup.max_iterations, least_gain
+        )
+        self.best = self.sqp.best
+        self._stages = stages
 
     @property
     def buffers(self) -> PlanBuffers:
         return PlanBuffers(self.best, self.best, self.sqp.subproblem.lq.gain, self.sqp.feedback)
 
-    def solve_each(self, stages: Stages, samples: Samples, share: Indices, memos: Any) -> None:
+    def memos(self, count: int) -> None:
+        return None  # a plan is all that its derivative needs
+
+    def iteration_table(self) -> list[str]:
+        return sqp_table(self.sqp.log.kept_rows(), self.sqp.log.lost)
+
+    def solve_each(self, stages: Stages, samples: Samples, share: Indices, memos: None) -> None:
         network = self.setup.network
         for sample in share.tolist():
             if self._solve_sample(stages, samples, sample):
                 if network.smooth_neurons:
-                    work = self.sqp, self._curvature
-                    curvature.polish(network, stages, *work, samples.start[sample])
+                    start = samples.start[sample]
+                    curvature.polish(network, stages, self.sqp, self._curvature, start)
                 samples.plans[sample], samples.ok[sample] = self.best, True
 
     def _solve_sample(self, stages: Stages, samples: Samples, sample: int) -> bool:
-        """Whether `best` is now that sample's plan."""
-        work = self.setup.network, stages, self.sqp, samples
-        solve_each_locally(*work, np.array([sample]))
+        """Solve one sample of a batch, and return whether `best` is now its plan."""
+        solve_each_locally(self.setup.network, stages, self.sqp, samples, np.array([sample]))
         return bool(samples.ok[sample])
 
     def differentiate_each(
@@ -63,12 +62,14 @@ class SqpSolver(Solver):
         stages: Stages,
         samples: Samples,
         share: Indices,
-        memos: Any,
+        memos: None,
         upstream: Array,
         out: Gradients,
     ) -> None:
-        work = self.sqp.subproblem, self._curvature
-        differentiate_each(self.setup.network, stages, *work, samples, share, upstream, out)
+        network, subproblem = self.setup.network, self.sqp.subproblem
+        differentiate_each(
+            network, stages, subproblem, self._curvature, samples, share, upstream, out
+        )
 
     @cached_property
     def _curvature(self) -> curvature.Curvature:
@@ -77,6 +78,7 @@ class SqpSolver(Solver):
     def _failure(
         self, status: Status, stop: StopReason, iterations: int, violation: float
     ) -> Result:
+        """Return the result of a solve without a plan, with the least violating one if any."""
         if violation == math.inf:
             return Result(status, stop, iterations)
         return Result(status, stop, iterations, rollout=self.best, violation=violation)
@@ -84,34 +86,58 @@ class SqpSolver(Solver):
     def _certified(
         self, cost: float, violation: float, bound: float, nodes: int, iterations: int, stop: int
     ) -> Result:
-        """The best plan, with what a lower bound proves about it."""
-        reason, proved = stops.REASONS[stop], bound if bound > -math.inf else None
+        """Return the best plan, with what a lower bound of at most `cost` proves about it."""
+        reason = stops.REASONS[stop]
+        if bound == math.inf:
+            failure = self._failure(Status.INFEASIBLE, StopReason.INFEASIBLE, iterations, violation)
+            return failure._replace(nodes=nodes)
+        proved = bound if bound > -math.inf else None
         if cost == math.inf:
-            status = Status.INFEASIBLE if bound == math.inf else Status.FAILED
-            reason = StopReason.INFEASIBLE if bound == math.inf else reason
-            failure = self._failure(status, reason, iterations, violation)
-            return failure._replace(lower_bound=proved if bound < math.inf else None, nodes=nodes)
-        gap, status = self.setup.relative_gap(cost, bound), Status.FEASIBLE
+            failure = self._failure(Status.FAILED, reason, iterations, violation)
+            return failure._replace(lower_bound=proved, nodes=nodes)
+        gap, status = self.setup.relative_gap(cost, bound), _FEASIBLE
         if gap <= self.setup.gap:
             status, reason = Status.OPTIMAL, StopReason.GAP_CLOSED
-        plan = self.best, self.best, cost, cost, violation
         return Result(
-            status, reason, iterations, *plan, proved, None if proved is None else gap, nodes
+            status,
+            reason,
+            iterations,
+            plan=self.best,
+            rollout=self.best,
+            objective=cost,
+            cost=cost,
+            violation=violation,
+            lower_bound=proved,
+            gap=None if proved is None else gap,
+            nodes=nodes,
         )
 
 
-def least_gain(setup: Setup, stages: Stages) -> float:
-    """That makes a step of `local` worth taking, relative to the cost."""
-    rollout = setup.multiplications * len(stages.bias)
-    exact = setup.thorough or rollout < _CHEAP_REPLAY
-    return 0.0 if exact else min(rollout / _MULTIPLICATIONS_PER_GAIN, _COARSEST)
+def worthwhile_gain(setup: Setup, stages: Stages) -> float:
+    """Return the gain, relative to the cost, that makes a step of `local` worth taking."""
+    rollout_work = setup.multiplications * len(stages.bias)
+    if setup.thorough or rollout_work < settings.SQP_CHEAP_ROLLOUT:
+        return 0.0
+    return min(rollout_work / settings.SQP_WORK_PER_GAIN, settings.SQP_COARSEST_GAIN)
+
+
+def _most_moves(setup: Setup, stages: Stages) -> int:
+    """Return how many moves a walk across kinks may make."""
+    if setup.thorough:
+        return settings.SQP_THOROUGH_MOVES
+    affordable = settings.SQP_WALK_WORK // (setup.multiplications * len(stages.bias))
+    return min(max(affordable, settings.SQP_FEWEST_MOVES), settings.SQP_MOST_MOVES)
 
 
 class LocalSolver(SqpSolver):
+    """The method `local`: SQP alone, with no bound."""
+
     def __init__(self, setup: Setup, stages: Stages) -> None:
-        super().__init__(setup, stages, least_gain(setup, stages))
-        example = setup.network, stages, self.sqp, stages.offset[0], 0, 0.0
-        self._kernel = specialised(starts.solve_locally, *example)
+        super().__init__(setup, stages, worthwhile_gain(setup, stages))
+        start, deadline = stages.offset[0], 0.0  # only their types matter
+        self._kernel = specialised(
+            starts.solve_locally, setup.network, stages, self.sqp, start, starts.COLD, deadline
+        )
 
     def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
         origin = starts.SHIFTED if warm else starts.COLD
@@ -125,7 +151,7 @@ class LocalSolver(SqpSolver):
             return self._failure(Status.FAILED, reason, iterations, violation)
         return Result(_FEASIBLE, reason, iterations, best, best, cost, cost, violation)
 
-    def solve_each(self, stages: Stages, samples: Samples, share: Indices, memos: Any) -> None:
+    def solve_each(self, stages: Stages, samples: Samples, share: Indices, memos: None) -> None:
         if self.setup.network.smooth_neurons:  # each plan is polished while it is in the workspace
             super().solve_each(stages, samples, share, memos)
         else:

@@ -1,4 +1,4 @@
-"""Where descent starts from, and what is left if it finds no plan."""
+"""Where SQP starts from, and what is left if it finds no plan."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ from nnmpc_torch.compiled.dense import copy
 from nnmpc_torch.compiled.jit import inlined, inner, kernel, shared
 from nnmpc_torch.network.packed import FRESH, PackedNetwork
 from nnmpc_torch.problem.stages import TOLERANCE, Stages, price_range, violation
-from nnmpc_torch.solvers import stops
+from nnmpc_torch.solvers import settings, stops
+from nnmpc_torch.solvers.sqp import log_rows
 from nnmpc_torch.solvers.sqp.gauss_newton import (
-    ALIKE,
     Sqp,
     accept,
     gain_needed,
@@ -19,6 +19,8 @@ from nnmpc_torch.solvers.sqp.gauss_newton import (
     is_inexact,
     is_spent,
     linearise_at,
+    log_current,
+    log_plan,
     run_sqp,
     settle,
     try_plan,
@@ -34,6 +36,7 @@ COLD, SHIFTED, GIVEN, ANOTHER = range(4)
 
 @inlined
 def _first_guess(stages: Stages, work: Sqp, start: Array, origin: int) -> None:
+    """Fill `guide` with the targets or with the shifted plan, unless the caller has filled it."""
     guide, last = work.guide, len(stages.bias)
     if origin == COLD:
         copy(guide, stages.reference)
@@ -46,7 +49,7 @@ def _first_guess(stages: Stages, work: Sqp, start: Array, origin: int) -> None:
             for i in range(stages.u):
                 value += gain[j, i] * (state[i] - target[i])
             state[j] = guide[last - 2, j] if stages.held < last else value
-        # A replay cannot feed back the first state's distance, since `start` overwrites it here.
+        # A rollout cannot feed back the first state's distance, since `start` overwrites it here.
         for j in range(stages.u, stages.slack):
             for i in range(stages.u):
                 guide[0, j] += work.feedback[0, j, i] * (start[i] - guide[0, i])
@@ -55,7 +58,7 @@ def _first_guess(stages: Stages, work: Sqp, start: Array, origin: int) -> None:
 
 @inlined
 def _is_doomed(stages: Stages, plan: Array) -> bool:
-    """Whether a state that neither the input nor the network moves breaks its limit at step 1."""
+    """Return whether step 1 breaks the limit of a state that no input and no neuron moves."""
     zeta, bound, width = plan[1], stages.bound[1], plan.shape[1]
     for i in range(stages.x, stages.u):
         if max(zeta[i] - bound[i], -zeta[i] - bound[width + i]) > TOLERANCE * stages.scale[i]:
@@ -67,34 +70,37 @@ def _is_doomed(stages: Stages, plan: Array) -> bool:
     return False
 
 
+@inlined
+def _try_unconstrained(
+    network: PackedNetwork, stages: Stages, work: Sqp, start: Array
+) -> tuple[float, float]:
+    """Try the QP's optimum without any rows. The rollout clips its inputs to their limits."""
+    qp, lq = work.subproblem.qp, work.subproblem.lq
+    return try_plan(network, stages, work, start, qp.free, lq.gain, 0)
+
+
 @inner
 def _take_least_violating(
     network: PackedNetwork, stages: Stages, work: Sqp, start: Array, deadline: float
 ) -> tuple[float, float]:
-    """Replay the cheapest plan of the linearised piece among those that break its rows least."""
+    """Try the cheapest plan of the linearised problem among those that break its rows least."""
     if not solve_relaxing_rows(stages, work.subproblem, start, deadline):
-        return try_plan(
-            network, stages, work, start, work.subproblem.qp.free, work.subproblem.lq.gain, 0
-        )
-    cost, scaled_violation = try_point(network, stages, work, start, 1)
-    if scaled_violation <= (1.0 + ALIKE) * work.least_scaled_violation:
+        return _try_unconstrained(network, stages, work, start)
+    cost, scaled_violation = try_point(network, stages, work, start, True)
+    if scaled_violation <= (1.0 + settings.SQP_SAME_VIOLATION) * work.least_scaled_violation:
         copy(work.nearest, work.trial)
     return cost, scaled_violation
 
 
 @inlined
 def _start_from_guide(
-    network: PackedNetwork,
-    stages: Stages,
-    work: Sqp,
-    start: Array,
-    origin: int,
-    deadline: float,
+    network: PackedNetwork, stages: Stages, work: Sqp, start: Array, origin: int, deadline: float
 ) -> bool:
-    """Set `current`. Returns whether it is worth descending from."""
+    """Set `current` from the guide, and return whether SQP could find a plan from there."""
     subproblem, guide = work.subproblem, work.guide
-    # However late it is, the guess itself is replayed: it is the checked fallback.
+    # However late it is, the guess itself is rolled out: it is the checked fallback.
     cost, scaled_violation = try_plan(network, stages, work, start, guide, work.feedback, 0)
+    log_plan(work, log_rows.GUESS, cost, scaled_violation)
     if not work.scaled_violation < scaled_violation:
         accept(work, cost, scaled_violation)
     if origin == GIVEN or (expired(deadline) and scaled_violation <= TOLERANCE):
@@ -108,16 +114,15 @@ def _start_from_guide(
     elif doomed or is_inexact(work):
         cost, scaled_violation = _take_least_violating(network, stages, work, start, deadline)
     else:
-        cost, scaled_violation = try_plan(
-            network, stages, work, start, subproblem.qp.free, subproblem.lq.gain, 0
-        )
+        cost, scaled_violation = _try_unconstrained(network, stages, work, start)
     both_hold = max(scaled_violation, work.scaled_violation) <= TOLERANCE
-    if origin != SHIFTED or (
-        cost <= work.cost if both_hold else scaled_violation < work.scaled_violation
-    ):
+    is_better = cost <= work.cost if both_hold else scaled_violation < work.scaled_violation
+    if origin != SHIFTED or is_better:
         accept(work, cost, scaled_violation)
+        work.step_length = 1.0
         if solved and is_exact(network, work):
             settle(work)
+    log_current(work, log_rows.GAUSS_NEWTON if solved else log_rows.RELAXED_ROWS)
     return not doomed
 
 
@@ -130,12 +135,14 @@ def _restart(
     origin: int,
     deadline: float,
 ) -> None:
-    """From the target's inputs after a cold start; then from other guesses until one succeeds."""
+    """Run SQP again from the target's inputs, and then from other guesses until a plan holds.
+
+    If a plan holds already, only a cold solve tries the target's inputs.
+    """
     guide, horizon = work.guide, len(stages.bias)
     for attempt in range(-1, len(work.guesses)):
-        wanted = (
-            attempt < 0 and origin == COLD and not (gain_needed(work) > 0.0 and work.stationary)
-        )
+        is_good_enough = gain_needed(work) > 0.0 and work.stationary
+        wanted = attempt < 0 and origin == COLD and not is_good_enough
         if is_spent(work) or expired(deadline) or (work.best_cost < np.inf and not wanted):
             return
         copy(guide, stages.reference)
@@ -147,6 +154,7 @@ def _restart(
             network, stages, work, start, guide, work.feedback, horizon
         )
         accept(work, cost, scaled_violation)
+        log_current(work, log_rows.RESTART)
         run_sqp(network, stages, work, start, deadline)
 
 
@@ -159,11 +167,13 @@ def find_plan(
     origin: int,
     deadline: float,
 ) -> None:
-    """Leave the best plan that descent finds in `best`; its cost is infinite if there is none."""
+    """Leave the best plan that SQP finds in `best`. Its cost is infinite if there is none."""
     _first_guess(stages, work, start, origin)
     if origin != ANOTHER:
-        work.best_cost, work.least_scaled_violation, work.iterations = np.inf, np.inf, 0
-    work.scaled_violation, work.stationary, work.stop = np.inf, False, stops.NO_PROGRESS
+        work.best_cost = work.least_scaled_violation = np.inf
+        work.iterations = work.log.count = 0
+    work.scaled_violation = np.inf
+    work.stationary, work.stop = False, stops.NO_PROGRESS
     cheapest, _, work.price_size = price_range(stages, stages.bound)
     work.floor = cheapest - TOLERANCE * work.price_size
     if origin == SHIFTED and not expired(deadline):  # under the last solve's feedback
@@ -171,16 +181,18 @@ def find_plan(
             network, stages, work, start, work.guide, work.subproblem.lq.gain, 0
         )
         accept(work, cost, scaled_violation)
-    if work.scaled_violation <= TOLERANCE or _start_from_guide(
-        network, stages, work, start, origin, deadline
-    ):
+        log_current(work, log_rows.SHIFTED_PLAN)
+    has_start = work.scaled_violation <= TOLERANCE
+    if has_start or _start_from_guide(network, stages, work, start, origin, deadline):
         if not work.stationary:
             run_sqp(network, stages, work, start, deadline)
         _restart(network, stages, work, start, origin, deadline)
     if work.best_cost == np.inf and work.least_scaled_violation < np.inf:
         if not (is_spent(work) or expired(deadline)):
             linearise_at(network, stages, work, work.nearest, FRESH)
-            _take_least_violating(network, stages, work, start, deadline)
+            cost, scaled_violation = _take_least_violating(network, stages, work, start, deadline)
+            work.step_length = 1.0
+            log_plan(work, log_rows.RELAXED_ROWS, cost, scaled_violation)
     if work.stationary:
         work.stop = stops.CONVERGED
     elif expired(deadline):
@@ -193,7 +205,7 @@ def find_plan(
 
 @inner
 def final_violation(stages: Stages, work: Sqp) -> float:
-    """That of `best`. Without a plan, that becomes the least violating one, if there is any."""
+    """Return the violation of `best`. Without a plan, make that the least violating one."""
     if work.best_cost == np.inf:
         if work.least_scaled_violation == np.inf:
             return np.inf
@@ -210,6 +222,6 @@ def solve_locally(
     origin: int,
     deadline: float,
 ) -> tuple[float, float, int, int]:
-    """(cost, violation) of `best`, the iterations, and why it stopped."""
+    """Return the cost and the violation of `best`, the iterations, and why SQP stopped."""
     find_plan(network, stages, work, start, origin, deadline)
     return work.best_cost, final_violation(stages, work), work.iterations, work.stop

@@ -1,6 +1,7 @@
-"""The QP on one linear piece of the network.
+"""The QP subproblem of SQP, on one linear region of the network.
 
-A piece fixes which ReLUs are on at each stage, and puts each smooth neuron's tangent in its place.
+A linear region fixes which ReLUs are on at each stage. Each smooth neuron is replaced by its
+tangent.
 """
 
 from __future__ import annotations
@@ -23,21 +24,20 @@ from nnmpc_torch.network.packed import (
 )
 from nnmpc_torch.problem import HARD, ON_INPUTS
 from nnmpc_torch.problem.stages import TOLERANCE, Stages
+from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.qp import active_set, riccati
 from nnmpc_torch.solvers.qp.active_set import SOLVED, STALLED, ActiveSet
 from nnmpc_torch.solvers.qp.riccati import Riccati
 from nnmpc_torch.support.checks import Array
 
-# Kinks are held more tightly than limits, so that a piece's plan replays to the same states.
-KINK = 0.01 * TOLERANCE
-TRACED = -1  # for `linearise`: the piece's trace is filled already
-_CONCESSIONS_PER_STAGE = 4  # how often rows may give way
-_CONCESSION_MARGIN = 1.001  # so that the rows leave some room
-_KINKS_PER_VARIABLE = 8  # room in the QP's pool
+TRACED = -1  # for `linearise`: the subproblem's trace is filled already
 
 
 class Subproblem(Struct):
-    """`trace` holds the piece's lines. Pooled row i is the kink of neuron `kinks[i]`: (row, j)."""
+    """The QP of one linear region, whose lines are in `trace`.
+
+    Pooled row i of the QP is the kink of the neuron `kinks[i]`, which is a (layer, index) pair.
+    """
 
     lq: Riccati
     qp: ActiveSet
@@ -48,7 +48,7 @@ class Subproblem(Struct):
 
 def allocate_subproblem(network: PackedNetwork, stages: Stages) -> Subproblem:
     horizon = len(stages.bias)
-    pooled = _KINKS_PER_VARIABLE * (horizon + 1) * int(network.widths[0])
+    pooled = settings.SQP_KINKS_PER_VARIABLE * (horizon + 1) * int(network.widths[0])
     lq = riccati.allocate(stages, stages.f)
     return Subproblem(
         lq=lq,
@@ -63,7 +63,7 @@ def allocate_subproblem(network: PackedNetwork, stages: Stages) -> Subproblem:
 def linearise(
     network: PackedNetwork, stages: Stages, subproblem: Subproblem, plan: Array, keep: int
 ) -> None:
-    """Condense the piece that `plan` lies on. `keep` is as for `evaluate`."""
+    """Condense the QP of the linear region that `plan` lies in. `keep` is as for `evaluate`."""
     last, trace = len(network.widths) - 1, subproblem.trace
     outputs, slopes = network.widths[last], network.jacobian
     for k in range(len(plan) - 1):
@@ -81,18 +81,23 @@ def linearise(
 
 @inlined
 def _pool_crossed_kinks(network: PackedNetwork, stages: Stages, subproblem: Subproblem) -> int:
-    """Add, for each stage, the row of the kink that the QP's point is furthest past."""
-    qp, trace, inputs, added = subproblem.qp, subproblem.trace, network.widths[0], 0
+    """Add, for each stage, the row of the kink that the QP's point is furthest past.
+
+    Return the number of stages that have crossed a kink.
+    """
+    qp, trace = subproblem.qp, subproblem.trace
+    inputs, crossed = network.widths[0], 0
     for k in range(len(stages.bias)):
         z, values, on = qp.point[k, stages.x :], trace.values[k], trace.slopes[k]
         evaluate(network, stages.bias[k], z, trace, k, AFFINE)
-        worst, layer, neuron = 2 * KINK, 0, 0
+        worst, layer, neuron = 2 * settings.SQP_KINK_TOLERANCE, 0, 0
         for row in range(1, len(network.widths) - 1):
             for j in range(network.kinked[row]):
                 past = (1.0 - 2.0 * on[row, j]) * values[row, j]
                 if past > worst * abs(network.size[row - 1, j]):
                     worst, layer, neuron = past / abs(network.size[row - 1, j]), row, j
-        added += layer > 0
+        if layer > 0:
+            crossed += 1
         if layer > 0 and qp.pooled < len(qp.pool):
             pooled, sign = qp.pool[qp.pooled], 1.0 - 2.0 * on[layer, neuron]
             differentiate(network, on, layer, neuron, 1)
@@ -101,10 +106,10 @@ def _pool_crossed_kinks(network: PackedNetwork, stages: Stages, subproblem: Subp
             for j in range(inputs):
                 pooled[stages.x + j] = sign * gradient[j]
             bound = sign * (dot(gradient, z, inputs) - values[layer, neuron])
-            size = abs(network.size[layer - 1, neuron]) * KINK / TOLERANCE
+            size = abs(network.size[layer - 1, neuron]) * settings.SQP_KINK_TOLERANCE / TOLERANCE
             subproblem.kinks[qp.pooled, 0], subproblem.kinks[qp.pooled, 1] = layer, neuron
             active_set.add_to_pool(qp, k, bound, size)
-    return added
+    return crossed
 
 
 @shared
@@ -116,7 +121,7 @@ def solve_qp(
     confined: bool,
     deadline: float,
 ) -> float:
-    """The QP's optimal cost, or infinity. `confined` keeps the plan on the piece itself."""
+    """Return the QP's optimal cost, or infinity. `confined` keeps the plan in the region."""
     qp = subproblem.qp
     copy(qp.bound, stages.bound)
     cost = active_set.begin(stages, subproblem.lq, qp, start, stages.reference, 1.0, 0.0)
@@ -142,14 +147,14 @@ def find_nearest(
     allowance: float,
     deadline: float,
 ) -> bool:
-    """Find the point nearest to `plan` at which no row is over by `allowance` times its size.
+    """Find the point nearest to `plan` whose scaled violation is at most `allowance`.
 
-    The inputs' own rows hold exactly. Returns whether there is one.
+    The inputs' own rows hold exactly. Return whether there is such a point.
     """
     qp = subproblem.qp
     for k in range(len(qp.bound)):
         for row in range(len(stages.kinds)):
-            room = allowance * stages.scale[row] * (stages.kinds[row] != ON_INPUTS)
+            room = 0.0 if stages.kinds[row] == ON_INPUTS else allowance * stages.scale[row]
             qp.bound[k, row] = stages.bound[k, row] + room
     if not np.isfinite(active_set.begin(stages, subproblem.lq, qp, start, plan, 0.0, 0.0)):
         return False
@@ -158,21 +163,24 @@ def find_nearest(
 
 @inlined
 def _relax_conflicting_rows(stages: Stages, qp: ActiveSet) -> bool:
-    """To one common excess, the least that ends the clash. A row that is wider already stays."""
+    """Relax the conflicting hard rows to the least common scaled violation that they can meet.
+
+    A row that is relaxed further already stays so. Return whether any row could be relaxed.
+    """
     rows, level = len(stages.kinds), np.inf
     for _ in range(qp.conflicting):
-        leverage, needed = 0.0, _CONCESSION_MARGIN * qp.shortfall
+        leverage, needed = 0.0, settings.SQP_RELAXATION_MARGIN * qp.shortfall
         for place in range(qp.conflicting):
             k, row = qp.ids[place] // rows, qp.ids[place] % rows
-            widened, weight = qp.bound[k, row] - stages.bound[k, row], qp.rates[place]
+            relaxed_by, weight = qp.bound[k, row] - stages.bound[k, row], qp.rates[place]
             if (
                 stages.kinds[row] != HARD
                 or weight <= TOLERANCE
-                or widened > level * stages.scale[row]
+                or relaxed_by > level * stages.scale[row]
             ):
                 qp.rates[place] = 0.0
             leverage += qp.rates[place] / qp.norms[place] * stages.scale[row]
-            needed += qp.rates[place] / qp.norms[place] * widened
+            needed += qp.rates[place] / qp.norms[place] * relaxed_by
         level = needed / leverage + TOLERANCE
     for place in range(qp.conflicting):
         k, row = qp.ids[place] // rows, qp.ids[place] % rows
@@ -185,13 +193,15 @@ def _relax_conflicting_rows(stages: Stages, qp: ActiveSet) -> bool:
 def solve_relaxing_rows(
     stages: Stages, subproblem: Subproblem, start: Array, deadline: float
 ) -> bool:
-    """Solve the QP, widening its hard rows on states by no more than they need."""
+    """Solve the QP, relaxing its hard rows on states by no more than they need.
+
+    Return whether that gave a solution.
+    """
     qp = subproblem.qp
     copy(qp.bound, stages.bound)
-    for _ in range(_CONCESSIONS_PER_STAGE * len(qp.bound)):
-        if not np.isfinite(
-            active_set.begin(stages, subproblem.lq, qp, start, stages.reference, 1.0, 0.0)
-        ):
+    for _ in range(settings.SQP_RELAXATIONS_PER_STAGE * len(qp.bound)):
+        cost = active_set.begin(stages, subproblem.lq, qp, start, stages.reference, 1.0, 0.0)
+        if not np.isfinite(cost):
             return False
         if active_set.solve(stages, subproblem.lq, qp, np.inf, deadline)[0] == SOLVED:
             return True
