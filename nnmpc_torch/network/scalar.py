@@ -1,7 +1,7 @@
 """Each activation σ on one number: its value, its derivatives, and lines that enclose it.
 
-To add an activation, give it a `Kind`, a case in `derivatives` and in `_next_inflection`, and its
-torch function in `activations.py`. Bounds, envelopes, solvers and gradients follow from those.
+Bounds, envelopes, solvers and gradients all follow from `derivatives` and `_next_inflection`.
+docs/architecture.md lists the steps that add an activation.
 """
 
 from __future__ import annotations

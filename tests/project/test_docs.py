@@ -24,7 +24,7 @@ def test_the_code_runs(name, tmp_path, monkeypatch):
             (tmp_path / saved[1]).write_text(code[saved.end() :], encoding="utf-8")
         elif language == "python":
             exec(code, namespace)
-        else:
+        elif language != "text":
             assert language == "sh"
             # These tests are `make test`, and test_commands runs what `make run` does.
             shell(code.replace("make ", f"make --dry-run -C {ROOT} "), tmp_path)

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from nnmpc_torch.errors import InvalidInputError, StaleBoundsError
+from nnmpc_torch.network.activations import Kind
 from nnmpc_torch.network.bounds.propagation import PROPAGATIONS, crown_bounds
 from nnmpc_torch.network.bounds.tightening import tighten
 from nnmpc_torch.network.chain import Chain
@@ -150,8 +151,13 @@ def _digest(chain: Chain) -> str:
     digest = hashlib.sha256()
     for layer in chain:
         if layer is not chain.layers[-1] and not layer.relu:  # stored digests know only ReLUs
-            digest.update(layer.activations.kinds.astype("<i8").tobytes())
+            digest.update(_stored_numbers(layer.activations.kinds).astype("<i8").tobytes())
         for part in (layer.weight, layer.bias):
             digest.update(repr(tuple(part.shape)).encode())
             digest.update((to_numpy(part) + 0.0).astype("<f8").tobytes())  # −0.0 becomes 0.0
     return digest.hexdigest()
+
+
+def _stored_numbers(kinds: np.ndarray) -> np.ndarray:
+    """Number the kinds as stored digests do: the identity keeps 10, and newer kinds follow it."""
+    return np.where(kinds == Kind.IDENTITY, 10, kinds + (kinds >= 10))
