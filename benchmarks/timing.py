@@ -69,7 +69,7 @@ def solutions(ours: Ours, problem: Problem) -> list[nm.Solution]:
 @dataclass(frozen=True)
 class Score:
     """The loops' total cost on the true plant, the worst excess of a plan over a limit when it is
-    replayed on the network, and the number of steps that had no plan.
+    rolled out on the network, and the number of steps that had no plan.
     """
 
     cost: float

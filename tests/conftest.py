@@ -16,7 +16,7 @@ logging.getLogger("nnmpc_torch.compiled.cache").setLevel(logging.ERROR)
 
 
 def pytest_addoption(parser):
-    purpose = "how many random problems check that the priced bound is sound"
+    purpose = "how many random problems check that the Lagrangian bound is sound"
     parser.addoption("--random-problems", type=int, default=45, help=purpose)
 
 

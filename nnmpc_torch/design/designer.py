@@ -1,4 +1,4 @@
-"""From a target to the feedback, the terminal cost and the terminal set."""
+"""The design for a target: its feedback, its terminal cost and its terminal set."""
 
 from __future__ import annotations
 
@@ -29,8 +29,12 @@ from nnmpc_torch.targets.steady_state import Target
 # From (z, exogenous signals, Q, R) to the (K, P) of the linearisation there, or None.
 QuickLQR = Callable[[Array, Array, Array, Array], tuple[Array, Array] | None]
 
-_COMFORTABLE = 0.5  # the share of a limit's room below which the controller's own gain is kept
-_TRIED = 2  # gains, for each box of errors
+# The controller's own gain is kept if it takes less than this share of every limit's room. Raising
+# it keeps that gain more often.
+_COMFORTABLE = 0.5
+# This many gains are tried for each box of errors. Raising it finds more sets, and fails more
+# slowly.
+_GAINS_TRIED = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +56,11 @@ class Design:
 
 @dataclass(frozen=True, eq=False)
 class Designer:
-    """`P` is "local", "nominal" or a matrix. `output` is f's range, for the global set.
+    """Makes the `Design` for any target.
 
-    A robust terminal set also needs the `tube`, and the last step's limits (2, m) on the `rates`.
-    With `any_set`, the first terminal set that is found will do: it only shows that there is one.
+    `P` is "local", "nominal" or a matrix. `output` is f's range, for the global set. A robust
+    terminal set also needs the `tube`, and the last step's limits (2, m) on the `rates`. With
+    `any_set`, the first terminal set that is found will do: it only shows that there is one.
     """
 
     dynamics: Dynamics
@@ -70,12 +75,13 @@ class Designer:
     any_set: bool = False
 
     def nominal(self) -> tuple[Array, Array]:
+        """Return the LQR's (K, P) for the model's linear part."""
         model = self.dynamics
         return lqr(model.A, model.B, self.Q, self.R, model.scale, "(A, B)")
 
     @cached_property
     def untargeted(self) -> Design | None:
-        """The design, if it does not depend on the target; its errors come early either way."""
+        """The design, if it does not depend on the target. Its errors come early either way."""
         kind = self.P if isinstance(self.P, str) else None
         if kind == "nominal" or self.terminal == "global":
             K, P = self.nominal()
@@ -87,9 +93,10 @@ class Designer:
         return Design(None, self.P)
 
     def design(self, z: Array, exogenous: Array, quick: QuickLQR) -> Design:
-        """For the target `z = [x, u]` under the signals `exogenous` (q,). It tries `quick` first.
+        """Return the design for the target `z = [x, u]` under the signals `exogenous` (q,).
 
-        K is the gain that the terminal set is invariant under, or else the one behind P.
+        `quick` is tried before SciPy's LQR. K is the gain that the terminal set is invariant under,
+        or else the one behind P.
         """
         if (fixed := self.untargeted) is not None:
             return fixed
@@ -113,20 +120,24 @@ class Designer:
         return Design(K, P, region, region)
 
     def _robust_design(self, z: Array, P: Array, own: tuple[Array, Array], tube: Spread) -> Design:
-        """Its set must withstand the tube's residual. Where it can, it withstands the box too."""
+        """Return a design whose set withstands the tube's residual, and its errors if it can."""
         limits, margins = tube.margins.tighten(self.limits), tube.margins
-        rates, demands = None, Demands()
+        rates = None
+        demands = Demands()
         if self.rates is not None and np.isfinite(self.rates).any():
             rates = np.array(self.rates) + margins.rates[-1] * [[1], [-1]]
             # The input before the feedback's has itself been moved, by the tube's gain.
             moves = rates + (margins.inputs[-1] - margins.inputs[-2])[::-1] * [[1], [-1]]
-            demands = Demands(None, moves, rate_names(self.dynamics, np.array(self.rates)))
+            demands = Demands(
+                moves=moves, move_names=rate_names(self.dynamics, np.array(self.rates))
+            )
         both = np.vstack([tube.errors, tube.residual])
         whole = np.array([both.min(axis=0), both.max(axis=0)])
         trials = []
-        for errors in (tube.residual,) if self.any_set else (whole, tube.residual):
+        boxes = [tube.residual] if self.any_set else [whole, tube.residual]
+        for errors in boxes:
             ranked = self._ranked(z, own, limits, replace(demands, errors=errors))
-            promising = [regulator for taken, regulator in ranked[:_TRIED] if taken < 1]
+            promising = [regulator for taken, regulator in ranked[:_GAINS_TRIED] if taken < 1]
             if errors is tube.residual and not promising:
                 # The nearest miss tells which limit is at fault.
                 promising = [own] if ranked[0][1] is own else [own, ranked[0][1]]
@@ -152,7 +163,8 @@ class Designer:
         A, B = self.dynamics.A, self.dynamics.B
         if self.terminal == "local":
             A, B = self.dynamics.linearise(x, u)
-        regulators, taken = [own, *other_regulators(A, B, limits.scale)], []
+        regulators = [own, *other_regulators(A, B, limits.scale)]
+        taken = []
         for K, _ in regulators:
             loop = linear_loop(A, B, K, demands.errors)
             H, h, *_ = demands.rows(loop, K, Rows.of(limits, K, x, u))
@@ -163,10 +175,12 @@ class Designer:
     def _terminal_set(
         self, z: Array, K: Array, P: Array, limits: Limits, demands: Demands
     ) -> Polytope:
-        """Found with everything counted in typical sizes, and restated in the user's units."""
-        model, limits, scale = self.dynamics.normalised, limits.normalised(), limits.scale
+        """Find the set with everything in typical sizes, and return it in the user's units."""
+        scale = limits.scale
+        model, limits = self.dynamics.normalised, limits.normalised()
         x, u = scale[: model.n], scale[model.n :]
-        target, K = Target.at(model, z / scale), K * x / u[:, None]
+        target = Target.at(model, z / scale)
+        K = K * x / u[:, None]
         demands = demands.normalised(x, u)
         if self.output is not None:
             region = global_set(model, limits, target, K, self.output, demands)
@@ -177,7 +191,7 @@ class Designer:
 
 
 def _with_first_move(region: Polytope, z: Array, K: Array, rates: Array) -> Polytope:
-    """Over [previous input, x]: the feedback can take over from that input within `rates`."""
+    """Return the set over [previous input, x] from which the feedback takes over within `rates`."""
     m, n = K.shape
     move, shift = np.c_[-np.eye(m), K], z[n:] - K @ z[:n]
     H = np.vstack([np.pad(region.H, ((0, 0), (m, 0))), -move, move])

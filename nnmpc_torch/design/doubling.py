@@ -23,10 +23,20 @@ from nnmpc_torch.compiled.structs import Struct, zeros
 from nnmpc_torch.model.point import ModelPoint, linearise, place_under, predict_at
 from nnmpc_torch.support.checks import Array
 
-_MOST_DOUBLINGS = 30  # so a loop that is accepted has its modes 1e-8 inside the unit circle
-_ROUGHLY_GONE, _GONE = 1e-6, 1e-9  # a power this small ends the doubling, and a gain's sum
-_MOST_NEWTON_STEPS, _MOST_FROM_A_GAIN = 6, 40  # after the doubling, and in its place
-_TOLERANCE = 1e-10  # between P and its gain's cost, relative to the largest entry
+# The horizon is doubled at most this often, so an accepted loop has its modes 1e-8 inside the unit
+# circle. Raising it accepts slower loops.
+_MOST_DOUBLINGS = 30
+# The doubling ends once the closed loop's power is this small. Raising it leaves more to Newton's
+# method.
+_DOUBLING_TOLERANCE = 1e-6
+# The sum of a gain's cost ends once that power is this small. Raising it makes P less exact.
+_SUM_TOLERANCE = 1e-9
+# Newton's method has this many steps after the doubling. Raising it asks SciPy less often.
+_MOST_NEWTON_STEPS = 6
+# It has this many steps when it starts from the last gain. Raising it follows larger changes.
+_MOST_FROM_A_GAIN = 40
+# P is accepted within this share of its gain's cost. Raising it accepts a less exact P.
+_TOLERANCE = 1e-10
 
 
 class Doubling(Struct):
@@ -50,7 +60,9 @@ class Doubling(Struct):
 def allocate_doubling(model: ModelPoint) -> Doubling:
     n, m, _, _ = model.sizes
     shape = max(n, m), padded(max(n, m))
-    matrices = zeros(shape, *"ABQRPK", "power", "reach", "first", "second", "third")
+    matrices = zeros(
+        shape, "A", "B", "Q", "R", "P", "K", "power", "reach", "first", "second", "third"
+    )
     return Doubling(model, **matrices, spare=aligned_zeros(3, *shape))
 
 
@@ -66,6 +78,7 @@ def _total(matrix: Array, size: int) -> float:
 
 @inlined
 def _double(work: Doubling, n: int, m: int) -> bool:
+    """Run the doubling algorithm into P, and return whether it converged."""
     power, reach, P = work.power, work.reach, work.P
     first, inverse, third = work.first, work.second, work.third
     copy(first, work.R)
@@ -89,7 +102,7 @@ def _double(work: Doubling, n: int, m: int) -> bool:
         product(inverse, power, n, n, n, first)
         product(power, first, n, n, n, third)
         copy(power, third)
-        if _total(power, n) < _ROUGHLY_GONE:
+        if _total(power, n) < _DOUBLING_TOLERANCE:
             return True
     return False
 
@@ -119,7 +132,7 @@ def _sum_cost(work: Doubling, n: int, m: int) -> bool:
         add_congruent(power, work.P, n, n, work.spare, work.P)
         product(power, power, n, n, n, first)
         copy(power, first)
-        if _total(power, n) < _GONE:
+        if _total(power, n) < _SUM_TOLERANCE:
             return True
     return False
 
@@ -148,13 +161,14 @@ def solve_lqr(
     """Fill K and P, as `design.lqr` does, on the linearisation at `z`; or return false.
 
     Doubling fails where Q does not see an unstable mode. With `has_gain`, Newton's method then
-    starts from the K that was given, which does if that still stabilises the model.
+    starts from the K that was given, which works if that still stabilises the model.
     """
     model, m, n = work.model, len(R), len(Q)
     place_under(model, signals, z)  # any load will do
     predict_at(model, z[:n], z[n:])
     linearise(model)
-    x, u, unit = model.scale, model.scale[n:], 0.0
+    x, u = model.scale, model.scale[n:]
+    unit = 0.0
     for i in range(m):
         unit = max(unit, R[i, i] * u[i] * u[i])
     for i in range(m):
@@ -188,5 +202,5 @@ def local_lqr(
 ) -> tuple[Array, Array] | None:
     """Return (K, P) on the linearisation at `z`, or None where SciPy has to decide."""
     K, P = np.zeros((len(R), len(Q))), np.empty(Q.shape)
-    weights = np.ascontiguousarray(Q), np.ascontiguousarray(R)
-    return (K, P) if _solve_lqr(work, z, signals, *weights, K, P, False) else None
+    Q, R = np.ascontiguousarray(Q), np.ascontiguousarray(R)
+    return (K, P) if _solve_lqr(work, z, signals, Q, R, K, P, False) else None

@@ -8,9 +8,11 @@ from scipy import linalg
 from nnmpc_torch.errors import UnstabilisableError
 from nnmpc_torch.support.checks import Array
 
+_STABLE = 1 - 1e-9  # a mode counts as stable if its magnitude is below this
+
 
 def lqr(A: Array, B: Array, Q: Array, R: Array, scale: Array, subject: str) -> tuple[Array, Array]:
-    """(K, P): the gain of `u = K x`, and its cost.
+    """Return the gain K of `u = K x`, and the matrix P of its cost.
 
     `scale` is the typical size of [x, u], and `subject` names (A, B) in an error.
     """
@@ -22,19 +24,19 @@ def lqr(A: Array, B: Array, Q: Array, R: Array, scale: Array, subject: str) -> t
 
 
 def _normalised_lqr(A: Array, B: Array, Q: Array, R: Array, subject: str) -> tuple[Array, Array]:
-    if not Q.any() and spectral_radius(A) < 1 - 1e-9:  # exactly, and not the solver's rounding
+    if not Q.any() and spectral_radius(A) < _STABLE:  # exactly, and not the solver's rounding
         return np.zeros(B.T.shape), np.zeros(A.shape)
     try:
         P = linalg.solve_discrete_are(A, B, Q, R)
         K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-        if spectral_radius(A + B @ K) < 1 - 1e-9:
+        if spectral_radius(A + B @ K) < _STABLE:
             return K, (P + P.T) / 2
     except (np.linalg.LinAlgError, ValueError):
         pass
     remedy = 'Give P as a matrix, with terminal="none"'
     for mode in np.linalg.eigvals(A):
         reach = np.linalg.svd(np.hstack([A - mode * np.eye(len(A)), B]), compute_uv=False)
-        if abs(mode) >= 1 - 1e-9 and reach[-1] <= 1e-7 * max(reach[0], 1.0):
+        if abs(mode) >= _STABLE and reach[-1] <= 1e-7 * max(reach[0], 1.0):
             raise UnstabilisableError(
                 f"{subject} is not stabilisable: no input moves its mode of magnitude "
                 f"{abs(mode):.4g}. {remedy}."

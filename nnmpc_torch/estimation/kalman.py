@@ -17,16 +17,31 @@ from nnmpc_torch.compiled.structs import Struct, variable, zeros
 from nnmpc_torch.model.point import ModelPoint, linearise, place_under, predict_at
 from nnmpc_torch.support.checks import Array
 
-_FIRST_VARIANCE = 100.0  # the first estimate's variance, in steps of process noise
-_MOST_DEVIATION = 1e3  # the largest standard deviation, in typical sizes
-_LOST = 1e12  # an estimate this many typical sizes away is not carried further
-# An error is a surprise if it exceeds all of these three.
-_DEVIATIONS = 6.0  # times the filter's own standard deviation
-_FRACTION = 0.05  # of the output's typical size
-_GROWTH = 4.0  # times the recent errors, which count what the filter's noises leave out
-_MEMORY = 0.8  # what a step leaves of a recent error
-_MOST_HELD_OUT = 2  # readings in a row; the next is believed whatever it says
-_ABSURD = 1e9  # an error of this many typical sizes is never believed
+# The first estimate has the variance of this many steps of process noise. Raising it trusts the
+# first readings more.
+_FIRST_VARIANCE = 100.0
+# No standard deviation grows beyond this many typical sizes. Raising it lets unobserved states
+# become less certain, and the covariance worse conditioned.
+_MOST_DEVIATION = 1e3
+# An estimate that is this many typical sizes away is not carried further. Raising it follows a
+# diverging model for longer.
+_LOST = 1e12
+# A reading is held out only if its error exceeds this many of the filter's standard deviations.
+# Raising it believes more readings.
+_DEVIATIONS = 6.0
+# Its error must also exceed this share of the output's typical size. Raising it lets larger
+# outliers through.
+_FRACTION = 0.05
+# Its error must also exceed this times the recent errors, which count what the filter's noises
+# leave out. Raising it believes more readings after a large error.
+_GROWTH = 4.0
+# Each step leaves this share of a recent error. Raising it keeps the screen open for longer.
+_MEMORY = 0.8
+# After this many held-out readings in a row, the next is believed. Raising it rides out longer
+# bursts, and follows an erratic change later.
+_MOST_HELD_OUT = 2
+# An error of this many typical sizes is never believed. Raising it lets wilder readings in.
+_ABSURD = 1e9
 
 
 class Estimate(Struct):

@@ -16,7 +16,8 @@ layer differentiates the very statement that is solved.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
+from typing import Generic, cast
 
 import numpy as np
 import torch
@@ -25,14 +26,16 @@ from torch import Tensor
 from nnmpc_torch.design.tube.spread import Margins
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.model import Dynamics, Model
+from nnmpc_torch.network.activations import ArrayOrTensor
 from nnmpc_torch.problem.structure import Layout, Outline, Structure, structure
 from nnmpc_torch.problem.terms import Conditions, Costs, Sides
+from nnmpc_torch.support.checks import Array
 from nnmpc_torch.support.sets import Polytope
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """With d entries in ζ, and any leading axes for the samples of a batch:
+class Problem(Generic[ArrayOrTensor]):
+    """The numbers of a problem, with d entries in ζ, and any leading axes for a batch.
 
     Attributes:
         transition: (memory + n, d).
@@ -42,10 +45,10 @@ class Problem:
     """
 
     structure: Structure
-    transition: Any
-    weight: Any
-    linear: Any
-    bound: Any
+    transition: ArrayOrTensor
+    weight: ArrayOrTensor
+    linear: ArrayOrTensor
+    bound: ArrayOrTensor
 
     @property
     def layout(self) -> Layout:
@@ -56,8 +59,8 @@ class Problem:
         limit = float(self.bound[stage, row]) * (1 if side == "upper" else -1)
         return f"the {side} limit {limit + 0.0:g} of {name}" if side else name
 
-    def reference(self, x: Any, u: Any, f: Any) -> Any:
-        """(..., N + 1, d) from the targets of each stage, (..., N + 1 or 1, size)."""
+    def reference(self, x: ArrayOrTensor, u: ArrayOrTensor, f: ArrayOrTensor) -> ArrayOrTensor:
+        """Return the reference (..., N + 1, d) from the targets, each (..., N + 1 or 1, size)."""
         layout = self.layout
         reference = _zeros(x, *f.shape[:-2], layout.horizon + 1, layout.width)
         reference[..., layout.x], reference[..., layout.u], reference[..., layout.f] = x, u, f
@@ -66,18 +69,18 @@ class Problem:
         reference[..., -1, layout.u.start :] = 0.0
         return reference
 
-    def cost(self, zeta: Any, reference: Any) -> Any:
-        """(...,) from stages of shape (..., N + 1, d)."""
+    def cost(self, zeta: ArrayOrTensor, reference: ArrayOrTensor) -> ArrayOrTensor:
+        """Return the cost (...,) of stages of shape (..., N + 1, d)."""
         error = zeta - reference
         return (self.weighted(error) * error + self.linear * zeta).sum((-2, -1))
 
-    def weighted(self, error: Any) -> Any:
+    def weighted(self, error: ArrayOrTensor) -> ArrayOrTensor:
         if self.weight.shape[-3] == error.shape[-2]:
             return (error[..., None, :] @ self.weight)[..., 0, :]
         stages, last = self.weight[..., 0, :, :], self.weight[..., 1, :, :]
         return _join([error[..., :-1, :] @ stages, error[..., -1:, :] @ last], -2)
 
-    def row_values(self, zeta: Any) -> Any:
+    def row_values(self, zeta: ArrayOrTensor) -> ArrayOrTensor:
         return _join([zeta, -zeta, zeta @ _like(zeta, self.structure.rows).T], -1)
 
 
@@ -89,7 +92,7 @@ def describe(
     terminal: Polytope | None,
     margins: Margins | None = None,
 ) -> Problem:
-    """In tensors for a `Model`, and in arrays for its snapshot.
+    """Describe a problem: in tensors for a `Model`, and in arrays for its snapshot.
 
     `terminal` is over x, or over [previous input, x]. A tube's `margins` tighten all other rows.
     """
@@ -100,17 +103,17 @@ def describe(
     limited = ((x.lower > -np.inf) | (x.upper < np.inf)).reshape(-1, plant.n).any(0)
     shape = structure(
         Outline(
-            plant.state_names,
-            plant.input_names,
-            plant.D.shape[1],
-            horizon,
-            held,
-            tuple(limited.tolist()),
-            conditions.rate_bounds is not None,
-            costs.rate is not None,
-            conditions.soft,
-            conditions.constraints,
-            terminal,
+            state_names=plant.state_names,
+            input_names=plant.input_names,
+            outputs=plant.D.shape[1],
+            horizon=horizon,
+            held=held,
+            limited=tuple(limited.tolist()),
+            limits_rates=conditions.rate_bounds is not None,
+            weighs_rates=costs.rate is not None,
+            soft=conditions.soft,
+            constraints=conditions.constraints,
+            terminal=terminal,
         )
     )
     layout = shape.layout
@@ -128,7 +131,7 @@ def describe(
     return Problem(shape, transition, _weight(shape, costs), _linear(shape, costs), bound)
 
 
-def _weight(shape: Structure, costs: Costs) -> Any:
+def _weight(shape: Structure, costs: Costs) -> Array | Tensor:
     layout, memory = shape.layout, slice(shape.layout.memory)
     staged = [part for part in (costs.Q, costs.R, costs.phi, costs.rate) if part is not None]
     *batch, steps = np.broadcast_shapes(*(part.shape[:-2] for part in (*staged, costs.P)))
@@ -148,7 +151,7 @@ def _weight(shape: Structure, costs: Costs) -> Any:
     return weight
 
 
-def _linear(shape: Structure, costs: Costs) -> Any:
+def _linear(shape: Structure, costs: Costs) -> Array | Tensor:
     layout = shape.layout
     given = [part.shape[:-2] for part in (costs.x_cost, costs.u_cost) if part is not None]
     linear = _zeros(costs.Q, *np.broadcast_shapes(*given), layout.horizon + 1, layout.width)
@@ -160,7 +163,13 @@ def _linear(shape: Structure, costs: Costs) -> Any:
     return linear
 
 
-def _bound(shape: Structure, x: Sides, u: Sides, rate: Sides, constants: Any) -> Any:
+def _bound(
+    shape: Structure,
+    x: Sides[ArrayOrTensor],
+    u: Sides[ArrayOrTensor],
+    rate: Sides[ArrayOrTensor],
+    constants: Array,
+) -> ArrayOrTensor:
     layout, like = shape.layout, x.lower
     n, m, count = layout.n, layout.m, layout.n + 2 * layout.m
     batch = np.broadcast_shapes(*(side.shape[:-2] for side in (*x, *u, *rate)))
@@ -178,7 +187,14 @@ def _bound(shape: Structure, x: Sides, u: Sides, rate: Sides, constants: Any) ->
     return space.where(space.asarray(shape.applies), bound, np.inf)
 
 
-def _narrowed(like: Any, lower: Any, upper: Any, given: Sides | None, name: str) -> Sides:
+def _narrowed(
+    like: ArrayOrTensor,
+    lower: Array | Tensor,
+    upper: Array | Tensor,
+    given: Sides[ArrayOrTensor] | None,
+    name: str,
+) -> Sides[ArrayOrTensor]:
+    """Return the model's own limits, narrowed by the `given` ones."""
     own = Sides(_like(like, lower)[None], _like(like, upper)[None])
     if given is None:
         return own
@@ -192,15 +208,16 @@ def _narrowed(like: Any, lower: Any, upper: Any, given: Sides | None, name: str)
     return sides
 
 
-def _tightened(sides: Sides, margins: Any) -> Sides:
+def _tightened(sides: Sides[Array], margins: Array) -> Sides[Array]:
     return Sides(sides.lower + margins[:, 0], sides.upper - margins[:, 1])
 
 
-def _shared_while_held(u: Sides, held: int) -> Sides:
-    """The last free input must suit every step that it is held for."""
+def _shared_while_held(u: Sides[ArrayOrTensor], held: int) -> Sides[ArrayOrTensor]:
+    """Narrow the limits so that the last free input suits every step that it is held for."""
     if u.lower.shape[-2] <= held:
         return u
-    space, shared = _space(u.lower), list[Any]()
+    space = _space(u.lower)
+    shared: list[ArrayOrTensor] = []
     for side, tightest in zip(u, (space.amax, space.amin), strict=True):
         tail = side[..., held - 1 :, :]
         tail = space.broadcast_to(tightest(tail, -2)[..., None, :], tail.shape)
@@ -213,17 +230,23 @@ def _shared_while_held(u: Sides, held: int) -> Sides:
     return Sides(*shared)
 
 
-def _space(value: Any) -> Any:
+def _space(value: Array | Tensor) -> ModuleType:
+    """Return the module, torch or NumPy, that works on this value."""
     return torch if isinstance(value, Tensor) else np
 
 
-def _like(like: Any, value: Any) -> Any:
-    return torch.as_tensor(value).to(like) if isinstance(like, Tensor) else value
+def _like(like: ArrayOrTensor, value: Array | Tensor) -> ArrayOrTensor:
+    """Return `value` as a tensor of the dtype and device of `like`, if that is a tensor."""
+    if isinstance(like, Tensor):
+        return torch.as_tensor(value).to(like)
+    return cast(Array, value)
 
 
-def _zeros(like: Any, *shape: int) -> Any:
-    return like.new_zeros(shape) if isinstance(like, Tensor) else np.zeros(shape)
+def _zeros(like: ArrayOrTensor, *shape: int) -> ArrayOrTensor:
+    if isinstance(like, Tensor):
+        return like.new_zeros(shape)
+    return np.zeros(shape)
 
 
-def _join(parts: list[Any], axis: int) -> Any:
+def _join(parts: list[ArrayOrTensor], axis: int) -> ArrayOrTensor:
     return _space(parts[0]).concatenate(parts, axis)

@@ -112,7 +112,7 @@ def iteration_cap(value: object, name: str, context: Context) -> int:
     cap = checks.check_count(value, name)
     if context.method in RELAXED:
         raise InvalidInputError(
-            f"{name} caps a descent, and {context.method} has none. Use time_limit, or "
+            f"{name} caps SQP's iterations, and {context.method} has none. Use time_limit, or "
             'method="local".'
         )
     return cap

@@ -1,4 +1,4 @@
-"""The problem description as arrays, and the replay of a plan through the true network."""
+"""The problem description as arrays, and the rollout of a plan through the true network."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ class Stages(StageFunction):
     scale: Array
 
 
-def pack(problem: Problem, dynamics: Dynamics) -> Stages:
+def pack(problem: Problem[Array], dynamics: Dynamics) -> Stages:
     """Copy one problem into arrays, with a zero reference."""
     layout, shape = problem.layout, problem.structure
     return Stages(
@@ -60,7 +60,8 @@ def pack(problem: Problem, dynamics: Dynamics) -> Stages:
     )
 
 
-def _row_sizes(problem: Problem, dynamics: Dynamics) -> Array:
+def _row_sizes(problem: Problem[Array], dynamics: Dynamics) -> Array:
+    """Return the typical size of each row."""
     layout, shape = problem.layout, problem.structure
     size = np.zeros(layout.width)
     size[layout.z], size[layout.f] = dynamics.scale, dynamics.network_scale
@@ -78,6 +79,7 @@ def _row_sizes(problem: Problem, dynamics: Dynamics) -> Array:
 
 @inlined
 def row_value(rows: Array, zeta: Array, row: Index) -> float:
+    """Return the left side of one of the rows `[ζ, −ζ, rows ζ]`."""
     width = len(zeta)
     if row < width:
         return zeta[row]
@@ -88,7 +90,7 @@ def row_value(rows: Array, zeta: Array, row: Index) -> float:
 
 @inlined
 def add_row(rows: Array, row: Index, factor: float, out: Array) -> None:
-    """out += factor · (the row's coefficients)."""
+    """Add `factor` times the row's coefficients to `out`."""
     width = len(out)
     if row < 2 * width:
         out[row % width] += factor if row < width else -factor
@@ -140,7 +142,7 @@ def plan_cost(
 def cost_gradient(
     stages: Stages, plan: Array, reference: Array, linear_share: float, width: int, out: Array
 ) -> None:
-    """Half the gradient of `plan_cost`."""
+    """Put half the gradient of `plan_cost` into `out`."""
     for k in range(len(plan)):
         for i in range(0, out.shape[1], LANES):
             weighted = _weighted_error(stages, k, plan[k], reference[k], width, i)
@@ -150,11 +152,12 @@ def cost_gradient(
 
 @inner
 def price_range(stages: Stages, bound: Array) -> tuple[float, float, float]:
-    """What prices on states and inputs add to the cost in a box: (least, most, typical size).
+    """Return the least, the most and the typical size of what prices add to the cost in a box.
 
     The rest of the cost is never negative, so the least is a lower bound on all of it.
     """
-    width, least, most, size = stages.linear.shape[1], 0.0, 0.0, 0.0
+    width = stages.linear.shape[1]
+    least = most = size = 0.0
     for k in range(len(bound)):
         for i in range(stages.x, stages.slack):
             price = stages.linear[k, i]
@@ -167,6 +170,7 @@ def price_range(stages: Stages, bound: Array) -> tuple[float, float, float]:
 
 @inlined
 def _clip_inputs(stages: Stages, k: int, zeta: Array) -> None:
+    """Move stage k's input to within its rate limits and its own limits."""
     width = len(zeta)
     for row in range(2 * width, len(stages.kinds)):
         if stages.kinds[row] == ON_INPUTS:
@@ -191,8 +195,9 @@ def roll_out(
 ) -> tuple[float, float]:
     """Run the true network on the guide's inputs, clipped to their limits.
 
-    From stage `first_fed` on, `gain` feeds back the distance from the guide's states. Returns the
-    cost, and the worst relative excess of a hard row; both are infinite if anything is NaN.
+    From stage `first_fed` on, `gain` feeds back the distance from the guide's states. Return the
+    cost, and the scaled violation: the worst excess of a hard row, in its typical size. Both are
+    infinite if anything is NaN.
     """
     last, worst = len(plan) - 1, 0.0
     for j in range(stages.u):
@@ -228,7 +233,7 @@ def roll_out(
 
 @inner
 def violation(stages: Stages, plan: Array) -> float:
-    """The worst excess in the rows' own units, soft rows included."""
+    """Return the worst excess in the rows' own units, soft rows included."""
     worst = 0.0
     for k in range(len(plan)):
         zeta, bound, width = plan[k], stages.bound[k], plan.shape[1]
@@ -246,6 +251,6 @@ def violation(stages: Stages, plan: Array) -> float:
 def roll_out_open_loop(
     network: PackedNetwork, stages: Stages, start: Array, guide: Array, plan: Array, trace: Trace
 ) -> tuple[float, float, bool]:
-    """Open loop: (cost, violation, whether the plan holds)."""
+    """Return the cost and the violation of the guide's inputs, and whether that plan holds."""
     cost, worst = roll_out(network, stages, start, guide, trace.values, len(plan), plan, trace)
     return cost, violation(stages, plan) if cost < np.inf else np.inf, worst <= TOLERANCE

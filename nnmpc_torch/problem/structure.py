@@ -15,7 +15,11 @@ from nnmpc_torch.support.sets import Polytope
 # A row's kind is one of these, or else the position in ζ of the slack that softens it.
 HARD, ON_INPUTS = -1, -2
 TERMINAL_SET = "the terminal set"
-_PREDICTED, _APPLIED, _LAST, _ALL = slice(1, None), slice(None, -1), slice(-1, None), slice(None)
+# The stages at which a row may apply.
+_PREDICTED = slice(1, None)
+_APPLIED = slice(None, -1)
+_LAST = slice(-1, None)
+_ALL = slice(None)
 
 
 @dataclass(frozen=True)
@@ -97,19 +101,30 @@ class Outline:
 
 @lru_cache(maxsize=64)
 def structure(outline: Outline) -> Structure:
+    """Lay out the stage vector, and list the rows of a problem with this outline."""
     n, m, terminal = len(outline.state_names), len(outline.input_names), outline.terminal
     extra = outline.constraints or Polytope(np.empty((0, n + m)), np.empty(0))
     on_states = [not row[n:].any() for row in extra.H]
     soft = outline.soft or (math.inf,) * n
-    # A row on several states costs as much as the dearest soft limit.
+    # A row on several states has the largest penalty of any soft limit.
     shared = max(filter(math.isfinite, soft), default=math.inf)
     limited = np.flatnonzero(outline.limited).tolist()
-    penalties = [soft[i] for i in limited] + [shared] * (sum(on_states) + (terminal is not None))
+    penalties = [soft[i] for i in limited] + [shared] * sum(on_states)
+    if terminal is not None:
+        penalties.append(shared)
     remembers = outline.limits_rates or outline.weighs_rates or outline.held < outline.horizon
-    sizes = n, m, outline.outputs, outline.horizon, outline.held
-    layout = Layout(*sizes, m * remembers, sum(map(math.isfinite, penalties)))
+    layout = Layout(
+        n=n,
+        m=m,
+        s=outline.outputs,
+        horizon=outline.horizon,
+        held=outline.held,
+        memory=m if remembers else 0,
+        slacks=sum(map(math.isfinite, penalties)),
+    )
 
-    table, axes = _Table(layout, penalties), np.eye(layout.width)
+    table = _Table(layout, penalties)
+    axes = np.eye(layout.width)
     for i in limited:
         table.both(axes[layout.x][i], i, _PREDICTED, table.next_slack(), outline.state_names[i])
     for i, name in enumerate(outline.input_names):
@@ -121,7 +136,8 @@ def structure(outline: Outline) -> Structure:
         stages, kind = (_PREDICTED, table.next_slack()) if on_states[i] else (_APPLIED, HARD)
         table.constant(row, bound, stages, kind, f"row {i} of the constraints")
     if terminal is not None:
-        slack, read = table.next_slack(), axes[layout.x.stop - terminal.H.shape[1] : layout.x.stop]
+        slack = table.next_slack()
+        read = axes[layout.x.stop - terminal.H.shape[1] : layout.x.stop]
         for row, bound in zip(terminal.H @ read, terminal.h, strict=True):
             table.constant(row, bound, _LAST, slack, TERMINAL_SET)
     for row in axes[layout.slack]:
@@ -142,6 +158,7 @@ class _Table:
         self._entries: dict[int, tuple[int, slice, int, tuple[str, str]]] = {}
 
     def next_slack(self) -> int:
+        """Return the next limit's kind: the place of a new slack if it is soft, and else HARD."""
         if not math.isfinite(penalty := next(self._penalties)):
             return HARD
         slack = next(self._slacks)
@@ -149,10 +166,12 @@ class _Table:
         return slack
 
     def both(self, row: Array, source: int, stages: slice, kind: int, name: str) -> None:
+        """Add an upper and a lower limit on `row · ζ`."""
         self._add(row, source, stages, kind, ("upper", name))
         self._add(-row, self._limits + source, stages, kind, ("lower", name))
 
     def constant(self, row: Array, bound: float, stages: slice, kind: int, name: str) -> None:
+        """Add the row `row · ζ ≤ bound`, whose bound no `update` changes."""
         self._add(row, 2 * self._limits + len(self._constants), stages, kind, ("", name))
         self._constants.append(bound)
 
@@ -163,7 +182,7 @@ class _Table:
         if kind >= 0:
             row[kind] = -1.0
         entry = int(np.abs(row).argmax())
-        place = entry + width * int(row[entry] < 0)
+        place = width + entry if row[entry] < 0 else entry
         if np.count_nonzero(row) != 1 or abs(row[entry]) != 1 or place in self._entries:
             place = 2 * width + len(self._rows)
             self._rows.append(row)
@@ -172,7 +191,8 @@ class _Table:
     def finish(self) -> Structure:
         layout = self._layout
         count = 2 * layout.width + len(self._rows)
-        kinds, sources, labels = np.full(count, HARD), np.zeros(count, int), [("", "")] * count
+        kinds, sources = np.full(count, HARD), np.zeros(count, int)
+        labels = [("", "")] * count
         applies = np.zeros((layout.horizon + 1, count), bool)
         for place, (source, stages, kind, label) in self._entries.items():
             sources[place], kinds[place], labels[place] = source, kind, label

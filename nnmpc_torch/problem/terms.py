@@ -7,27 +7,29 @@ run over the samples of a batch.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import torch
 
 from nnmpc_torch.errors import InvalidInputError
 from nnmpc_torch.model import Model
+from nnmpc_torch.network.activations import ArrayOrTensor
 from nnmpc_torch.support.sets import Polytope
 
 
-class Sides(NamedTuple):
-    """Limits, each (..., steps, size)."""
+class Sides(NamedTuple, Generic[ArrayOrTensor]):
+    """Lower and upper limits, each (..., steps, size)."""
 
-    lower: Any
-    upper: Any
+    lower: ArrayOrTensor
+    upper: ArrayOrTensor
 
 
 @dataclass(frozen=True, eq=False)
 class Costs:
     """Weights are (..., steps, size, size), and P has 1 step. Prices are (..., steps, size).
 
-    `x_cost` is for the steps 1 … N, and all else for 0 … N − 1. Only `elr` has a `phi`.
+    `x_cost` is for the steps 1 … N, and all else for 0 … N − 1. Only `elr` has a `phi`. The parts
+    that are given are all arrays, or all tensors.
     """
 
     Q: Any
@@ -39,7 +41,7 @@ class Costs:
     u_cost: Any = None
 
     def check_inputs_are_weighted(self) -> None:
-        """Else a plan need not be unique, and no factorisation exists."""
+        """Raise unless every input has a weight. Otherwise a plan need not be unique."""
         total = torch.as_tensor(self.R if self.rate is None else self.R + self.rate).detach()
         total = total[total.isfinite().all(dim=(-2, -1))]
         if (torch.linalg.cholesky_ex(total).info > 0).any():

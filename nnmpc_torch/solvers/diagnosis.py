@@ -23,8 +23,8 @@ def compile_kernels(setup: Setup, stages: Stages) -> None:
         AnytimeSolver(replace(setup, max_nodes=0), stages)
 
 
-def broken_first_step(stages: Stages, problem: Problem, rollout: Array) -> str | None:
-    """The name of a hard limit that the state after the first input breaks."""
+def broken_first_step(stages: Stages, problem: Problem[Array], rollout: Array) -> str | None:
+    """Return the name of a hard limit that the state after the first input breaks, if any."""
     zeta = rollout[1]
     excess = np.concatenate([zeta, -zeta, stages.rows @ zeta]) - stages.bound[1]
     for row in np.flatnonzero(excess > 100 * TOLERANCE * stages.scale).tolist():
@@ -35,8 +35,11 @@ def broken_first_step(stages: Stages, problem: Problem, rollout: Array) -> str |
     return None
 
 
-def diagnose(setup: Setup, stages: Stages, problem: Problem, start: Array) -> str:
-    """Hard rows are put back in time order, until no plan is found."""
+def diagnose(setup: Setup, stages: Stages, problem: Problem[Array], start: Array) -> str:
+    """Return a sentence on what stands in the way of a plan, with a remedy.
+
+    Hard rows are put back in time order until no plan is found.
+    """
     width = stages.linear.shape[1]
     terminal = np.array([name == TERMINAL_SET for _, name in problem.structure.labels])
     if stages.x:
@@ -85,6 +88,8 @@ def diagnose(setup: Setup, stages: Stages, problem: Problem, start: Array) -> st
 
 
 def _suggest_horizon(setup: Setup, stages: Stages, limits: Array, start: Array) -> str:
+    """Return advice with the shortest horizon that is found to reach the terminal set."""
+
     def reaches(horizon: int) -> bool:
         order = np.minimum(np.arange(horizon + 1), len(stages.bound) - 2)
         order[-1] = -1
@@ -96,12 +101,13 @@ def _suggest_horizon(setup: Setup, stages: Stages, limits: Array, start: Array) 
             bound=bound,
             held=stages.held if stages.held < len(stages.bias) else horizon,
             weight=stages.weight[weights],
-            **{name: getattr(stages, name)[order] for name in ("reference", "linear")},
-            **{name: getattr(stages, name)[order[:-1]] for name in ("offset", "bias")},
+            reference=stages.reference[order],
+            linear=stages.linear[order],
+            offset=stages.offset[order[:-1]],
+            bias=stages.bias[order[:-1]],
         )
-        solver = AnytimeSolver(
-            replace(setup, max_nodes=0, max_iterations=None), longer
-        )  # no other kernel to compile
+        # With no nodes this is `local`, but its kernel is compiled already.
+        solver = AnytimeSolver(replace(setup, max_nodes=0, max_iterations=None), longer)
         return solver.solve(longer, start, False, np.inf).plan is not None
 
     low = high = len(stages.bound) - 1

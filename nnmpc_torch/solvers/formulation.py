@@ -17,6 +17,7 @@ from nnmpc_torch.support.checks import Array
 
 
 def can_formulate(stages: Stages, start: Array) -> bool:
+    """Return whether the start is near enough for outside solvers to be trusted."""
     return bool(
         (np.abs(start) < settings.PROGRAM_FURTHEST_STATE * stages.scale[: len(start)]).all()
     )
@@ -25,7 +26,7 @@ def can_formulate(stages: Stages, start: Array) -> bool:
 def formulate(
     dynamics: Dynamics, stages: Stages, start: Array, bounds: StageBounds, unit: float, exact: bool
 ) -> tuple[Program, list[Expression]]:
-    """The program, whose objective is the cost divided by `unit`, and each stage's ζ in it."""
+    """Return the program, whose objective is the cost over `unit`, and each stage's ζ in it."""
     program, plan = Program(), []
     horizon, width = len(stages.bound) - 1, stages.linear.shape[1]
     every_row = np.vstack([np.eye(width), -np.eye(width), stages.rows])
@@ -37,7 +38,8 @@ def formulate(
             return program.variables(lower, upper)
         return program.variables_around(stages.reference[k, begin:end], size, lower, upper)
 
-    state, (first, *rest) = Expression.of(start), dynamics.chain
+    state = Expression.of(start)
+    first, *rest = dynamics.chain
     for k in range(horizon + 1):
         slacks = variables(k, stages.slack, stages.f)
         if k < horizon:
@@ -70,7 +72,10 @@ def formulate(
 
 
 def _square_root(weight: Array) -> Array:
-    """Independent rows L with `Lᵀ L = weight`. A unit diagonal keeps small entries accurate."""
+    """Return independent rows L with `Lᵀ L = weight`.
+
+    The weight is scaled to a unit diagonal first, which keeps small entries accurate.
+    """
     size = np.sqrt(np.abs(weight.diagonal()))
     size[size == 0] = 1.0
     values, vectors = np.linalg.eigh(weight / size / size[:, None])

@@ -17,12 +17,13 @@ from nnmpc_torch.problem.spec import SharedSpec
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ALWAYS_FITS = 2**28  # bytes, below which the system is not asked
-# For each stage: the arrays over all neurons, and the square matrices over its vector.
-_SQP_ARRAYS, _RELAXED_ARRAYS, _MATRICES = 6, 30, 5
+_SQP_ARRAYS = 6  # the arrays over all neurons that SQP keeps for each stage
+_RELAXED_ARRAYS = 30  # the same for the interior-point method
+_MATRICES = 5  # the square matrices over its vector that a stage has
 
 
 def check_horizon_fits(spec: SharedSpec, n: int, m: int, widths: Sequence[int]) -> None:
-    """`widths` are those of the network's layers."""
+    """Raise if the solver cannot fit. `widths` are those of the network's layers."""
     needed_for = partial(bytes_needed, spec, n, m, widths)
     needed = needed_for(spec.horizon)
     if needed < _ALWAYS_FITS or needed <= (limit := memory_limit()):

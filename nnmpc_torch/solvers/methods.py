@@ -31,7 +31,10 @@ SOLVERS: dict[str, type[Solver]] = {
 
 
 def uses_fixed_bounds(spec: SharedSpec, dynamics: Dynamics) -> bool:
-    """Bounds for the whole box hold only while every planned state must lie in it."""
+    """Return whether the method uses neuron bounds for the model's whole box.
+
+    Those hold only while every planned state must lie in that box.
+    """
     encodes = spec.method in (*RELAXED, "mip")
     signals = dynamics.exogenous_upper - dynamics.exogenous_lower
     covered = spec.soft is None and dynamics.is_bounded and bool(np.isfinite(signals).all())

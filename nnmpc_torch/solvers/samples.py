@@ -56,6 +56,7 @@ def load_stages(stages: Stages, samples: Samples, sample: int) -> None:
 
 @kernel
 def load(stages: Stages, samples: Samples, sample: int) -> None:
+    """Put one sample's numbers into `stages`."""
     load_stages(stages, samples, sample)
 
 
@@ -63,10 +64,15 @@ def load(stages: Stages, samples: Samples, sample: int) -> None:
 def _take_guess(
     network: PackedNetwork, stages: Stages, work: Sqp, samples: Samples, sample: int
 ) -> int:
-    """A guess may be a plan for this step or for the one before, so both readings are replayed."""
+    """Roll a sample's guess out into `work.guide`, and return where SQP starts from.
+
+    A guess may be a plan for this step or for the one before, so both readings are tried.
+    """
     if not len(samples.guess):
         return COLD
-    guess, start, last = own(samples.guess, sample), samples.start[sample], len(stages.bias) - 1
+    guess = own(samples.guess, sample)
+    start = samples.start[sample]
+    last = len(stages.bias) - 1
     for k in range(last + 1):
         for j in range(guess.shape[1]):
             if not np.isfinite(guess[k, j]):
@@ -91,7 +97,7 @@ def _take_guess(
 def take_guess(
     network: PackedNetwork, stages: Stages, work: Sqp, samples: Samples, sample: int
 ) -> int:
-    """The origin for this sample's descent. If that is GIVEN, `work.guide` is its guess."""
+    """Return where this sample's SQP starts from. If that is GIVEN, `work.guide` is its guess."""
     return _take_guess(network, stages, work, samples, sample)
 
 

@@ -46,8 +46,8 @@ class Solution:
         states: the method's own prediction, (N + 1, n).
         corrections: `c = u − u* − K (x − x*)`, (N, m); None where there is no gain K.
         objective: the value of the method's own problem.
-        cost: the cost of `inputs`, replayed through the true network.
-        violation: the worst constraint violation of that replay, soft ones included, in the
+        cost: the cost of `inputs`, rolled out through the true network.
+        violation: the worst constraint violation of that rollout, soft ones included, in the
             constraint's own units.
         least_violating: only where there is no plan, and `u` is None: the first input (m,) of the
             plan that was found to break the limits least. It keeps the input limits, but its plan
@@ -55,7 +55,7 @@ class Solution:
         lower_bound: a proved bound on the global optimum, where the method has one.
         gap: `(cost − lower_bound) / max(|cost|, gap_floor)`, if the plan holds on the network.
         nodes: how many relaxations `anytime` solved.
-        iterations: how often the descent linearised the network; for `lr` and `elr`, the
+        iterations: how often SQP linearised the network; for `lr` and `elr`, the
             interior-point steps.
         stop_reason: "converged", "gap_closed", "infeasible", "max_iterations", "max_nodes",
             "time_limit", "memory_limit", "no_progress" or "not_closing".

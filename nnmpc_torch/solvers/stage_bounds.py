@@ -16,12 +16,14 @@ class StageBounds:
     """Fills `lower` and `upper`, arrays over the neurons of each stage."""
 
     def __init__(self, setup: Setup, stages: Stages, lower: Array, upper: Array) -> None:
-        self._setup, self.lower, self.upper = setup, lower, upper
+        self._setup = setup
+        self.lower, self.upper = lower, upper
         self._enclosure = enclosure.allocate(setup.network, stages)
         self._lq = riccati.allocate(stages, stages.linear.shape[1])
         self._scratch = stages.bound.copy()
-        self._reach(stages, np.zeros(stages.u), 0)
-        self._fixed, self._moved = np.zeros((2, *lower.shape[1:])), True
+        self._moved = True  # whether `lower` and `upper` differ from the fixed bounds
+        self._reach(stages, np.zeros(stages.u), 0)  # this only compiles the kernel
+        self._fixed = np.zeros((2, *lower.shape[1:]))
         if (bounds := setup.bounds) is not None:
             for row, box in enumerate((*bounds.layers, bounds.output), start=1):
                 self._fixed[:, row, : box.size] = box.numpy()
@@ -29,7 +31,7 @@ class StageBounds:
             self._covered = list(zip(*sides, strict=True))
 
     def update(self, stages: Stages, start: Array) -> int:
-        """Returns ENCLOSED, or EMPTY if that alone proves the problem infeasible."""
+        """Bound the neurons from this start. Return ENCLOSED, or EMPTY if no plan can exist."""
         if self._setup.bounds is None or stages.unusual:
             return self._reach(stages, start, len(self.lower))
         self._restore()
@@ -39,7 +41,7 @@ class StageBounds:
         return enclosure.ENCLOSED
 
     def fix(self, states: Array) -> NDArray[np.bool_]:
-        """Put in the fixed bounds. Returns which of the first states (count, n) they cover."""
+        """Put in the fixed bounds, and return which of the first states (count, n) they cover."""
         self._restore()
         lower, upper = np.transpose(self._covered)
         return ((lower <= states) & (states <= upper)).all(axis=1)
@@ -50,7 +52,8 @@ class StageBounds:
             self._moved = False
 
     def _reach(self, stages: Stages, start: Array, steps: int) -> int:
-        work, self._moved = self._enclosure, True
+        work = self._enclosure
+        self._moved = True
         ending = enclosure.enclose_reachable(
             self._setup.network, stages, work, self._lq, self._scratch, start, steps
         )

@@ -1,4 +1,4 @@
-"""`StopReason`, as the numbers that kernels return."""
+"""The numbers by which kernels give a `StopReason`."""
 
 from nnmpc_torch.compiled.jit import mark_compiled
 from nnmpc_torch.solvers.solution import StopReason

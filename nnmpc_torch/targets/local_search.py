@@ -25,14 +25,30 @@ FROM_STARTS = HOLD_FROM_STARTS | APPROACH_FROM_STARTS
 NEWTON_ONLY = 16  # stands alone: it holds the reference, with no regard for the input
 NOT_FOUND = 0
 
-ALIKE, NEGLIGIBLE = 1e-9, 1e-18  # costs this close, relatively or absolutely, are equal
-# Lengths are in typical sizes.
-_MOST_DESCENTS = 50  # steps along the steady states
-_SHRINK, _LEAST_STEP = 3.0, 1e-7  # a step is divided by the first while it exceeds the second
-_MOST_WALKS = 8  # times that it is instead kept to one linear region of the network
-_OVERSHOOT = 1e-8  # which it leaves by this much of a neuron's size, to see the next region
-_SETTLED = 1e-6  # if a step so kept is this short and saves nothing, the optimum is on a kink
-_LEAST_GAIN = 1e-10  # the fraction of the cost that a step must save
+# Costs within this share of each other are equal, and the first start wins. Raising it prefers
+# earlier starts to cheaper targets.
+ALIKE = 1e-9
+# Costs within this amount of each other are equal too. Raising it does the same near zero cost.
+NEGLIGIBLE = 1e-18
+# A search takes at most this many steps along the steady states. Raising it lets slow searches get
+# nearer to the optimum.
+_MOST_STEPS = 50
+# A step that saves nothing is divided by this. Raising it tries fewer lengths.
+_SHRINK = 3.0
+# No step is shorter than this many typical sizes. Raising it ends sooner, with a less exact
+# optimum.
+_LEAST_STEP = 1e-7
+# A failed step is instead kept to one linear region of the network, at most this often in a search.
+# Raising it crosses more kinks exactly.
+_MOST_WALKS = 8
+# Such a step leaves the region by this share of a neuron's size, to see the next one. Raising it
+# ends further from an optimum on a kink.
+_OVERSHOOT = 1e-8
+# If such a step is within this many typical sizes and saves nothing, the optimum is on a kink.
+# Raising it stops at kinks sooner.
+_SETTLED = 1e-6
+# A step must save this share of the cost. Raising it ends sooner.
+_LEAST_GAIN = 1e-10
 
 
 @inner
@@ -105,7 +121,7 @@ def _descend(search: SteadySearch, region: Region, holding: bool, point: Array) 
     if not restore(search, region, point, count):
         return np.inf
     walks, direction = 0 if search.has_kinks else _MOST_WALKS, search.direction[: len(step)]
-    for _ in range(_MOST_DESCENTS):
+    for _ in range(_MOST_STEPS):
         if search.rank < size:
             newton_equations(search, count)
         _cost(search, objective, point)

@@ -12,12 +12,21 @@ from nnmpc_torch.support.checks import Array
 from nnmpc_torch.targets.projection import extend, inner_product, project
 from nnmpc_torch.targets.workspace import RIDGE, Region, SteadySearch
 
-_TOLERANCE = 1e-11  # of a steady state's residual, and of its limits
-_ROUNDING = 1e-14  # of the point's own size, which the residual may have besides
-_RANK = 1e-10  # a direction of the Jacobian that is this much weaker than the strongest is absent
+# A steady state's residual, and the excess of its limits, may be this large. Raising it accepts
+# less exact targets sooner.
+_TOLERANCE = 1e-11
+# The residual may also have this share of the point's own size. Raising it accepts less exact
+# targets far from the origin.
+_ROUNDING = 1e-14
+# A direction of the Jacobian counts as absent below this share of the strongest one. Raising it
+# treats more equations as dependent.
+_RANK = 1e-10
+# Newton's method has this many steps. Raising it gives up later on a start that is far away.
 _MOST_NEWTON_STEPS = 40
-_HALVINGS = 8  # of each step
-_DECREASE = 1e-3  # the least fraction of the squared residual that a whole step removes
+# Each step tries this many lengths, each half of the last. Raising it accepts shorter steps.
+_HALVINGS = 8
+# A whole step must remove this share of the squared residual. Raising it shortens more steps.
+_DECREASE = 1e-3
 
 
 @inner

@@ -122,7 +122,7 @@ class Featured:
         inputs = free.reshape(*free.shape[:-1], -1, self.model.m)
         return inputs[..., np.arange(self.options["horizon"]).clip(max=inputs.shape[-2] - 1), :]
 
-    def replay(self, inputs):
+    def roll_out(self, inputs):
         """(cost, the worst excess over a hard limit), on the user's own module."""
         cost, rows = self._terms(inputs)
         return cost, rows.max(axis=-1)

@@ -40,7 +40,7 @@ def controller(problem, method, **changes):
     return mpc
 
 
-def replay(problem, inputs):
+def roll_out(problem, inputs):
     """(cost, worst violation of a hard constraint), from a previous input of zero."""
     model, options, x, x_target, u_target = problem
     (lower, upper), n = model.box.numpy(), model.n

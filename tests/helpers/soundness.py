@@ -1,4 +1,4 @@
-"""The priced bound on a random problem with every feature, beside what it must not exceed."""
+"""The Lagrangian bound on a random problem with every feature, beside what it must not exceed."""
 
 from unittest.mock import patch
 
@@ -23,17 +23,17 @@ def solver_of(seed):
 def judge(seed):
     """Return the bound's relative excess over the least known cost, or None if there is no plan.
 
-    One node and one iteration leave the bound to the prices, and no good plan to cap it.
+    One node and one iteration leave the bound to the multipliers, and no good plan to cap it.
     """
     solve, is_piecewise_linear = solver_of(seed)
     with patch.object(settings, "SEARCH_WORK_PER_NODE", 8e7):
-        priced = solve("anytime", max_nodes=1, max_iterations=1)
+        lagrangian = solve("anytime", max_nodes=1, max_iterations=1)
     with patch.object(settings, "DUAL_LEAST_WORK", float("inf")):
-        others = [priced, solve("anytime", max_nodes=3000)]
+        others = [lagrangian, solve("anytime", max_nodes=3000)]
     if is_piecewise_linear:
         others.append(solve("mip", solver="scip"))
     costs = [solution.cost for solution in others if solution.cost is not None]
     if not costs:
         return None
-    bound = float("inf") if priced.status == "infeasible" else priced.lower_bound
+    bound = float("inf") if lagrangian.status == "infeasible" else lagrangian.lower_bound
     return (bound - min(costs)) / max(abs(min(costs)), 1e-3)

@@ -15,7 +15,7 @@ def sampled_cost(case):
     """The least cost of some random plans that hold. If it is finite, there is a plan to find."""
     rng, (lower, upper) = np.random.default_rng(0), case.free_input_box()
     free = rng.uniform(lower, upper, (1000, len(lower))) * rng.random((1000, 1))
-    cost, excess = case.replay(case.spread(free))
+    cost, excess = case.roll_out(case.spread(free))
     return cost[excess < 0].min(initial=np.inf)
 
 
@@ -81,5 +81,5 @@ def test_the_layer_solves_the_controllers_problem(seed):
         if method != "elr":  # whose objective has a penalty added
             assert objective <= known + 2e-4 * abs(known)
         if method == "anytime":
-            cost, excess = case.replay(out.inputs.detach().numpy())
+            cost, excess = case.roll_out(out.inputs.detach().numpy())
             assert objective == pytest.approx(cost, rel=1e-7) and excess <= 1e-7

@@ -18,7 +18,7 @@ def brute_force(case):
     grid = np.stack(np.meshgrid(*np.linspace(lower, upper, side).T), -1).reshape(-1, len(lower))
 
     def cost(free):
-        total, excess = case.replay(case.spread(free))
+        total, excess = case.roll_out(case.spread(free))
         return np.where(excess <= 0, total, np.inf)
 
     costs = cost(grid)
@@ -42,7 +42,7 @@ def test_anytime_proves_the_optimum_that_brute_force_finds(activation, shape):
         if solution.status == "infeasible":
             assert best == np.inf, seed
             continue
-        cost, excess = case.replay(solution.inputs)
+        cost, excess = case.roll_out(solution.inputs)
         size = max(abs(cost), 1e-3)
         assert solution.status == "optimal" and solution.stop_reason == "gap_closed", seed
         assert solution.cost == pytest.approx(cost, rel=1e-9, abs=1e-12) and excess <= 1e-7, seed
@@ -63,7 +63,7 @@ def test_mip_agrees_with_anytime_on_piecewise_linear_graphs(seed):
     if ours.u is not None:
         assert ours.status == "optimal"
         assert ours.cost == pytest.approx(theirs.cost, rel=2e-4, abs=1e-6)
-        assert ours.cost == pytest.approx(case.replay(theirs.inputs)[0], rel=2e-4, abs=1e-6)
+        assert ours.cost == pytest.approx(case.roll_out(theirs.inputs)[0], rel=2e-4, abs=1e-6)
 
 
 @pytest.mark.parametrize(("activation", "shape"), EVERY_NETWORK[::3])
@@ -86,13 +86,13 @@ def test_local_ends_where_another_optimiser_gains_nothing(activation):
             continue
         free = solution.inputs[: case.options.get("control_horizon")].ravel()
         found = optimize.minimize(
-            lambda free, case=case: case.replay(case.spread(free))[0],
+            lambda free, case=case: case.roll_out(case.spread(free))[0],
             free,
             method="SLSQP",
             constraints={"type": "ineq", "fun": lambda v, case=case: -case.rows(case.spread(v))},
             bounds=np.c_[free - 0.01, free + 0.01],
         )
-        if case.replay(case.spread(found.x))[1] <= 1e-9:
+        if case.roll_out(case.spread(found.x))[1] <= 1e-9:
             compared += 1
             assert found.fun >= solution.cost - 1e-3 * max(abs(solution.cost), 1), seed
     assert compared >= 3

@@ -15,7 +15,7 @@ from nnmpc_torch.program import Outcome, mixed, scip
 from nnmpc_torch.solvers import settings, stops
 from nnmpc_torch.solvers.relaxation import interior_point
 from tests.helpers.licences import skip_beyond_the_gurobi_licence
-from tests.helpers.oracles import controller, random_problem, relaxed_optimum, replay
+from tests.helpers.oracles import controller, random_problem, relaxed_optimum, roll_out
 from tests.helpers.problems import CASES, PAPER_WEIGHTS, case_model, pendulum_model
 
 relaxed_plans_may_warn = pytest.mark.filterwarnings("ignore::nnmpc_torch.NNMPCWarning")
@@ -84,7 +84,7 @@ def test_anytime_agrees_with_mip_and_its_bound_holds_at_every_budget(first):
             assert found.status != "infeasible", seed
             assert found.lower_bound <= exact.cost * (1 + 1e-7), seed
             if found.u is not None:
-                cost, violation = replay(problem, found.inputs)
+                cost, violation = roll_out(problem, found.inputs)
                 assert found.cost == pytest.approx(cost, rel=1e-9) and violation <= 1e-7, seed
         assert found.status == exact.status, seed
         assert exact.u is None or found.cost == pytest.approx(exact.cost, rel=1e-4), seed
@@ -116,7 +116,7 @@ def test_lr_stays_a_lower_bound_outside_the_box_and_under_any_conditions(seed, b
     if exact.u is not None:
         assert by_mip.cost == pytest.approx(exact.cost, rel=2e-4)
         assert relaxed.objective <= exact.cost * (1 + 1e-7)
-        assert relaxed.cost == pytest.approx(replay(problem, relaxed.inputs)[0], rel=1e-9)
+        assert relaxed.cost == pytest.approx(roll_out(problem, relaxed.inputs)[0], rel=1e-9)
 
 
 @pytest.mark.parametrize("horizon", [1, 3, 5])
@@ -138,7 +138,7 @@ def test_no_small_change_improves_a_local_plan(seed):
         if solution.u is not None:
             break
     assert solution.status == "feasible"
-    cost, violation = replay(problem, solution.inputs)
+    cost, violation = roll_out(problem, solution.inputs)
     assert cost == pytest.approx(solution.cost, rel=1e-9) and violation <= 1e-7
 
     # In a corner nearly every random change is infeasible, so each change that is kept becomes a
@@ -148,7 +148,7 @@ def test_no_small_change_improves_a_local_plan(seed):
     trials, compared = [*axes, *-axes, *rng.normal(size=(40, *shape))], 0
     while trials and compared < 60:
         change = trials.pop(0)
-        nearby_cost, nearby_violation = replay(problem, solution.inputs + 1e-5 * change)
+        nearby_cost, nearby_violation = roll_out(problem, solution.inputs + 1e-5 * change)
         if nearby_violation <= violation + 1e-14:
             assert nearby_cost >= cost * (1 - 1e-9)
             compared += 1

@@ -16,7 +16,7 @@ from tests.helpers.problems import PAPER_WEIGHTS, pendulum_model, random_model
 
 
 def capped_plan_holds(case, cap):
-    """Check what a capped solve claims against a replay, and return whether it has a plan."""
+    """Check what a capped solve claims against a rollout, and return whether it has a plan."""
     solution = case.solve("local", max_iterations=cap)
     assert solution.iterations <= cap
     if solution.u is None:
@@ -25,7 +25,7 @@ def capped_plan_holds(case, cap):
         assert (lower <= solution.least_violating).all()
         assert (solution.least_violating <= upper).all()
         return False
-    cost, excess = case.replay(solution.inputs)
+    cost, excess = case.roll_out(solution.inputs)
     assert excess <= 1e-7 and solution.cost == pytest.approx(cost, rel=1e-9)
     assert solution.status == "feasible" and solution.least_violating is None
     assert solution.stop_reason in ("converged", "max_iterations")

@@ -6,7 +6,7 @@ import torch
 
 import nnmpc_torch as nm
 from nnmpc_torch.program import Outcome, scip
-from tests.helpers.oracles import replay
+from tests.helpers.oracles import roll_out
 from tests.helpers.problems import pendulum_model, random_model
 from tests.helpers.units import LIMITS, Units, plain_problem, relimited
 
@@ -38,13 +38,13 @@ def test_every_method(first, method):
         plain, restated = solve(problem, method), solve(units.problem(problem), method)
         assert restated.status == plain.status, seed
         if plain.status == "failed":  # only a local search may miss a plan, and only a narrow one
-            assert method == "local" and replay(problem, resting(problem))[1] > 0, seed
+            assert method == "local" and roll_out(problem, resting(problem))[1] > 0, seed
         assert method != "mip" or plain.status != "feasible", seed
         if plain.u is not None:
             assert restated.objective == pytest.approx(plain.objective, rel=1e-5), seed
             np.testing.assert_allclose(restated.inputs / units.u, plain.inputs, atol=1e-3)
         if plain.u is not None and method in EXACT:
-            cost, excess = replay(problem, restated.inputs / units.u)
+            cost, excess = roll_out(problem, restated.inputs / units.u)
             assert restated.objective == pytest.approx(cost, rel=1e-6) and excess <= 1e-6, seed
         if plain.lower_bound is not None:
             assert restated.lower_bound == pytest.approx(plain.lower_bound, rel=2e-4), seed
@@ -56,7 +56,7 @@ def test_a_huge_limit_stands_for_an_absent_one(method):
         problem = model, options, *_ = plain_problem(3 * seed)
         relimited(model, "none")
         if rows := options.get("constraints"):  # loosened until a plan is known to exist
-            excess = replay(problem, resting(problem))[1]
+            excess = roll_out(problem, resting(problem))[1]
             options["constraints"] = nm.Polytope(rows.H, rows.h + 1.1 * excess)
         absent = solve(problem, method)
         relimited(model, "huge")
@@ -64,7 +64,7 @@ def test_a_huge_limit_stands_for_an_absent_one(method):
         assert huge.u is not None and huge.status == absent.status, seed
         assert huge.objective == pytest.approx(absent.objective, rel=1e-6), seed
         if method in EXACT:
-            cost, excess = replay(problem, huge.inputs)
+            cost, excess = roll_out(problem, huge.inputs)
             assert huge.objective == pytest.approx(cost, rel=1e-6) and excess <= 1e-6, seed
 
 

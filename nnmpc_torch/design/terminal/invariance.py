@@ -27,7 +27,10 @@ _TOLERANCE = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Invariance:
-    """True if proved. Otherwise `counter_example` (n,) is a state of the set that fails."""
+    """The verdict on a set, which is true if invariance is proved.
+
+    Otherwise `counter_example` (n,) is a state of the set that fails.
+    """
 
     invariant: bool
     counter_example: Array | None
@@ -51,7 +54,7 @@ def check_invariance(
     """Prove that `u = u* + K (x − x*)` keeps every state of `region` in it, within the limits.
 
     `region` is bounded and in absolute coordinates, and K has shape (m, n). A counter-example has
-    been replayed through the network. With neither after `time_limit` seconds, this raises.
+    been checked on the network. With neither after `time_limit` seconds, this raises.
     The network must be piecewise linear. A model with exogenous signals is checked under the one
     value `exogenous` (q,). With `uncertainty`, a Box (n,) or "model", the set must also withstand
     any error in that box added to x⁺.

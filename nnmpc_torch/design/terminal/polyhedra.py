@@ -11,11 +11,16 @@ import numpy as np
 from nnmpc_torch.design.lqr import spectral_radius
 from nnmpc_torch.support.checks import Array
 
-# Each step must land this far inside the set, relative to its size. Solver tolerances then
-# cannot carry a state out.
+# Each step must land this far inside the set, relative to its size, so that solver tolerances
+# cannot carry a state out. Raising it gives smaller sets.
 _MARGIN = 1e-6
+# A set is given up beyond this many rows. Raising it finds the sets of slower loops.
 _MAX_ROWS = 3000
-_BLOCK, _MAX_STEPS = 64, 20_000  # of the series for the smallest invariant set
+# The series for the smallest invariant set is summed in blocks of this many steps. Raising it sums
+# more steps than a fast loop needs.
+_BLOCK = 64
+# That series has at most this many steps. Raising it is more exact for slow loops.
+_MAX_STEPS = 20_000
 
 
 class Polyhedron:
@@ -43,7 +48,10 @@ class Polyhedron:
         self._highs.addRow(-np.inf, bound / size, len(row), self._columns, row * self._scale / size)
 
     def support(self, direction: Array) -> float:
-        """max `direction · e`: −inf on an empty set, and inf if unbounded or not solved."""
+        """Return the maximum of `direction · e`.
+
+        That is −inf on an empty set, and inf if it is unbounded or the LP is not solved.
+        """
         size = self.size(direction)
         self._highs.changeColsCost(len(direction), self._columns, -direction * self._scale / size)
         self._highs.run()
@@ -53,15 +61,17 @@ class Polyhedron:
         return -np.inf if status == highspy.HighsModelStatus.kInfeasible else np.inf
 
     def point(self) -> Array:
-        """Where the last support was attained."""
+        """Return where the last support was attained."""
         return np.array(self._highs.getSolution().col_value) * self._scale
 
     def box(self) -> tuple[Array, Array]:
+        """Return the lower and upper ends of the smallest box around the set."""
         axes = np.eye(len(self._scale))
-        return -np.array([self.support(-a) for a in axes]), np.array([*map(self.support, axes)])
+        lower = -np.array([self.support(-axis) for axis in axes])
+        return lower, np.array([self.support(axis) for axis in axes])
 
     def needed_rows(self) -> tuple[Array, Array]:
-        """(H, h) without the rows that the others imply."""
+        """Return (H, h) without the rows that the others imply."""
         kept = []
         for index, (row, bound) in enumerate(self.rows):
             self._highs.changeRowBounds(index, -np.inf, bound + 1.0)
@@ -73,26 +83,27 @@ class Polyhedron:
 
 @dataclass(frozen=True, eq=False)
 class DisturbedSystem:
-    """`e⁺ = A e + centre + generators w`, with every |wᵢ| ≤ 1."""
+    """The system `e⁺ = A e + centre + generators w`, with every |wᵢ| ≤ 1."""
 
     A: Array
     centre: Array
     generators: Array
 
     def widened(self, lower: Array, upper: Array) -> DisturbedSystem:
-        """With any vector of this box added at each step."""
+        """Return the system with any vector of this box added at each step."""
         generators = np.c_[self.generators, np.diag(upper - lower) / 2]
         return DisturbedSystem(self.A, self.centre + (lower + upper) / 2, generators)
 
     def push(self, rows: Array) -> Array:
-        """The most that one step's disturbance adds to each row."""
+        """Return the most that one step's disturbance adds to each row."""
         return rows @ self.centre + np.abs(rows @ self.generators).sum(axis=-1)
 
     def reach(self, rows: Array) -> Array:
-        """Each row's largest value on the smallest invariant set; inf if A is not stable."""
+        """Return each row's largest value on the smallest invariant set: inf if A is unstable."""
         if spectral_radius(self.A) >= 1:
             return np.full(len(rows), np.inf)
-        total, negligible = np.zeros(len(rows)), 1e-9 * np.abs(rows).max(axis=1, initial=0.0)
+        total = np.zeros(len(rows))
+        negligible = 1e-9 * np.abs(rows).max(axis=1, initial=0.0)
         # The series is summed in blocks of steps, since one at a time is mostly Python's overhead.
         block, power = rows[None], self.A
         while len(block) < _BLOCK:
@@ -105,7 +116,7 @@ class DisturbedSystem:
         return total
 
     def invariant_subset(self, H: Array, h: Array, scale: Array) -> Polyhedron | None:
-        """Kolmanovsky and Gilbert's maximal invariant subset of `H e ≤ h`; None if it is empty."""
+        """Return Kolmanovsky and Gilbert's maximal invariant subset of `H e ≤ h`, if it has one."""
         region = Polyhedron(H, h, scale)
         waiting = deque(region.rows)
         while waiting:

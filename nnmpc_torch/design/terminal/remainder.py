@@ -15,14 +15,14 @@ from nnmpc_torch.targets.steady_state import Target
 
 
 def closed_loop_network(dynamics: Dynamics, target: Target, K: Array) -> Chain:
-    """The network as a function of the error e, at `x = x* + e` and `u = u* + K e`."""
+    """Return the network as a function of the error e, at `x = x* + e` and `u = u* + K e`."""
     return dynamics.chain.after(np.vstack([np.eye(dynamics.n), K]), np.r_[target.x, target.u])
 
 
 def disturbed_loop(
     dynamics: Dynamics, target: Target, K: Array, slope: Array, lower: Array, upper: Array
 ) -> DisturbedSystem:
-    """The error dynamics, where `f − slope·e` lies between `lower` and `upper`."""
+    """Return the error dynamics, where `f − slope·e` lies between `lower` and `upper`."""
     drift = dynamics.A @ target.x + dynamics.B @ target.u + dynamics.state_offset - target.x
     return DisturbedSystem(
         dynamics.A + dynamics.B @ K + dynamics.D @ slope,
@@ -79,7 +79,10 @@ class Linearisation:
 
 
 def _cover(chain: Chain, H: Array, h: Array, radius: Array) -> tuple[Array, Array]:
-    """Equal cells, as (centres, half-width), that cover the region. Bounds are tight on each."""
+    """Return the centres and the half-width of equal cells that cover the region.
+
+    Bounds on the network are much tighter on each cell than on the whole.
+    """
     widest = max(chain.widths[1:])
     wanted = np.clip(2**19 // (widest if len(chain) <= 2 else widest**2), 16, 512)
     influence = np.abs(chain.layers[0].weight).sum(axis=0) + 1e-12

@@ -15,11 +15,13 @@ from nnmpc_torch.design.terminal.polyhedra import DisturbedSystem
 from nnmpc_torch.errors import UnstabilisableError
 from nnmpc_torch.support.checks import Array
 
+# The other regulators weight the inputs by these, in typical sizes. Raising them gives gentler
+# gains.
 _INPUT_WEIGHTS = (0.03, 1.0, 30.0)
 
 
 def other_regulators(A: Array, B: Array, scale: Array) -> list[tuple[Array, Array]]:
-    """(K, P) from brisk to gentle. `scale` is the typical size of [x, u]."""
+    """Return pairs (K, P), from brisk to gentle. `scale` is the typical size of [x, u]."""
     Q, R = (np.diag(part**-2.0) for part in np.split(scale, [len(A)]))
     found = []
     for weight in _INPUT_WEIGHTS:
@@ -29,5 +31,8 @@ def other_regulators(A: Array, B: Array, scale: Array) -> list[tuple[Array, Arra
 
 
 def linear_loop(A: Array, B: Array, K: Array, errors: Array) -> DisturbedSystem:
-    """Under `errors` (2, n). A network's remainder only adds to what this one reaches."""
+    """Return the linear closed loop under `errors` (2, n).
+
+    A network's remainder only adds to what this loop reaches.
+    """
     return DisturbedSystem(A + B @ K, np.zeros(len(A)), np.zeros((len(A), 0))).widened(*errors)

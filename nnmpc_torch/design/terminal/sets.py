@@ -20,9 +20,15 @@ from nnmpc_torch.support.checks import Array
 from nnmpc_torch.support.sets import Polytope
 from nnmpc_torch.targets.steady_state import Target
 
-_FILLED = 0.98  # the share of a row's room that a local set's disturbance may take
-_NEARLY = 2.0  # a box with more than this times the least usage does not explain a failure
-_AS_TIGHT = 0.9  # a limit with this much of the fullest row's usage is what confines the box
+# A local set's disturbance may take this share of a row's room. Raising it finds sets that are
+# nearer to empty, and have more rows.
+_FILLED = 0.98
+# A box with more than this times the least usage does not explain a failure. Raising it names a
+# limit more often.
+_NEARLY = 2.0
+# A limit with this share of the fullest row's usage is what confines the box. Raising it names a
+# limit less often.
+_AS_TIGHT = 0.9
 
 
 class NoTerminalSetError(EmptyTerminalSetError):
@@ -56,7 +62,8 @@ class Rows(NamedTuple):
     def within(self, radius: Array) -> Rows:
         """Add the sides of the box `|e| ≤ radius`. They are no limits, so their names are empty."""
         axes, sides = np.eye(len(radius)), np.r_[radius, radius]
-        H, names = np.vstack([self.H, axes, -axes]), self.names + ("",) * len(sides)
+        H = np.vstack([self.H, axes, -axes])
+        names = self.names + ("",) * len(sides)
         return Rows(H, np.r_[self.h, sides], np.r_[self.room, sides], names)
 
     def usage(self, reach: Array, filled: float = 1.0) -> Array:
@@ -90,7 +97,8 @@ class Demands:
         """Add the rows that keep the moves."""
         if self.moves is None:
             return rows
-        room, gain = np.r_[-self.moves[0], self.moves[1]], K * self.input_unit
+        room = np.r_[-self.moves[0], self.moves[1]]
+        gain = K * self.input_unit
         limited = np.flatnonzero(room < np.inf)
         gains, room = np.vstack([-gain, gain])[limited], room[limited]
         return Rows(
@@ -109,7 +117,7 @@ def global_set(
     output: tuple[Array, Array],
     demands: Demands,
 ) -> Polytope:
-    """The maximal robust invariant set, with the network's whole range `output` as disturbance."""
+    """Return the maximal robust invariant set, with f's whole range `output` as disturbance."""
     system = disturbed_loop(dynamics, target, K, np.zeros((dynamics.s, dynamics.n)), *output)
     system = demands.disturb(system)
     rows = demands.rows(system, K, Rows.of(limits, K, target.x, target.u))
@@ -159,7 +167,7 @@ def local_set(
             'Move the reference inwards, or use terminal="none".',
             limit,
         )
-    search = _Search(dynamics, target, K, Rows.of(limits, K, target.x, target.u), demands)
+    search = _BoxSearch(dynamics, target, K, Rows.of(limits, K, target.x, target.u), demands)
     A, B = dynamics.linearise(target.x, target.u)
     nominal = DisturbedSystem(A + B @ K, np.zeros(n), np.zeros((n, 1)))
     lower, upper = limits.finite_box(np.r_[target.x, target.u])
@@ -182,7 +190,7 @@ def local_set(
             break
     if not regions:
         raise search.failure()
-    return _absolute(max(regions, key=lambda r: np.prod(np.subtract(*r.box()[::-1]))), target)
+    return _absolute(max(regions, key=_box_volume), target)
 
 
 class _Trial(NamedTuple):
@@ -198,7 +206,7 @@ class _Trial(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Search:
+class _BoxSearch:
     """Looks for a box of errors on which the remainder is small enough."""
 
     dynamics: Dynamics
@@ -221,6 +229,7 @@ class _Search:
         return _Trial(usage[is_side].max(), of_limits.max(), rows.names[of_limits.argmax()])
 
     def holds(self, radius: Array) -> bool:
+        """Return whether the remainder on this box is proved small enough for a set inside it."""
         linearised = self.linearised(radius)
         # Bounding the network takes most of the time, and samples refute most boxes without it.
         for loop in (linearised.sampled, linearised.proved):
@@ -235,7 +244,7 @@ class _Search:
         return system.invariant_subset(rows.H, rows.h, radius)
 
     def settled_shape(self, extent: Array) -> Array:
-        """The proportions that the remainder itself gives the error: the best on a kink."""
+        """Return the proportions that the remainder itself gives the error. They suit a kink."""
         radius = extent / 100
         for _ in range(4):
             axes = np.eye(len(radius))
@@ -247,7 +256,7 @@ class _Search:
         return radius
 
     def grow(self, shape: Array, extent: Array, any_size: bool) -> tuple[list[Polyhedron], bool]:
-        """Invariant sets in the largest boxes of this shape, and whether all of `extent` held."""
+        """Return sets in the largest boxes of this shape, and whether all of `extent` held."""
 
         def radius(size: float) -> Array:
             return np.minimum(size * shape, extent)
@@ -268,14 +277,16 @@ class _Search:
             return regions, bool(regions) and first == 1
         size = first
         for factor in (2**0.5, 2**0.25, 2**0.125):
-            size *= factor if self.holds(radius(size * factor)) else 1
+            if self.holds(radius(size * factor)):
+                size *= factor
         # At the very edge the disturbance eats most of the box, so a smaller one may win.
         return sets(size, 0.8 * size) or sets(first), False
 
     def failure(self) -> NoTerminalSetError:
         """Say why no box held: a limit is at fault only if a box would hold but for it."""
         misses = sorted(self._misses, key=lambda miss: miss[0].usage)
-        usage, limit = misses[0][0].usage if misses else 1.0, ""
+        usage = misses[0][0].usage if misses else 1.0
+        limit = ""
         for rank, (trial, linearised, radius) in enumerate(misses):
             if trial.usage > _NEARLY * usage:
                 break
@@ -302,6 +313,12 @@ class _Search:
         return NoTerminalSetError(message, limit, usage)
 
 
+def _box_volume(region: Polyhedron) -> float:
+    lower, upper = region.box()
+    return float(np.prod(upper - lower))
+
+
 def _absolute(region: Polyhedron, target: Target) -> Polytope:
+    """Restate a set of errors as one of states."""
     H, h = region.needed_rows()
     return Polytope(H, h + H @ target.x)

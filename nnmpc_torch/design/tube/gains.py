@@ -1,4 +1,4 @@
-"""The tubes of a ladder of gains, ranked by how little of the limits' room they take.
+"""The tubes of several candidate gains, ranked by how little of the limits' room they take.
 
 The controller's own gain would be a poor choice: it depends on the target, need not exist, and with
 high weights spends the whole input range on a small error.
@@ -20,18 +20,35 @@ from nnmpc_torch.network.bounds.slopes import jacobian_range
 from nnmpc_torch.support.checks import Array
 from nnmpc_torch.support.sets import Polytope
 
-_INPUT_WEIGHTS = np.logspace(-2, 3, 11)  # of the ladder, with everything counted in its room
-_RICCATI_STEPS = 30  # a finite horizon, since the model need not be stabilisable
-_LONG_RUN = 30  # steps beyond the horizon that count, where a terminal set has to take the rest
-_SAMPLES = 256  # of the mean Jacobian
-# A proof is useless if it takes more than the first of some limit's room, and more than the second
-# times what the mean Jacobian's tube takes. It then covers as many steps as the third times allow.
-_COMFORTABLE, _LOOSE, _AFFORDABLE = 0.5, 10.0, 1.5
+# The candidate gains weight the inputs by these, with everything counted in its room. Raising them
+# gives gentler gains.
+_INPUT_WEIGHTS = np.logspace(-2, 3, 11)
+# Each gain is that of this finite horizon, since the model need not be stabilisable. Raising it
+# comes nearer to the LQR.
+_RICCATI_STEPS = 30
+# With a terminal set, which has to take the rest, this many steps beyond the horizon count. Raising
+# it favours gains that settle.
+_LONG_RUN = 30
+# The mean Jacobian is taken over this many points. Raising it is more exact, and slower.
+_SAMPLES = 256
+# A proved tube is kept if it takes at most this share of every limit's room. Raising it keeps wider
+# proved tubes.
+_COMFORTABLE = 0.5
+# A wider one is also kept if it takes at most this times what the mean Jacobian's tube takes.
+# Raising it gives up fewer proofs.
+_LOOSE = 10.0
+# Otherwise the proof covers as many steps as this times the mean tube's room allows. Raising it
+# proves more steps, with a wider tube.
+_AFFORDABLE = 1.5
 
 
 @dataclass(frozen=True, eq=False)
 class TubeGains:
-    """`proved` holds within the model's limits, and `mean` is the average slope there."""
+    """The candidate tubes for one box of errors.
+
+    The slopes `proved` hold everywhere within the model's limits, and `mean` is their average
+    there.
+    """
 
     dynamics: Dynamics
     errors: Array
@@ -44,7 +61,7 @@ class TubeGains:
     _last: dict[bytes, list[Spread]] = field(default_factory=dict)
     _needs: dict[Spread, tuple[bytes, Array]] = field(default_factory=dict)
     # Gains do not depend on the errors, so the `scaled` copies share these two.
-    _ladders: dict[bytes, list[Array]] = field(default_factory=dict)
+    _known_gains: dict[bytes, list[Array]] = field(default_factory=dict)
     _terminal_gains: dict[bytes, list[Array]] = field(default_factory=dict)
 
     @classmethod
@@ -57,7 +74,7 @@ class TubeGains:
         horizon: int,
         has_terminal_set: bool,
     ) -> TubeGains:
-        """The box is widened to contain zero, so that a step without error is covered too."""
+        """Bound the model's slopes, and widen the errors to cover a step without any."""
         size, D = len(dynamics.scale), dynamics.D
         lower = np.r_[dynamics.lower, dynamics.exogenous_lower]
         upper = np.r_[dynamics.upper, dynamics.exogenous_upper]
@@ -69,13 +86,22 @@ class TubeGains:
         mean = Slopes(dynamics.jacobian(points).mean(axis=0), D, np.zeros_like(least))
         rows = np.empty((0, size)) if constraints is None else constraints.H
         errors = np.array([np.minimum(errors[0], 0.0), np.maximum(errors[1], 0.0)])
-        return cls(dynamics, errors, limits, rows, horizon, has_terminal_set, proved, mean)
+        return cls(
+            dynamics=dynamics,
+            errors=errors,
+            limits=limits,
+            rows=rows,
+            horizon=horizon,
+            has_terminal_set=has_terminal_set,
+            proved=proved,
+            mean=mean,
+        )
 
     def scaled(self, fraction: float) -> TubeGains:
         return replace(self, errors=fraction * self.errors, _last={}, _needs={})
 
     def ranked(self, rates: Array) -> list[Spread]:
-        """Best first. `rates` (2, m) is how far each input may fall and rise in a step."""
+        """Return the tubes, best first. `rates` (2, m) is how far each input may fall and rise."""
         if (key := rates.tobytes()) not in self._last:
             self._last.clear()
             self._needs.clear()
@@ -83,15 +109,15 @@ class TubeGains:
         return self._last[key]
 
     def leave_room(self, limits: Limits, tube: Spread, Q: Array, R: Array) -> Limits:
-        """Less about the least that a terminal set needs for the tube's residual."""
+        """Tighten the limits by about what a terminal set needs for the tube's residual."""
         key = b"".join(part.tobytes() for part in (limits.places, Q, R))
         if tube not in self._needs or self._needs[tube][0] != key:
             self._needs[tube] = key, self._least_need(limits, tube, Q, R)
         return replace(limits, h=limits.h - self._needs[tube][1])
 
     def is_loose(self, tube: Spread, rates: Array) -> bool:
-        """Whether the bounds on the slopes, more than the slopes, make this tube so wide."""
-        estimate = self._sorted(self.mean, self._ladder(rates), rates)[0]
+        """Return whether the bounds on the slopes, more than the slopes, make this tube so wide."""
+        estimate = self._sorted(self.mean, self._candidate_gains(rates), rates)[0]
         proved, mean = (self._usage(own.margins, rates).max() for own in (tube, estimate))
         return bool(proved > _LOOSE * mean)
 
@@ -111,7 +137,7 @@ class TubeGains:
         return np.min(needs, axis=0)
 
     def _rank(self, rates: Array) -> list[Spread]:
-        gains = self._ladder(rates)
+        gains = self._candidate_gains(rates)
         tubes = self._sorted(self.proved, gains, rates)
         taken = self._usage(tubes[0].margins, rates).max()
         if self.has_terminal_set or self.horizon == 1 or taken <= _COMFORTABLE:
@@ -130,7 +156,7 @@ class TubeGains:
         return sorted((self._spread(slopes, K, self.horizon) for K in gains), key=burden)
 
     def _partly_proved(self, estimate: Spread, rates: Array) -> Spread:
-        """Proved margins for the first steps, which then grow as the `estimate`'s do.
+        """Return a tube with proved margins for the first steps, which then grow as the estimate's.
 
         That growth proves nothing, so it is slowed to leave each limit a comfortable room.
         """
@@ -161,7 +187,7 @@ class TubeGains:
         return slopes.spread(K, self.errors, self.rows, self.dynamics.scale, steps)
 
     def _usage(self, margins: Margins, rates: Array) -> Array:
-        """The share of its room that each limit loses. With a terminal set, every state counts."""
+        """Return the share of its room that each limit loses. A terminal set limits every state."""
         needs = [margins.of_rows(self.limits), margins.rates[-1].ravel()]
         rooms = [np.abs(self.limits.H) @ self._room, rates.ravel()]
         if self.has_terminal_set:
@@ -173,17 +199,17 @@ class TubeGains:
 
     @property
     def _room(self) -> Array:
-        """Of each entry of [x, u]: its typical size, or nothing if its limits pin it."""
-        return self.dynamics.scale * (self.dynamics.upper > self.dynamics.lower)
+        """The room of each entry of [x, u]: its typical size, or zero if its limits pin it."""
+        return np.where(self.dynamics.upper > self.dynamics.lower, self.dynamics.scale, 0.0)
 
-    def _ladder(self, rates: Array) -> list[Array]:
-        if (key := rates.tobytes()) not in self._ladders:
-            self._ladders.clear()
-            self._ladders[key] = self._riccati_gains(rates)
-        return self._ladders[key]
+    def _candidate_gains(self, rates: Array) -> list[Array]:
+        if (key := rates.tobytes()) not in self._known_gains:
+            self._known_gains.clear()
+            self._known_gains[key] = self._riccati_gains(rates)
+        return self._known_gains[key]
 
     def _riccati_gains(self, rates: Array) -> list[Array]:
-        """No feedback, and Riccati gains of the mean Jacobian from brisk to gentle."""
+        """Return a zero gain, and Riccati gains of the mean Jacobian from brisk to gentle."""
         n, m = self.dynamics.n, self.dynamics.m
         x, u = self.dynamics.scale[:n], np.minimum(self._room[n:], rates.min(axis=0))
         A, B = np.hsplit(self.mean.centre * np.r_[x, u] / x[:, None], [n])

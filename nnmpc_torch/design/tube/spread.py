@@ -58,7 +58,7 @@ class Margins(NamedTuple):
     rows: Array
 
     def of_rows(self, limits: Limits) -> Array:
-        """The last step's, for each row of `limits`."""
+        """Return the last step's margin for each row of `limits`."""
         lower, upper = np.hstack([self.states[-1], self.inputs[-1]])
         return np.r_[upper, lower, self.rows[-1]][limits.places]
 
@@ -77,6 +77,7 @@ class Spread:
     proved_steps: int
 
     def shown(self, withstood: Array | None) -> Tube:
+        """Return the tube as the user sees it."""
         states, inputs = self.margins.states, self.margins.inputs[:-1]
         return Tube(
             errors=Box(*self.errors.copy()),
@@ -97,12 +98,16 @@ class Slopes:
     radius: Array
 
     def spread(self, K: Array, errors: Array, rows: Array, scale: Array, steps: int) -> Spread:
-        """`rows` is the constraints' H, and `scale` the typical size of [x, u]."""
-        n, m = K.shape[::-1]
+        """Return the tube of the gain K over so many steps.
+
+        `rows` is the constraints' H, and `scale` the typical size of [x, u].
+        """
+        m, n = K.shape
         lift = np.vstack([np.eye(n), K])
         loop, watched = self.centre @ lift, np.vstack([lift, rows @ lift])
         # A zonotope is [centre, generators], and a column stays with the same cause throughout.
-        zonotope, before = np.c_[errors.mean(axis=0), np.diag(errors[1] - errors[0]) / 2], None
+        zonotope = np.c_[errors.mean(axis=0), np.diag(errors[1] - errors[0]) / 2]
+        before = None
         reaches = [np.zeros((2, len(watched) + m))]
         with np.errstate(all="ignore"):
             for _ in range(steps):
@@ -115,13 +120,13 @@ class Slopes:
                 zonotope, before = np.c_[loop @ zonotope, added], zonotope
             residual = _reach(zonotope) * [[-1], [1]]
         padding = _PADDING * np.r_[scale, np.abs(rows) @ scale, scale[n:]]
-        total = np.cumsum(reaches + padding * (np.array(reaches) > 0), axis=0)
+        total = np.cumsum(reaches + np.where(np.array(reaches) > 0, padding, 0.0), axis=0)
         states, inputs, on_rows, rates = np.split(total, np.cumsum([n, m, len(rows)]), axis=2)
         return Spread(K, errors, Margins(states, inputs, rates, on_rows[:, 1]), residual, steps)
 
 
 def _reach(zonotope: Array) -> Array:
-    """(2, rows): how far it extends below and above zero, which it contains."""
+    """Return how far each row of a zonotope extends below and above zero, as (2, rows)."""
     centre, radius = zonotope[:, 0], np.abs(zonotope[:, 1:]).sum(axis=1)
     return np.maximum(np.fmin([radius - centre, radius + centre], _OVERFLOWN), 0.0)
 
@@ -134,7 +139,7 @@ def check_uncertainty(given: object, name: str, states: int) -> str | Array:
 
 
 def error_box(uncertainty: str | Array | None, model: Model) -> Array | None:
-    """(2, n), with "model" read from the model as it is now."""
+    """Return the box of errors (2, n), with "model" read from the model as it is now."""
     if not isinstance(uncertainty, str):
         return uncertainty
     if model.error_bounds is None:

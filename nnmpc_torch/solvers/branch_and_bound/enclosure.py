@@ -81,7 +81,7 @@ def allocate(network: PackedNetwork, stages: Stages) -> Enclosure:
 def _through_weights(
     network: PackedNetwork, work: Enclosure, bias: Array, k: int, layer: int, count: int
 ) -> None:
-    """Map the zonotope and the box through a layer; the tighter bounds its pre-activations."""
+    """Map the zonotope and the box through a layer. The tighter one bounds its pre-activations."""
     inputs, below, width = network.widths[0], network.widths[layer], network.widths[layer + 1]
     low, high = work.lower[k, layer + 1], work.upper[k, layer + 1]
     source, generators = work.generators[1 - layer % 2], work.generators[layer % 2]
@@ -96,7 +96,9 @@ def _through_weights(
             for j in range(width):
                 generators[g, j] = wide_dot(source[g], network.weight[layer, j], below)
     for j in range(0, width, LANES):
-        middle, half, spread = load(bias, j), zero(), zero()
+        middle = load(bias, j)
+        half = zero()
+        spread = zero()
         for i in listed:
             column = load(network.transposed[layer, i], j)
             middle, half = middle + work.middle[i] * column, half + work.half[i] * abs(column)
@@ -117,7 +119,10 @@ def _through_weights(
 def _through_activations(
     network: PackedNetwork, work: Enclosure, k: int, row: int, known: int
 ) -> int:
-    """Each neuron becomes its chord, plus a new generator for its error. Returns their number."""
+    """Replace each neuron by its chord, plus a new generator for its error.
+
+    Return the number of generators.
+    """
     lower, upper, generators = work.lower[k], work.upper[k], work.generators[1 - row % 2]
     inputs, width, count = network.widths[0], network.widths[row], known
     for j in range(width):
@@ -160,9 +165,9 @@ def _through_activations(
 def bound_neurons(
     network: PackedNetwork, first_bias: Array, work: Enclosure, k: int, layers: int
 ) -> int:
-    """Of the first `layers`, on the box in row 0 of `lower[k]` and `upper[k]`.
+    """Bound the neurons of the first `layers`, and return the number of generators.
 
-    Returns the number of generators.
+    The box on the network's inputs is in row 0 of `lower[k]` and `upper[k]`.
     """
     lower, upper, count = work.lower[k, 0], work.upper[k, 0], network.widths[0]
     for i in range(count):
@@ -177,7 +182,7 @@ def bound_neurons(
 
 @inlined
 def enclose_network(network: PackedNetwork, first_bias: Array, work: Enclosure, k: int) -> None:
-    """Stage k's neuron bounds and band."""
+    """Find stage k's neuron bounds and its band."""
     lower, upper = work.lower[k, 0], work.upper[k, 0]
     inputs, last = network.widths[0], len(network.widths) - 1
     count = bound_neurons(network, first_bias, work, k, last)
@@ -195,7 +200,7 @@ def enclose_network(network: PackedNetwork, first_bias: Array, work: Enclosure, 
 
 @inner
 def _cut(stages: Stages, box: Array, i: int, lower: float, upper: float) -> bool:
-    """Intersect entry i with [lower, upper]; return whether anything is left."""
+    """Intersect entry i with [lower, upper], and return whether anything is left."""
     width = stages.linear.shape[1]
     low, high = max(lower, -box[width + i]), min(upper, box[i])
     if low > high + TOLERANCE * stages.scale[i]:
@@ -206,7 +211,7 @@ def _cut(stages: Stages, box: Array, i: int, lower: float, upper: float) -> bool
 
 @inlined
 def _cut_by_rows(stages: Stages, box: Array) -> bool:
-    """Shrink the inputs and states of one stage to what each general row allows."""
+    """Shrink one stage's box to what each general row allows. Return whether anything is left."""
     width = stages.linear.shape[1]
     for row in range(2 * width, len(box)):
         if box[row] == np.inf or stages.kinds[row] >= 0:
@@ -305,6 +310,6 @@ def enclose_reachable(
     start: Array,
     steps: int,
 ) -> int:
-    """Neuron bounds for the first `steps` stages. `bound` is scratch space."""
+    """Bound the neurons of the first `steps` stages. `bound` is scratch space."""
     copy(bound, stages.bound)
     return enclose(network, stages, work, lq, bound, start, steps, False, np.inf)

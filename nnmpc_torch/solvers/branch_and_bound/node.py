@@ -29,7 +29,12 @@ from nnmpc_torch.support.checks import Array
 
 
 class Node(Struct):
-    """The node's box is in `qp.bound`. `costate` is the multipliers' push on each entry of ζ."""
+    """The workspace of one node, whose box is in `qp.bound`.
+
+    `costate[k]` is the sum of stage k's active rows, each times its multiplier. On f, it is how
+    much the bound would rise for each unit that the band were narrower. `score` holds each entry's
+    branching score.
+    """
 
     enclosure: Enclosure
     lq: Riccati
@@ -43,15 +48,22 @@ def allocate(network: PackedNetwork, stages: Stages) -> Node:
     count, width = stages.reference.shape
     lq = riccati.allocate(stages, width)
     qp = active_set.allocate(stages, lq, pooled=settings.NODE_CUT_ROUNDS * count)
-    work = enclosure.allocate(network, stages)
     return Node(
-        work, lq, qp, np.zeros((count, width)), np.zeros((count, width)), allocate_trace(network, 1)
+        enclosure=enclosure.allocate(network, stages),
+        lq=lq,
+        qp=qp,
+        costate=np.zeros((count, width)),
+        score=np.zeros((count, width)),
+        trace=allocate_trace(network, 1),
     )
 
 
 @inlined
 def _cost_range(stages: Stages, bound: Array) -> tuple[float, float]:
-    """(floor, ceiling) of any plan in the box. A lower bound above that proves it holds none."""
+    """Return a floor and a ceiling on the cost of any plan in the box.
+
+    A lower bound above the ceiling proves that the box holds no plan.
+    """
     width, total = stages.linear.shape[1], 0.0
     for k in range(len(bound)):
         weight, root = weight_at(stages, k), 0.0
@@ -77,7 +89,10 @@ def _cost_range(stages: Stages, bound: Array) -> tuple[float, float]:
 def _touching_line(
     kind: int, x: float, tangent: float, low: float, high: float, above: bool
 ) -> tuple[float, float]:
-    """(slope, level) of a line on one side of a smooth neuron: the closer at x of two."""
+    """Return the slope and the level of a line on one side of a smooth neuron.
+
+    It is parallel to the chord or to the tangent, whichever is closer at x.
+    """
     chord = chord_slope(kind, low, high)
     by_chord, by_tangent = deviation(kind, chord, low, high), deviation(kind, tangent, low, high)
     first, second = (by_chord[1], by_tangent[1]) if above else (by_chord[0], by_tangent[0])
@@ -101,9 +116,10 @@ def _gather_costate(stages: Stages, node: Node) -> None:
 
 @inlined
 def _cut(network: PackedNetwork, stages: Stages, node: Node, k: int, worthwhile: float) -> bool:
-    """Bound f in the direction that the QP pushes it, by lines that touch at the QP's point.
+    """Bound f along its costate, by lines that touch the neurons at the QP's point.
 
-    The band lets every neuron err in both directions and every output on its own; this does not.
+    The band lets every neuron err in both directions and every output on its own, and this cut does
+    not. Return whether it was worth adding.
     """
     qp, work, point = node.qp, node.enclosure, node.qp.point[k]
     last, inputs = len(network.widths) - 1, network.widths[0]
@@ -133,8 +149,10 @@ def _cut(network: PackedNetwork, stages: Stages, node: Node, k: int, worthwhile:
                     slope = high / (high - low) if pulled[j] > 0.0 else on[layer, j]
                     intercept = -slope * low if pulled[j] > 0.0 else 0.0
             elif j < network.curved[layer]:
-                at = network.kinds[layer, j], node.trace.values[0, layer, j], on[layer, j]
-                slope, intercept = _touching_line(at[0], at[1], at[2], low, high, pulled[j] > 0.0)
+                kind, pre = network.kinds[layer, j], node.trace.values[0, layer, j]
+                slope, intercept = _touching_line(
+                    kind, pre, on[layer, j], low, high, pulled[j] > 0.0
+                )
             carried[j] = pulled[j] * slope
             level += carried[j] * bias[j] + pulled[j] * intercept
     pull(network, 0, carried, pulled)
@@ -155,13 +173,13 @@ def relax(
     tolerance: float,
     deadline: float,
 ) -> tuple[int, float]:
-    """Solve the QP over the enclosed band. Returns how it ended, and a sound lower bound.
+    """Solve the QP over the enclosed band. Return how it ended, and a sound lower bound.
 
     The bound is infinite if the box is proved to hold no plan.
     """
     lq, qp = node.lq, node.qp
     horizon, _, width = lq.dynamics.shape
-    # Adding ridge·(w² − 1) ≤ 0 makes the QP strictly convex, whatever Q and D are.
+    # Adding ridge·(ε² − 1) ≤ 0 makes the QP strictly convex, whatever Q and D are.
     count = horizon * (width - stages.f)
     ridge, factored = settings.NODE_RIDGE * tolerance / count, False
     riccati.set_hessians(stages, lq)
@@ -217,7 +235,8 @@ def shrink(stages: Stages, node: Node, room: float, deadline: float) -> None:
             length = np.sqrt(wide_dot(normal, normal, size))
             free = active_set.project(qp)
             for side in range(2):
-                sign, place = 1.0 - 2.0 * side, i + side * width
+                sign = 1.0 if side == 0 else -1.0
+                place = i if side == 0 else width + i
                 reach = length * np.sqrt(room)
                 t = 0.5 * length / np.sqrt(room)
                 for _ in range(settings.NODE_SHRINK_STEPS if length > 0.0 else 0):
@@ -240,10 +259,11 @@ def shrink(stages: Stages, node: Node, room: float, deadline: float) -> None:
 
 @inner
 def choose_split(stages: Stages, node: Node, informed: bool) -> tuple[int, int, float]:
-    """(stage, entry, score) of the width that costs the bound most; a score of 0 is none.
+    """Return the stage, entry and branching score of the width that weakens the bound most.
 
-    A state's blame passes back to the inputs and bands that made it wide. `informed` says that
-    the QP was solved, so that its multipliers can be used.
+    A score of 0 means that nothing is left to split. A state's score passes back to the inputs and
+    bands that made it wide. `informed` says that the QP was solved, so that its multipliers can be
+    used.
     """
     lq, work, score, bound = node.lq, node.enclosure, node.score, node.qp.bound
     horizon, states, width = lq.dynamics.shape

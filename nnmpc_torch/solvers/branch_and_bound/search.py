@@ -26,7 +26,7 @@ RESUME = -1  # in place of an origin
 
 
 class Search(Struct):
-    """`order` is a heap of the `open` slots by `bounds`, followed by the free slots.
+    """The tree. `order` is a heap of the `open` slots by `bounds`, followed by the free slots.
 
     `closed` is the least bound of any node that was set aside, and `proved` a bound from elsewhere.
     """
@@ -60,34 +60,36 @@ def allocate(
 
 @inner
 def _push(search: Search, count: int, lower_bound: float) -> int:
-    """Store the node's present box."""
-    slot, bound, width = search.order[count], search.node.qp.bound, search.node.costate.shape[1]
+    """Store the node's present box among `count` open ones, and return their new number."""
+    box, bound = search.boxes[search.order[count]], search.node.qp.bound
+    width = search.node.costate.shape[1]
     for k in range(len(bound)):
         for i in range(search.boxes.shape[3]):
-            search.boxes[slot, k, 0, i], search.boxes[slot, k, 1, i] = (
-                bound[k, i],
-                bound[k, width + i],
-            )
+            box[k, 0, i], box[k, 1, i] = bound[k, i], bound[k, width + i]
     heap.insert(search.order, search.bounds, count, lower_bound)
     return count + 1
 
 
 @inner
 def _pop(search: Search, count: int) -> int:
-    """Load the box with the lowest bound."""
-    slot, bound, width = search.order[0], search.node.qp.bound, search.node.costate.shape[1]
+    """Load the box with the lowest bound, and return how many stay open."""
+    box, bound = search.boxes[search.order[0]], search.node.qp.bound
+    width = search.node.costate.shape[1]
     for k in range(len(bound)):
         for i in range(search.boxes.shape[3]):
-            bound[k, i], bound[k, width + i] = (
-                search.boxes[slot, k, 0, i],
-                search.boxes[slot, k, 1, i],
-            )
+            bound[k, i], bound[k, width + i] = box[k, 0, i], box[k, 1, i]
     heap.remove_least(search.order, search.bounds, count)
     return count - 1
 
 
 @inlined
+def _is_power_of_two(count: int) -> bool:
+    return count & (count - 1) == 0
+
+
+@inlined
 def _tolerance(search: Search, best: float) -> float:
+    """Return how far below the cost `best` a bound may lie for its node to be closed."""
     return (
         settings.SEARCH_GAP_SHARE
         * search.gap
@@ -97,6 +99,7 @@ def _tolerance(search: Search, best: float) -> float:
 
 @inlined
 def _is_on_course(search: Search, best: float, lowest: float, solved: int, budget: int) -> bool:
+    """Return whether the gap is likely to close within `budget` nodes. A budget of 0 is none."""
     if solved == 0 or budget == 0 or best == np.inf:
         return True
     gap = (best - lowest) / max(abs(best), search.gap_floor)
@@ -116,10 +119,11 @@ def branch_and_bound(
     close_within: int,
     deadline: float,
 ) -> tuple[float, float, float, int, int, int]:
-    """(cost, violation) of the best plan, a lower bound, nodes, iterations, and why it stopped.
+    """Find a plan, and then raise the lower bound until the gap closes.
 
-    It stops when the gap is not on course to close within `close_within` nodes, unless that is 0.
-    The bound is infinite only if every node was proved empty.
+    Return the best plan's cost and violation, the bound, the nodes, the SQP iterations, and why the
+    search stopped. It stops when the gap is not on course to close within `close_within` nodes,
+    unless that is 0. The bound is infinite only if every node was proved empty.
     """
     node, width = search.node, stages.linear.shape[1]
     bound, horizon = node.qp.bound, len(stages.bound) - 1
@@ -129,7 +133,8 @@ def branch_and_bound(
         copy(bound, stages.bound)
         search.open, search.solved = _push(search, 0, sqp.floor), 0
         search.closed, search.proved = np.inf, -np.inf
-    count, solved, closed, stop = search.open, search.solved, search.closed, stops.NO_PROGRESS
+    count, solved, closed = search.open, search.solved, search.closed
+    stop = stops.NO_PROGRESS
     while count > 0:
         lowest, tolerance = search.bounds[search.order[0]], _tolerance(search, sqp.best_cost)
         if max(lowest, search.proved) >= sqp.best_cost - tolerance or expired(deadline):
@@ -158,10 +163,9 @@ def branch_and_bound(
             cost, scaled_violation = try_plan(
                 network, stages, sqp, start, node.qp.point, node.lq.gain, 0
             )
-            # Now and then descend from a plan that is no better yet: it may lie in another basin.
-            if sqp.best_cost < before or (
-                solved >= settings.SEARCH_FIRST_RESTART and solved & (solved - 1) == 0
-            ):
+            # Now and then start from a plan that is no better yet: it may lie in another basin.
+            is_due = solved >= settings.SEARCH_FIRST_RESTART and _is_power_of_two(solved)
+            if sqp.best_cost < before or is_due:
                 accept(sqp, cost, scaled_violation)
                 log_current(sqp, log_rows.NODE)
                 run_sqp(network, stages, sqp, start, deadline)
@@ -192,12 +196,6 @@ def branch_and_bound(
     if count > 0:
         closed = min(closed, search.bounds[search.order[0]])
     best, proved = sqp.best_cost, max(closed, search.proved)
-    stop = stops.TIME_LIMIT if stop == stops.NO_PROGRESS and expired(deadline) else stop
-    return (
-        best,
-        final_violation(stages, sqp),
-        min(proved, best),
-        solved,
-        sqp.iterations,
-        stop,
-    )
+    if stop == stops.NO_PROGRESS and expired(deadline):
+        stop = stops.TIME_LIMIT
+    return best, final_violation(stages, sqp), min(proved, best), solved, sqp.iterations, stop

@@ -13,7 +13,9 @@ from nnmpc_torch.support.checks import Array
 
 
 class BoxQP(Struct):
-    """`(ζ − centre)ᵀ (weight + diag extra) (ζ − centre) + linear · ζ`, for `lower ≤ ζ ≤ upper`.
+    """The problem of minimising a quadratic for `lower ≤ ζ ≤ upper`:
+
+        (ζ − centre)ᵀ (weight + diag extra) (ζ − centre) + linear · ζ
 
     The search starts at `point`, and ends there.
     """
@@ -36,6 +38,7 @@ def allocate(size: int) -> BoxQP:
 
 @inlined
 def _best_alone(curvature: float, slope: float, at: float, lower: float, upper: float) -> float:
+    """Return the minimiser of a parabola in one entry, which has this `slope` `at` a point."""
     if curvature > 0.0:
         return min(max(at - 0.5 * slope / curvature, lower), upper)
     return lower if slope > 0.0 else upper
@@ -77,7 +80,10 @@ def _newton_step(qp: BoxQP, weight: Array, count: int) -> None:
 
 @inlined
 def _settle_coupled(qp: BoxQP, weight: Array, coupled: NDArray[np.int64]) -> None:
-    """A sweep of one entry at a time finds those at a side, and Newton's method moves the rest."""
+    """Minimise over the coupled entries.
+
+    A sweep of one entry at a time finds those at a side, and Newton's method moves the rest.
+    """
     for done in range(settings.BOX_QP_BASE_STEPS + 2 * len(qp.point)):
         count, moved = 0, False
         for i in range(len(qp.point)):
@@ -88,7 +94,8 @@ def _settle_coupled(qp: BoxQP, weight: Array, coupled: NDArray[np.int64]) -> Non
                 qp.error[i] += qp.point[i] - at
                 moved |= abs(qp.point[i] - at) > settings.BOX_QP_TOLERANCE * (upper - lower)
                 qp.free[count] = i
-                count += lower < qp.point[i] < upper
+                if lower < qp.point[i] < upper:
+                    count += 1
         if not moved and (count == 0 or done > 0):
             return
         _newton_step(qp, weight, count)
@@ -96,7 +103,7 @@ def _settle_coupled(qp: BoxQP, weight: Array, coupled: NDArray[np.int64]) -> Non
 
 @inner
 def minimise(qp: BoxQP, weight: Array, centre: Array, coupled: NDArray[np.int64]) -> float:
-    """A sound lower bound. An entry is `coupled` if the weight ties it to another.
+    """Return a sound lower bound. An entry is `coupled` if the weight ties it to another.
 
     Those are bounded by the tangent at the point, so the bound holds however the search went.
     """
@@ -105,7 +112,9 @@ def minimise(qp: BoxQP, weight: Array, centre: Array, coupled: NDArray[np.int64]
     for i in range(len(qp.point)):
         lower, upper = qp.lower[i], qp.upper[i]
         if coupled[i]:
-            qp.point[i], tied = qp.point[i] if lower <= qp.point[i] <= upper else lower, True
+            tied = True
+            if not lower <= qp.point[i] <= upper:
+                qp.point[i] = lower
         else:
             curvature = weight[i, i] + qp.extra[i]
             qp.point[i] = _best_alone(curvature, qp.linear[i], centre[i], lower, upper)

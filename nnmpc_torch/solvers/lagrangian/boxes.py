@@ -16,27 +16,25 @@ from nnmpc_torch.support.checks import Array
 
 
 def stage_weights(stages: Stages) -> Array:
-    """(N + 1, size, size), without f."""
+    """Return each stage's weight without f, as (N + 1, size, size)."""
     order = np.minimum(np.arange(len(stages.bound)), len(stages.weight) - 2)
     order[-1] = -1
     return stages.weight[order, : stages.f, : stages.f]
 
 
 def start_from(stages: Stages, problems: StageProblems, box: Array) -> None:
-    """From the search's kind of box. The last stage's input is a dummy."""
+    """Start from a box in branch and bound's form. The last stage's input is a dummy."""
     problems.upper[:, : stages.slack], problems.lower[:, : stages.slack] = box[:, 0], -box[:, 1]
     problems.lower[-1, stages.u :] = problems.upper[-1, stages.u :] = 0.0
 
 
 def cut_by_cost(stages: Stages, problems: StageProblems, weights: Array, room: float) -> None:
-    """No stage's squares can cost more than `room`."""
+    """Shrink each box to where that stage's quadratic cost is at most `room`."""
     part = slice(stages.slack)
     weights, centre = weights[:, part, part], stages.reference[:, part]
-    lower, upper, diagonal = (
-        problems.lower[:, part],
-        problems.upper[:, part],
-        weights.diagonal(0, 1, 2),
-    )
+    lower = problems.lower[:, part]
+    upper = problems.upper[:, part]
+    diagonal = weights.diagonal(0, 1, 2)
     root = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     unit = weights / root[:, None] / root[:, :, None]
     inverse = np.linalg.inv(unit + settings.REACH_RIDGE * np.eye(stages.slack)).diagonal(0, 1, 2)
@@ -56,51 +54,55 @@ def cut_to_reachable(
     stages: Stages,
     problems: StageProblems,
     trees: Trees,
-    budget: float,
+    most_boxes: float,
     deadline: float,
 ) -> int:
-    """Stage by stage, bounding about `budget` boxes at most. Returns how many it did."""
+    """Shrink each box to what the stage before can reach, and return the boxes bounded.
+
+    The searches bound about `most_boxes` at most.
+    """
     linear, states, spent = stages.transition[:, : stages.f], stages.u, 0
     is_curved = stages.transition[:, stages.f :].any(axis=1)
-    rising, falling, curved = (
-        np.maximum(linear, 0),
-        np.minimum(linear, 0),
-        np.flatnonzero(is_curved),
-    )
-    padding, problems.costed = TOLERANCE * stages.scale[:states], False
+    curved = np.flatnonzero(is_curved)
+    rising, falling = np.maximum(linear, 0), np.minimum(linear, 0)
+    padding = TOLERANCE * stages.scale[:states]
+    problems.costed = False
     for k, offset in enumerate(stages.offset):
-        lower, upper, inputs = problems.lower[k], problems.upper[k], slice(states, stages.slack)
+        lower = problems.lower[k]
+        upper = problems.upper[k]
+        inputs = slice(states, stages.slack)
         if k >= stages.held:
             _narrow(lower[inputs], upper[inputs], lower[: stages.x], upper[: stages.x])
         least = np.where(is_curved, -np.inf, rising @ lower + falling @ upper)
         most = np.where(is_curved, np.inf, rising @ upper + falling @ lower)
         after = problems.lower[k + 1, :states], problems.upper[k + 1, :states]
-        extent, searches = (
-            after[1] - after[0],
-            2 * min(len(stages.offset) - k, settings.REACH_LOOKAHEAD),
-        )
+        extent = after[1] - after[0]
+        searches = 2 * min(len(stages.offset) - k, settings.REACH_LOOKAHEAD)
         each = int(
-            min((budget - spent) / searches / max(len(curved), 1), settings.REACH_MOST_BOXES)
+            min((most_boxes - spent) / searches / max(len(curved), 1), settings.REACH_MOST_BOXES)
         )
-        for i in curved if each > 0 and perf_counter() < deadline else ():
+        is_affordable = each > 0 and perf_counter() < deadline
+        for i in curved if is_affordable else ():
             for sign, ends in ((1.0, least), (-1.0, most)):
                 problems.linear[k] = sign * stages.transition[i]
                 trees.least[k] = np.inf
-                limits = settings.REACH_TOLERANCE * extent[i], each, deadline
-                spent += stage_search.prove(network, stages, problems, trees, k, k, *limits)
+                tolerance = settings.REACH_TOLERANCE * extent[i]
+                spent += stage_search.prove(
+                    network, stages, problems, trees, k, k, tolerance, each, deadline
+                )
                 ends[i] = sign * trees.proved[k]
         _narrow(*after, least + offset - padding, most + offset + padding)
         if (
             k >= settings.REACH_LOOKAHEAD
             and (after[1] - after[0] >= settings.REACH_USELESS_SHARE * extent)[curved].all()
         ):
-            budget = 0
+            most_boxes = 0
     problems.costed = True
     return spent
 
 
 def row_excesses(stages: Stages, problems: StageProblems) -> Array:
-    """(N + 1, general rows): the most by which each can be broken, without its slack."""
+    """Return the most by which each general row can be broken without its slack, (N + 1, rows)."""
     rows, part = stages.rows[:, : stages.slack], slice(stages.slack)
     most = (
         problems.upper[:, part] @ np.maximum(rows, 0).T
@@ -110,15 +112,14 @@ def row_excesses(stages: Stages, problems: StageProblems) -> Array:
 
 
 def set_slacks(stages: Stages, problems: StageProblems) -> None:
-    """A plan's slack is the least that its rows need."""
+    """Bound each slack by the most that its rows can need."""
     excess, kinds = row_excesses(stages, problems), stages.kinds[2 * stages.linear.shape[1] :]
     for slack in range(stages.slack, stages.f):
-        problems.upper[:, slack] = settings.REACH_MARGIN * excess[:, kinds == slack].max(
-            axis=1, initial=0.0
-        )
+        needed = excess[:, kinds == slack].max(axis=1, initial=0.0)
+        problems.upper[:, slack] = settings.REACH_MARGIN * needed
 
 
 def _narrow(lower: Array, upper: Array, least: Array, most: Array) -> None:
-    """In place. An empty box holds no plan, so a point may stand for it."""
+    """Intersect two boxes in place. An empty box holds no plan, so a point may stand for it."""
     lower[:] = np.minimum(np.fmax(lower, least), upper)
     upper[:] = np.maximum(np.fmin(upper, most), lower)

@@ -1,4 +1,4 @@
-"""What the priced bound may spend: until a deadline, or an amount of work, so that runs repeat."""
+"""What the Lagrangian bound may spend. Work is counted in estimated multiplications."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from nnmpc_torch.solvers.base import Setup
 
 
 def box_work(setup: Setup) -> float:
+    """Estimate the work of bounding one stage's problem on one box."""
     widths = setup.network.widths
     zonotope = (widths[1:-2] @ widths[2:-1]) * (widths[0] + widths[1:-2].sum() / 4) / 2
     smooth = settings.DUAL_WORK_PER_SMOOTH_NEURON * setup.network.smooth_neurons
@@ -20,17 +21,18 @@ def box_work(setup: Setup) -> float:
     )
 
 
-def step_work(setup: Setup, shape: tuple[int, ...]) -> float:
-    """Of the ascent, for (stages, the prices that each reads)."""
-    stages, multipliers = shape
-    return settings.DUAL_WORK_PER_STEP + stages * (
-        settings.DUAL_PASSES_PER_STEP * setup.multiplications + 200 * multipliers**2
-    )
+def step_work(setup: Setup, stages: int, multipliers: int) -> float:
+    """Estimate the work of a step of dual ascent, where each stage reads so many multipliers."""
+    of_stage = settings.DUAL_PASSES_PER_STEP * setup.multiplications + 200 * multipliers**2
+    return settings.DUAL_WORK_PER_STEP + stages * of_stage
 
 
 class Budget:
+    """An amount of work and a deadline. Where the work ends first, runs repeat exactly."""
+
     def __init__(self, work: float, deadline: float) -> None:
-        self.deadline, self._work, self._began = deadline, work, perf_counter()
+        self._work, self._deadline = work, deadline
+        self._began = perf_counter()
         self._spent = 0.0
 
     def spend(self, work: float) -> None:
@@ -39,15 +41,15 @@ class Budget:
     @property
     def used(self) -> float:
         """The fraction of the work or of the time, whichever is more."""
-        seconds = max(self.deadline - self._began, 1e-9)
+        seconds = max(self._deadline - self._began, 1e-9)
         return max(self._spent / self._work, (perf_counter() - self._began) / seconds)
 
     @property
     def whole(self) -> float:
-        """About how much work it holds."""
-        return min(self._work, (self.deadline - self._began) * settings.WORK_PER_SECOND)
+        """The work that the whole budget is expected to allow."""
+        return min(self._work, (self._deadline - self._began) * settings.WORK_PER_SECOND)
 
     def until(self, fraction: float) -> tuple[float, float]:
-        """(the work left, the deadline) for a step that must end when this fraction is used."""
-        seconds = fraction * (self.deadline - self._began)
+        """Return the work that is left, and the deadline, until this fraction is used."""
+        seconds = fraction * (self._deadline - self._began)
         return fraction * self._work - self._spent, self._began + seconds

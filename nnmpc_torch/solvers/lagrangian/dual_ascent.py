@@ -1,8 +1,9 @@
-"""The search for good prices. Any prices give a sound bound, so nothing here needs proof.
+"""Dual ascent. Any multipliers give a sound bound, so nothing here needs proof.
 
-The sum of each term's least value over its pool is concave in the prices, and a soft minimum makes
-it smooth. A damped Newton step climbs it, and is kept if it still gains once the pool has explored
-there. The *merit* also charges the prices for the doubt that they will leave in the proof.
+The sum of each stage's least value over its pool is concave in the multipliers, and a soft minimum
+makes it smooth. A damped Newton step climbs it, and is kept if it still gains once the pool has
+explored there. The *merit* also charges the multipliers for the stage gaps that they will leave in
+the proof.
 """
 
 from __future__ import annotations
@@ -27,8 +28,9 @@ class DualAscent:
     """
 
     def __init__(self, network: PackedNetwork, stages: Stages, problems: StageProblems) -> None:
+        self._problems = problems
         self.layout = layout = MultiplierLayout(stages)
-        self.pool, self._problems = Pool(network, stages, problems, layout), problems
+        self.pool = Pool(network, stages, problems, layout)
         self.multipliers, self.expected_gaps = np.zeros(layout.size), np.zeros(len(stages.bound))
         self._triangle = i, j = np.tril_indices(layout.index.shape[1])
         self._in_band = ((i - j) * layout.size + layout.index[:, j]).ravel()
@@ -37,18 +39,19 @@ class DualAscent:
     def begin(
         self, stages: Stages, weights: Array, plan: Array, jacobian: Array, size: float, warm: bool
     ) -> None:
-        """Around the best `plan`, where the network has this `jacobian`. `size` is the cost's."""
+        """Start around the best `plan`, where the network has this `jacobian`.
+
+        `size` is the scale of the cost.
+        """
         layout, problems, count = self.layout, self._problems, len(plan)
         layout.restate(stages, problems)
-        problems.centres[:-1], share = plan[:, : stages.u], size / count
+        problems.centres[:-1] = plan[:, : stages.u]
+        share = size / count
         self.multipliers = layout.shifted(self.multipliers) if warm else np.zeros(layout.size)
         if not warm:
-            self.expected_gaps[:], self.uses_squares, self.resolution = (
-                0.0,
-                False,
-                settings.ASCENT_FIRST_RESOLUTION,
-            )
-        # The damping is how the features would answer the prices, were the network linear.
+            self.expected_gaps[:] = 0.0
+            self.uses_squares, self.resolution = False, settings.ASCENT_FIRST_RESOLUTION
+        # The damping is how the features would answer the multipliers, were the network linear.
         slopes = np.tile(layout.matrix[:, : stages.f], (count, 1, 1))
         slopes[..., stages.x : stages.slack] += layout.matrix[:, stages.f :] @ jacobian
         extent = (problems.upper - problems.lower)[:, None]
@@ -70,17 +73,17 @@ class DualAscent:
 
     @property
     def estimate(self) -> float:
-        """Of the bound at the present prices. The true one is no higher."""
+        """An estimate of the bound at the present multipliers. The true one is no higher."""
         return float(self.pool.values(self.multipliers).min(axis=1).sum())
 
     def exposure(self, multipliers: Array) -> Array:
-        """The length of each stage's price on f, in f's typical sizes."""
+        """Return the length of each stage's coefficients on f, in f's typical sizes."""
         return np.asarray(
             np.sqrt(((multipliers[..., self.layout.index] @ self._exposing) ** 2).sum(-1))
         )
 
     def step(self, best: float) -> None:
-        """`best` is the cost of the best plan."""
+        """Take one damped Newton step. `best` is the cost of the best plan."""
         multipliers, pool, layout = self.multipliers, self.pool, self.layout
         values = pool.values(multipliers)
         trials = multipliers + np.outer(settings.ASCENT_STEP_LENGTHS, self._direction(values))
@@ -119,6 +122,7 @@ class DualAscent:
         return np.asarray(self.resolution * self.layout.is_square * self.layout.scale)
 
     def _charges(self, multipliers: Array) -> Array:
+        """Return what a proof is expected to lose at these multipliers."""
         gaps = self.exposure(multipliers) @ self.expected_gaps if self.expected_gaps.any() else 0.0
         return np.asarray(np.abs(multipliers) @ self._charge + gaps)
 
@@ -130,7 +134,10 @@ class DualAscent:
         )
 
     def _direction(self, values: Array) -> Array:
-        """Each stage's Hessian is the covariance of its features, so the whole is banded."""
+        """Return Newton's direction.
+
+        Each stage's Hessian is the covariance of its features, so the whole is banded.
+        """
         multipliers, features, index = self.multipliers, self.pool.features, self.layout.index
         shares = np.exp((values.min(axis=1, keepdims=True) - values) / self.softness)
         shares /= shares.sum(axis=1, keepdims=True)
@@ -146,7 +153,8 @@ class DualAscent:
                 self.expected_gaps * self.exposure(multipliers), rounding
             )
             bend = stiffness[:, None, None] * (self._exposing @ self._exposing.T)
-            hessian, slope = hessian + bend, slope - (bend @ multipliers[index][:, :, None])[..., 0]
+            hessian = hessian + bend
+            slope = slope - (bend @ multipliers[index][:, :, None])[..., 0]
         stiffness = self._charge**2 / np.hypot(self._charge * multipliers, rounding)
         gradient = np.bincount(index.ravel(), slope.ravel()) - stiffness * multipliers
         entries = hessian[:, self._triangle[0], self._triangle[1]].ravel()
@@ -157,18 +165,15 @@ class DualAscent:
         )
 
     def _solve(self, band: Array, added: Array, gradient: Array) -> Array:
-        """A row's price that the step would take below zero is pinned there."""
+        """Solve the banded system. A row's multiplier that would fall below zero is held there."""
         layout, multipliers = self.layout, self.multipliers
         live = layout.live if self.uses_squares else layout.live & ~layout.is_square
-        diagonal, pinned = (
-            (1 + settings.ASCENT_RIDGE) * band[0] + added,
-            layout.signed & (multipliers <= 0),
-        )
-        pinned &= gradient < 0
+        diagonal = (1 + settings.ASCENT_RIDGE) * band[0] + added
+        pinned = layout.signed & (multipliers <= 0) & (gradient < 0)
         for _ in range(settings.ASCENT_PINNING_ROUNDS):
-            pull = settings.ASCENT_PINNING_WEIGHT * diagonal * (pinned | ~live)
-            band[0] = diagonal + pull
-            _, step, failed = lapack.dpbsv(band, gradient - pull * multipliers, lower=1)
+            pinning = settings.ASCENT_PINNING_WEIGHT * diagonal * (pinned | ~live)
+            band[0] = diagonal + pinning
+            _, step, failed = lapack.dpbsv(band, gradient - pinning * multipliers, lower=1)
             before, pinned = pinned, layout.signed & (multipliers + step < 0)
             if failed or np.array_equal(before, pinned):
                 break

@@ -1,4 +1,4 @@
-"""A line under the priced network on a box, from a line on the right side of each neuron."""
+"""Linear bounds on `weights · f` over a box, from a line on the safe side of each neuron."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ class Lines(Struct):
     """A neuron lies under `chord · pre + above`, and over `tangent · pre + below`.
 
     For a ReLU that may be on or off, any `tangent` from 0 to 1 holds, and `turning` is one over its
-    range; for other neurons that is 0. `effect` is the priced network's slope by each neuron. Its
+    range; for other neurons that is 0. `effect` is the slope of `weights · f` by each neuron. Its
     sign picks the line, which is kept in `slope` and `level`.
     """
 
@@ -51,7 +51,7 @@ def _positive(lanes: Array) -> Array:
 
 @inlined
 def _bound_one_layer(network: PackedNetwork, first_bias: Array, lower: Array, upper: Array) -> None:
-    """Intervals are exact here, and far cheaper than a zonotope."""
+    """Bound a single hidden layer by intervals, which are exact there and cheap."""
     for j in range(0, network.widths[1], LANES):
         middle, half = load(first_bias, j), settings.BOUND_ROUNDING * abs(load(network.size[0], j))
         for i in range(network.widths[0]):
@@ -67,7 +67,7 @@ def _bound_one_layer(network: PackedNetwork, first_bias: Array, lower: Array, up
 def draw(
     network: PackedNetwork, first_bias: Array, lines: Lines, least: Array, most: Array
 ) -> None:
-    """Each neuron's lines, on the box from `least` to `most`."""
+    """Draw each neuron's lines, on the box from `least` to `most`."""
     lower, upper = lines.enclosure.lower[0], lines.enclosure.upper[0]
     hidden = len(network.widths) - 2
     for i in range(network.widths[0]):
@@ -96,8 +96,10 @@ def draw(
 
 @inlined
 def under(network: PackedNetwork, first_bias: Array, lines: Lines, weights: Array) -> float:
-    """The level of a line under `weights · f`, whose slope is left in `effect[0]`."""
-    last, level, size = len(network.widths) - 2, zero(), zero()
+    """Return the level of a line under `weights · f`, and leave its slope in `effect[0]`."""
+    last = len(network.widths) - 2
+    level = zero()
+    size = zero()
     pull(network, last, weights, lines.effect[last])
     for row in range(last, 0, -1):
         bias = bias_of(network, first_bias, row - 1)
@@ -124,8 +126,13 @@ def under(network: PackedNetwork, first_bias: Array, lines: Lines, weights: Arra
 def band(
     network: PackedNetwork, first_bias: Array, lines: Lines, weights: Array
 ) -> tuple[float, float]:
-    """(level, radius) of a band around `weights · f`, whose slope is left in `effect[0]`."""
-    last, level, radius = len(network.widths) - 2, zero(), zero()
+    """Return the level and the radius of a band around `weights · f`.
+
+    Its slope is left in `effect[0]`.
+    """
+    last = len(network.widths) - 2
+    level = zero()
+    radius = zero()
     pull(network, last, weights, lines.effect[last])
     for row in range(last, 0, -1):
         bias = bias_of(network, first_bias, row - 1)
@@ -145,8 +152,10 @@ def band(
 def follow(
     network: PackedNetwork, first_bias: Array, lines: Lines, z: Array, f: Array
 ) -> tuple[float, float]:
-    """Fill f with the lines' output at z. Gives the most that `turn` gains there, and its rate."""
-    last, most, rate = len(network.widths) - 1, zero(), zero()
+    """Fill f with the lines' output at z. Return the most that `turn` gains there, and its rate."""
+    last = len(network.widths) - 1
+    most = zero()
+    rate = zero()
     for i in range(network.widths[0]):
         lines.carried[i] = z[i]
     for row in range(1, last):
@@ -168,7 +177,7 @@ def follow(
 
 @inlined
 def turn(network: PackedNetwork, lines: Lines, step: float) -> None:
-    """After `follow`: turn each free tangent towards its neuron's side at that point."""
+    """Turn each free tangent towards its neuron's side at the point of the last `follow`."""
     one = zero() + 1.0
     for row in range(1, len(network.widths) - 1):
         for j in range(0, network.kinked[row], LANES):

@@ -1,7 +1,8 @@
-"""Where each price stands in the one vector of them all, and what it multiplies.
+"""Where each multiplier stands in the one vector of them all, and what it multiplies.
 
-Stage k's block prices its state, the squares of that, its general rows, and a held input's tie.
-The stage's *features* are what its own block, and the first two parts of the next, multiply.
+Stage k's block has the multipliers of its state, of that state's squares, of its general rows, and
+of a held input's tie. The stage's *features* are what its own block, and the first two parts of the
+next, multiply.
 """
 
 from __future__ import annotations
@@ -16,10 +17,11 @@ from nnmpc_torch.support.checks import Array
 
 
 class MultiplierLayout:
-    """For one shape of problem. `restate` takes a solve's numbers.
+    """The layout for one shape of problem. `restate` takes a solve's numbers.
 
-    `index[k]` lists the prices that stage k reads. `live` marks those that exist, `signed` those
-    that cannot be negative, and `is_square` the squares'. `scale` is each feature's typical size.
+    `index[k]` lists the multipliers that stage k reads. `live` marks those that exist, `signed`
+    those that cannot be negative, and `is_square` those of squares. `scale` is each feature's
+    typical size.
     """
 
     def __init__(self, stages: Stages) -> None:
@@ -42,12 +44,16 @@ class MultiplierLayout:
         self.size = int(self.index[-1, -1]) + 1
 
     def restate(self, stages: Stages, problems: StageProblems) -> None:
-        (count, width), states, rows = stages.linear.shape, stages.u, self._rows
-        self._stages, self._problems, identity = stages, problems, np.eye(width)
+        self._stages, self._problems = stages, problems
+        count, width = stages.linear.shape
+        states = stages.u
+        rows = self._rows
+        identity = np.eye(width)
         # Without the squares, the features are `matrix ζ + constant`.
         self.matrix = matrix = np.zeros((self.index.shape[1], width))
         matrix[:states], matrix[self.following] = -identity[:states], stages.transition
-        matrix[rows], held = stages.rows[self._general], self._ties.stop - self._ties.start
+        matrix[rows] = stages.rows[self._general]
+        held = self._ties.stop - self._ties.start
         matrix[self._ties] = identity[states : states + held] - identity[:held]
         breakable = row_excesses(stages, problems)[:, self._general] > 0
         self._constant = np.zeros(self.index.shape)
@@ -58,7 +64,8 @@ class MultiplierLayout:
 
         live, signed, is_square = np.zeros((3, count + 1, self.block), bool)
         live[1:-1, : self.squares.stop] = live[stages.held : -2, self._ties] = True
-        live[:-1, rows], signed[:, rows], is_square[:, self.squares] = breakable, True, True
+        live[:-1, rows] = breakable
+        signed[:, rows] = is_square[:, self.squares] = True
         scale = np.ones(live.shape)
         scale[:, :states], scale[:, self._ties] = stages.scale[:states], stages.scale[:held]
         scale[:, rows] = stages.scale[2 * width + self._general]
@@ -69,7 +76,7 @@ class MultiplierLayout:
         )
 
     def features(self, points: Array) -> Array:
-        """(N + 1, count, features) of points (N + 1, count, width)."""
+        """Return the features (N + 1, count, features) of points (N + 1, count, width)."""
         features, states = points @ self.matrix.T + self._constant[:, None], self._stages.u
         if self.squares.stop > states:
             centres, following = self._problems.centres[:, None], features[..., self.following]
@@ -78,14 +85,14 @@ class MultiplierLayout:
         return features
 
     def post(self, multipliers: Array) -> Array:
-        """Write these prices into the terms. Returns the constant that each term leaves out."""
+        """Write these multipliers into the stage problems. Return the constants left out."""
         own = multipliers[self.index]
         self._problems.linear[:] = self._stages.linear + own @ self.matrix
         self._problems.squares[:-1, : self.squares.stop - self.squares.start] = own[:, self.squares]
         return (self._constant * own).sum(axis=1)
 
     def shifted(self, multipliers: Array) -> Array:
-        """For the next step of a loop. The last two stages keep theirs."""
+        """Return the multipliers for a loop's next step. The last two stages keep theirs."""
         moved, end = multipliers.copy(), (len(self.index) - 2) * self.block
         moved[:end] = multipliers[self.block : end + self.block]
         return moved * self.live

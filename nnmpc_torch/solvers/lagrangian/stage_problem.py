@@ -1,10 +1,10 @@
-"""One stage's term, and a lower bound on it over a box.
+"""One stage's part of the Lagrangian, and a lower bound on it over a box.
 
-    cost(ζ) + price · ζ − squares[k] · (state − centres[k])²
-                        + squares[k+1] · (state⁺ − centres[k+1])²
+    cost(ζ) + linear · ζ − squares[k] · (state − centres[k])²
+                         + squares[k+1] · (state⁺ − centres[k+1])²
 
 A square that is concave lies over its chord, and a convex one of the next state over any tangent.
-That leaves a price on f, for `lines`, and then a convex quadratic.
+That leaves a linear function of f, which `lines` bounds, and then a convex quadratic.
 """
 
 from __future__ import annotations
@@ -25,11 +25,13 @@ from nnmpc_torch.support.checks import Array
 
 
 class StageProblems(Struct):
-    """Stage k's term is on the box `lower[k]`, `upper[k]`. With `costed` false it is `linear · ζ`.
+    """The problem of each stage k, on the box from `lower[k]` to `upper[k]`.
+
+    With `costed` false, its objective is only `linear · ζ`.
 
     The line for a next state's square meets it `apart` on both sides of `touching`, which is
-    measured from `centres`. `in_use` is the price with those lines' slopes. `influence` is about
-    how much each entry of ζ moves each next state.
+    measured from `centres`. `in_use` is `linear` with those lines' slopes. `influence` is about how
+    much each entry of ζ moves each next state.
     """
 
     lower: Array
@@ -53,7 +55,8 @@ class StageProblems(Struct):
 
 
 def allocate(network: PackedNetwork, stages: Stages) -> StageProblems:
-    (count, width), size, states = stages.linear.shape, stages.f, stages.u
+    count, width = stages.linear.shape
+    size, states = stages.f, stages.u
     return StageProblems(
         **zeros((count, size), "lower", "upper"),
         linear=np.zeros((count, width)),
@@ -84,6 +87,7 @@ def _has_squares(problems: StageProblems, k: int) -> bool:
 
 @inlined
 def needs_network(stages: Stages, problems: StageProblems, k: int) -> bool:
+    """Return whether stage k's objective depends on f."""
     reads_f = False
     for j in range(stages.f, len(problems.zeta)):
         reads_f |= problems.linear[k, j] != 0.0
@@ -92,7 +96,7 @@ def needs_network(stages: Stages, problems: StageProblems, k: int) -> bool:
 
 @inlined
 def _set_following(stages: Stages, problems: StageProblems, k: int, zeta: Array) -> None:
-    """The next state's distance from its centre, where it has a square."""
+    """Set `following` to the next state's distance from its centre, where that has a square."""
     for i in range(stages.u):
         problems.following[i] = 0.0
         if problems.costed and problems.squares[k + 1, i] != 0.0:
@@ -104,17 +108,14 @@ def _set_following(stages: Stages, problems: StageProblems, k: int, zeta: Array)
 def true_value(
     network: PackedNetwork, stages: Stages, problems: StageProblems, k: int, zeta: Array
 ) -> float:
-    """Of the term at ζ, whose f it fills in."""
+    """Return stage k's objective at ζ, and fill in ζ's f."""
     if k < len(stages.bias):
         evaluate(network, stages.bias[k], zeta[stages.x :], problems.trace, 0, FRESH)
         for j in range(len(zeta) - stages.f):
             zeta[stages.f + j] = problems.trace.values[0, len(network.widths) - 1, j]
     _set_following(stages, problems, k, zeta)
-    value, weight, error = (
-        dot(problems.linear[k], zeta, len(zeta)),
-        _weight(stages, problems, k),
-        problems.qp.error,
-    )
+    value = dot(problems.linear[k], zeta, len(zeta))
+    weight, error = _weight(stages, problems, k), problems.qp.error
     for i in range(stages.f):
         error[i] = zeta[i] - stages.reference[k, i]
     for i in range(stages.f):
@@ -152,11 +153,9 @@ def straighten(
             add_scaled(
                 problems.in_use, 2.0 * square * touching, stages.transition[i], len(problems.zeta)
             )
-            offset, centre, apart = (
-                stages.offset[k, i],
-                problems.centres[k + 1, i],
-                problems.apart[i],
-            )
+            offset = stages.offset[k, i]
+            centre = problems.centres[k + 1, i]
+            apart = problems.apart[i]
             level += square * (touching * (2.0 * (offset - centre) - touching) + apart**2)
             size += abs(square) * (abs(touching) + apart) * (abs(offset) + abs(centre) + apart)
     return level - settings.BOUND_ROUNDING * size
@@ -166,7 +165,10 @@ def straighten(
 def _span_next_states(
     network: PackedNetwork, stages: Stages, problems: StageProblems, k: int
 ) -> None:
-    """A concave square's chord spans its state's range. A tangent starts in the middle of that."""
+    """Place the lines of the next state's squares.
+
+    A concave square's chord spans its state's range. A tangent starts in the middle of that.
+    """
     qp, slope = problems.qp, problems.zeta
     for i in range(stages.u):
         if problems.squares[k + 1, i] != 0.0:
@@ -185,27 +187,19 @@ def _span_next_states(
             half += settings.BOUND_ROUNDING * (
                 abs(problems.centres[k + 1, i]) + abs(middle) + stages.scale[i]
             )
-            problems.touching[i], problems.apart[i] = (
-                middle,
-                half * (problems.squares[k + 1, i] < 0.0),
-            )
+            problems.touching[i] = middle
+            problems.apart[i] = half * (1.0 if problems.squares[k + 1, i] < 0.0 else 0.0)
 
 
 @inner
 def bound_box(
     network: PackedNetwork, stages: Stages, problems: StageProblems, k: int, enough: float
 ) -> float:
-    """A lower bound on the QP's box. The tangents are moved to raise it, until it is `enough`."""
-    qp, zeta, own, curved = (
-        problems.qp,
-        problems.zeta,
-        problems.lines,
-        needs_network(stages, problems, k),
-    )
-    coupled, bias = (
-        problems.coupled[k if problems.costed else len(problems.coupled) - 1],
-        stages.bias[0],
-    )
+    """Return a lower bound on the QP's box. The tangents move to raise it, until it is `enough`."""
+    qp, zeta, own = problems.qp, problems.zeta, problems.lines
+    curved = needs_network(stages, problems, k)
+    coupled = problems.coupled[k if problems.costed else len(problems.coupled) - 1]
+    bias = stages.bias[0]
     if curved:
         bias = stages.bias[k]
         lines.draw(network, bias, own, qp.lower[stages.x :], qp.upper[stages.x :])
@@ -248,7 +242,7 @@ def bound_box(
 
 @inlined
 def side_to_split(network: PackedNetwork, stages: Stages, problems: StageProblems, k: int) -> int:
-    """After `bound_box`: the entry of ζ whose width loosens the bound most, or −1 if none does."""
+    """Return the entry of ζ whose width loosened the last `bound_box` most, or −1 if none did."""
     qp, branching_score = problems.qp, problems.branching_score
     clear(branching_score)
     if needs_network(stages, problems, k):

@@ -1,4 +1,4 @@
-"""The minimum of each stage's term: sought by descent, and bounded by branch-and-bound."""
+"""The minimum of each stage's problem: sought locally, and proved by branch and bound."""
 
 from __future__ import annotations
 
@@ -28,7 +28,8 @@ from nnmpc_torch.support.checks import Array
 class Trees(Struct):
     """Each stage's open boxes on its states and inputs, in a heap by their `bounds`.
 
-    `least[k]` is the term's lowest known value, at `best[k]`, and `proved[k]` a bound on it.
+    `least[k]` is stage k's lowest known value, at `best[k]`, and `proved[k]` a lower bound. Their
+    difference is the *stage gap*.
     """
 
     boxes: Array
@@ -44,7 +45,8 @@ class Trees(Struct):
 
 
 def allocate(stages: Stages) -> Trees:
-    (count, width), inputs = stages.linear.shape, stages.slack
+    count, width = stages.linear.shape
+    inputs = stages.slack
     slots = max(
         settings.STAGE_MEMORY // (8 * count * (2 * inputs + 3)), 2 * settings.STAGE_SPLITS_PER_TURN
     )
@@ -70,13 +72,14 @@ def _open(
     trees: Trees,
     k: int,
     floor: float,
-    slack: float,
+    tolerance: float,
 ) -> None:
-    """Bound the QP's box, and keep it unless it is within `slack` of the least value."""
+    """Bound the QP's box, and keep it unless it is within `tolerance` of the least value."""
     qp, count = problems.qp, trees.counts[k]
-    enough = trees.least[k] - slack
+    enough = trees.least[k] - tolerance
     value = bound_box(network, stages, problems, k, enough)
-    value, side = value if value > floor else floor, -1
+    value = value if value > floor else floor  # a NaN becomes the floor
+    side = -1
     if value < enough:
         side = side_to_split(network, stages, problems, k)
     if side < 0:
@@ -109,7 +112,7 @@ def _split_lowest(
     problems: StageProblems,
     trees: Trees,
     k: int,
-    slack: float,
+    tolerance: float,
 ) -> None:
     qp, slot = problems.qp, trees.order[k, 0]
     copy_part(qp.lower, trees.boxes[slot, k, 0], stages.slack)
@@ -119,9 +122,9 @@ def _split_lowest(
     trees.counts[k] -= 1
     upper, middle = qp.upper[side], 0.5 * (qp.lower[side] + qp.upper[side])
     qp.upper[side] = middle
-    _open(network, stages, problems, trees, k, floor, slack)
+    _open(network, stages, problems, trees, k, floor, tolerance)
     qp.lower[side], qp.upper[side] = middle, upper
-    _open(network, stages, problems, trees, k, floor, slack)
+    _open(network, stages, problems, trees, k, floor, tolerance)
 
 
 @inlined
@@ -137,24 +140,24 @@ def prove(
     trees: Trees,
     first: int,
     last: int,
-    slack: float,
-    budget: int,
+    tolerance: float,
+    most_boxes: int,
     deadline: float,
 ) -> int:
-    """Fill `proved` for these stages, each to within `slack` if it can. Returns the boxes bounded.
+    """Fill `proved` for the stages `first` to `last`, and return the number of boxes bounded.
 
-    The stage whose bound is furthest from its least value goes first.
+    The stage with the largest gap goes first, until every gap is within `tolerance`.
     """
     qp, spent = problems.qp, 0
     for k in range(first, last + 1):
         trees.counts[k], trees.proved[k] = 0, np.inf
         copy(qp.lower, problems.lower[k])
         copy(qp.upper, problems.upper[k])
-        _open(network, stages, problems, trees, k, -np.inf, slack)
+        _open(network, stages, problems, trees, k, -np.inf, tolerance)
         _try_point(network, stages, problems, trees, k)
         spent += 1
-    while spent < budget and not expired(deadline):
-        k, furthest = -1, slack
+    while spent < most_boxes and not expired(deadline):
+        k, furthest = -1, tolerance
         for other in range(first, last + 1):
             stage_gap = trees.least[other] - _lowest_open(trees, other)
             if (
@@ -167,8 +170,8 @@ def prove(
         copy(qp.lower, problems.lower[k])
         copy(qp.upper, problems.upper[k])
         for _ in range(settings.STAGE_SPLITS_PER_TURN):
-            if trees.counts[k] and spent < budget:
-                _split_lowest(network, stages, problems, trees, k, slack)
+            if trees.counts[k] and spent < most_boxes:
+                _split_lowest(network, stages, problems, trees, k, tolerance)
                 spent += 2
         _try_point(network, stages, problems, trees, k)
     for k in range(first, last + 1):
@@ -180,7 +183,7 @@ def prove(
 def _set_gradient(
     network: PackedNetwork, stages: Stages, problems: StageProblems, k: int, zeta: Array
 ) -> None:
-    """The term's, into the QP's linear part, after `true_value` at ζ."""
+    """Put the objective's gradient into the QP's linear part, after `true_value` at ζ."""
     qp, work, last = problems.qp, problems.lines, len(network.widths) - 2
     copy(problems.touching, problems.following)
     straighten(stages, problems, k, zeta, zeta)

@@ -69,7 +69,8 @@ class Envelopes(Struct):
 
 def allocate(network: PackedNetwork, stages: Stages) -> Envelopes:
     horizon, widest = len(stages.bias), network.bias.shape[1]
-    most, lines = padded(horizon * network.curved.sum() + 1), 6 if network.smooth_neurons else 3
+    most = padded(horizon * network.curved.sum() + 1)
+    lines = 6 if network.smooth_neurons else 3
     typical = neuron_array(network)
     typical[0, : network.widths[0]] = stages.scale[stages.x : stages.slack]
     for layer, (inputs, outputs) in enumerate(pairwise(network.widths)):
@@ -77,17 +78,6 @@ def allocate(network: PackedNetwork, stages: Stages) -> Envelopes:
         bias = network.bias[layer, :outputs]
         typical[layer + 1, :outputs] = np.abs(terms).sum(axis=1) + np.abs(bias)
         typical[layer + 1, network.kinked[layer + 1] : network.curved[layer + 1]] += 1.0
-    vectors = (
-        "floors",
-        "least",
-        "most",
-        "size",
-        "eta",
-        "hidden",
-        "inputs",
-        "eta_gradient",
-        "pre_gradient",
-    )
     return Envelopes(
         lines=lines,
         **zeros((horizon, *typical.shape), "lower", "upper", "slope"),
@@ -98,7 +88,8 @@ def allocate(network: PackedNetwork, stages: Stages) -> Envelopes:
         slopes=np.zeros((3, most)),
         levels=np.zeros((lines, most)),
         touches=np.zeros((lines, most)),
-        **zeros(most, *vectors),
+        **zeros(most, "floors", "least", "most", "size"),
+        **zeros(most, "eta", "hidden", "inputs", "eta_gradient", "pre_gradient"),
         pre=np.zeros(widest),
         post=np.zeros(widest),
     )
@@ -174,11 +165,13 @@ def index_rows(network: PackedNetwork, stages: Stages, work: Envelopes, scale: A
 
 @inlined
 def span(work: Envelopes, k: int, layer: int) -> range:
+    """Return the places of the relaxed neurons of one stage and layer."""
     return range(work.first[k, layer], work.first[k, layer + 1])
 
 
 @view
 def of_line(work: Envelopes, rows: Array, line: int) -> Array:
+    """Return the part of a vector over rows that starts with this line's."""
     return rows[work.own + line * work.relaxed :]
 
 
@@ -195,7 +188,7 @@ def zero_slopes(network: PackedNetwork, work: Envelopes) -> None:
 def forward(
     network: PackedNetwork, stages: Stages, work: Envelopes, plan: Array, affine: float, rows: Array
 ) -> None:
-    """From the plan's x and u, and `eta`, fill its f, `hidden`, and each row's excess.
+    """Fill the plan's f, `hidden` and each row's excess, from the plan's x and u and from `eta`.
 
     With `affine` 0, not 1, the constants are left out: this then maps a step to the rows' change.
     """
@@ -219,7 +212,9 @@ def forward(
         for j in range(network.widths[last]):
             plan[k, stages.f + j] = pre[j]
     for line in range(work.lines):
-        out, slopes, levels = of_line(work, rows, line), work.slopes[line % 3], work.levels[line]
+        out = of_line(work, rows, line)
+        slopes = work.slopes[line % 3]
+        levels = work.levels[line]
         sign = SIGNS[line]
         for q in range(0, work.relaxed, LANES):
             line_at = load(slopes, q) * load(inputs, q) + affine * load(levels, q)
@@ -231,7 +226,7 @@ def forward(
 
 @inner
 def weigh_lines(work: Envelopes, weights: Array) -> None:
-    """The gradient of `weights · (the lines' rows)`, by each h and each pre."""
+    """Find the gradient of `weights · (the lines' rows)`, by each h and each pre."""
     for q in range(0, work.relaxed, LANES):
         on_hidden, on_pre = zero(), zero()
         for line in range(work.lines):

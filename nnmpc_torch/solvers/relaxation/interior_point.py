@@ -41,7 +41,10 @@ _LOG_HEADER = ("iter", "objective", "residual", "gap", "step")
 
 
 class Iterate(Struct):
-    """All that a solution's derivative needs. `hidden` is the relaxed neurons' activations."""
+    """A point of the method, which is all that its derivative needs.
+
+    `hidden` holds the relaxed neurons' activations.
+    """
 
     plan: Array
     slack: Array
@@ -50,7 +53,7 @@ class Iterate(Struct):
 
 
 class InteriorPoint(Struct):
-    """`now` is the present iterate, `step` its direction, and `best` the one with the best proof.
+    """The workspace. `now` is the iterate, `step` its direction, and `best` the best proved one.
 
     `defect` is what each state misses its dynamics by.
     """
@@ -73,9 +76,7 @@ class InteriorPoint(Struct):
     per_slack: Array
     per_dual: Array
     cost_scale: float = variable(default=1.0)
-    far_loss: float = variable(
-        default=0.0
-    )  # what the last bound loses beyond `settings.INTERIOR_REACH`
+    far_loss: float = variable(default=0.0)  # what the last bound loses beyond its reach
 
 
 def allocate(network: PackedNetwork, stages: Stages) -> InteriorPoint:
@@ -85,16 +86,6 @@ def allocate(network: PackedNetwork, stages: Stages) -> InteriorPoint:
     def blank() -> Iterate:
         return Iterate(np.zeros(shape), np.zeros(rows), np.zeros(rows), np.zeros_like(work.eta))
 
-    vectors = (
-        "excess",
-        "excess_step",
-        "scale",
-        "weight",
-        "target",
-        "push",
-        "per_slack",
-        "per_dual",
-    )
     return InteriorPoint(
         envelopes=work,
         newton=newton.allocate(network, stages, work),
@@ -104,13 +95,14 @@ def allocate(network: PackedNetwork, stages: Stages) -> InteriorPoint:
         gradient=np.zeros(shape),
         defect=np.zeros(shape),
         log=allocate_log(len(_LOG_HEADER)),
-        **zeros(rows, *vectors),
+        **zeros(rows, "excess", "excess_step", "scale", "weight"),
+        **zeros(rows, "target", "push", "per_slack", "per_dual"),
     )
 
 
 @inner
 def cost_scale(stages: Stages) -> float:
-    """The cost of a typical error in the entry that is weighted or priced most."""
+    """Return the cost of a typical error in the entry that is weighted or priced most."""
     largest, last = 0.0, len(stages.weight) - 1
     for k in range(last + 1):
         for i in range(stages.u if k == last else stages.slack):
@@ -123,7 +115,9 @@ def cost_scale(stages: Stages) -> float:
 
 @inlined
 def _first_point(network: PackedNetwork, stages: Stages, work: InteriorPoint, start: Array) -> None:
-    now, lines, count = work.now, work.envelopes, row_count(work.envelopes)
+    now = work.now
+    lines = work.envelopes
+    count = row_count(work.envelopes)
     plan, width = now.plan, now.plan.shape[1]
     for k in range(len(plan)):
         for j in range(stages.f):
@@ -166,6 +160,7 @@ def _infeasibility(stages: Stages, work: InteriorPoint) -> float:
 
 @inlined
 def _change_within_reach(work: InteriorPoint, slope: float, distance: float, size: float) -> float:
+    """Return `slope · distance` with the distance cut short, and add the rest to `far_loss`."""
     near = min(max(distance, -settings.INTERIOR_REACH * size), settings.INTERIOR_REACH * size)
     work.far_loss -= 2.0 * slope * (distance - near)
     return slope * near
@@ -175,13 +170,15 @@ def _change_within_reach(work: InteriorPoint, slope: float, distance: float, siz
 def _dual_bound(
     network: PackedNetwork, stages: Stages, work: InteriorPoint, with_cost: bool
 ) -> float:
-    """A lower bound on the Lagrangian over the boxes of the inputs and the neurons.
+    """Return a lower bound on the Lagrangian over the boxes of the inputs and the neurons.
 
     Less `work.far_loss`, it bounds the optimum; or without the cost, it proves infeasibility if
     it is positive.
     """
     lines, plan, gradient, duals = work.envelopes, work.now.plan, work.gradient, work.push
-    count, width, last = row_count(lines), plan.shape[1], len(plan) - 1
+    count = row_count(lines)
+    width = plan.shape[1]
+    last = len(plan) - 1
     total = size = work.far_loss = 0.0
     copy(duals[:count], work.now.dual[:count])
     clear(gradient)
@@ -223,7 +220,7 @@ def _dual_bound(
 
 @inner
 def _direction(network: PackedNetwork, stages: Stages, work: InteriorPoint) -> float:
-    """Newton's step towards slack·dual = `target`; returns how far it can go."""
+    """Find Newton's step towards slack·dual = `target`, and return how far it can go."""
     slack, dual, step, push = work.now.slack, work.now.dual, work.step, work.push
     count = row_count(work.envelopes)
     for i in range(0, count, LANES):
@@ -262,8 +259,11 @@ def _direction(network: PackedNetwork, stages: Stages, work: InteriorPoint) -> f
 def _advance(
     network: PackedNetwork, stages: Stages, work: InteriorPoint, size: float, gap: float
 ) -> float:
-    """One predictor and corrector, for a cost of this size. Returns the step's length."""
-    now, step, lines, count = work.now, work.step, work.envelopes, row_count(work.envelopes)
+    """Take a predictor and a corrector step, for a cost of this size. Return the length."""
+    now = work.now
+    step = work.step
+    lines = work.envelopes
+    count = row_count(work.envelopes)
     width, proximal = now.plan.shape[1], settings.INTERIOR_PROXIMAL / max(work.cost_scale, size)
     cost_gradient(stages, now.plan, stages.reference, 1.0, width, work.gradient)
     for i in range(count):
@@ -276,7 +276,8 @@ def _advance(
         network, stages, lines, work.newton, work.weight, settings.INTERIOR_LEAST_STIFFNESS * size
     )
     clear(work.target[:count])
-    length, reached = min(1.0, _direction(network, stages, work)), 0.0
+    length = min(1.0, _direction(network, stages, work))
+    reached = 0.0
     for i in range(count):
         reached += (now.slack[i] + length * step.slack[i]) * (now.dual[i] + length * step.dual[i])
     centre = gap / count * max(min(reached / gap, 1.0), settings.INTERIOR_LEAST_CENTRING) ** 3
@@ -300,12 +301,8 @@ def _advance(
 
 @inlined
 def _keep(work: InteriorPoint) -> None:
-    now, best, count, relaxed = (
-        work.now,
-        work.best,
-        row_count(work.envelopes),
-        work.envelopes.relaxed,
-    )
+    now, best = work.now, work.best
+    count, relaxed = row_count(work.envelopes), work.envelopes.relaxed
     copy(best.plan, now.plan)
     copy(best.slack[:count], now.slack[:count])
     copy(best.dual[:count], now.dual[:count])
@@ -339,15 +336,17 @@ def iterate(
     accuracy: float,
     deadline: float,
 ) -> tuple[int, int, float, float]:
-    """(why it stopped, iterations, objective, a proved lower bound). The solution is `best`."""
-    now, count = work.now, envelopes.index_rows(network, stages, work.envelopes, work.scale)
+    """Solve into `best`. Return why it stopped, the iterations, the objective and its bound."""
+    now = work.now
+    count = envelopes.index_rows(network, stages, work.envelopes, work.scale)
     work.cost_scale = cost_scale(stages)
     _first_point(network, stages, work, start)
     clear(work.newton.f_gradient)
     work.log.count = 0
     floor, _, price_size = price_range(stages, stages.bound)
     best_error, best_cost, best_bound = np.inf, np.inf, floor - TOLERANCE * price_size
-    length, fruitless, stop, iteration = 1.0, 0, stops.MAX_ITERATIONS, 0
+    length, stop = 1.0, stops.MAX_ITERATIONS
+    iteration = fruitless = 0
     for iteration in range(settings.INTERIOR_MOST_ITERATIONS):
         cost = plan_cost(stages, now.plan, stages.reference, 1.0, now.plan.shape[1])
         infeasibility, gap = _infeasibility(stages, work), dot(now.slack, now.dual, count)
@@ -356,13 +355,15 @@ def iterate(
             stop = stops.TIME_LIMIT if expired(deadline) else stops.NO_PROGRESS
             break
         size = abs(cost) + price_size + settings.INTERIOR_NEGLIGIBLE_COST * work.cost_scale
-        fruitless += best_error <= settings.INTERIOR_ACCEPTABLE_GAP
+        if best_error <= settings.INTERIOR_ACCEPTABLE_GAP:
+            fruitless += 1
         if infeasibility <= TOLERANCE and 2.0 * gap <= settings.INTERIOR_WORTH_PROVING * size:
             # Rounding can spoil the last digits, so the iterate with the best proof is kept.
             bound = max(_dual_bound(network, stages, work, True), floor - TOLERANCE * price_size)
             error = max(cost - bound, 2.0 * gap) / size
             if error < best_error:
-                fruitless *= error > settings.INTERIOR_STALLED_STEP * best_error
+                if error <= settings.INTERIOR_STALLED_STEP * best_error:
+                    fruitless = 0
                 best_error, best_cost = error, cost
                 best_bound = max(bound - work.far_loss, floor - TOLERANCE * price_size)
                 _keep(work)
@@ -376,12 +377,9 @@ def iterate(
         if best_error <= accuracy or fruitless >= settings.INTERIOR_PATIENCE:
             break
         length = _advance(network, stages, work, size, gap)
-    return (
-        stops.CONVERGED if best_error <= settings.INTERIOR_ACCEPTABLE_GAP else stop,
-        iteration,
-        best_cost,
-        best_bound,
-    )
+    if best_error <= settings.INTERIOR_ACCEPTABLE_GAP:
+        stop = stops.CONVERGED
+    return stop, iteration, best_cost, best_bound
 
 
 @kernel
@@ -393,4 +391,5 @@ def solve_relaxation(
     accuracy: float,
     deadline: float,
 ) -> tuple[int, int, float, float]:
+    """Call `iterate` from Python."""
     return iterate(network, stages, work, start, accuracy, deadline)

@@ -1,7 +1,7 @@
 """Solve `(H + Gᵀ diag(weights) G) step = −gradient` for the linear relaxation.
 
-Each stage's neurons are eliminated first. What is left of them is `f = J z + S w + c` at the cost
-|w|², so the Riccati recursion sees a problem as small as the plant.
+Each stage's neurons are eliminated first. What is left of them is `f = J z + S ε + c` at the cost
+|ε|², so the Riccati recursion sees a problem as small as the plant.
 """
 
 from __future__ import annotations
@@ -50,7 +50,8 @@ class Newton(Struct):
 
 
 def allocate(network: PackedNetwork, stages: Stages, work: Envelopes) -> Newton:
-    (count, width), widths = stages.reference.shape, network.widths
+    count, width = stages.reference.shape
+    widths = network.widths
     size = int(widths[-1] + widths[0] + network.curved[1:-2].sum())
     return Newton(
         lq=riccati.allocate(stages, width),
@@ -73,6 +74,7 @@ def allocate(network: PackedNetwork, stages: Stages, work: Envelopes) -> Newton:
 
 @inlined
 def _inner_count(network: PackedNetwork, work: Envelopes, k: int) -> int:
+    """Return the number of stage k's relaxed neurons before the last hidden layer."""
     last_hidden = len(network.widths) - 2
     return work.first[k, last_hidden] - work.first[k, 1] if last_hidden > 0 else 0
 
@@ -111,11 +113,8 @@ def _eliminate_neurons(network: PackedNetwork, work: Envelopes, newton: Newton, 
     outputs = network.widths[last]
     matrix, sensitivity, packed = newton.reduced[k], newton.sensitivity, newton.packed
     head = outputs + inputs
-    size, pushed, diagonal = (
-        head + _inner_count(network, work, k),
-        work.post,
-        newton.eliminated[k],
-    )
+    size = head + _inner_count(network, work, k)
+    pushed, diagonal = work.post, newton.eliminated[k]
     for i in range(size):
         for j in range(i + 1):
             matrix[i, j] = 0.0
@@ -177,7 +176,7 @@ def _eliminate_neurons(network: PackedNetwork, work: Envelopes, newton: Newton, 
 
 @inner
 def _absorb(lift: Array, vector: Array) -> None:
-    """S Sᵀ += vector vectorᵀ, for the lower triangle S that ends `lift`."""
+    """Add `vector vectorᵀ` to S Sᵀ, for the lower triangle S that ends `lift`."""
     outputs, width = lift.shape
     for a in range(outputs):
         if vector[a] != 0.0:
@@ -192,7 +191,7 @@ def _absorb(lift: Array, vector: Array) -> None:
 
 @vectorised
 def _eliminate(matrix: Array, diagonal: Array, head: int, size: int) -> None:
-    """Cholesky from the last row up to `head`, four rows to each pass over the rest."""
+    """Factor by Cholesky from the last row up to `head`, four rows to each pass over the rest."""
     top = size
     while top > head:
         bottom = top - 4 if top - 4 >= head else top - 1
@@ -214,7 +213,7 @@ def _eliminate(matrix: Array, diagonal: Array, head: int, size: int) -> None:
 
 @inlined
 def _lift(stages: Stages, lift: Array, row: Array, out: Array) -> None:
-    """A row over ζ, as a row over the Riccati vector."""
+    """Restate a row over ζ as a row over the Riccati vector."""
     width = len(out)
     for j in range(0, width, LANES):
         lanes = load_part(row, j, stages.f)
@@ -232,9 +231,10 @@ def factor(
     weights: Array,
     floor: float,
 ) -> None:
-    """`floor` is added to the cost of moving any neuron by its size.
+    """Factor the system for these weights on the rows.
 
-    A neuron that no row holds has next to no stiffness, and would magnify rounding without end.
+    `floor` is added to the cost of moving any neuron by its size. A neuron that no row holds has
+    next to no stiffness, and would otherwise magnify rounding without end.
     """
     lq, hessian = newton.lq, newton.hessian
     horizon, states, width = lq.dynamics.shape
@@ -302,11 +302,8 @@ def solve(
         row = np.int64(work.live[place, 1])
         add_row(stages.rows, row, row_gradient[place], on_zeta[work.live[place, 0]])
     for k in range(horizon):
-        matrix, vector, count = (
-            newton.reduced[k],
-            newton.eliminated[k],
-            _inner_count(network, work, k),
-        )
+        matrix, vector = newton.reduced[k], newton.eliminated[k]
+        count = _inner_count(network, work, k)
         for j in range(head):
             vector[j] = 0.0
         envelopes.backward(network, work, k, newton.f_gradient[k], vector[outputs:])
@@ -339,7 +336,7 @@ def solve(
 
     for k in range(horizon):
         matrix, vector, lift = newton.reduced[k], newton.eliminated[k], newton.lift[k]
-        for a in range(outputs - 1, -1, -1):  # minus f's multiplier: −S⁻ᵀ w
+        for a in range(outputs - 1, -1, -1):  # minus f's multiplier: −S⁻ᵀ ε
             total = -step[k, stages.f + a]
             for b in range(a + 1, outputs):
                 total -= lift[b, stages.f + a] * vector[b]

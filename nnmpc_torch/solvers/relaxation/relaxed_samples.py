@@ -56,12 +56,13 @@ def relax_each(
     accuracy: float,
     kept: Iterates,
 ) -> None:
+    """Solve the relaxation of each sample of `share`, and keep what its derivative needs."""
     for place in range(len(share)):
         sample = share[place]
         start, plan, best = samples.start[sample], samples.plans[sample], work.best.plan
         load_stages(stages, samples, sample)
         if iterate(network, stages, work, start, accuracy, np.inf)[0] == stops.CONVERGED:
-            # The replay clips away what the tolerance left beyond an input limit.
+            # The rollout clips away what the tolerance left beyond an input limit.
             roll_out(network, stages, start, best, trace.values, len(best), plan, trace)
             for k in range(len(best)):
                 copy(best[k, stages.u : stages.slack], plan[k, stages.u : stages.slack])
@@ -83,7 +84,10 @@ def differentiate_each(
     upstream: Array,
     out: Gradients,
 ) -> None:
-    """Without `loads`, the caller has put the one sample of `share` into `stages`."""
+    """Add to `out` the gradients of each sample of `share`.
+
+    Without `loads`, the caller has put the one sample of `share` into `stages`.
+    """
     for place in range(len(share)):
         sample, best = share[place], work.best
         if loads:

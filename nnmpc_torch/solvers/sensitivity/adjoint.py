@@ -6,7 +6,7 @@ For a loss with gradient g by the plan, the direction d and the rows' adjoints a
 
 The interior point's slacks and multipliers stand for the active set, so rows may be degenerate
 and hidden values not unique. Their ratios span forty decades, which no factorisation survives. So
-the factors are those of a tamer system, and iterative refinement makes up the difference.
+the factors are those of a regularised system, and iterative refinement makes up the difference.
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ from nnmpc_torch.support.checks import Array
 
 
 class Adjoint(Struct):
-    """d is `adjoint.plan` with `hidden`; `rows` is a, and `change` is G d."""
+    """The workspace. d is `adjoint.plan` with `hidden`, `rows` is a, and `change` is G d."""
 
     solution: Sweep
     adjoint: Sweep
@@ -57,7 +57,7 @@ def allocate(network: PackedNetwork, stages: Stages, work: InteriorPoint) -> Adj
 
 @inner
 def _extent(stages: Stages, work: InteriorPoint, direction: Array, change: Array) -> float:
-    """The largest relative move of a state, an input or a row."""
+    """Return the largest relative move of a state, an input or a row."""
     largest = 0.0
     for k in range(len(direction)):
         for j in range(stages.slack):
@@ -69,7 +69,7 @@ def _extent(stages: Stages, work: InteriorPoint, direction: Array, change: Array
 
 @inner
 def _plan_residuals(stages: Stages, work: InteriorPoint, gradient: Array, direction: Array) -> None:
-    """`work.gradient` = g + H d, and `work.defect` = what d misses the dynamics by."""
+    """Set `work.gradient` to g + H d, and `work.defect` to what d misses the dynamics by."""
     last, width = len(direction) - 1, direction.shape[1]
     for k in range(last + 1):
         weight = weight_at(stages, k)
@@ -93,7 +93,7 @@ def _residuals(
     found: Adjoint,
     gradient: Array,
 ) -> tuple[float, float]:
-    """How far the untamed conditions are from holding: (in cost, as a relative move).
+    """Return how far the exact conditions are from holding: in cost, and as a relative move.
 
     All is worked out afresh from d's states, inputs and activations, and none of it by the factors.
     """
@@ -138,16 +138,20 @@ def _refine(
     at: Iterate,
     found: Adjoint,
     gradient: Array,
-    taming: tuple[float, float],
+    compliance: float,
+    floor: float,
     least: float,
 ) -> None:
-    lines, count, direction = work.envelopes, row_count(work.envelopes), found.adjoint.plan
+    """Solve for d and a by iterative refinement, on factors that are regularised so."""
+    lines = work.envelopes
+    count = row_count(work.envelopes)
+    direction = found.adjoint.plan
     step, row_step, push = work.step.plan, work.excess_step, work.push
     for i in range(count):
         typical = work.cost_scale / work.scale[i] ** 2
-        found.inverse[i] = 1.0 / (at.slack[i] + taming[0] / typical * at.dual[i])
+        found.inverse[i] = 1.0 / (at.slack[i] + compliance / typical * at.dual[i])
         work.weight[i] = at.dual[i] * found.inverse[i]
-    newton.factor(network, stages, lines, work.newton, work.weight, taming[1] * work.cost_scale)
+    newton.factor(network, stages, lines, work.newton, work.weight, floor * work.cost_scale)
     clear(found.rows)
     clear(found.change)
     clear(found.hidden)
@@ -182,7 +186,11 @@ def _sweep(
     gradient: Array,
     affine: float,
 ) -> None:
-    """With the full cost's multipliers: a solution's are doubled, and an adjoint's moves halved."""
+    """Sweep a solution or its adjoint, in the units of the full cost.
+
+    The method works on half the cost, so a solution's multipliers are doubled, and an adjoint's
+    moves are halved.
+    """
     lines, on_rows, on_moves = work.envelopes, 1.0 + affine, 0.5 + 0.5 * affine
     sweeps.reset(sweep)
     for i in range(lines.own):
@@ -203,19 +211,17 @@ def _sweep(
 def _add_sides(
     network: PackedNetwork, lines: Envelopes, at: Iterate, found: Adjoint, out: Array
 ) -> None:
-    """The gradient by each neuron's bounds. A line turns about the point where it touches σ.
+    """Add the gradient by each neuron's bounds.
 
-    If that point is a bound, it also moves with it.
+    A line turns about the point where it touches σ. If that point is a bound, the line also moves
+    with it.
     """
     for k in range(len(lines.first)):
         for row in range(1, len(network.widths) - 1):
             for q in span(lines, k, row):
                 j = lines.neurons[q]
-                kind, low, high = (
-                    network.kinds[row, j],
-                    lines.lower[k, row, j],
-                    lines.upper[k, row, j],
-                )
+                kind = network.kinds[row, j]
+                low, high = lines.lower[k, row, j], lines.upper[k, row, j]
                 _, low_slope, low_bend = derivatives(kind, low)
                 _, high_slope, high_bend = derivatives(kind, high)
                 pre, change = found.solution.pre[k, row, j], found.adjoint.pre[k, row, j]
@@ -224,7 +230,8 @@ def _add_sides(
                     on_level = -SIGNS[line] * of_line(lines, found.rows, line)[q]
                     multiplier = -2.0 * SIGNS[line] * of_line(lines, at.dual, line)[q]
                     on_slope = on_level * (pre - touch) + multiplier * change
-                    by_low, by_high = low_bend * (line % 3 == 0), high_bend * (line % 3 == 1)
+                    by_low = low_bend if line % 3 == 0 else 0.0
+                    by_high = high_bend if line % 3 == 1 else 0.0
                     if line % 3 == CHORD and (high - low > NARROW or j < network.kinked[row]):
                         by_low = (slope - low_slope) / (high - low)
                         by_high = (high_slope - slope) / (high - low)
@@ -254,13 +261,14 @@ def differentiate(
     """
     at, direction = work.best, found.adjoint.plan
     count = envelopes.index_rows(network, stages, work.envelopes, work.scale)
-    work.cost_scale, load, residual = cost_scale(stages), 0.0, np.inf
+    work.cost_scale = cost_scale(stages)
+    load, residual = 0.0, np.inf
     for k in range(len(gradient)):
         for j in range(gradient.shape[1]):
             load += abs(gradient[k, j]) * stages.scale[j]
     least = settings.ADJOINT_NEGLIGIBLE_MOVE * load / work.cost_scale
-    for taming in settings.ADJOINT_REGULARISATIONS:
-        _refine(network, stages, work, at, found, gradient, taming, least)
+    for compliance, floor in settings.ADJOINT_REGULARISATIONS:
+        _refine(network, stages, work, at, found, gradient, compliance, floor, least)
         unbalanced, moved = _residuals(network, stages, work, at, found, gradient)
         residual = unbalanced / load + moved / (
             _extent(stages, work, direction, found.change) + least

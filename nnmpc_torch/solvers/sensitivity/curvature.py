@@ -26,7 +26,10 @@ from nnmpc_torch.support.checks import Array
 
 
 class Curvature(Struct):
-    """`bends` is each neuron's σ″ times L's gradient by its output. The vectors are over v."""
+    """The workspace. `bends` is each neuron's σ″ times L's gradient by its output.
+
+    `w`, `residual` and `direction` are vectors over the QP's variables.
+    """
 
     solution: Sweep
     adjoint: Sweep
@@ -49,7 +52,7 @@ def allocate(network: PackedNetwork, stages: Stages, subproblem: Subproblem) -> 
 
 @inner
 def _spread_multipliers(subproblem: Subproblem, values: Array, factor: float, sweep: Sweep) -> None:
-    """`factor · values` are those of the QP's active unit normals."""
+    """Give the sweep the multipliers `factor · values` of the QP's active unit normals."""
     qp = subproblem.qp
     for place in range(qp.active):
         found, value = qp.ids[place], factor * values[place] / qp.norms[place]
@@ -72,7 +75,7 @@ def _expand_at(
     plan: Array,
     keep: int,
 ) -> float:
-    """Solve the QP at `plan`, and sweep its multipliers. Returns how far its optimum lies."""
+    """Solve the QP at `plan`, and sweep its multipliers. Return how far its optimum lies."""
     qp, solution, slopes = subproblem.qp, work.solution, subproblem.trace.slopes
     linearise(network, stages, subproblem, plan, keep)
     if not solve_qp(network, stages, subproblem, plan[0], True, np.inf) < np.inf:
@@ -96,7 +99,7 @@ def _expand_at(
 
 @inner
 def _bend(network: PackedNetwork, stages: Stages, subproblem: Subproblem, work: Curvature) -> None:
-    """`adjoint.on_plan` = C `adjoint.plan`, which leaves the forces of that in the adjoint."""
+    """Set `adjoint.on_plan` to C `adjoint.plan`, and leave the neurons' parts in the adjoint."""
     adjoint = work.adjoint
     sweeps.push_forward(network, stages, subproblem.trace.slopes, adjoint, 0.0)
     clear(adjoint.on_plan)
@@ -117,9 +120,9 @@ def _project(subproblem: Subproblem, gradient: Array) -> None:
 def _respond(
     network: PackedNetwork, stages: Stages, subproblem: Subproblem, work: Curvature, load: Array
 ) -> bool:
-    """`adjoint.plan` = how the optimum moves when `load` is added to the cost's gradient.
+    """Set `adjoint.plan` to how the optimum moves when `load` is added to the cost's gradient.
 
-    Returns false if the Hessian is not positive definite, so that it is no strict minimum.
+    Return false if the Hessian is not positive definite, so that it is no strict minimum.
     """
     qp, w, residual, direction = subproblem.qp, work.w, work.residual, work.direction
     size = len(w)

@@ -1,4 +1,4 @@
-"""From a solution and its adjoint to the loss's gradient by every number of the problem.
+"""The loss's gradient by every number of the problem, from a solution and its adjoint.
 
 Let L be the Lagrangian, in the plan ζ and the multipliers. For a loss with gradient g by the plan,
 the adjoint (δζ, δ multipliers) solves the optimality conditions' derivative with g on the right.
@@ -39,9 +39,10 @@ class Sweep(Struct):
 
 
 class Gradients(Struct):
-    """Sums over samples. A leading axis has one entry for each, or one for all, or is empty.
+    """The gradients, summed over samples.
 
-    Empty arrays are not wanted. `sides` (…, 2, N, neurons) is by the neurons' bounds.
+    A leading axis has one entry for each sample, or one for all. An empty array is not wanted.
+    `sides` (…, 2, N, neurons) is the gradient by the neurons' bounds.
     """
 
     transition: Array
@@ -96,7 +97,7 @@ def push_forward(
 def pull_through_network(
     network: PackedNetwork, stages: Stages, slopes: Array, sweep: Sweep, k: int
 ) -> None:
-    """Carry stage k's gradient by f, and its forces, back to x and u."""
+    """Carry stage k's gradient by f, and its `pre_multipliers`, back to x and u."""
     last, here = len(network.widths) - 1, sweep.on_plan[k]
     on_pre, on_post = sweep.on_pre[k], sweep.on_post[k]
     copy(on_pre[last, : network.widths[last]], here[stages.f :])
@@ -140,6 +141,7 @@ def pull_back(
 
 @view
 def own(gradient: Array, sample: int) -> Array:
+    """Return one sample's part of an array that has an entry for each sample, or one for all."""
     return gradient[min(sample, len(gradient) - 1)]
 
 
@@ -172,7 +174,9 @@ def accumulate(
     if len(out.start):
         add_scaled(own(out.start, sample), 1.0, adjoint.on_plan[0], stages.u)
     for k in range(last + 1):
-        zeta, change, weight = solution.plan[k], adjoint.plan[k], weight_at(stages, k)
+        zeta = solution.plan[k]
+        change = adjoint.plan[k]
+        weight = weight_at(stages, k)
         for i in range(width):
             if len(out.weight):
                 weights = own(out.weight, sample)

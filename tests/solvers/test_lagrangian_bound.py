@@ -1,4 +1,4 @@
-"""The bound from prices on the dynamics, and when `anytime` stops."""
+"""The bound by Lagrangian decomposition, and when `anytime` stops."""
 
 import numpy as np
 import pytest
@@ -44,7 +44,7 @@ def proved(network, stages, each, budget):
 
 
 @pytest.mark.parametrize(("seed", "activation"), list(enumerate(ACTIVATIONS)))
-def test_a_terms_bound_holds_at_any_budget_and_closes_on_its_minimum(seed, activation):
+def test_a_stages_bound_holds_at_any_budget_and_closes_on_its_minimum(seed, activation):
     rng = np.random.default_rng(seed)
     case = Featured(seed, activation, SHAPES[seed % len(SHAPES)], inputs=1)
     mpc = case.controller("local")
@@ -102,7 +102,9 @@ def unicycle(outside_data):
     return UnicycleProblem(outside_data / "networks/unicycle-FC2-50.pth")
 
 
-def test_prices_prove_a_small_gap_where_the_search_cannot_and_runs_repeat(unicycle, monkeypatch):
+def test_multipliers_prove_a_small_gap_where_the_search_cannot_and_runs_repeat(
+    unicycle, monkeypatch
+):
     first, second = (unicycle.controller("anytime", max_nodes=400) for _ in range(2))
     found, again = first.solve(np.zeros(4)), second.solve(np.zeros(4))
     assert found.gap < 0.03 and found.lower_bound == again.lower_bound
@@ -126,7 +128,7 @@ def test_the_default_stops_where_it_cannot_close_and_a_time_limit_does_not(unicy
     assert timed.stop_reason == "time_limit"
 
 
-def test_a_resting_search_descends_no_further_than_local():
+def test_a_skipped_search_iterates_no_further_than_local():
     rng = np.random.default_rng(1)
     network = random_network(rng, [6, 80, 80, 4])
     model = nm.Model(
