@@ -19,6 +19,7 @@ run: install
 
 test: install
 	$(BIN)/pytest -n 2
+	NUMBA_DISABLE_JIT=1 $(BIN)/pytest -n 2 -m interpreted  # checks the kernels' indices
 
 lint: install
 	$(BIN)/ruff check .

@@ -34,9 +34,10 @@ def _use_every_kernel() -> None:
     network = Network.from_chain(Chain((hidden, Layer.uniform(np.full((1, 1), 0.1), np.zeros(1)))))
     limits = Box(-1, 1)
     model = Model([[0.5]], [[1.0]], [[1.0]], network=network, x_bounds=limits, u_bounds=limits)
-    mpc = MPC(model, 1.0, 1.0, 1, time_limit=1.0, uncertainty=Box(-0.01, 0.01))
-    mpc.set_target(0.0, 0.0)
-    OffsetFreeMPC(mpc, [0.0])  # and with it, all that moves a target
+    for method in ("local", "anytime"):
+        mpc = MPC(model, 1.0, 1.0, 1, method, time_limit=1.0, uncertainty=Box(-0.01, 0.01))
+        mpc.set_target(0.0, 0.0)
+        OffsetFreeMPC(mpc, [0.0])
     for method in ("local", "anytime", "lr"):
         layer = MPCLayer(model, Q=1.0, R=1.0, P=1.0, horizon=1, method=method)
         layer(torch.ones(1, requires_grad=True), [0.0], [0.0]).u.backward()

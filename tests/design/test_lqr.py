@@ -37,6 +37,7 @@ def test_the_lqr_is_scipys(seed, compiled_only):
     np.testing.assert_allclose(mpc.K * units.x / units.u[:, None], K, atol=1e-6 * np.abs(K).max())
 
 
+@pytest.mark.interpreted
 def test_an_lqr_that_doubling_misses_is_left_to_scipy():
     def design(a, b, Q):
         mpc = moving(linear_plant(np.array([[a]]), np.array([[b]])), Q)
@@ -50,6 +51,7 @@ def test_an_lqr_that_doubling_misses_is_left_to_scipy():
             design(a, b, Q)
 
 
+@pytest.mark.interpreted
 def test_the_lqr_on_a_kink_takes_the_mean_slope():
     network = nm.ReLUNetwork.from_weights([[[1, 0]], [[0.8]]], [[0], [0]])
     mpc = moving(nm.Model([[0.5]], [[1]], [[1]], network=network, u_bounds=nm.Box(-1, 1)))

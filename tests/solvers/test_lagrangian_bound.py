@@ -66,6 +66,7 @@ def test_a_stages_bound_holds_at_any_budget_and_closes_on_its_minimum(seed, acti
     assert (values.min(axis=1) - bounds < 0.05 * np.ptp(values, axis=1)).all()
 
 
+@pytest.mark.interpreted
 @pytest.mark.parametrize("seed", range(1, 20, 2))
 def test_coupled_weights_are_minimised_as_by_another_solver(seed):
     mpc = controller(random_problem(seed), "local")

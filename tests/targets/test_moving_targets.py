@@ -37,6 +37,7 @@ def test_targets_and_designs_are_right_in_any_units(seed, compiled_only):
     assert later.target is found
 
 
+@pytest.mark.interpreted
 @pytest.mark.parametrize("seed", range(6))
 def test_the_least_input_is_found_on_a_kink(seed, compiled_only):
     # x⁺ = 0.5 x + a·u − |b·u − 0.1|: the inputs that hold x = 2 form a wedge, nearest at its tip.

@@ -1,6 +1,7 @@
 """The small QP of the target search."""
 
 import numpy as np
+import pytest
 from scipy.optimize import nnls
 
 from nnmpc_torch.compiled.jit import kernel
@@ -13,6 +14,7 @@ def project(qp, root, equations, wanted, rows, room):
     return projection.project(qp, root, equations, wanted, rows, room)
 
 
+@pytest.mark.interpreted
 def test_the_projection_meets_the_optimality_conditions():
     for seed in range(60):
         rng, size = np.random.default_rng(seed), 2 + seed % 9

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from nnmpc_torch.compiled.dense import copy
-from nnmpc_torch.compiled.jit import inlined, kernel
+from nnmpc_torch.compiled.jit import kernel
 from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.network.packed import PackedNetwork, Trace
 from nnmpc_torch.problem.stages import Stages, roll_out
@@ -32,17 +32,12 @@ def allocate(like: Iterate, count: int) -> Iterates:
     return Iterates(**parts, known=np.zeros(count, np.int64))
 
 
-@inlined
-def _keep(best: Iterate, kept: Iterates, sample: int) -> None:
+@kernel
+def keep(best: Iterate, kept: Iterates, sample: int) -> None:
     copy(kept.slack[sample], best.slack)
     copy(kept.dual[sample], best.dual)
     copy(kept.hidden[sample], best.hidden)
     kept.known[sample] = 1
-
-
-@kernel
-def keep(best: Iterate, kept: Iterates, sample: int) -> None:
-    _keep(best, kept, sample)
 
 
 @kernel
@@ -67,7 +62,7 @@ def relax_each(
             for k in range(len(best)):
                 copy(best[k, stages.u : stages.slack], plan[k, stages.u : stages.slack])
             copy(plan, best)
-            _keep(work.best, kept, sample)
+            keep(work.best, kept, sample)
             samples.ok[sample] = 1
 
 
