@@ -18,7 +18,7 @@ from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.lagrangian import decomposition
 from tests.helpers.features import Featured
 from tests.helpers.networks import ACTIVATIONS, SHAPES, random_chain, random_module
-from tests.helpers.oracles import controller, random_problem, replay
+from tests.helpers.oracles import controller, random_problem, roll_out
 from tests.helpers.problems import pendulum_model, random_model
 
 pytestmark = [
@@ -31,7 +31,7 @@ NETWORKS += [("relu", shape) for shape in SHAPES[1:]]
 
 
 def assert_holds(case, solution):
-    cost, excess = case.replay(solution.inputs)
+    cost, excess = case.roll_out(solution.inputs)
     assert solution.cost == pytest.approx(cost, rel=1e-7) and excess <= 1e-7
 
 
@@ -53,7 +53,7 @@ def test_the_methods_are_in_order_under_soft_limits_rates_and_rows(seed):
         for method in ("local", "mip", "lr", "elr")
     }
     for exact in (found["local"], found["mip"]):
-        cost, excess = replay(problem, exact.inputs)
+        cost, excess = roll_out(problem, exact.inputs)
         assert exact.cost == pytest.approx(cost, rel=1e-6) and excess <= 1e-6
     assert found["lr"].objective - 1e-5 <= found["mip"].cost <= found["local"].cost + 1e-4
     assert found["lr"].objective - 1e-5 <= found["elr"].objective
@@ -63,7 +63,9 @@ def test_the_methods_are_in_order_under_soft_limits_rates_and_rows(seed):
     ("activation", "hidden", "coupling"),
     [("relu", [9], 0.3), ("relu", [4, 3], 0), ("tanh", [4, 3], 0.3)],
 )
-def test_prices_raise_the_bound_but_not_above_the_plan(activation, hidden, coupling, monkeypatch):
+def test_multipliers_raise_the_bound_but_not_above_the_plan(
+    activation, hidden, coupling, monkeypatch
+):
     rng = np.random.default_rng(2)
     model = random_model(rng, 3, 2, 1, network=random_chain(rng, [5, *hidden, 1], activation))
     model.D[2] = 0  # a state whose bounds need no network
@@ -75,7 +77,7 @@ def test_prices_raise_the_bound_but_not_above_the_plan(activation, hidden, coupl
 
     searched = solve()
     monkeypatch.setattr(settings, "DUAL_LEAST_WORK", 0)
-    monkeypatch.setattr(settings, "SEARCH_WORK_PER_NODE", 2e7)  # the work that the prices are given
+    monkeypatch.setattr(settings, "SEARCH_WORK_PER_NODE", 2e7)  # the work that the bound is given
     monkeypatch.setattr(decomposition, "box_work", lambda setup: 1e5)  # so that few boxes use it up
     assert searched.lower_bound < solve().lower_bound <= searched.cost
 
