@@ -14,22 +14,32 @@ from nnmpc_torch.compiled.jit import inlined, inner, lowered, vectorised
 from nnmpc_torch.compiled.lanes import LANES, load, load_part, store, store_part, total, zero
 from nnmpc_torch.support.checks import Array
 
-
-@inlined
-def dot(first: Array, second: Array, count: int) -> float:
-    found = 0.0
-    for i in range(count):
-        found += first[i] * second[i]
-    return found
+_FEW = 10  # entries, up to which a plain loop is faster than one over lanes
 
 
 @inlined
 def wide_dot(first: Array, second: Array, count: int) -> float:
-    """For more than a few entries."""
+    """Return the sum of the first `count` products, for more than a few of them."""
     lanes = zero()
     for i in range(0, count, LANES):
         lanes += load_part(first, i, count) * load_part(second, i, count)
     return total(lanes)
+
+
+@inner
+def _long_dot(first: Array, second: Array, count: int) -> float:
+    return wide_dot(first, second, count)
+
+
+@inlined
+def dot(first: Array, second: Array, count: int) -> float:
+    """Return the sum of the first `count` products."""
+    if count > _FEW:
+        return _long_dot(first, second, count)
+    found = 0.0
+    for i in range(count):
+        found += first[i] * second[i]
+    return found
 
 
 @inlined
@@ -60,8 +70,18 @@ def dots(vector: Array, matrix: Array, rows: int, count: int, factor: float, out
         out[i] += factor * dot(matrix[i], vector, count)
 
 
+@vectorised
+def _add_long(target: Array, factor: float, source: Array, count: int) -> None:
+    for i in range(count):
+        target[i] += factor * source[i]
+
+
 @inlined
 def add_scaled(target: Array, factor: float, source: Array, count: int) -> None:
+    """Add `factor` times the first `count` entries of `source` to `target`."""
+    if count > _FEW:
+        _add_long(target, factor, source, count)
+        return
     for i in range(count):
         target[i] += factor * source[i]
 

@@ -25,7 +25,7 @@ from nnmpc_torch.compiled import linking
 from nnmpc_torch.compiled.arrays import densified
 from nnmpc_torch.compiled.cache import KernelCache
 from nnmpc_torch.compiled.interpreted import interpret
-from nnmpc_torch.compiled.private import Pipeline, translate, use_cache
+from nnmpc_torch.compiled.private import PLAIN_LOOPS, Pipeline, translate, use_cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -122,7 +122,7 @@ def is_compiled(function: Any) -> bool:
 
 def inner(function: Function) -> Function:
     """Mark a function that only kernels call. Its loops stay plain, which suits short ones."""
-    return _register(function, ("noinline", "optsize"))
+    return _register(function, ("noinline", *PLAIN_LOOPS))
 
 
 def vectorised(function: Function) -> Function:

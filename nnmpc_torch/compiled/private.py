@@ -31,6 +31,9 @@ except ImportError as error:
     raise _moved(error) from error
 
 
+# LLVM then neither unrolls nor vectorises a function's loops. With masks and gathers, a loop over
+# three entries takes several times as long.
+PLAIN_LOOPS = ("optsize", "noimplicitfloat")
 # Kernels have no closures, whole-array expressions, exceptions, literal tricks or references to
 # count, so these passes would only take time.
 _IDLE_PASSES = {
@@ -73,7 +76,8 @@ def _library_optimised_once(name: str, plain_loops: bool) -> Any:
         module.data_layout = codegen._data_layout
         for function in module.functions:
             if plain_loops and not function.is_declaration:
-                function.add_function_attribute("optsize")
+                for attribute in PLAIN_LOOPS:
+                    function.add_function_attribute(attribute)
 
     _override(library, _optimize_functions=prepare, _optimize_final_module=optimise)
     return library
