@@ -70,19 +70,13 @@ def dots(vector: Array, matrix: Array, rows: int, count: int, factor: float, out
         out[i] += factor * dot(matrix[i], vector, count)
 
 
-@vectorised
-def _add_long(target: Array, factor: float, source: Array, count: int) -> None:
-    for i in range(count):
-        target[i] += factor * source[i]
-
-
 @inlined
 def add_scaled(target: Array, factor: float, source: Array, count: int) -> None:
     """Add `factor` times the first `count` entries of `source` to `target`."""
-    if count > _FEW:
-        _add_long(target, factor, source, count)
-        return
-    for i in range(count):
+    whole = count - count % LANES
+    for i in range(0, whole, LANES):
+        store(target, i, load(target, i) + factor * load(source, i))
+    for i in range(whole, count):
         target[i] += factor * source[i]
 
 
@@ -91,6 +85,13 @@ def add_padded(target: Array, factor: float, source: Array, count: int) -> None:
     """`add_scaled` for rows that are padded to whole lanes, the source with zeros."""
     for i in range(0, count, LANES):
         store(target, i, load(target, i) + factor * load(source, i))
+
+
+@inlined
+def copy_few(target: Array, source: Array) -> None:
+    """Copy a vector of a few entries, for which the call in `copy` would take longer."""
+    for i in range(len(target)):
+        target[i] = source[i]
 
 
 @inlined

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnmpc_torch.compiled.dense import are_equal, copy
+from nnmpc_torch.compiled.dense import are_equal, copy, copy_few
 from nnmpc_torch.compiled.jit import inlined, inner, kernel
 from nnmpc_torch.compiled.structs import Struct, variable
 from nnmpc_torch.controller.monitor import UNCHECKED, check_error
@@ -87,11 +87,11 @@ def _write_stages(state: LoopState, stages: Stages) -> None:
     stages.unusual = False
     for k in range(len(stages.reference)):
         line, zeta = state.targets.table[k], stages.reference[k]
-        copy(zeta[: stages.x], line[n : n + stages.x])
-        copy(zeta[stages.x : stages.u], line[:n])
+        copy_few(zeta[: stages.x], line[n : n + stages.x])
+        copy_few(zeta[stages.x : stages.u], line[:n])
         if k < len(state.forecast):
-            copy(zeta[stages.u : stages.slack], line[n:size])
-            copy(zeta[stages.f :], line[size : size + len(zeta) - stages.f])
+            copy_few(zeta[stages.u : stages.slack], line[n:size])
+            copy_few(zeta[stages.f :], line[size : size + len(zeta) - stages.f])
             set_conditions(stages, k, state.forecast[k], state.disturbance)
 
 
@@ -141,22 +141,22 @@ def _hand_to_solver(data: StepData, state: LoopState, work: Workspace) -> None:
     stages, buffers, warm = work.stages, work.buffers, state.warm_start
     horizon, m = warm.inputs.shape
     previous = state.previous_input if state.has_previous_input else data.idle_input
-    copy(work.start[: stages.x], previous[: stages.x])
-    copy(work.start[stages.x :], state.last_state)
+    copy_few(work.start[: stages.x], previous[: stages.x])
+    copy_few(work.start[stages.x :], state.last_state)
     K = state.regulators.K[_last_row(data, state)]
     for k in range(horizon + 1):
         for j in range(m):
             feedback = buffers.feedback[k, stages.u + j, stages.x : stages.u]
             if k < horizon and len(data.tube_gain):
-                copy(feedback, data.tube_gain[j])
+                copy_few(feedback, data.tube_gain[j])
             elif k >= horizon - 1:
-                copy(feedback, K[j])
+                copy_few(feedback, K[j])
     for k in range(horizon if warm.is_known else 0):
-        copy(buffers.plan[k, stages.u : stages.slack], warm.inputs[k])
-        copy(buffers.plan[k + 1, : stages.x], warm.inputs[k, : stages.x])
-        copy(buffers.plan[k + 1, stages.x : stages.u], warm.states[k + 1])
+        copy_few(buffers.plan[k, stages.u : stages.slack], warm.inputs[k])
+        copy_few(buffers.plan[k + 1, : stages.x], warm.inputs[k, : stages.x])
+        copy_few(buffers.plan[k + 1, stages.x : stages.u], warm.states[k + 1])
         for j in range(m):
-            copy(buffers.gain[k, stages.u + j, : stages.u], warm.gains[k, j, m - stages.x :])
+            copy_few(buffers.gain[k, stages.u + j, : stages.u], warm.gains[k, j, m - stages.x :])
 
 
 @kernel
@@ -191,11 +191,11 @@ def _keep_warm_start(state: LoopState, work: Workspace) -> None:
     stages, buffers, warm = work.stages, work.buffers, state.warm_start
     horizon, m = warm.inputs.shape
     for k in range(horizon + 1):
-        copy(warm.states[k], buffers.plan[k, stages.x : stages.u])
+        copy_few(warm.states[k], buffers.plan[k, stages.x : stages.u])
     for k in range(horizon):
-        copy(warm.inputs[k], buffers.plan[k, stages.u : stages.slack])
+        copy_few(warm.inputs[k], buffers.plan[k, stages.u : stages.slack])
         for j in range(m):
-            copy(warm.gains[k, j, m - stages.x :], buffers.gain[k, stages.u + j, : stages.u])
+            copy_few(warm.gains[k, j, m - stages.x :], buffers.gain[k, stages.u + j, : stages.u])
 
 
 @inner

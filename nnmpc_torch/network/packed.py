@@ -183,17 +183,6 @@ def bias_of(network: PackedNetwork, first_bias: Array, layer: int) -> Array:
     return first_bias if layer == 0 else network.bias[layer]
 
 
-@inlined
-def _activate(
-    network: PackedNetwork, row: int, j: int, value: Array, slope: Array, keep: int
-) -> Array:
-    """Return the lanes from j on after their ReLUs, whose slopes are found or else kept."""
-    if keep == FRESH:
-        sign = where_above(abs(value), zero(), value, load(network.size[row - 1], j))
-        store(slope, j, where_above(sign, zero(), zero() + 1.0, load(network.passing[row], j)))
-    return value * load(slope, j)
-
-
 @shared
 def evaluate(
     network: PackedNetwork, first_bias: Array, z: Array, trace: Trace, k: int, keep: int
@@ -212,11 +201,18 @@ def evaluate(
         if not is_narrow:  # a neuron that is off then costs nothing
             listed = network.listed[: list_nonzero(given, inputs, network.listed)]
             combine(given, weight, listed, width, pre)
+        size, passing, ones = network.size[row - 1], network.passing[row], zero() + 1.0
         for j in range(0, width, LANES):
             product = weighted_rows(given, weight, inputs, j) if is_narrow else load(pre, j)
             value = product + load(bias, j)
+            if keep == FRESH:
+                sign = where_above(abs(value), zero(), value, load(size, j))
+                own = where_above(sign, zero(), ones, load(passing, j))
+                store(slope, j, own)
+            else:
+                own = load(slope, j)
             store(pre, j, value)
-            store(post, j, _activate(network, row, j, value, slope, keep))
+            store(post, j, value * own)
         for j in range(network.kinked[row], network.curved[row]):
             if keep == AFFINE:
                 post[j] += trace.intercepts[k, row, j]

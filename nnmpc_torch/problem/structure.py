@@ -13,6 +13,7 @@ from nnmpc_torch.support.checks import Array
 from nnmpc_torch.support.sets import Polytope
 
 # A row's kind is one of these, or else the position in ζ of the slack that softens it.
+# The rollout clips an input to keep a row ON_INPUTS, which must have ±1 on that one input.
 HARD, ON_INPUTS = -1, -2
 TERMINAL_SET = "the terminal set"
 # The stages at which a row may apply.

@@ -64,7 +64,7 @@ def check_last_axis(value: torch.Tensor | Array, name: str, size: int) -> None:
 def plain_vector(value: Numbers, size: int) -> Array | None:
     """Quickly copy `size` finite floats from an array or a list. Return None for all else."""
     if type(value) is np.ndarray:
-        is_plain = value.dtype is _FLOAT and value.shape == (size,)
+        is_plain = value.dtype is _FLOAT and value.ndim == 1 and len(value) == size
         return value.copy() if is_plain and math.isfinite(sum(value.tolist())) else None
     if type(value) is not list or len(value) != size:
         return None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from nnmpc_torch.compiled.dense import are_equal, copy
+from nnmpc_torch.compiled.dense import are_equal, copy, copy_few
 from nnmpc_torch.compiled.jit import inlined, inner
 from nnmpc_torch.compiled.structs import Struct, variable
 from nnmpc_torch.model.point import place_under, predict_at
@@ -79,7 +79,7 @@ def _recall(table: Array, k: int, key: int, row: int, signals: Array) -> bool:
     for _ in range(len(table)):
         line = table[place]
         if line[key] == row and are_equal(signals, line[key + 1 :]):
-            copy(table[k], line)
+            copy_few(table[k], line)
             return True
         place = place + 1 if place + 1 < len(table) else 0
     return False
@@ -114,7 +114,7 @@ def update_targets(
         row, signals = row_at(schedule, step + k), forecast[min(k, len(forecast) - 1)]
         line, z = table[k], targets.latest[row]
         if _recall(table, k, key, row, signals):
-            copy(z, line[: model.f])
+            copy_few(z, line[: model.f])
             continue
         if schedule.stated or (is_undisturbed and are_equal(signals, schedule.signals[row])):
             copy(z, schedule.points[row])
