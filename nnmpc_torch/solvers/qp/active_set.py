@@ -20,7 +20,16 @@ from nnmpc_torch.compiled.dense import (
     wide_dot,
 )
 from nnmpc_torch.compiled.jit import inlined, inner, shared
-from nnmpc_torch.compiled.lanes import LANES, load, padded, store
+from nnmpc_torch.compiled.lanes import (
+    LANES,
+    load,
+    load_part,
+    padded,
+    store,
+    total,
+    where_above,
+    zero,
+)
 from nnmpc_torch.compiled.structs import Struct, variable, zeros
 from nnmpc_torch.problem.stages import (
     TOLERANCE,
@@ -207,18 +216,31 @@ def proved_distance(qp: ActiveSet, weights: Array, count: int) -> float:
     """
     combined, size = qp.orthogonal, len(qp.v)
     clear(combined)
-    level = rounding = total = 0.0
+    level = rounding = weight_sum = 0.0
     for i in range(count):
         weight = max(weights[i], 0.0)
         add_padded(combined, weight, qp.normals[i], size)
         level -= weight * qp.levels[i]
         rounding += weight * abs(qp.levels[i])
-        total += weight
+        weight_sum += weight
     level -= settings.QP_ROUNDING * rounding
     if not level > 0.0:
         return 0.0
-    distance = level / (np.sqrt(wide_dot(combined, combined, size)) + 1e-15 * total)
+    distance = level / (np.sqrt(wide_dot(combined, combined, size)) + 1e-15 * weight_sum)
     return distance**2 if distance > 0.0 else 0.0
+
+
+@inlined
+def _leaves_box(zeta: Array, bound: Array, scale: Array, allowed: float) -> bool:
+    """Return whether an entry is beyond its bound by more than `allowed` times its size."""
+    width, count = len(zeta), zero()
+    for j in range(0, width, LANES):
+        own, room = load_part(zeta, j, width), allowed * load_part(scale, j, width)
+        count += where_above(own - load_part(bound, j, width), room, zero() + 1.0, zero())
+        count += where_above(
+            0.0 - own - load_part(bound[width:], j, width), room, zero() + 1.0, zero()
+        )
+    return total(count) > 0.0
 
 
 @inlined
@@ -231,7 +253,7 @@ def _worst_row(stages: Stages, qp: ActiveSet) -> tuple[int, float]:
     found, worst, amount = 0, TOLERANCE, 0.0
     for k in range(len(point)):
         zeta, bound, width = point[k], qp.bound[k], point.shape[1]
-        for j in range(width):
+        for j in range(width if _leaves_box(zeta, bound, stages.scale, worst) else 0):
             above, below = zeta[j] - bound[j], -zeta[j] - bound[width + j]
             excess = max(above, below)
             if excess > worst * stages.scale[j]:
