@@ -39,7 +39,7 @@ def densified(kind: types.Type) -> types.Type:
 
 
 def assemble(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:
-    """An array that owns nothing."""
+    """Return an array that owns nothing."""
     size = kind.dtype.bitwidth // 8
     array = ir.Constant(context.get_value_type(kind), None)
     array, count = builder.insert_value(array, data, _DATA), None
@@ -58,7 +58,7 @@ def data_and_count(builder: Any, array: Any) -> tuple[Any, Any]:
 def _locate(
     context: Any, builder: Any, kinds: tuple[Any, ...], array: Any, index: Any
 ) -> tuple[Any, list[Any]]:
-    """The address and the shape of `array[index]`. Only its last entry may be a slice."""
+    """Return the address and the shape of `array[index]`. Only its last entry may be a slice."""
     entries = [(kinds[1], index)]
     if isinstance(kinds[1], types.BaseTuple):
         given: Any = kinds[1]

@@ -104,7 +104,7 @@ def _announce() -> None:
 
 
 def _folders() -> list[Path]:
-    """Where kernels are looked for and stored, in order."""
+    """Return the folders in which kernels are looked for and stored, in order."""
     if named := os.environ.get("NUMBA_CACHE_DIR"):
         # It replaces the usual folders, but for one that was filled and then made read-only.
         sealed = [] if os.access(_INSTALLED, os.W_OK) else [_INSTALLED]

@@ -40,5 +40,5 @@ def _nanoseconds() -> int:
 
 @inlined
 def expired(deadline: float) -> bool:
-    """Whether `time.perf_counter()` has passed `deadline`."""
+    """Return whether `time.perf_counter()` has passed `deadline`."""
     return deadline < 1e300 and 1e-9 * _nanoseconds() > deadline

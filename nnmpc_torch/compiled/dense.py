@@ -53,7 +53,7 @@ def padded_dot(first: Array, second: Array, count: int) -> float:
 
 @vectorised
 def dots(vector: Array, matrix: Array, rows: int, count: int, factor: float, out: Array) -> None:
-    """out += factor · matrix vector, four rows at a time."""
+    """Add `factor · matrix vector` to `out`, four rows at a time."""
     for block in range(rows // 4):
         i = 4 * block
         a = b = c = d = 0.0
@@ -82,16 +82,23 @@ def add_scaled(target: Array, factor: float, source: Array, count: int) -> None:
 
 @inlined
 def add_padded(target: Array, factor: float, source: Array, count: int) -> None:
-    """`add_scaled` for rows that are padded to whole lanes, the source with zeros."""
+    """Do `add_scaled` on rows that are padded to whole lanes, the source with zeros."""
     for i in range(0, count, LANES):
         store(target, i, load(target, i) + factor * load(source, i))
 
 
 @inlined
 def copy_few(target: Array, source: Array) -> None:
-    """Copy a vector of a few entries, for which the call in `copy` would take longer."""
+    """Fill a vector of a few entries, for which the call in `copy` would take longer."""
     for i in range(len(target)):
         target[i] = source[i]
+
+
+@inlined
+def copy_padded(target: Array, source: Array, count: int) -> None:
+    """Copy the lanes that hold the first `count` entries of a padded row."""
+    for i in range(0, count, LANES):
+        store(target, i, load(source, i))
 
 
 @inlined
@@ -102,7 +109,7 @@ def copy_part(target: Array, source: Array, count: int) -> None:
 
 @inlined
 def weighted_rows(weights: Array, matrix: Array, count: int, start: int) -> Array:
-    """The lanes from `start` on of `weights · matrix[:count]`, whose rows are padded."""
+    """Return the lanes from `start` on of `weights · matrix[:count]`, whose rows are padded."""
     lanes = zero()
     for i in range(count):
         lanes += weights[i] * load(matrix[i], start)
@@ -121,7 +128,7 @@ def list_nonzero(x: Array, count: int, listed: NDArray[np.uint32]) -> int:
 
 @inlined
 def combine(x: Array, right: Array, listed: NDArray[np.uint32], columns: int, out: Array) -> None:
-    """out = x right, summed over the `listed` rows of `right` alone. Rows are padded."""
+    """Put `x right` into `out`, summed over the `listed` rows alone. Rows are padded."""
     start = 0
     while start + 3 * LANES < columns:
         a, b, c, d = zero(), zero(), zero(), zero()
@@ -145,7 +152,7 @@ def combine(x: Array, right: Array, listed: NDArray[np.uint32], columns: int, ou
 def multiply(
     left: Array, right: Array, listed: NDArray[np.uint32], columns: int, out: Array
 ) -> None:
-    """`combine` for every row of `left`, three at a time."""
+    """Do `combine` for every row of `left`, three at a time."""
     last = len(left) - 1
     for j in range(0, columns, 2 * LANES):
         beside = j + LANES if j + LANES < columns else j

@@ -30,7 +30,7 @@ _INDEX, _WORD = ir.IntType(32), ir.IntType(64)
 
 
 def padded(count: int) -> int:
-    """Rounded up to whole lanes."""
+    """Round `count` up to whole lanes."""
     return -(-int(count) // LANES) * LANES
 
 
@@ -50,7 +50,7 @@ def with_padding(rows: Array) -> Array:
 
 
 def aligned_zeros(*shape: int) -> Array:
-    """Zeros that start on a cache line."""
+    """Return zeros that start on a cache line."""
     size = math.prod(shape)
     spare = np.zeros(size + LANES)
     first = -address(spare) // 8 % LANES
@@ -88,14 +88,14 @@ def _address(builder: Any, row: Any, start: Any) -> Any:
 
 
 def _window(builder: Any, row: Any, start: Any, end: Any) -> tuple[Any, Any, Any]:
-    """(address, alignment, mask) of `row[start:end]`."""
+    """Return the address, the alignment and the mask of `row[start:end]`."""
     left = _spread(builder, builder.sub(end, start))
     mask = builder.icmp_signed("<", ir.Constant(left.type, list(range(LANES))), left)
     return _address(builder, row, start), _INDEX(8), mask
 
 
 def _instruction(returned: Any, *kinds: Any) -> Callable[[Callable[..., Any]], Any]:
-    """A typer for `lowered`, from what emits the code. None among the kinds is a row of floats."""
+    """Make a typer for `lowered` from what emits the code. A kind of None is a row of floats."""
 
     def typer_for(emit: Callable[..., Any]) -> Any:
         def typer(_typing: Any, *given: Any) -> Any:
@@ -158,19 +158,19 @@ def zero() -> Array:
 
 @lowered(_load)
 def load(row: Array, start: int) -> Array:
-    """From a row that is padded to whole lanes."""
+    """Read the lanes from `start` on, from a row that is padded to whole lanes."""
     return row[start : start + LANES].reshape(LANES).copy()
 
 
 @lowered(_store)
 def store(row: Array, start: int, value: Array) -> None:
-    """Into a row that is padded to whole lanes."""
+    """Write the lanes from `start` on, into a row that is padded to whole lanes."""
     row[start : start + LANES] = value
 
 
 @lowered(_load_part)
 def load_part(row: Array, start: int, end: int) -> Array:
-    """The lanes from `start` on, with zeros from `end` on."""
+    """Read the lanes from `start` on, with zeros from `end` on."""
     part = _part(row, start, end)
     return np.concatenate([part, np.zeros(LANES - len(part))])
 

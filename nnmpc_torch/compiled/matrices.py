@@ -13,20 +13,20 @@ from nnmpc_torch.support.checks import Array
 
 @inner
 def transform(row: Array, matrix: Array, count: int, columns: int, out: Array) -> None:
-    """out = row matrix, over the first `count` entries of `row`, which needs no padding."""
+    """Put `row matrix` into `out`, over the first `count` entries of the unpadded `row`."""
     for j in range(0, columns, LANES):
         store(out, j, weighted_rows(row, matrix, count, j))
 
 
 @inner
 def accumulate(target: Array, factor: float, source: Array, count: int) -> None:
-    """`add_padded`, compiled once for all its callers."""
+    """Do `add_padded`, in code that is compiled once for all its callers."""
     add_padded(target, factor, source, count)
 
 
 @inner
 def product(left: Array, right: Array, rows: int, count: int, columns: int, out: Array) -> None:
-    """out (rows, columns) = left (rows, count) right (count, columns)."""
+    """Multiply `left` (rows, count) by `right` (count, columns), into `out`."""
     for i in range(rows):
         transform(left[i], right, count, columns, out[i])
 
@@ -42,7 +42,7 @@ def transpose(matrix: Array, rows: int, columns: int, out: Array) -> None:
 def add_congruent(
     outer: Array, middle: Array, rows: int, count: int, spare: Array, out: Array
 ) -> None:
-    """out += outer (rows, count) middle outerᵀ. `spare` is three matrices.
+    """Add `outer middle outerᵀ` to `out`. `outer` is (rows, count), and `spare` is three matrices.
 
     `middle` may be `out`, or the last of `spare`.
     """
@@ -56,7 +56,7 @@ def add_congruent(
 
 @inner
 def divide(matrix: Array, right: Array, size: int) -> None:
-    """right = matrix⁻¹ right, by Gauss and Jordan's elimination. It spoils `matrix`."""
+    """Turn `right` into `matrix⁻¹ right`, by Gauss and Jordan's elimination. It spoils `matrix`."""
     width = matrix.shape[1]
     for k in range(size):
         pivot = k

@@ -153,7 +153,7 @@ def use_cache(dispatcher: Any, cache: object) -> None:
 
 
 def describe_build(signature: Any) -> tuple[Any, ...]:
-    """The arguments' types and the processor, as values that print alike in every process."""
+    """Describe the arguments' types and the processor by values that print alike everywhere."""
 
     def spelled_out(part: Any) -> Any:
         if isinstance(part, numba.types.Type):  # its name alone would leave out a struct's members
@@ -170,7 +170,7 @@ def address_of(compiled: Any) -> int:
 
 
 def pickle_kernel(compiled: Any) -> bytes:
-    """A compiled kernel's machine code, with all that `rebuild_kernel` needs."""
+    """Return a kernel's machine code, with all that `rebuild_kernel` needs."""
     if compiled.library.has_dynamic_globals:
         raise TypeError(f"{compiled.fndesc.qualname} holds an address, so it cannot be cached.")
     return dumps(compiled._reduce())

@@ -218,7 +218,7 @@ class _StructType(types.Type):
         }
 
     def member(self, name: str) -> tuple[types.Type, int, bool]:
-        """Its type, where its words start in the table, and whether it is a variable."""
+        """Return a member's type, where its words start, and whether it is a variable."""
         kind, place, varies = next(entry[1:] for entry in self._members if entry[0] == name)
         if isinstance(kind, tuple):
             kind = Dense(numba.from_dtype(np.dtype(kind[0])), kind[1])

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from nnmpc_torch.compiled.dense import copy, copy_part, dot
+from nnmpc_torch.compiled.dense import copy_padded, copy_part, dot
 from nnmpc_torch.compiled.jit import inlined
 from nnmpc_torch.compiled.lanes import LANES, load_part, store_part, with_padding
 from nnmpc_torch.compiled.matrices import accumulate
@@ -74,7 +74,7 @@ def stage_arrays(dynamics: Dynamics, stages: int, memory: int, slacks: int) -> d
 def set_conditions(function: StageFunction, k: int, signals: Array, load: Array) -> None:
     """Put stage k under these exogenous signals (q,), and add the first n of `load` to x⁺."""
     bias = function.bias[k]
-    copy(bias, function.own_bias)
+    copy_padded(bias, function.own_bias, len(bias))
     for j in range(len(signals)):
         accumulate(bias, signals[j], function.signal_weight[j], len(bias))
         if not function.signal_lower[j] <= signals[j] <= function.signal_upper[j]:

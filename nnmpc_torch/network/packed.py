@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from nnmpc_torch.compiled.dense import (
     combine,
     copy,
+    copy_few,
+    copy_padded,
     list_nonzero,
     multiply,
     padded_dot,
@@ -132,14 +134,12 @@ def allocate_trace(network: PackedNetwork, horizon: int) -> Trace:
 
 @inlined
 def copy_trace(network: PackedNetwork, target: Trace, source: Trace) -> None:
-    """The lines, and the network's output."""
+    """Copy the neurons' lines, and the network's output."""
     last = len(network.widths) - 1
     for k in range(len(source.slopes)):
-        copy(target.slopes[k, 1:last], source.slopes[k, 1:last])
-        copy(
-            target.values[k, last, : network.widths[last]],
-            source.values[k, last, : network.widths[last]],
-        )
+        for row in range(1, last):
+            copy_padded(target.slopes[k, row], source.slopes[k, row], network.curved[row])
+        copy_few(target.values[k, last, : network.widths[last]], source.values[k, last])
     if network.smooth_neurons:
         copy(target.intercepts, source.intercepts)
 
@@ -168,13 +168,13 @@ def _product(network: PackedNetwork, layer: int, pulling: bool, x: Array, out: A
 
 @inner
 def push(network: PackedNetwork, layer: int, x: Array, out: Array) -> None:
-    """out = W x, into a row of neurons."""
+    """Put W x into `out`, a row of neurons."""
     _product(network, layer, False, x, out)
 
 
 @inner
 def pull(network: PackedNetwork, layer: int, x: Array, out: Array) -> None:
-    """out = Wᵀ x, into a row of neurons."""
+    """Put Wᵀ x into `out`, a row of neurons."""
     _product(network, layer, True, x, out)
 
 

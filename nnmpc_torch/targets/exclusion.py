@@ -27,7 +27,7 @@ _MOST_ROUNDS = 400  # of halving, which ends a search that closes in on a single
 def search_boxes(
     hold: SteadyProblem, box: tuple[Array, Array], near: Array
 ) -> tuple[Array | None, bool]:
-    """A steady state of `hold` if one turns up, and whether it is proved that `box` has none.
+    """Return a steady state of `hold` if one turns up, and whether `box` is proved to have none.
 
     `near` is a point [x, u] that almost holds the reference, where the proof is hardest.
     """
@@ -74,7 +74,7 @@ def search_boxes(
 
 
 def _equations(hold: SteadyProblem) -> tuple[Chain, Array, Array]:
-    """Over [x, u] in typical sizes: the drift, and the linear equations `rows z = wanted`."""
+    """Return the drift and the linear equations `rows z = wanted`, in typical sizes."""
     assert hold.reference is not None
     model, sizes = hold.dynamics.normalised, hold.dynamics.output_scale
     linear, (*hidden, last) = np.hstack([model.A - np.eye(model.n), model.B]), model.chain.layers
@@ -87,7 +87,7 @@ def _equations(hold: SteadyProblem) -> tuple[Chain, Array, Array]:
 
 
 def _solutions(rows: Array, wanted: Array) -> tuple[np.ndarray, Array, Array]:
-    """(free, basis, origin), so that `z = origin + basis z[free]` solves the equations at best."""
+    """Return (free, basis, origin), so that `z = origin + basis z[free]` fits them best."""
     orthogonal, triangle, order = linalg.qr(rows, mode="economic", pivoting=True)
     pivots = np.abs(triangle.diagonal())
     rank, size = int((pivots > _RANK * pivots.max()).sum()), rows.shape[1]
@@ -100,7 +100,7 @@ def _solutions(rows: Array, wanted: Array) -> tuple[np.ndarray, Array, Array]:
 
 
 def _with_newton_rows(drift: Chain, near: Array) -> Chain:
-    """Adds the combinations of the equations that, at `near`, each depend on one free entry."""
+    """Add the combinations of the equations that, at `near`, each depend on one free entry."""
     *hidden, last = drift.layers
     inverse = np.linalg.pinv(drift.jacobian(near))
     inverse /= np.maximum(np.abs(inverse).sum(axis=1, keepdims=True), 1e-300)

@@ -59,7 +59,7 @@ def allocate(size: int) -> Projection:
 
 @inner
 def inner_product(first: Array, second: Array, count: int) -> float:
-    """`wide_dot`, compiled once for all its callers."""
+    """Return `wide_dot`, from code that is compiled once for all its callers."""
     return wide_dot(first, second, count)
 
 
