@@ -69,7 +69,7 @@ def test_a_shifted_forecast_needs_one_search_and_no_packing(monkeypatch):
     mpc = tracking()
     mpc.solve(X0, exogenous=FORECAST)
     # This marks every target that is sought from now on.
-    mpc._loop.data.targets.schedule.rows[0] += 0.01
+    mpc._loop._schedule.references[0] += 0.01
     monkeypatch.setattr("nnmpc_torch.controller.loop.pack", None)
     mpc.solve(X0, exogenous=np.r_[FORECAST[1:], [[0.1, 0.1]]])
     assert mpc._loop.state.targets.table[:, 0] - REFERENCE[0] == pytest.approx(

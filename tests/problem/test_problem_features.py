@@ -218,7 +218,11 @@ def test_prices_and_a_moving_band_redo_no_design(monkeypatch):
     band = [nm.Box([low, -5], [1, 5]) for low in (0, 0, 0, 0.45, 0.45, 0.45)]
     mpc.update(x_bounds=band)
     before = mpc.solve([0.1, 0])
-    for name in ("design.designer.lqr", "design.target.SteadyProblem", "control.planner.SOLVERS"):
+    for name in (
+        "design.doubling._solve_lqr",
+        "targets.calculator._find_target",
+        "controller.loop.SOLVERS",
+    ):
         monkeypatch.setattr(f"nnmpc_torch.{name}", None)
     mpc.update(x_bounds=band[::-1], u_cost=np.arange(6))
     assert mpc.solve([0.1, 0]).cost > before.cost
