@@ -14,10 +14,10 @@ from unittest.mock import patch
 from nnmpc_torch.app import cli
 
 
-def nnmpc(words: Sequence[str], folder: Path) -> dict[str, Any]:
+def nnmpc(words: Sequence[str], folder: Path, cache: Path | None = None) -> dict[str, Any]:
     """Its metrics. The files go to `folder/run`, and a failure raises `SystemExit`."""
-    run = folder / "run"
-    places = f"hydra.run.dir='{run}'", f"train.cache='{folder / 'cache'}'", "wandb.mode=disabled"
+    run, cache = folder / "run", cache or folder / "cache"
+    places = f"hydra.run.dir='{run}'", f"train.cache='{cache}'", "wandb.mode=disabled"
     with (
         patch.multiple(sys, argv=["nnmpc", *words, *places], path=list(sys.path)),
         redirect_stdout(io.StringIO()),

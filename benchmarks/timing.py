@@ -35,9 +35,11 @@ class Ours:
 
     def __init__(self, problem: Problem, method: str = "local", **options: Any) -> None:
         self.mpc = problem.controller(method, **options)
+        self._previous_input = problem.previous_input
 
     def reset(self) -> None:
         self.mpc.reset()
+        self.mpc.previous_input = self._previous_input
 
     def __call__(self, x: Array) -> Array:
         self._solution = solution = self.mpc.solve(x, throw=False)
