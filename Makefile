@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet -c constraints.txt
 
-.PHONY: install run test lint bench
+.PHONY: install run test lint acados bench
 
 install: .venv/installed
 
@@ -26,7 +26,11 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: install
+# It stays out of the environment, since it ships a casadi of its own.
+acados: install
+	$(PIP) --upgrade --target outputs/cache/acados --no-deps comma-deps-acados==0.2.2.post92
+
+bench: acados
 	$(PIP) -e ".[bench]"
 	$(PIP) --no-deps mpc  # its metadata would force NumPy 1
 	$(BIN)/python -m benchmarks

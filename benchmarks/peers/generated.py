@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import hashlib
-import subprocess
 from collections.abc import Callable
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +10,10 @@ import casadi
 import numpy as np
 import scipy
 
+from benchmarks.native import shared_library
 from benchmarks.peers.statement import Effort, Statement
-from benchmarks.problems import CACHE
 from nnmpc_torch.support.checks import Array
-from nnmpc_torch.support.files import atomic_path
 
-_COMPILER = ("gcc", "-O3", "-march=native", "-fPIC", "-shared", "-w")
 _LIBRARIES = ("daqp", "fatrop", "hpipm", "blasfeo", "m")
 
 # From the guessed states (n, N + 1) and inputs (m, N) to better ones. The first state is measured.
@@ -70,15 +65,7 @@ def _compiled(function: Any) -> Path:
     source, home = generator.dump(), Path(casadi.__file__).parent
     includes = [f"-I{home / 'include' / part}" for part in ("", "daqp")]
     linking = [f"-L{home}", f"-Wl,-rpath,{home}", *(f"-l{name}" for name in _LIBRARIES)]
-    linking += _blas()
-    key = repr((source, _COMPILER, linking, casadi.__version__, _machine()))
-    library = (CACHE / "peers" / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.so").resolve()
-    if not library.is_file():
-        with atomic_path(library) as scratch:
-            from_input = "-x", "c", "-", "-x", "none"
-            command = [*_COMPILER, *includes, *from_input, "-o", str(scratch), *linking]
-            subprocess.run(command, input=source, text=True, check=True)
-    return library
+    return shared_library(source, [*includes, *linking, *_blas()], casadi.__version__)
 
 
 def _blas() -> list[str]:
@@ -86,10 +73,3 @@ def _blas() -> list[str]:
     for library in Path(scipy.__file__).parents[1].glob("scipy.libs/libscipy_openblas*.so"):
         return ["-DCASADI_BLAS_DGEMM=scipy_dgemm_", str(library), f"-Wl,-rpath,{library.parent}"]
     return ["-lcasadi-tp-openblas"]
-
-
-@cache
-def _machine() -> str:
-    """The compiler's version, and what `-march=native` means here."""
-    questions = ["--version"], ["-march=native", "-Q", "--help=target"]
-    return "".join(subprocess.check_output([_COMPILER[0], *q], text=True) for q in questions)

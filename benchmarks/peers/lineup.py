@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from benchmarks.peers.casadi_nlp import fatrop, sqpmethod
-from benchmarks.peers.casadi_rti import casadi_rti
-from benchmarks.peers.numpy_rti import NumpyRti
+from benchmarks.peers.acados import Acados, Tuning
 from benchmarks.peers.statement import Effort, Statement
 from benchmarks.problems import Problem
 from benchmarks.timing import Policy
@@ -37,8 +35,23 @@ _SETTINGS = {
 }
 
 
+_ACADOS = {
+    "Pendulum 50, N = 5": Tuning(qp="qpOASES"),
+    "Unicycle 50, N = 10": Tuning(qp="full HPIPM", damping=0.3, cold="target"),
+}
+
+
+def acados(problem: Problem) -> Acados:
+    """A problem that was not searched gets the default tuning."""
+    return Acados(Statement.of(problem), _ACADOS.get(problem.label, Tuning()))
+
+
 def rti_peers(problem: Problem) -> dict[str, Policy]:
-    statement, peers = Statement.of(problem), dict[str, Policy]()
+    # CasADi is imported late, so that the tables against acados do without it.
+    from benchmarks.peers.casadi_rti import casadi_rti
+    from benchmarks.peers.numpy_rti import NumpyRti
+
+    statement, peers = Statement.of(problem).on_relus(), dict[str, Policy]()
     for effort in _SETTINGS[type(problem.plant)].rti:
         steps = f", {effort.iterations} steps" if effort.iterations > 1 else ""
         peers[f"CasADi RTI{steps}"] = casadi_rti(statement, effort)
@@ -47,7 +60,9 @@ def rti_peers(problem: Problem) -> dict[str, Policy]:
 
 
 def all_peers(problem: Problem) -> dict[str, Policy]:
-    statement, settings = Statement.of(problem), _SETTINGS[type(problem.plant)]
+    from benchmarks.peers.casadi_nlp import fatrop, sqpmethod
+
+    statement, settings = Statement.of(problem).on_relus(), _SETTINGS[type(problem.plant)]
     return rti_peers(problem) | {
         "CasADi sqpmethod": sqpmethod(statement, settings.sqp, settings.qp),
         "CasADi fatrop": fatrop(statement, settings.fatrop),

@@ -36,7 +36,7 @@ class RelaxedProgram:
     """
 
     def __init__(self, problem: Problem) -> None:
-        statement = Statement.of(problem)
+        statement = Statement.of(problem).on_relus()
         model, N = statement.model, statement.horizon
         n, m, s = model.n, model.m, model.s
         ranges = [box.numpy() for box in problem.model.network.bounds(problem.model.box).layers]

@@ -28,9 +28,15 @@ class Statement:
     def of(cls, problem: Problem) -> Statement:
         mpc, model = problem.controller(), problem.model.snapshot()
         assert mpc.target is not None and mpc.P is not None
-        if not all(layer.relu for layer in model.chain.hidden):
-            raise ValueError("The peers are written for plain ReLU networks.")
+        if problem.options or problem.x_bounds is not None:
+            raise ValueError("The peers know only the model's own limits, and Q, R and P.")
         return cls(model, problem.Q, problem.R, mpc.P, mpc.target.x, mpc.target.u, mpc.horizon)
+
+    def on_relus(self) -> Statement:
+        """Return this statement, for a peer that knows no other activation."""
+        if not all(layer.relu for layer in self.model.chain.hidden):
+            raise ValueError("This peer is written for plain ReLU networks.")
+        return self
 
     @property
     def state_weights(self) -> Array:
