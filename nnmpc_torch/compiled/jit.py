@@ -21,7 +21,7 @@ import numpy as np
 from numba.core import types
 from numba.extending import intrinsic, lower_builtin, type_callable
 
-from nnmpc_torch.compiled import linking
+from nnmpc_torch.compiled import linking, ranges
 from nnmpc_torch.compiled.arrays import densified
 from nnmpc_torch.compiled.cache import KernelCache
 from nnmpc_torch.compiled.interpreted import interpret
@@ -32,7 +32,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 INTERPRETED = bool(cast(Any, numba.config).DISABLE_JIT)
 # Sums may be reordered so that they vectorise. NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz"}
-_COMPILED_MODULES = {__name__, linking.__name__, translate.__module__, densified.__module__}
+_COMPILED_MODULES = {
+    __name__,
+    ranges.__name__,
+    linking.__name__,
+    translate.__module__,
+    densified.__module__,
+}
 
 
 def kernel(function: Function) -> Function:
@@ -202,7 +208,9 @@ def _register(function: Function, attributes: tuple[str, ...]) -> Function:
     def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         translated = translated_for(signature.args)
         context.add_linking_libs(translated.libraries)
-        return context.call_internal(builder, translated.description, signature, values)
+        description = translated.description
+        _, result = context.call_internal_no_propagate(builder, description, signature, values)
+        return result  # a kernel raises nothing, so its status is not read
 
     _teach_numba(function, lambda arguments: translated_for(arguments).signature, call)
     return function

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numba
 
+from nnmpc_torch.compiled import ranges
+
 
 def _moved(part: object) -> ImportError:
     return ImportError(
@@ -39,7 +41,7 @@ PLAIN_LOOPS = ("optsize", "noimplicitfloat")
 _IDLE_PASSES = {
     *("inline_closure_likes", "make_function_op_code_to_jit_function", "with_lifting"),
     *("nopython_rewrites", "dead_branch_prune", "Rewrite dynamic raises", "inline_overloads"),
-    *("find_literally", "literal_unroll", "LiteralPropagation", "ir_legalization"),
+    *("find_literally", "literal_unroll", "LiteralPropagation", "ir_processing", "ir_legalization"),
 }
 
 
@@ -49,7 +51,13 @@ class Pipeline(CompilerBase):
     def define_pipelines(self) -> list[Any]:
         state = self.state
         # The context is this compilation's own copy.
-        _override(state.targetctx, get_abi_sizeof=_size_of)
+        context, usual = state.targetctx, type(state.targetctx).get_function
+
+        def get_function(function: Any, signature: Any, **options: Any) -> Any:
+            own = ranges.emitter_for(context, function, signature)
+            return own or usual(context, function, signature, **options)
+
+        _override(context, get_abi_sizeof=_size_of, get_function=get_function)
         if state.library is None:
             is_inner = state.flags.no_cpython_wrapper
             state.library = _library_optimised_once(state.func_id.func_qualname, is_inner)
