@@ -55,6 +55,10 @@ def data_and_count(builder: Any, array: Any) -> tuple[Any, Any]:
     return builder.extract_value(array, _DATA), builder.extract_value(array, _COUNT)
 
 
+def shape_of(builder: Any, kind: Any, array: Any) -> list[Any]:
+    return [builder.extract_value(array, [_SHAPE, axis]) for axis in range(kind.ndim)]
+
+
 def _locate(
     context: Any, builder: Any, kinds: tuple[Any, ...], array: Any, index: Any
 ) -> tuple[Any, list[Any]]:

@@ -10,8 +10,19 @@ from numba.core import cgutils
 from numpy.typing import NDArray
 
 from nnmpc_torch.compiled.arrays import data_and_count
-from nnmpc_torch.compiled.jit import inlined, inner, lowered, vectorised
-from nnmpc_torch.compiled.lanes import LANES, load, load_part, store, store_part, total, zero
+from nnmpc_torch.compiled.jit import inlined, inner, lowered, shared, vectorised
+from nnmpc_torch.compiled.lanes import (
+    LANES,
+    list_bits,
+    load,
+    load_part,
+    nonzero_bits,
+    store,
+    store_part,
+    total,
+    zero,
+)
+from nnmpc_torch.compiled.tiles import TILE_ROWS, multiply_tile
 from nnmpc_torch.support.checks import Array
 
 _FEW = 10  # entries, up to which a plain loop is faster than one over lanes
@@ -119,8 +130,10 @@ def weighted_rows(weights: Array, matrix: Array, count: int, start: int) -> Arra
 @inlined
 def list_nonzero(x: Array, count: int, listed: NDArray[np.uint32]) -> int:
     """Fill `listed` with where x is not zero, and return how many such places there are."""
-    found = 0
-    for j in range(count):  # without a branch, which could not be predicted
+    found, whole = 0, count - count % LANES
+    for j in range(0, whole, LANES):
+        found = list_bits(nonzero_bits(load(x, j)), j, listed, found)
+    for j in range(whole, count):  # without a branch, which could not be predicted
         listed[found] = j
         found += x[j] != 0.0
     return found
@@ -130,47 +143,29 @@ def list_nonzero(x: Array, count: int, listed: NDArray[np.uint32]) -> int:
 def combine(x: Array, right: Array, listed: NDArray[np.uint32], columns: int, out: Array) -> None:
     """Put `x right` into `out`, summed over the `listed` rows alone. Rows are padded."""
     start = 0
-    while start + 3 * LANES < columns:
-        a, b, c, d = zero(), zero(), zero(), zero()
-        for i in listed:
-            factor, row = x[i], right[i, start:]
-            a, b = a + factor * load(row, 0), b + factor * load(row, LANES)
-            c, d = c + factor * load(row, 2 * LANES), d + factor * load(row, 3 * LANES)
-        store(out, start, a)
-        store(out, start + LANES, b)
-        store(out, start + 2 * LANES, c)
-        store(out, start + 3 * LANES, d)
-        start += 4 * LANES
-    for j in range(start, columns, LANES):
-        a = zero()
-        for i in listed:
-            a += x[i] * load(right[i], j)
-        store(out, j, a)
+    while start < columns:
+        start = multiply_tile(x, right, listed, start, columns, out)
 
 
-@inner
+@shared
 def multiply(
-    left: Array, right: Array, listed: NDArray[np.uint32], columns: int, out: Array
+    left: NDArray[Any],
+    right: NDArray[Any],
+    listed: NDArray[np.uint32],
+    columns: int,
+    out: NDArray[Any],
 ) -> None:
-    """Do `combine` for every row of `left`, three at a time."""
-    last = len(left) - 1
-    for j in range(0, columns, 2 * LANES):
-        beside = j + LANES if j + LANES < columns else j
-        for first in range(0, last + 1, 3):
-            second, third = min(first + 1, last), min(first + 2, last)
-            x, y, z = left[first], left[second], left[third]
-            a, b, c, d, e, f = zero(), zero(), zero(), zero(), zero(), zero()
-            for i in listed:
-                near, far = load(right[i], j), load(right[i], beside)
-                a, b = a + x[i] * near, b + x[i] * far
-                c, d = c + y[i] * near, d + y[i] * far
-                e, f = e + z[i] * near, f + z[i] * far
-            store(out[first], j, a)
-            store(out[first], beside, b)
-            store(out[second], j, c)
-            store(out[second], beside, d)
-            store(out[third], j, e)
-            store(out[third], beside, f)
+    """Do `combine` for every row of `left`. In float32, rows are padded to whole cache lines."""
+    rows, height, start = len(left), TILE_ROWS, 0
+    if TILE_ROWS < rows < 2 * TILE_ROWS:  # two even tiles keep the processor busier
+        height = (rows + 1) // 2
+    while start < columns:
+        stop = columns
+        for i in range(0, rows, height):
+            stop = multiply_tile(
+                left[i : min(i + height, rows)], right, listed, start, stop, out[i:]
+            )
+        start = stop
 
 
 def _bytes(array: Any) -> int:

@@ -22,7 +22,7 @@ from nnmpc_torch.estimation.kalman import (
 )
 from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.model.point import ModelPoint, allocate_point
-from nnmpc_torch.network.packed import pack_network
+from nnmpc_torch.network.packing import pack_network
 from nnmpc_torch.problem.per_step import as_forecast
 from nnmpc_torch.released.controller_files import upgraded_estimator
 from nnmpc_torch.solvers.base import Setup

@@ -10,7 +10,7 @@ from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.model.limits import Limits
 from nnmpc_torch.model.point import allocate_point
 from nnmpc_torch.network import Chain
-from nnmpc_torch.network.packed import pack_network
+from nnmpc_torch.network.packing import pack_network
 from nnmpc_torch.support.checks import Array
 from nnmpc_torch.targets.local_search import NEWTON_ONLY, find_target
 from nnmpc_torch.targets.workspace import allocate_search, input_factor, output_factor, region_of

@@ -6,6 +6,8 @@ layer, and the last row the output.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -16,23 +18,24 @@ from nnmpc_torch.compiled.dense import (
     copy_padded,
     list_nonzero,
     multiply,
-    padded_dot,
-    weighted_rows,
     wide_dot,
 )
 from nnmpc_torch.compiled.jit import inlined, inner, shared, view
 from nnmpc_torch.compiled.lanes import (
     LANES,
     aligned_zeros,
+    between,
+    list_bits,
     load,
-    padded,
+    nonzero_bits,
     store,
     total,
     where_above,
     zero,
 )
+from nnmpc_torch.compiled.ragged import Matrices, as_stack, matrix
 from nnmpc_torch.compiled.structs import Struct
-from nnmpc_torch.network.chain import Chain
+from nnmpc_torch.compiled.tiles import TILE_LINES, multiply_tile
 from nnmpc_torch.network.scalar import derivatives
 from nnmpc_torch.support.checks import Array
 
@@ -41,7 +44,8 @@ FRESH = 0  # nothing
 KEEP_KINKS = 1  # which ReLUs are on
 AFFINE = 2  # every neuron's line: this is one linear piece, extended
 
-_FEW_INPUTS = 6  # up to here, a layer's product and its activations take one pass
+PANEL = TILE_LINES * LANES  # neurons whose sums stay in registers together
+NEGLIGIBLE = 1e-15  # a smaller factor is dropped in float32, where it could lead to slow subnormals
 
 
 class PackedNetwork(Struct):
@@ -57,16 +61,30 @@ class PackedNetwork(Struct):
     kinds: NDArray[np.int64]
     passing: Array  # 1 for a neuron that is no ReLU
     smooth_neurons: int
-    weight: Array
-    transposed: Array
+    weight: Matrices
+    transposed: Matrices
     bias: Array
     # A pre-activation's typical size. Its sign settles a tie at the kink, and is opposite for
     # the mirrored neurons of a leaky ReLU.
     size: Array
+    # `transposed` in strips of `PANEL` columns, one below the other, as `evaluate` reads it. A
+    # large layer `is_single` if float32 holds its weights exactly, which halves the memory to read.
+    panels: Matrices
+    single_panels: Matrices
+    is_single: NDArray[np.int64]
+    # For inexact Jacobians: `weight` in float32, with the neurons counted in `units` that keep it
+    # in range. It is empty if it would gain nothing.
+    normalised: Matrices
+    units: Array
+    batch: int  # this many stages' Jacobians share a product
+    accumulates_forward: int
+    stamp: NDArray[np.int64]  # one number, which is new whenever the weights are
+    every: NDArray[np.uint32]  # the list of all neurons
     # Scratch space, so each thread needs a network of its own.
     post: Array
     carried: Array
     jacobian: Array
+    single_carried: NDArray[np.float32]
     listed: NDArray[np.uint32]
 
 
@@ -81,45 +99,12 @@ class Trace(Struct):
     intercepts: Array
 
 
-def pack_network(chain: Chain, neuron_scales: list[Array]) -> PackedNetwork:
-    """Copy a chain into padded arrays. `neuron_scales` are its pre-activations' typical sizes."""
-    widths = np.array(chain.widths, np.int64)
-    # An odd number of cache lines in a row keeps the rows from competing for the same few.
-    widest = (padded(widths.max()) // LANES | 1) * LANES
-    weights, transposed = aligned_zeros(2, len(chain), widest, widest)
-    biases, sizes = aligned_zeros(2, len(chain), widest)
-    kinds = np.zeros((len(widths), widest), np.int64)
-    for i, (layer, size) in enumerate(zip(chain, neuron_scales, strict=True)):
-        rows, columns = layer.weight.shape
-        leading = layer.weight[np.arange(rows), np.abs(layer.weight).argmax(axis=1)]
-        weights[i, :rows, :columns], biases[i, :rows] = layer.weight, layer.bias
-        transposed[i, :columns, :rows] = layer.weight.T
-        sizes[i, :rows] = np.copysign(size + 1e-300, leading)
-        kinds[i + 1, :rows] = layer.activations.kinds
-    kinked = np.array([0, *(layer.activations.kinked for layer in chain)], np.int64)
-    curved = np.array([0, *(layer.activations.curved.stop for layer in chain)], np.int64)
-    return PackedNetwork(
-        widths=widths,
-        kinked=kinked,
-        curved=curved,
-        kinds=kinds,
-        passing=(np.arange(widest) >= kinked[:, None]).astype(float),
-        smooth_neurons=int((curved - kinked).sum()),
-        weight=weights,
-        transposed=transposed,
-        bias=biases,
-        size=sizes,
-        post=aligned_zeros(2, widest),
-        carried=aligned_zeros(chain.widths[-1], widest),
-        jacobian=aligned_zeros(chain.widths[-1], widest),
-        listed=np.zeros(widest + 1, np.uint32),
-    )
-
-
 def for_another_thread(network: PackedNetwork) -> PackedNetwork:
-    names = ("post", "carried", "jacobian")
-    scratch = {name: aligned_zeros(*getattr(network, name).shape) for name in names}
-    return network.but(**scratch, listed=network.listed.copy())
+    names = ("post", "carried", "jacobian", "single_carried", "listed")
+    scratch = {name: getattr(network, name) for name in names}
+    return network.but(
+        **{name: aligned_zeros(*own.shape, dtype=own.dtype) for name, own in scratch.items()}
+    )
 
 
 def neuron_array(network: PackedNetwork, *leading: int) -> Array:
@@ -158,12 +143,12 @@ def _product(network: PackedNetwork, layer: int, pulling: bool, x: Array, out: A
     rows, columns = network.widths[layer + 1 - pulling], network.widths[layer + pulling]
     # Run along the long side; down columns, a neuron that is off costs nothing.
     if rows < LANES <= columns:
-        matrix = network.transposed[layer] if pulling else network.weight[layer]
+        weights = matrix(network.transposed if pulling else network.weight, layer)
         for i in range(rows):
-            out[i] = wide_dot(matrix[i], x, columns)
+            out[i] = wide_dot(weights[i], x, columns)
     else:
-        matrix = network.weight[layer] if pulling else network.transposed[layer]
-        combine(x, matrix, network.listed[: list_nonzero(x, columns, network.listed)], rows, out)
+        weights = matrix(network.weight if pulling else network.transposed, layer)
+        combine(x, weights, network.listed[: list_nonzero(x, columns, network.listed)], rows, out)
 
 
 @inner
@@ -183,62 +168,138 @@ def bias_of(network: PackedNetwork, first_bias: Array, layer: int) -> Array:
     return first_bias if layer == 0 else network.bias[layer]
 
 
+@inlined
+def _through_panels(
+    panels: NDArray[Any],
+    x: Array,
+    inputs: int,
+    listed: NDArray[np.uint32],
+    backwards: bool,
+    out: Array,
+) -> None:
+    count = (len(out) + PANEL - 1) // PANEL
+    for step in range(count):
+        panel = count - 1 - step if backwards else step
+        part = out[panel * PANEL :]
+        multiply_tile(x, panels[panel * inputs :], listed, 0, len(part), part)
+
+
+@inlined
+def _bend(network: PackedNetwork, trace: Trace, k: int, row: int, keep: int, post: Array) -> None:
+    """Pass a row's smooth neurons through their activations, or along their lines."""
+    pre, slopes, intercepts = trace.values[k, row], trace.slopes[k, row], trace.intercepts[k, row]
+    kinds, first, end = network.kinds[row], network.kinked[row], network.curved[row]
+    for j in range(first - first % LANES, end, LANES):
+        if keep == AFFINE:
+            store(post, j, load(post, j) + load(intercepts, j))
+            continue
+        x, start, stop = load(pre, j), max(j, first), min(j + LANES, end)
+        while start < stop:
+            after = stop
+            while kinds[after - 1] != kinds[start]:
+                after -= 1
+            value, slope, _ = derivatives(kinds[start], x)
+            intercept = value - slope * x
+            if after - start < LANES:  # the other lanes hold other kinds of neurons
+                value = between(start - j, after - j, value, load(post, j))
+                slope = between(start - j, after - j, slope, load(slopes, j))
+                intercept = between(start - j, after - j, intercept, load(intercepts, j))
+            store(post, j, value)
+            store(slopes, j, slope)
+            store(intercepts, j, intercept)
+            start = after
+
+
 @shared
 def evaluate(
     network: PackedNetwork, first_bias: Array, z: Array, trace: Trace, k: int, keep: int
 ) -> None:
     """Fill stage k of the trace at `z`."""
-    given, last = z, len(network.widths) - 1
+    given, listed, last = z, network.every[: network.widths[0]], len(network.widths) - 1
+    # Every second stage starts with the panels that the one before has left in the cache.
+    backwards = k % 2 == 1
     for row in range(1, last + 1):
         pre, slope, post = trace.values[k, row], trace.slopes[k, row], network.post[row % 2]
-        bias, weight = bias_of(network, first_bias, row - 1), network.transposed[row - 1]
-        inputs, width = network.widths[row - 1], network.widths[row]
-        if row == last and row > 1 and width < LANES <= inputs:
-            for i in range(width):
-                pre[i] = padded_dot(network.weight[row - 1, i], given, inputs) + bias[i]
-            return
-        is_narrow = inputs <= _FEW_INPUTS
-        if not is_narrow:  # a neuron that is off then costs nothing
-            listed = network.listed[: list_nonzero(given, inputs, network.listed)]
-            combine(given, weight, listed, width, pre)
-        size, passing, ones = network.size[row - 1], network.passing[row], zero() + 1.0
+        layer, inputs, width = row - 1, network.widths[row - 1], network.widths[row]
+        if network.is_single[layer]:
+            singles = matrix(network.single_panels, layer)
+            _through_panels(singles, given, inputs, listed, backwards, pre[:width])
+        else:
+            doubles = matrix(network.panels, layer)
+            _through_panels(doubles, given, inputs, listed, backwards, pre[:width])
+        bias, size, passing = (
+            bias_of(network, first_bias, layer),
+            network.size[layer],
+            network.passing[row],
+        )
+        found = 0
         for j in range(0, width, LANES):
-            product = weighted_rows(given, weight, inputs, j) if is_narrow else load(pre, j)
-            value = product + load(bias, j)
+            value = load(pre, j) + load(bias, j)
+            store(pre, j, value)
             if keep == FRESH:
-                sign = where_above(abs(value), zero(), value, load(size, j))
-                own = where_above(sign, zero(), ones, load(passing, j))
+                sign = where_above(abs(value), 0.0, value, load(size, j))
+                own = where_above(sign, 0.0, 1.0, load(passing, j))
                 store(slope, j, own)
             else:
                 own = load(slope, j)
-            store(pre, j, value)
             store(post, j, value * own)
-        for j in range(network.kinked[row], network.curved[row]):
-            if keep == AFFINE:
-                post[j] += trace.intercepts[k, row, j]
-            else:
-                post[j], slope[j], _ = derivatives(network.kinds[row, j], pre[j])
-                trace.intercepts[k, row, j] = post[j] - slope[j] * pre[j]
-        given = post
+        if network.kinked[row] < network.curved[row]:
+            _bend(network, trace, k, row, keep, post)
+        given, listed = post, network.every[:width]
+        if network.kinked[row]:  # a neuron that is off then costs nothing
+            for j in range(0, width, LANES):
+                found = list_bits(nonzero_bits(load(post, j)), j, network.listed, found)
+            listed = network.listed[:found]
 
 
 @shared
+def accumulate(
+    network: PackedNetwork,
+    weights: Matrices,
+    head: NDArray[Any],
+    slopes: Array,
+    top: int,
+    forward: bool,
+    scaled: bool,
+    negligible: float,
+    out: NDArray[Any],
+    spare: NDArray[Any],
+) -> None:
+    """Multiply `head` by the slopes and the weights of each row of neurons below row `top`.
+
+    `head` is part of the weights that make that row, or, going `forward`, the transposed first
+    weights. `out` gets its rows once for each stage of `slopes`. If they are not `scaled`, there is
+    one stage, whose slopes are 0 or 1.
+    """
+    count, rows = len(head), len(head) * len(slopes)
+    if top == 1:
+        for i in range(rows):
+            copy_padded(out[i], head[i % count], network.widths[1 if forward else 0])
+    for step in range(1, top):
+        row = step if forward else top - step
+        carried, found = (spare, out) if (top - step) % 2 else (out, spare)
+        left, width = head if step == 1 else carried[:rows], network.widths[row]
+        for k in range(len(slopes) if scaled else 0):
+            source, target = left if step == 1 else left[k * count :], carried[k * count :]
+            for j in range(0, width, LANES):
+                slope = load(slopes[k, row], j)
+                slope = where_above(negligible, abs(slope), 0.0, slope)
+                for i in range(count):
+                    store(target[i], j, load(source[i], j) * slope)
+        listed = network.every[:width]
+        if network.kinked[row]:
+            listed = network.listed[: list_nonzero(slopes[0, row], width, network.listed)]
+        right = matrix(weights, row if forward else row - 1)
+        columns = network.widths[row + 1 if forward else row - 1]
+        multiply(carried[:rows] if scaled else left, right, listed, columns, found)
+
+
+@inner
 def differentiate(network: PackedNetwork, slopes: Array, row: int, first: int, count: int) -> None:
     """Put the gradients by the input of `count` pre-activations of a row into `network.jacobian`.
 
     They are those from neuron `first` on, where the neurons below have these slopes.
     """
-    found, carried = network.weight[row - 1, first : first + count], network.carried[:count]
-    if row == 1:
-        copy(network.jacobian[:count], found)
-    for below in range(row - 1, 0, -1):
-        slope, width = slopes[below], network.widths[below]
-        for i in range(count):
-            for j in range(0, width, LANES):
-                store(carried[i], j, load(found[i], j) * load(slope, j))
-        found = network.jacobian[:count]
-        if count == 1:
-            _product(network, below - 1, True, carried[0], found[0])
-        else:
-            listed = network.listed[: list_nonzero(slope, width, network.listed)]
-            multiply(carried, network.weight[below - 1], listed, network.widths[below - 1], found)
+    weights, out, spare = network.weight, network.jacobian, network.carried
+    head = matrix(weights, row - 1)[first : first + count]
+    accumulate(network, weights, head, as_stack(slopes), row, False, True, 0.0, out, spare)

@@ -8,11 +8,14 @@ from __future__ import annotations
 
 import math
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nnmpc_torch.compiled.elementary import cos, erfc, exp, expm1, log1p, sin, tanh
 from nnmpc_torch.compiled.jit import inlined, inner, kernel, shared
+from nnmpc_torch.compiled.lanes import where_above
 from nnmpc_torch.support.checks import Array
 
 
@@ -45,41 +48,42 @@ NARROW = 1e-5  # across a shorter interval, a tangent stands in for the chord
 
 
 @inner
-def derivatives(kind: int, x: float) -> tuple[float, float, float]:
-    """Return σ(x), σ′(x) and σ″(x)."""
+def derivatives(kind: int, x: Any) -> tuple[Any, Any, Any]:
+    """Return σ(x), σ′(x) and σ″(x), for a float or for lanes."""
     if kind == Kind.TANH:
-        value = np.tanh(x)
+        value = tanh(x)
         slope = 1.0 - value * value
         return value, slope, -2.0 * value * slope
     if kind == Kind.SIGMOID or kind == Kind.SOFTPLUS or kind == Kind.SILU:
-        small = np.exp(-abs(x))
-        logistic, bell = (1.0 if x >= 0.0 else small) / (1.0 + small), small / (1.0 + small) ** 2
+        small = exp(-1.0 * abs(x))
+        larger = 1.0 / (1.0 + small)
+        logistic, bell = where_above(0.0, x, small, 1.0) * larger, small * larger * larger
         if kind == Kind.SIGMOID:
             return logistic, bell, bell * (1.0 - 2.0 * logistic)
         if kind == Kind.SOFTPLUS:
-            return max(x, 0.0) + np.log1p(small), logistic, bell
+            return where_above(x, 0.0, x, 0.0) + log1p(small), logistic, bell
         return x * logistic, logistic + x * bell, bell * (2.0 + x * (1.0 - 2.0 * logistic))
-    if kind == Kind.ELU and x < 0.0:
-        value = np.expm1(x)
-        return value, value + 1.0, value + 1.0
-    near = min(max(x, -_SATURATED), _SATURATED)
+    if kind == Kind.ELU:
+        value = expm1(where_above(x, 0.0, 0.0, x))
+        return where_above(0.0, x, value, x), value + 1.0, where_above(0.0, x, value + 1.0, 0.0)
+    near = where_above(x, _SATURATED, _SATURATED, where_above(-_SATURATED, x, -_SATURATED, x))
     if kind == Kind.GELU:
-        share = 0.5 * math.erfc(-x / math.sqrt(2.0))
-        density = 0.5 * _ROOT_2_OVER_PI * np.exp(-0.5 * near * near)
+        share = 0.5 * erfc(x * -math.sqrt(0.5))
+        density = 0.5 * _ROOT_2_OVER_PI * exp(-0.5 * near * near)
         return x * share, share + near * density, density * (2.0 - near * near)
     if kind == Kind.GELU_TANH:
-        gate = np.tanh(_ROOT_2_OVER_PI * near * (1.0 + _GELU_CUBIC * near * near))
+        gate = tanh(_ROOT_2_OVER_PI * near * (1.0 + _GELU_CUBIC * near * near))
         rate = _ROOT_2_OVER_PI * (1.0 + 3.0 * _GELU_CUBIC * near * near)
         share, bell = 0.5 * (1.0 + gate), 0.5 * (1.0 - gate * gate)
         bend = 6.0 * _ROOT_2_OVER_PI * _GELU_CUBIC * near - 2.0 * gate * rate * rate
         return x * share, share + near * bell * rate, bell * (2.0 * rate + near * bend)
-    if kind == Kind.SIN:
-        return np.sin(x), np.cos(x), -np.sin(x)
-    if kind == Kind.COS:
-        return np.cos(x), -np.sin(x), -np.cos(x)
-    if kind == Kind.RELU and x <= 0.0:
-        return 0.0, 0.0, 0.0
-    return x, 1.0, 0.0
+    if kind == Kind.SIN or kind == Kind.COS:
+        sine, cosine = sin(x), cos(x)
+        value, slope = (sine, cosine) if kind == Kind.SIN else (cosine, -1.0 * sine)
+        return value, slope, -1.0 * value
+    floor, least_slope = (0.0, 0.0) if kind == Kind.RELU else (-np.inf, 1.0)
+    slope = where_above(x, 0.0, 1.0, least_slope)
+    return where_above(floor, x, floor, x), slope, 0.0 * slope
 
 
 @inlined

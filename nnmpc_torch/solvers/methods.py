@@ -8,7 +8,7 @@ import torch
 from nnmpc_torch.model import Model
 from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.network.bounds.neurons import Bounds, check_current
-from nnmpc_torch.network.packed import pack_network
+from nnmpc_torch.network.packing import pack_network
 from nnmpc_torch.problem.options import RELAXED
 from nnmpc_torch.problem.spec import SharedSpec
 from nnmpc_torch.program import MixedSolver

@@ -12,6 +12,7 @@ from nnmpc_torch.compiled.clock import expired
 from nnmpc_torch.compiled.dense import (
     add_scaled,
     copy,
+    copy_padded,
     dot,
     list_nonzero,
     multiply,
@@ -19,6 +20,7 @@ from nnmpc_torch.compiled.dense import (
 )
 from nnmpc_torch.compiled.jit import inlined, inner, kernel
 from nnmpc_torch.compiled.lanes import LANES, aligned_zeros, load, store, where_above, zero
+from nnmpc_torch.compiled.ragged import matrix
 from nnmpc_torch.compiled.structs import Struct, zeros
 from nnmpc_torch.network.packed import PackedNetwork, bias_of, neuron_array, push
 from nnmpc_torch.network.scalar import chord_slope, deviation
@@ -85,22 +87,24 @@ def _through_weights(
     inputs, below, width = network.widths[0], network.widths[layer], network.widths[layer + 1]
     low, high = work.lower[k, layer + 1], work.upper[k, layer + 1]
     source, generators = work.generators[1 - layer % 2], work.generators[layer % 2]
+    columns = matrix(network.transposed, layer)
     push(network, layer, work.centre, work.pushed)
     listed = network.listed[: list_nonzero(work.alive, below, network.listed)]
     if layer == 0:
-        copy(generators[:count], network.transposed[0, :count])
+        for g in range(count):
+            copy_padded(generators[g], columns[g], width)
     elif width >= LANES:
-        multiply(source[:count], network.transposed[layer], listed, width, generators)
+        multiply(source[:count], columns, listed, width, generators)
     else:
         for g in range(count):
             for j in range(width):
-                generators[g, j] = wide_dot(source[g], network.weight[layer, j], below)
+                generators[g, j] = wide_dot(source[g], matrix(network.weight, layer)[j], below)
     for j in range(0, width, LANES):
         middle = load(bias, j)
         half = zero()
         spread = zero()
         for i in listed:
-            column = load(network.transposed[layer, i], j)
+            column = load(columns[i], j)
             middle, half = middle + work.middle[i] * column, half + work.half[i] * abs(column)
         for g in range(count):
             reach = 0.5 * (work.upper[k, 0, g] - work.lower[k, 0, g]) if g < inputs else 1.0

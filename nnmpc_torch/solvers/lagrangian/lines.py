@@ -5,6 +5,7 @@ from __future__ import annotations
 from nnmpc_torch.compiled.dense import dot
 from nnmpc_torch.compiled.jit import inlined
 from nnmpc_torch.compiled.lanes import LANES, load, store, total, where_above, zero
+from nnmpc_torch.compiled.ragged import matrix
 from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.network.packed import PackedNetwork, bias_of, neuron_array, pull, push
 from nnmpc_torch.network.scalar import chord_slope, deviation
@@ -55,7 +56,7 @@ def _bound_one_layer(network: PackedNetwork, first_bias: Array, lower: Array, up
     for j in range(0, network.widths[1], LANES):
         middle, half = load(first_bias, j), settings.BOUND_ROUNDING * abs(load(network.size[0], j))
         for i in range(network.widths[0]):
-            column = load(network.transposed[0, i], j)
+            column = load(matrix(network.transposed, 0)[i], j)
             middle += 0.5 * (upper[0, i] + lower[0, i]) * column
             half += 0.5 * (upper[0, i] - lower[0, i]) * abs(column)
         half += settings.BOUND_ROUNDING * (abs(middle) + half)
@@ -201,7 +202,7 @@ def add_branching_scores(network: PackedNetwork, lines: Lines, out: Array) -> No
             loose = load(lines.above[row], j) - load(lines.below[row], j)
             extent = load(upper[row], j) - load(lower[row], j) + _TINY
             store(lines.carried, j, abs(load(lines.effect[row], j)) * loose / extent)
-        slopes = network.transposed[0] if row == 1 else work.generators[(row - 1) % 2]
+        slopes = matrix(network.transposed, 0) if row == 1 else work.generators[(row - 1) % 2]
         for i in range(network.widths[0]):
             share = zero()
             for j in range(0, network.widths[row], LANES):

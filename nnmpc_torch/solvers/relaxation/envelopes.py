@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from nnmpc_torch.compiled.dense import add_padded, add_scaled
 from nnmpc_torch.compiled.jit import inlined, inner, view
 from nnmpc_torch.compiled.lanes import LANES, load, load_part, padded, store, store_part, zero
+from nnmpc_torch.compiled.ragged import matrix_in_python
 from nnmpc_torch.compiled.structs import Struct, variable, zeros
 from nnmpc_torch.network.packed import PackedNetwork, bias_of, neuron_array, pull, push
 from nnmpc_torch.network.scalar import THICKNESS, chord_slope, derivatives, deviation
@@ -74,7 +75,7 @@ def allocate(network: PackedNetwork, stages: Stages) -> Envelopes:
     typical = neuron_array(network)
     typical[0, : network.widths[0]] = stages.scale[stages.x : stages.slack]
     for layer, (inputs, outputs) in enumerate(pairwise(network.widths)):
-        terms = network.weight[layer, :outputs, :inputs] * typical[layer, :inputs]
+        terms = matrix_in_python(network.weight, layer)[:outputs, :inputs] * typical[layer, :inputs]
         bias = network.bias[layer, :outputs]
         typical[layer + 1, :outputs] = np.abs(terms).sum(axis=1) + np.abs(bias)
         typical[layer + 1, network.kinked[layer + 1] : network.curved[layer + 1]] += 1.0

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from nnmpc_torch.compiled import ragged
 from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot, dots
 from nnmpc_torch.compiled.jit import inlined, inner, vectorised
 from nnmpc_torch.compiled.lanes import LANES, load_part, store_part
@@ -123,9 +124,11 @@ def _eliminate_neurons(network: PackedNetwork, work: Envelopes, newton: Newton, 
         width = network.widths[layer]
         for e in range(outputs, known):
             if layer == 1:
-                source = network.transposed[0, e - outputs]
+                source = ragged.matrix(network.transposed, 0)[e - outputs]
             elif e >= fresh:  # an η of the layer below moves its own neuron alone
-                source = network.transposed[layer - 1, work.neurons[work.first[k, 1] + e - head]]
+                source = ragged.matrix(network.transposed, layer - 1)[
+                    work.neurons[work.first[k, 1] + e - head]
+                ]
             else:
                 push(network, layer - 1, sensitivity[e], pushed)
                 source = pushed
@@ -162,7 +165,7 @@ def _eliminate_neurons(network: PackedNetwork, work: Envelopes, newton: Newton, 
     if last > 1:
         squares = 0.0
         for q in span(work, k, last - 1):
-            column = network.transposed[last - 1, work.neurons[q]]
+            column = ragged.matrix(network.transposed, last - 1)[work.neurons[q]]
             if outputs == 1:
                 squares += column[0] ** 2 * newton.compliance[q]
                 continue
@@ -314,7 +317,7 @@ def solve(
             vector[p] *= matrix[p, p]
             add_scaled(vector, -vector[p], matrix[p], p)
         for a in range(outputs if last > 1 else 0):
-            total, weight = 0.0, network.weight[last - 1, a]
+            total, weight = 0.0, ragged.matrix(network.weight, last - 1)[a]
             for q in span(work, k, last - 1):
                 total += weight[work.neurons[q]] * work.eta_gradient[q] * newton.compliance[q]
             vector[a] -= total
@@ -349,7 +352,7 @@ def solve(
             work.eta[work.first[k, 1] + p - head] = vector[p]
         if last > 1:
             for a in range(outputs):
-                weight = network.weight[last - 1, a]
+                weight = ragged.matrix(network.weight, last - 1)[a]
                 for q in span(work, k, last - 1):
                     work.eta_gradient[q] += weight[work.neurons[q]] * vector[a]
             for q in span(work, k, last - 1):
