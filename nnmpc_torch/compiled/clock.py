@@ -39,6 +39,11 @@ def _nanoseconds() -> int:
 
 
 @inlined
+def now() -> float:
+    return 1e-9 * _nanoseconds()
+
+
+@inlined
 def expired(deadline: float) -> bool:
     """Return whether `time.perf_counter()` has passed `deadline`."""
-    return deadline < 1e300 and 1e-9 * _nanoseconds() > deadline
+    return deadline < 1e300 and now() > deadline

@@ -190,13 +190,13 @@ def _copy(_typing: Any, target: Any, source: Any) -> Any:
 
 
 @lowered(_clear)
-def clear(target: Array) -> None:
+def clear(target: NDArray[Any]) -> None:
     """Fill a contiguous array with zeros."""
     target[...] = 0
 
 
 @lowered(_copy)
-def copy(target: Array, source: Array) -> None:
+def copy(target: NDArray[Any], source: NDArray[Any]) -> None:
     """Copy between contiguous arrays of one shape and dtype, which may overlap."""
     target[...] = source
 

@@ -393,6 +393,12 @@ STAGE_MEMORY = 64 * 2**20
 # After this many splits the stages are compared, and a point is tried. Raising it shares the work
 # out more coarsely.
 STAGE_SPLITS_PER_TURN = 4
+# In that comparison a stage counts this many boxes more than it has had. Raising it shares the
+# first boxes out by the stage gaps alone.
+STAGE_FIRST_BOXES = 20
+# A proof aims for this share of the gap that would be left, were it to fall with the square of the
+# budget. Raising it clips boxes more, and may end the proof before its budget does.
+STAGE_AMBITION = 0.7
 # A local search starts with this trust radius, relative to the box. Raising it takes bolder first
 # steps.
 STAGE_FIRST_RADIUS = 0.25
@@ -405,11 +411,11 @@ STAGE_LEAST_STEP = 1e-7
 # The tangents are turned at most this often on one box. Raising it gives tighter and slower bounds.
 STAGE_TURNS = 2
 # A turn must be able to gain this share of what the bound lacks. Raising it turns less often.
-STAGE_WORTH_TURNING = 0.8
+STAGE_WORTH_TURNING = 0.3
 # A ReLU's tangent turns this times as far as would just gain that. Raising it turns further.
-STAGE_TURN_OVERSHOOT = 2.0
+STAGE_TURN_OVERSHOOT = 3.0
 # The step of a turn is at most this. Raising it lets tangents swing from one end to the other.
-STAGE_LONGEST_TURN = 2.0
+STAGE_LONGEST_TURN = 1.5
 # A square's tangent moves this share of the way to the minimiser. Raising it may overshoot.
 STAGE_SQUARE_TURN = 0.5
 # Each turn is this times as long as the last. Raising it keeps later turns bold.
@@ -417,6 +423,9 @@ STAGE_TURN_DECAY = 0.7
 # The errors of the squares' lines have this weight in the branching score, against those of the
 # neurons. Raising it splits states more often.
 STAGE_SCORE_OF_SQUARES = 0.6
+# The neurons after the first layer have this weight, since part of their range is that layer's
+# error. Raising it splits more for their sake.
+STAGE_SCORE_OF_LATER_LAYERS = 0.5
 # A pivot is at least this share of its diagonal entry, since a weight may be singular. Raising it
 # shortens Newton's steps.
 BOX_QP_RIDGE = 1e-10

@@ -10,9 +10,9 @@ from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.lagrangian import boxes, stage_problem, stage_search
 from tests.helpers import soundness
 from tests.helpers.features import Featured
-from tests.helpers.networks import ACTIVATIONS, SHAPES
+from tests.helpers.networks import ACTIVATIONS, SHAPES, random_chain
 from tests.helpers.oracles import controller, random_problem
-from tests.helpers.problems import PAPER_WEIGHTS, pendulum_model, random_network
+from tests.helpers.problems import PAPER_WEIGHTS, pendulum_model, random_model, random_network
 
 
 def test_the_bound_is_below_every_plan_and_usually_close(pytestconfig):
@@ -35,12 +35,27 @@ def stage_problems_of(mpc, rng):
     return network, stages, each, weights
 
 
-def proved(network, stages, each, budget):
-    trees = stage_search.allocate(stages)
-    trees.least[:] = np.inf
+def proved(network, stages, each, budget, least=np.inf, tolerance=1e-3):
+    trees = stage_search.allocate(stages, each)
+    trees.least[:] = least
     last = len(each.lower) - 1
-    stage_search.prove(network, stages, each, trees, 0, last, 1e-3, budget, np.inf)
+    stage_search.prove(network, stages, each, trees, 0, last, tolerance, budget, np.inf)
     return trees.proved
+
+
+def sampled_values(chain, stages, each, weights, rng, count=30_000):
+    """Each stage's objective at random points in its box and on its faces, by NumPy alone."""
+    lower, upper = each.lower[:, None], each.upper[:, None]
+    zeta = (lower + rng.uniform(-0.3, 1.3, (1, count, stages.f)) * (upper - lower)).clip(
+        lower, upper
+    )
+    error = zeta - stages.reference[:, None, : stages.f]
+    zeta = np.concatenate([zeta, chain(zeta[..., stages.x : stages.slack])], axis=2)
+    values = ((error @ weights) * error).sum(2) + (zeta * each.linear[:, None]).sum(2)
+    values -= ((zeta[..., : stages.u] - 0.3) ** 2 * each.squares[:-1, None]).sum(2)
+    following = zeta[:-1] @ stages.transition.T + stages.offset[:, None]
+    values[:-1] += ((following - 0.3) ** 2 * each.squares[1:-1, None]).sum(2)
+    return values
 
 
 @pytest.mark.parametrize(("seed", "activation"), list(enumerate(ACTIVATIONS)))
@@ -50,20 +65,46 @@ def test_a_stages_bound_holds_at_any_budget_and_closes_on_its_minimum(seed, acti
     mpc = case.controller("local")
     network, stages, each, weights = stage_problems_of(mpc, rng)
     each.squares[:-1], each.centres[:] = rng.normal(size=each.squares[:-1].shape), 0.3
-    lower, upper, dynamics = each.lower[:, None], each.upper[:, None], case.model.snapshot()
-    zeta = (lower + rng.uniform(-0.3, 1.3, (1, 30_000, stages.f)) * (upper - lower)).clip(
-        lower, upper
-    )
-    error = zeta - stages.reference[:, None, : stages.f]
-    zeta = np.concatenate([zeta, dynamics.chain(zeta[..., stages.x : stages.slack])], axis=2)
-    values = ((error @ weights) * error).sum(2) + (zeta * each.linear[:, None]).sum(2)
-    values -= ((zeta[..., : stages.u] - 0.3) ** 2 * each.squares[:-1, None]).sum(2)
-    following = zeta[:-1] @ stages.transition.T + stages.offset[:, None]
-    values[:-1] += ((following - 0.3) ** 2 * each.squares[1:-1, None]).sum(2)
+    values = sampled_values(case.model.snapshot().chain, stages, each, weights, rng)
     for budget in (0, 20, 300, 100_000):
         bounds = proved(network, stages, each, budget)
         assert (bounds <= values.min(axis=1)).all()
     assert (values.min(axis=1) - bounds < 0.05 * np.ptp(values, axis=1)).all()
+
+
+@pytest.mark.parametrize("coupling", [0.0, 0.4])
+@pytest.mark.parametrize(
+    ("states", "hidden", "activation"),
+    [
+        (1, (21, 13), "relu"),
+        (2, (9, 30, 7), "relu"),
+        (1, (12, 11, 10, 17), "relu"),
+        (2, (10, 19, 6), "tanh"),
+        (9, (14, 23), "relu"),
+    ],
+)
+def test_a_deep_networks_bound_holds_when_boxes_are_clipped_and_inherit_stable_neurons(
+    states, hidden, activation, coupling
+):
+    rng = np.random.default_rng(sum(hidden))
+    chain = random_chain(rng, [states + 1, *hidden, states], activation)
+    model = random_model(rng, states, 1, states, network=chain)
+    mpc = nm.MPC(model, np.eye(states) + coupling, 0.05, 8, "local", P=1.0)
+    mpc.set_target(np.zeros(states), np.zeros(1))
+    mpc.solve(np.zeros(states), throw=False)
+    network, stages, each, weights = stage_problems_of(mpc, rng)
+    each.upper[:] = each.lower + (each.upper - each.lower) * np.where(np.arange(stages.f) < 3, 3, 0)
+    each.linear[:, stages.f :] *= 30  # so that the network decides where the minimum lies
+    each.squares[:-1], each.centres[:] = rng.normal(size=each.squares[:-1].shape), 0.3
+    values = sampled_values(model.snapshot().chain, stages, each, weights, rng, 10_000)
+    lowest, spread = values.min(axis=1), np.ptp(values, axis=1)
+    # A poor known value and a wide tolerance make the clips decide the bound.
+    for budget in (0, 30, 300, 3000):
+        for above, tolerance in ((0.0, 0.0), (0.3, 0.0), (0.1, 0.1), (0.0, 0.2)):
+            least = lowest + above * spread
+            bounds = proved(network, stages, each, budget, least, tolerance * np.median(spread))
+            assert (bounds <= lowest).all()
+    assert (lowest - proved(network, stages, each, 100_000) < 0.03 * spread).all()
 
 
 @pytest.mark.interpreted

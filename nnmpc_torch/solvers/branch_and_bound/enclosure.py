@@ -7,6 +7,7 @@ The boxes are the first columns of a `bound` array: `bound[k, i]` above entry i 
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nnmpc_torch.compiled.clock import expired
 from nnmpc_torch.compiled.dense import (
@@ -50,6 +51,9 @@ class Enclosure(Struct):
     centre: Array
     generators: Array
     shares: Array
+    # A new generator is `error` at the neuron `origin`, and is written out by the next layer.
+    origin: NDArray[np.int64]
+    error: Array
     # The box on the layer below, and what one layer needs besides.
     middle: Array
     half: Array
@@ -74,6 +78,8 @@ def allocate(network: PackedNetwork, stages: Stages) -> Enclosure:
         branching_score=np.zeros((horizon, outputs, inputs)),
         generators=aligned_zeros(2, generators, network.bias.shape[1]),
         shares=np.zeros((generators, inputs)),
+        origin=np.zeros(generators, np.int64),
+        error=np.zeros(generators),
         **zeros(widest, *vectors),
         zonotope=np.zeros((1 + horizon * (stages.linear.shape[1] - stages.u), stages.u)),
     )
@@ -81,9 +87,12 @@ def allocate(network: PackedNetwork, stages: Stages) -> Enclosure:
 
 @inlined
 def _through_weights(
-    network: PackedNetwork, work: Enclosure, bias: Array, k: int, layer: int, count: int
+    network: PackedNetwork, work: Enclosure, bias: Array, k: int, layer: int, known: int, count: int
 ) -> None:
-    """Map the zonotope and the box through a layer. The tighter one bounds its pre-activations."""
+    """Map the zonotope and the box through a layer. The tighter one bounds its pre-activations.
+
+    The generators from `known` to `count` are new.
+    """
     inputs, below, width = network.widths[0], network.widths[layer], network.widths[layer + 1]
     low, high = work.lower[k, layer + 1], work.upper[k, layer + 1]
     source, generators = work.generators[1 - layer % 2], work.generators[layer % 2]
@@ -94,18 +103,22 @@ def _through_weights(
         for g in range(count):
             copy_padded(generators[g], columns[g], width)
     elif width >= LANES:
-        multiply(source[:count], columns, listed, width, generators)
+        multiply(source[:known], columns, listed, width, generators)
     else:
-        for g in range(count):
+        for g in range(known):
             for j in range(width):
                 generators[g, j] = wide_dot(source[g], matrix(network.weight, layer)[j], below)
+    for g in range(known, count):
+        column = columns[work.origin[g]]
+        for j in range(0, width, LANES):
+            store(generators[g], j, work.error[g] * load(column, j))
     for j in range(0, width, LANES):
         middle = load(bias, j)
         half = zero()
         spread = zero()
         for i in listed:
-            column = load(columns[i], j)
-            middle, half = middle + work.middle[i] * column, half + work.half[i] * abs(column)
+            lanes = load(columns[i], j)
+            middle, half = middle + work.middle[i] * lanes, half + work.half[i] * abs(lanes)
         for g in range(count):
             reach = 0.5 * (work.upper[k, 0, g] - work.lower[k, 0, g]) if g < inputs else 1.0
             spread += reach * abs(load(generators[g], j))
@@ -144,9 +157,7 @@ def _through_activations(
             below, above, _, _ = deviation(kind, slope, low, high)
             low, high, _, _ = deviation(kind, 0.0, low, high)
         if above != below:
-            for i in range(0, width, LANES):
-                store(generators[count], i, zero())
-            generators[count, j] = 0.5 * (above - below)
+            work.origin[count], work.error[count] = j, 0.5 * (above - below)
             share, total = work.shares[count], 1e-300
             for i in range(inputs):
                 share[i] = abs(generators[i, j]) * (upper[0, i] - lower[0, i])
@@ -166,30 +177,22 @@ def _through_activations(
 
 
 @inner
-def bound_neurons(
-    network: PackedNetwork, first_bias: Array, work: Enclosure, k: int, layers: int
-) -> int:
-    """Bound the neurons of the first `layers`, and return the number of generators.
+def enclose_network(network: PackedNetwork, first_bias: Array, work: Enclosure, k: int) -> None:
+    """Find stage k's neuron bounds and its band.
 
     The box on the network's inputs is in row 0 of `lower[k]` and `upper[k]`.
     """
-    lower, upper, count = work.lower[k, 0], work.upper[k, 0], network.widths[0]
-    for i in range(count):
-        work.centre[i] = work.middle[i] = 0.5 * (lower[i] + upper[i])
-        work.half[i], work.alive[i] = 0.5 * (upper[i] - lower[i]), 1.0
-    for layer in range(layers):
-        _through_weights(network, work, bias_of(network, first_bias, layer), k, layer, count)
-        if layer < layers - 1:
-            count = _through_activations(network, work, k, layer + 1, count)
-    return count
-
-
-@inlined
-def enclose_network(network: PackedNetwork, first_bias: Array, work: Enclosure, k: int) -> None:
-    """Find stage k's neuron bounds and its band."""
     lower, upper = work.lower[k, 0], work.upper[k, 0]
     inputs, last = network.widths[0], len(network.widths) - 1
-    count = bound_neurons(network, first_bias, work, k, last)
+    for i in range(inputs):
+        work.centre[i] = work.middle[i] = 0.5 * (lower[i] + upper[i])
+        work.half[i], work.alive[i] = 0.5 * (upper[i] - lower[i]), 1.0
+    known = count = inputs
+    for layer in range(last):
+        bias = bias_of(network, first_bias, layer)
+        _through_weights(network, work, bias, k, layer, known, count)
+        if layer < last - 1:
+            known, count = count, _through_activations(network, work, k, layer + 1, count)
     generators = work.generators[1 - last % 2]
     for j in range(network.widths[last]):
         constant, radius = work.centre[j], settings.BOUND_ROUNDING * abs(network.size[last - 1, j])

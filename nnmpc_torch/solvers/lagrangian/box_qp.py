@@ -131,3 +131,34 @@ def minimise(qp: BoxQP, weight: Array, centre: Array, coupled: NDArray[np.int64]
         value += qp.linear[i] * qp.point[i]
         size += abs(qp.linear[i] * qp.point[i])
     return value - settings.BOUND_ROUNDING * (size + abs(value))
+
+
+@inlined
+def _reach(curvature: float, slope: float, room: float) -> float:
+    """Return a distance beyond which a parabola with this slope has risen by `room`."""
+    slope = max(slope, 0.0)
+    reach = 2.0 * room / (slope + np.sqrt(slope**2 + 4.0 * curvature * room))
+    return settings.REACH_MARGIN * reach if reach > 0.0 else np.inf
+
+
+@inner
+def clip(qp: BoxQP, weight: Array, coupled: NDArray[np.int64], count: int, room: float) -> bool:
+    """Cut off the parts of the box that lie more than `room` above the bound from `minimise`.
+
+    Only the first `count` sides move. Return whether any did.
+    """
+    clipped = False
+    for i in range(count):
+        lower, upper, at = qp.lower[i], qp.upper[i], qp.point[i]
+        curvature = weight[i, i] + qp.extra[i]
+        slope = 2.0 * curvature * qp.error[i] + qp.linear[i]
+        if coupled[i]:  # the bound has this entry's tangent, at its lower end
+            curvature, slope = 0.0, _slope(qp, weight, i)
+            at = lower if slope > 0.0 else upper
+        down, up = at - lower, upper - at
+        if max((curvature * up + slope) * up, (curvature * down - slope) * down) > room:
+            padding = settings.BOUND_ROUNDING * abs(at)
+            qp.lower[i] = max(lower, at - _reach(curvature, -slope, room) - padding)
+            qp.upper[i] = min(upper, at + _reach(curvature, slope, room) + padding)
+            clipped = True
+    return clipped

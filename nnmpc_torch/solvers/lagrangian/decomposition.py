@@ -42,7 +42,7 @@ class LagrangianBound:
         network = setup.network
         self._setup = setup
         self._problems = problems = stage_problem.allocate(network, stages)
-        self._trees = stage_search.allocate(stages)
+        self._trees = stage_search.allocate(stages, problems)
         self._ascent = DualAscent(network, stages, problems)
         self._box_work = box_work(setup)
         self._step_work = step_work(setup, *self._ascent.layout.index.shape)

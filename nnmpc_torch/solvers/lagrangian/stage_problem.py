@@ -14,13 +14,14 @@ from numpy.typing import NDArray
 
 from nnmpc_torch.compiled.dense import add_scaled, clear, copy, copy_part, dot
 from nnmpc_torch.compiled.jit import inlined, inner, view
+from nnmpc_torch.compiled.lanes import LANES, load_part, padded, store
 from nnmpc_torch.compiled.structs import Struct, variable, zeros
 from nnmpc_torch.network.packed import FRESH, PackedNetwork, Trace, allocate_trace, evaluate
 from nnmpc_torch.problem.stages import Stages, weight_at
 from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.lagrangian import box_qp, lines
 from nnmpc_torch.solvers.lagrangian.box_qp import BoxQP
-from nnmpc_torch.solvers.lagrangian.lines import Lines
+from nnmpc_torch.solvers.lagrangian.lines import BLOCK, Lines
 from nnmpc_torch.support.checks import Array
 
 
@@ -31,7 +32,7 @@ class StageProblems(Struct):
 
     The line for a next state's square meets it `apart` on both sides of `touching`, which is
     measured from `centres`. `in_use` is `linear` with those lines' slopes. `influence` is about how
-    much each entry of ζ moves each next state.
+    much each entry of ζ moves each next state. `clipped` is set when `bound_box` cuts its box.
     """
 
     lower: Array
@@ -51,6 +52,9 @@ class StageProblems(Struct):
     in_use: Array
     zeta: Array
     branching_score: Array
+    score_per_width: Array
+    squared: NDArray[np.int64]
+    clipped: bool = variable(default=False)
     costed: bool = variable(default=True)
 
 
@@ -65,10 +69,12 @@ def allocate(network: PackedNetwork, stages: Stages) -> StageProblems:
         coupled=np.zeros((count + 1, size), np.int64),  # the last row goes with `no_weight`
         no_weight=np.zeros((size, size)),
         qp=box_qp.allocate(size),
-        lines=lines.allocate(network, stages),
+        lines=lines.allocate(network),
         trace=allocate_trace(network, 1),
         **zeros(states, "touching", "apart", "following"),
         **zeros(width, "in_use", "zeta", "branching_score"),
+        score_per_width=np.zeros(padded(network.widths[0])),
+        squared=np.zeros(states + 1, np.int64),
     )
 
 
@@ -161,41 +167,62 @@ def straighten(
     return level - settings.BOUND_ROUNDING * size
 
 
+@inner
+def _span(stages: Stages, problems: StageProblems, k: int, i: int, place: int) -> None:
+    """Place the line of next state i's square. Its band is at this `place` of the block, if any.
+
+    A concave square's chord spans its state's range. A tangent starts in the middle of that.
+    """
+    qp, own, centre = problems.qp, problems.lines, problems.centres[k + 1, i]
+    middle, half = stages.offset[k, i] - centre, 0.0
+    if place >= 0:
+        middle, half = middle + own.middle[place], own.radius[place]
+    for j in range(stages.slack):
+        slope = stages.transition[i, j]
+        middle += 0.5 * slope * (qp.upper[j] + qp.lower[j])
+        if place >= 0 and j >= stages.x:
+            slope += own.block[place, j - stages.x]
+        half += 0.5 * abs(slope) * (qp.upper[j] - qp.lower[j])
+        problems.influence[i, j] = abs(slope)
+    half += settings.BOUND_ROUNDING * (abs(centre) + abs(middle) + half + stages.scale[i])
+    problems.touching[i] = middle
+    problems.apart[i] = half * (1.0 if problems.squares[k + 1, i] < 0.0 else 0.0)
+
+
 @inlined
 def _span_next_states(
     network: PackedNetwork, stages: Stages, problems: StageProblems, k: int
 ) -> None:
-    """Place the lines of the next state's squares.
-
-    A concave square's chord spans its state's range. A tangent starts in the middle of that.
-    """
-    qp, slope = problems.qp, problems.zeta
+    """Place the lines of the next state's squares."""
+    last, count = len(network.widths) - 1, 0
+    outputs = network.widths[last]
     for i in range(stages.u):
         if problems.squares[k + 1, i] != 0.0:
-            copy(slope, stages.transition[i])
-            middle, half = 0.0, 0.0
-            if dot(slope[stages.f :], slope[stages.f :], len(slope) - stages.f) != 0.0:
-                middle, half = lines.band(
-                    network, stages.bias[k], problems.lines, slope[stages.f :]
-                )
-                add_scaled(slope[stages.x :], 1.0, problems.lines.effect[0], network.widths[0])
-            middle += stages.offset[k, i] - problems.centres[k + 1, i]
-            for j in range(stages.slack):
-                middle += 0.5 * slope[j] * (qp.upper[j] + qp.lower[j])
-                half += 0.5 * abs(slope[j]) * (qp.upper[j] - qp.lower[j])
-                problems.influence[i, j] = abs(slope[j])
-            half += settings.BOUND_ROUNDING * (
-                abs(problems.centres[k + 1, i]) + abs(middle) + stages.scale[i]
-            )
-            problems.touching[i] = middle
-            problems.apart[i] = half * (1.0 if problems.squares[k + 1, i] < 0.0 else 0.0)
+            weights = stages.transition[i, stages.f :]
+            if dot(weights, weights, outputs) == 0.0:
+                _span(stages, problems, k, i, -1)
+            else:
+                problems.squared[count] = i
+                count += 1
+    for first in range(0, count, BLOCK):
+        states = problems.squared[first : min(first + BLOCK, count)]
+        for place in range(len(states)):
+            weights = stages.transition[states[place], stages.f :]
+            for j in range(0, outputs, LANES):
+                store(problems.lines.block[place], j, load_part(weights, j, outputs))
+        lines.enclose_block(network, problems.lines, last, len(states))
+        for place in range(len(states)):
+            _span(stages, problems, k, states[place], place)
 
 
 @inner
 def bound_box(
     network: PackedNetwork, stages: Stages, problems: StageProblems, k: int, enough: float
 ) -> float:
-    """Return a lower bound on the QP's box. The tangents move to raise it, until it is `enough`."""
+    """Return a lower bound on the QP's box. The tangents move to raise it, until it is `enough`.
+
+    The parts of the box that are proved to reach `enough` are cut off. The bound is for the rest.
+    """
     qp, zeta, own = problems.qp, problems.zeta, problems.lines
     curved = needs_network(stages, problems, k)
     coupled = problems.coupled[k if problems.costed else len(problems.coupled) - 1]
@@ -205,15 +232,18 @@ def bound_box(
         lines.draw(network, bias, own, qp.lower[stages.x :], qp.upper[stages.x :])
         if problems.costed:
             _span_next_states(network, stages, problems, k)
-    best, length = -np.inf, 1.0
+    best, length, problems.clipped = -np.inf, 1.0, False
+    weight = _weight(stages, problems, k)
     for turns in range(settings.STAGE_TURNS + 1):
         value = straighten(stages, problems, k, qp.lower, qp.upper)
         copy_part(qp.linear, problems.in_use, stages.f)
         if curved:
             value += lines.under(network, bias, own, problems.in_use[stages.f :])
             add_scaled(qp.linear[stages.x :], 1.0, own.effect[0], network.widths[0])
-        value += box_qp.minimise(qp, _weight(stages, problems, k), stages.reference[k], coupled)
+        value += box_qp.minimise(qp, weight, stages.reference[k], coupled)
         best = value if value > best else best
+        if value < enough:
+            problems.clipped |= box_qp.clip(qp, weight, coupled, stages.slack, enough - value)
         if not (curved and best < enough and turns < settings.STAGE_TURNS):
             break
         copy_part(zeta, qp.point, stages.f)
@@ -246,7 +276,11 @@ def side_to_split(network: PackedNetwork, stages: Stages, problems: StageProblem
     qp, branching_score = problems.qp, problems.branching_score
     clear(branching_score)
     if needs_network(stages, problems, k):
-        lines.add_branching_scores(network, problems.lines, branching_score[stages.x :])
+        lines.set_branching_scores(network, problems.lines, problems.score_per_width)
+        for i in range(stages.x, stages.slack):
+            branching_score[i] = problems.score_per_width[i - stages.x] * (
+                qp.upper[i] - qp.lower[i]
+            )
     for i in range(stages.u if problems.costed else 0):
         branching_score[i] += (
             settings.STAGE_SCORE_OF_SQUARES
