@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from time import perf_counter
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -18,6 +19,8 @@ _SECONDS = 0.2
 _SCIP_FACTOR, _SCIP_STARTS = 100, 3
 _LOOP_STEPS, _MOVING_STEPS = 60, 25
 _PLOTTED_SECONDS, _PLOTTED_STARTS = (0.01, 0.025, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6), 5
+_DEEP_NETWORKS, _DEEP_SECONDS = ("FC3-50", "FC3-100-rk4"), (0.5, 2.0, 6.0)
+_WANTED_GAP, _PATIENCE = 0.1, 15.0  # seconds
 
 
 def gaps() -> str:
@@ -39,6 +42,22 @@ def gaps() -> str:
     ]
     _draw(replace(unicycle, starts=unicycle.starts[:_PLOTTED_STARTS]))
     return markdown(["Problem", "Solves", "Method", "Seconds each", "Median gap", "Worst"], rows)
+
+
+def deep_gaps() -> str:
+    rows = []
+    for name in _DEEP_NETWORKS:
+        problem = problems.unicycle(network_name=name)
+        found = [_cold_gaps(problem, seconds) for seconds in _DEEP_SECONDS]
+        figures = [f"{_percent(float(np.median(own)))} / {_percent(own.max())}" for own in found]
+        waits = _seconds_to_gap(problem)
+        waited = " / ".join(
+            f"{wait:.2g}" if np.isfinite(wait) else "not proved"
+            for wait in (np.median(waits), waits.max())
+        )
+        rows.append([problem.label, f"`unicycle-{name}.pth`", *figures, waited])
+    header = ["Problem", "Network", *(f"Gap after {seconds:g} s" for seconds in _DEEP_SECONDS)]
+    return markdown([*header, f"Seconds to a gap of {_percent(_WANTED_GAP)}"], rows)
 
 
 def default_effort() -> str:
@@ -72,6 +91,17 @@ def _cold_gaps(problem: Problem, seconds: float, method: str = "anytime") -> Arr
         mpc.reset()
         found.append(mpc.solve(start).gap)
     return np.array(found)
+
+
+def _seconds_to_gap(problem: Problem) -> Array:
+    """Return the time of each cold solve that stops at the wanted gap; inf if it gave up."""
+    mpc, seconds = problem.controller("anytime", gap=_WANTED_GAP, time_limit=_PATIENCE), []
+    for start in problem.starts:
+        mpc.reset()
+        started = perf_counter()
+        is_proved = mpc.solve(start).status == "optimal"
+        seconds.append(perf_counter() - started if is_proved else np.inf)
+    return np.array(seconds)
 
 
 def _cold_row(problem: Problem, seconds: float, method: str = "anytime") -> list[str]:

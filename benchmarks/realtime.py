@@ -8,11 +8,9 @@ from benchmarks import problems
 from benchmarks.peers.lineup import all_peers, rti_peers
 from benchmarks.problems import MissingDataError, Problem
 from benchmarks.tables import markdown, ms, times, violation
-from benchmarks.timing import Ours, Policy, Score, race, score
+from benchmarks.timing import CAPS, SAME_COST, Ours, Policy, Score, race, score
 
 _ROUNDS = 25  # with five, one slow spell of the machine moves a ratio by a quarter
-_CAPS = 1, 2, 3, 4, 6
-_SAME_COST = 1.01  # a cost within this factor of another is as good
 
 
 def realtime() -> str:
@@ -42,7 +40,7 @@ def unicycle_starts() -> str:
 
 
 def _capped(problem: Problem) -> dict[str, Policy]:
-    return {f"`local`, `max_iterations={cap}`": Ours(problem, max_iterations=cap) for cap in _CAPS}
+    return {f"`local`, `max_iterations={cap}`": Ours(problem, max_iterations=cap) for cap in CAPS}
 
 
 def _contest(problem: Problem) -> tuple[list[list[str]], list[str]]:
@@ -87,5 +85,5 @@ def _contest(problem: Problem) -> tuple[list[list[str]], list[str]]:
 
 def _first_within(scores: Mapping[str, Score], cost: float) -> tuple[str, bool]:
     """The first name whose cost is as good as `cost`, and true; or else the cheapest, and false."""
-    good = [name for name, own in scores.items() if own.cost <= _SAME_COST * cost]
+    good = [name for name, own in scores.items() if own.cost <= SAME_COST * cost]
     return (good[0], True) if good else (min(scores, key=lambda name: scores[name].cost), False)

@@ -16,6 +16,8 @@ from benchmarks.problems import Problem
 from nnmpc_torch.support.checks import Array
 
 ROUNDS = 5
+CAPS = 1, 2, 3, 4, 6  # the values of `max_iterations` that are tried against a peer
+SAME_COST = 1.01  # a cost within this factor of another is as good
 _TURN = 0.1  # seconds for which a controller repeats its loops in one round
 
 
@@ -116,12 +118,19 @@ def score(policy: Policy, problem: Problem) -> Score:
     return Score(float(cost), float(np.max(excesses)), unplanned)
 
 
-def time_steps(policy: Policy, problem: Problem) -> Array:
-    """Seconds (starts, steps) for each call. Each loop starts cold."""
+def time_steps(
+    policy: Policy, problem: Problem, prepare: Callable[[], None] | None = None
+) -> Array:
+    """Seconds (starts, steps) for each call. Each loop starts cold.
+
+    `prepare` runs before each call, and is not timed.
+    """
     seconds = np.empty((len(problem.starts), problem.steps))
     for row, x in zip(seconds, problem.starts, strict=True):
         policy.reset()
         for step in range(problem.steps):
+            if prepare is not None:
+                prepare()
             started = perf_counter()
             u = policy(x)
             row[step] = perf_counter() - started

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from benchmarks.peers.acados import Acados, Tuning
+from benchmarks.peers.acados import Acados, Tuning, installed
 from benchmarks.peers.statement import Effort, Statement
 from benchmarks.problems import Problem
 from benchmarks.timing import Policy
@@ -35,15 +35,20 @@ _SETTINGS = {
 }
 
 
+# From acados_search.py.
+_ABSOLUTE = Tuning(mode="SPEED_ABS", cold="target")
 _ACADOS = {
-    "Pendulum 50, N = 5": Tuning(qp="qpOASES"),
-    "Unicycle 50, N = 10": Tuning(qp="full HPIPM", damping=0.3, cold="target"),
+    "Pendulum 50, N = 5": replace(_ABSOLUTE, qp="full HPIPM", tolerance=0.1, warm_start=1),
+    "Unicycle 50, N = 10": replace(
+        _ABSOLUTE, block=10, barrier=1e-3, square_root=False, damping=0.5, cold="present"
+    ),
+    "Quadrotor 128 × 128, N = 20": replace(_ABSOLUTE, tolerance=1e-2, barrier=0.1),
 }
 
 
 def acados(problem: Problem) -> Acados:
-    """A problem that was not searched gets the default tuning."""
-    return Acados(Statement.of(problem), _ACADOS.get(problem.label, Tuning()))
+    """A problem that was not searched gets HPIPM's fastest mode."""
+    return Acados(Statement.of(problem), _ACADOS.get(problem.label, _ABSOLUTE))
 
 
 def rti_peers(problem: Problem) -> dict[str, Policy]:
@@ -52,6 +57,7 @@ def rti_peers(problem: Problem) -> dict[str, Policy]:
     from benchmarks.peers.numpy_rti import NumpyRti
 
     statement, peers = Statement.of(problem).on_relus(), dict[str, Policy]()
+    peers[installed().name] = acados(problem)
     for effort in _SETTINGS[type(problem.plant)].rti:
         steps = f", {effort.iterations} steps" if effort.iterations > 1 else ""
         peers[f"CasADi RTI{steps}"] = casadi_rti(statement, effort)
