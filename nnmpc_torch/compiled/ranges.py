@@ -20,7 +20,7 @@ Emitter = Callable[..., Any]
 
 def emitter_for(context: Any, function: Any, signature: Any) -> Emitter | None:
     """Return what emits this call, if it belongs to a loop over a range of 64-bit integers."""
-    emit = None
+    emit: Emitter | None = None
     if (
         signature.return_type == types.range_state64_type
         and getattr(function, "typing_key", None) is range

@@ -7,13 +7,15 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from nnmpc_torch.compiled.dense import dot
+from nnmpc_torch.compiled.dense import dot, weighted_rows
 from nnmpc_torch.compiled.jit import inlined, inner, kernel, shared, view
 from nnmpc_torch.compiled.lanes import (
     LANES,
     load_part,
     store_part,
     total,
+    where_above,
+    with_padding,
     zero,
 )
 from nnmpc_torch.model.dynamics import Dynamics
@@ -30,7 +32,8 @@ Index: TypeAlias = int | np.int64
 class Stages(StageFunction):
     """A `Problem` in arrays: the stage function of its N steps, with their costs and rows.
 
-    `scale` is each row's typical size, and from stage `held` on the input is held.
+    `scale` is each row's typical size, and from stage `held` on the input is held. `columns` is
+    the transpose of `rows`, without the slacks.
     """
 
     held: int
@@ -38,6 +41,7 @@ class Stages(StageFunction):
     linear: Array
     reference: Array
     rows: Array
+    columns: Array
     bound: Array
     kinds: NDArray[np.int64]
     scale: Array
@@ -54,6 +58,7 @@ def pack(problem: Problem[Array], dynamics: Dynamics) -> Stages:
         linear=problem.linear.copy(),
         reference=np.zeros((layout.horizon + 1, layout.width)),
         rows=shape.rows,
+        columns=with_padding(shape.rows[:, : layout.slack.start].T),
         bound=problem.bound.copy(),
         kinds=shape.kinds,
         scale=_row_sizes(problem, dynamics),
@@ -99,6 +104,25 @@ def add_row(rows: Array, row: Index, factor: float, out: Array) -> None:
             out[j] += factor * rows[row - 2 * width, j]
 
 
+@inner
+def count_beyond(stages: Stages, zeta: Array, bound: Array, entries: int, allowed: float) -> float:
+    """Count a stage's rows that are exceeded by more than `allowed` times their size.
+
+    These are the bounds on the first `entries` of ζ, and the general rows without their slacks. It
+    is much quicker than to look at the rows one by one.
+    """
+    width, count, ones = len(zeta), zero(), zero() + 1.0
+    for j in range(0, entries, LANES):
+        own, room = load_part(zeta, j, entries), allowed * load_part(stages.scale, j, entries)
+        count += where_above(own - load_part(bound, j, entries), room, ones, zero())
+        count += where_above(0.0 - own - load_part(bound[width:], j, entries), room, ones, zero())
+    rows, levels, sizes = len(stages.rows), bound[2 * width :], stages.scale[2 * width :]
+    for j in range(0, rows, LANES):
+        excess = weighted_rows(zeta, stages.columns, stages.slack, j) - load_part(levels, j, rows)
+        count += where_above(excess, allowed * load_part(sizes, j, rows), ones, zero())
+    return total(count)
+
+
 @view
 def weight_at(stages: Stages, k: int) -> Array:
     last = len(stages.weight) - 1
@@ -115,7 +139,10 @@ def _weighted_error(
     stages: Stages, k: int, zeta: Array, reference: Array, width: int, start: int
 ) -> Array:
     weight, lanes = weight_at(stages, k), zero()
-    for j in range(width):
+    # The weight has a block for states and inputs, a diagonal for slacks, and a block for f.
+    first = 0 if start < stages.slack else min(start, stages.f)
+    end = width if start + LANES > stages.f else min(max(start + LANES, stages.slack), width)
+    for j in range(first, end):
         lanes += (zeta[j] - reference[j]) * load_part(weight[j], start, width)
     return lanes
 
@@ -172,7 +199,7 @@ def price_range(stages: Stages, bound: Array) -> tuple[float, float, float]:
 def _clip_inputs(stages: Stages, k: int, zeta: Array) -> None:
     """Move stage k's input to within its rate limits and its own limits."""
     width = len(zeta)
-    for row in range(2 * width, len(stages.kinds)):
+    for row in range(2 * width, len(stages.kinds) if stages.x else 0):  # rates need a memory
         if stages.kinds[row] == ON_INPUTS:
             excess = row_value(stages.rows, zeta, row) - stages.bound[k, row]
             if excess > 0.0:
@@ -199,7 +226,7 @@ def roll_out(
     cost, and the scaled violation: the worst excess of a hard row, in its typical size. Both are
     infinite if anything is NaN.
     """
-    last, worst = len(plan) - 1, 0.0
+    last, worst, priced = len(plan) - 1, 0.0, stages.slack
     for j in range(stages.u):
         plan[0, j] = start[j]
     for k in range(last + 1):
@@ -216,18 +243,21 @@ def roll_out(
                 _clip_inputs(stages, k, zeta)
             advance(network, stages, k, zeta, trace, plan[k + 1])
         bound, width = stages.bound[k], len(zeta)
+        if count_beyond(stages, zeta, bound, stages.slack, 0.0) == 0.0:
+            continue
         for row in range(2 * width, len(bound)):
             if bound[row] < np.inf:
                 excess = dot(stages.rows[row - 2 * width], zeta, width) - bound[row]
                 if stages.kinds[row] >= 0:
                     zeta[stages.kinds[row]] += max(excess, 0.0)
+                    priced = stages.f
                 else:
                     worst = max(worst, excess / stages.scale[row])
         for j in range(stages.x, stages.slack):
             beyond = max(zeta[j] - bound[j], -zeta[j] - bound[width + j])
             if beyond > 0.0:
                 worst = max(worst, beyond / stages.scale[j])
-    cost = plan_cost(stages, plan, stages.reference, 1.0, stages.f)
+    cost = plan_cost(stages, plan, stages.reference, 1.0, priced)
     return (cost, worst) if np.isfinite(cost) else (np.inf, np.inf)
 
 
@@ -237,6 +267,8 @@ def violation(stages: Stages, plan: Array) -> float:
     worst = 0.0
     for k in range(len(plan)):
         zeta, bound, width = plan[k], stages.bound[k], plan.shape[1]
+        if count_beyond(stages, zeta, bound, stages.slack, 0.0) == 0.0:
+            continue
         for j in range(stages.x, stages.slack):
             worst = max(worst, zeta[j] - bound[j], -zeta[j] - bound[width + j])
         for j in range(stages.slack, stages.f):

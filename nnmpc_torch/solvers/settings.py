@@ -11,7 +11,7 @@ from nnmpc_torch.problem.stages import TOLERANCE
 mark_compiled(__name__)
 
 # --------------------------------------------------------------------------------------------------
-# The Riccati recursion and the active-set QP (qp/)
+# The Riccati recursion and the QP (qp/)
 # --------------------------------------------------------------------------------------------------
 
 # A Cholesky pivot is raised to this share of its diagonal entry, since a smaller one is rounding.
@@ -35,6 +35,43 @@ QP_BASE_STEPS = 50
 QP_STEPS_PER_VARIABLE = 10
 # The clock is read once in this many steps. Raising it overruns a time limit further.
 QP_STEPS_PER_CLOCK = 16
+# The dual method hands over to the primal-dual one at this many active rows. Raising it saves
+# factorisations, and adds more rows one by one.
+QP_LEAST_CROWD = 8
+# It may take this many more for each state and input, which make a factorisation dearer.
+QP_CROWD_PER_ENTRY = 0.25
+# The primal-dual method starts at once if the guess has this share of that number. Raising it tries
+# the dual method more often.
+QP_CROWDED_GUESS = 0.5
+# A row is guessed to be active within this share of its size. Raising it guesses more of them.
+QP_NEAR_ROW = 1e-3
+# An active row's weight is this times the cost's largest, each on its typical size. Raising it
+# takes fewer refinements, and leaves the factors fewer digits.
+QP_STIFFNESS = 1e7
+# A pooled row has this share of that weight, since its size is a hundredth of its typical one.
+QP_POOLED_STIFFNESS = 1e-4
+# An active row may miss its bound by this share of its size. Raising it takes fewer refinements.
+QP_ACTIVE_MISS = 1e-3 * TOLERANCE
+# This many steps on the same factors may follow the first. Raising it gives up later on active rows
+# that are nearly dependent.
+QP_MOST_REFINEMENTS = 12
+# The primal-dual method has this many factorisations before it is taken to cycle. Raising it calls
+# on the interior-point method less often, and later.
+QP_MOST_ROUNDS = 8
+# The interior-point method starts with this share of each row's size as its least room. Raising it
+# starts further from the limits.
+BARRIER_FIRST_ROOM = 0.1
+# Its products start at this times the cost for each row. Raising it starts nearer the centre.
+BARRIER_FIRST_PRODUCT = 1.0
+# A step goes this share of the way to where a number would be zero. Raising it is bolder.
+BARRIER_STEP_SHARE = 0.99
+# The rows' states count once products and residuals have fallen to this share. Raising it hands
+# over sooner, with more of them wrong.
+BARRIER_CLEAR = 1e-5
+# The QP is taken to be infeasible if the products grow by this factor. Raising it gives up later.
+BARRIER_DIVERGED = 1e6
+# It takes at most this many steps. Raising it leaves fewer hard QPs to the dual method.
+BARRIER_MOST_STEPS = 40
 
 # --------------------------------------------------------------------------------------------------
 # Gauss–Newton SQP (sqp/). A gain is a fall in cost, relative to the size of the cost.

@@ -19,7 +19,7 @@ class StageBounds:
         self._setup = setup
         self.lower, self.upper = lower, upper
         self._enclosure = enclosure.allocate(setup.network, stages)
-        self._lq = riccati.allocate(stages, stages.linear.shape[1])
+        self._lq = riccati.allocate(stages, with_outputs=True)
         self._scratch = stages.bound.copy()
         self._moved = True  # whether `lower` and `upper` differ from the fixed bounds
         self._reach(stages, np.zeros(stages.u), 0)  # this only compiles the kernel

@@ -174,9 +174,14 @@ class AnytimeSolver(SqpSolver):
         return run(search.RESUME, self._nodes)
 
 
+def _width(stages: Stages) -> int:
+    """Return the size of a stage in a node's QP, which slacks enter only if they must."""
+    return int(stages.linear.shape[1]) - (stages.f - stages.slack)
+
+
 def _variables(stages: Stages) -> int:
     """Return the number of variables in a node's QP."""
-    return len(stages.bias) * (stages.linear.shape[1] - stages.u)
+    return len(stages.bias) * (_width(stages) - stages.u)
 
 
 def _node_work(setup: Setup, stages: Stages) -> float:
@@ -185,5 +190,5 @@ def _node_work(setup: Setup, stages: Stages) -> float:
     generators = widths[0] + widths[1:-2].sum() / 4
     smooth = settings.SEARCH_WORK_PER_SMOOTH_NEURON * setup.network.smooth_neurons
     enclosure = horizon * (setup.multiplications * (10 + generators) + smooth)
-    width, variables = stages.linear.shape[1], _variables(stages)
+    width, variables = _width(stages), _variables(stages)
     return float(enclosure + 10 * variables * (variables**2 + 2 * horizon * width**2))

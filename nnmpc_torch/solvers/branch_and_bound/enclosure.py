@@ -27,7 +27,7 @@ from nnmpc_torch.network.packed import PackedNetwork, bias_of, neuron_array, pus
 from nnmpc_torch.network.scalar import chord_slope, deviation
 from nnmpc_torch.problem.stages import TOLERANCE, Stages
 from nnmpc_torch.solvers import settings
-from nnmpc_torch.solvers.qp.riccati import Riccati, set_dynamics
+from nnmpc_torch.solvers.qp.riccati import Riccati, entry_of, set_dynamics
 from nnmpc_torch.support.checks import Array
 
 ENCLOSED, EMPTY, INTERRUPTED = range(3)
@@ -270,29 +270,30 @@ def enclose(
         for i in range(network.widths[0]):
             work.lower[k, 0, i], work.upper[k, 0, i] = -box[width + stages.x + i], box[stages.x + i]
         enclose_network(network, stages.bias[k], work, k)
-        set_dynamics(stages, lq, k, work.jacobian[k], work.constant[k])
+        set_dynamics(stages, lq, work.jacobian, work.constant, k, k + 1)
         for j in range(stages.f, width):
             box[j] = box[width + j] = 1.0
             for i in range(states):
-                dynamics[i, j] = stages.transition[i, j] * work.radius[k, j - stages.f]
+                dynamics[i, j - lq.skipped] = stages.transition[i, j] * work.radius[k, j - stages.f]
         # The states' own zonotope remembers how they are tied, which a box forgets.
         for g in range(count):
             for i in range(states):
                 moved[i] = dot(dynamics[i], zonotope[g], states)
             for i in range(states):
                 zonotope[g, i] = moved[i] + (lq.offset[k, i] if g == 0 else 0.0)
-        for j in range(states, width):
-            if not stages.slack <= j < stages.f:
-                for i in range(states):
-                    zonotope[0, i] += dynamics[i, j] * 0.5 * (box[j] - box[width + j])
-                    zonotope[count, i] = dynamics[i, j] * 0.5 * (box[j] + box[width + j])
-                count += 1
+        for p in range(states, lq.width):
+            j = entry_of(lq, p)
+            for i in range(states):
+                zonotope[0, i] += dynamics[i, p] * 0.5 * (box[j] - box[width + j])
+                zonotope[count, i] = dynamics[i, p] * 0.5 * (box[j] + box[width + j])
+            count += 1
         for i in range(states):
             centre, radius, spread = lq.offset[k, i], 0.0, 0.0
-            for j in range(width):
-                if dynamics[i, j] != 0.0:
-                    centre += dynamics[i, j] * 0.5 * (box[j] - box[width + j])
-                    radius += abs(dynamics[i, j]) * 0.5 * (box[j] + box[width + j])
+            for p in range(lq.width):
+                j = entry_of(lq, p)
+                if dynamics[i, p] != 0.0:
+                    centre += dynamics[i, p] * 0.5 * (box[j] - box[width + j])
+                    radius += abs(dynamics[i, p]) * 0.5 * (box[j] + box[width + j])
             for g in range(1, count):
                 spread += abs(zonotope[g, i])
             padding = settings.BOUND_ROUNDING * (abs(centre) + radius + spread + stages.scale[i])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from nnmpc_torch.compiled.clock import expired
-from nnmpc_torch.compiled.dense import add_scaled, clear, dot, wide_dot
+from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot, wide_dot
 from nnmpc_torch.compiled.jit import inlined, inner
 from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.network.packed import (
@@ -23,8 +23,8 @@ from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.branch_and_bound import enclosure
 from nnmpc_torch.solvers.branch_and_bound.enclosure import Enclosure
 from nnmpc_torch.solvers.qp import active_set, riccati
-from nnmpc_torch.solvers.qp.active_set import BEYOND, SOLVED, STALLED, ActiveSet
-from nnmpc_torch.solvers.qp.riccati import Riccati
+from nnmpc_torch.solvers.qp.active_set import ANY_NUMBER, BEYOND, SOLVED, STALLED, ActiveSet
+from nnmpc_torch.solvers.qp.riccati import Riccati, entry_of
 from nnmpc_torch.support.checks import Array
 
 
@@ -46,7 +46,7 @@ class Node(Struct):
 
 def allocate(network: PackedNetwork, stages: Stages) -> Node:
     count, width = stages.reference.shape
-    lq = riccati.allocate(stages, width)
+    lq = riccati.allocate(stages, with_outputs=True)
     qp = active_set.allocate(stages, lq, pooled=settings.NODE_CUT_ROUNDS * count)
     return Node(
         enclosure=enclosure.allocate(network, stages),
@@ -178,26 +178,30 @@ def relax(
     The bound is infinite if the box is proved to hold no plan.
     """
     lq, qp = node.lq, node.qp
-    horizon, _, width = lq.dynamics.shape
+    horizon = len(lq.offset)
     # Adding ridge·(ε² − 1) ≤ 0 makes the QP strictly convex, whatever Q and D are.
-    count = horizon * (width - stages.f)
+    count = horizon * (lq.width - stages.slack)
     ridge, factored = settings.NODE_RIDGE * tolerance / count, False
     riccati.set_hessians(stages, lq)
     for _ in range(settings.NODE_RIDGE_TRIES):
         for k in range(horizon + 1):
-            for j in range(stages.f, width):
+            for j in range(stages.slack, lq.width):
                 lq.hessian[k, j, j] = ridge
         factored = riccati.factor(lq) > settings.NODE_LEAST_PIVOT
         if factored:
             break
         ridge *= settings.NODE_RIDGE_GROWTH
-    base = active_set.begin(stages, lq, qp, start, stages.reference, 1.0, ridge) - ridge * count
+    copy(qp.free[0, : stages.u], start[: stages.u])
+    active_set.follow_feedback(lq, qp)
+    qp.pooled = 0
+    base = active_set.begin(stages, lq, qp, stages.reference, 1.0, ridge) - ridge * count
     floor, ceiling = _cost_range(stages, qp.bound)
     if not (factored and np.isfinite(base)):
         return STALLED, floor
     proved, ending = floor, STALLED
     for cuts in range(settings.NODE_CUT_ROUNDS + 1):
-        ending, distance = active_set.solve(stages, lq, qp, min(cutoff, ceiling) - base, deadline)
+        radius = min(cutoff, ceiling) - base
+        ending, distance = active_set.solve(stages, lq, qp, radius, ANY_NUMBER, deadline)
         proved = max(proved, base + distance)
         if proved > ceiling:
             return BEYOND, np.inf
@@ -223,7 +227,7 @@ def shrink(stages: Stages, node: Node, room: float, deadline: float) -> None:
     rows M. So for any t > 0 and π ≥ 0, `a·δ ≤ t·room + |a + Mᵀ(tλ − π)|² / 4t`.
     """
     qp, width = node.qp, stages.linear.shape[1]
-    count, size, spare = qp.active, len(qp.v), qp.spare
+    count, size, spare = qp.active, active_set.variables(qp), qp.spare
     normal, rates, left = qp.normal, qp.rates, qp.along
     for k in range(len(spare) - 1):
         if expired(deadline):
@@ -231,7 +235,7 @@ def shrink(stages: Stages, node: Node, room: float, deadline: float) -> None:
         for i in range(stages.x if k > 0 else stages.u, stages.slack):
             clear(spare[k])
             spare[k, i] = 1.0
-            riccati.condense(node.lq, spare, k, True, normal)
+            active_set.condense(node.lq, qp, spare, k, True)
             length = np.sqrt(wide_dot(normal, normal, size))
             free = active_set.project(qp)
             for side in range(2):
@@ -266,28 +270,30 @@ def choose_split(stages: Stages, node: Node, informed: bool) -> tuple[int, int, 
     used.
     """
     lq, work, score, bound = node.lq, node.enclosure, node.score, node.qp.bound
-    horizon, states, width = lq.dynamics.shape
+    horizon, states, width = len(lq.offset), stages.u, score.shape[1]
     clear(score)
     best_stage, best_entry, best = 0, 0, 0.0
     for k in range(horizon - 1, -1, -1):
         for i in range(states):
-            total = 1e-300
-            for j in range(width):
-                if lq.dynamics[k, i, j] != 0.0:
-                    total += abs(lq.dynamics[k, i, j]) * (bound[k, j] + bound[k, width + j])
-            for j in range(width):
-                if lq.dynamics[k, i, j] != 0.0:
-                    share = abs(lq.dynamics[k, i, j]) * (bound[k, j] + bound[k, width + j]) / total
+            total, row = 1e-300, lq.dynamics[k, i]
+            for p in range(lq.width):
+                j = entry_of(lq, p)
+                if row[p] != 0.0:
+                    total += abs(row[p]) * (bound[k, j] + bound[k, width + j])
+            for p in range(lq.width):
+                j = entry_of(lq, p)
+                if row[p] != 0.0:
+                    share = abs(row[p]) * (bound[k, j] + bound[k, width + j]) / total
                     score[k, j] += score[k + 1, i] * share
-        for j in range(stages.f, width):
-            worth = 0.0
+        for p in range(stages.slack, lq.width):
+            j, worth = entry_of(lq, p), 0.0
             for i in range(states):
                 worth += (
-                    settings.NODE_SCORE_WITHOUT_QP * abs(lq.dynamics[k, i, j]) / stages.scale[i]
+                    settings.NODE_SCORE_WITHOUT_QP * abs(lq.dynamics[k, i, p]) / stages.scale[i]
                 )
             if informed and worth > 0.0:
                 worth += (
-                    abs(node.costate[k, j]) + settings.NODE_SCORE_OF_WIDTH / lq.gain[k, j, j] ** 2
+                    abs(node.costate[k, j]) + settings.NODE_SCORE_OF_WIDTH / lq.gain[k, p, p] ** 2
                 )
             worth = (worth + score[k, j]) / work.radius[k, j - stages.f]
             branching_score = work.branching_score[k, j - stages.f]

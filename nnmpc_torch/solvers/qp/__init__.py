@@ -1,1 +1,1 @@
-"""The QP of one linearisation: a Riccati recursion, and a dual active-set method."""
+"""The QP of one linearisation: a Riccati recursion, and the methods that find its active rows."""

@@ -2,9 +2,14 @@
 
 Only a violated row is ever condensed, rows can be added to a solved problem, and every iterate
 gives a lower bound. Branch and bound relies on all three.
+
+A slack waits at zero, outside the QP, until one of its rows is violated. Nothing else reads it, so
+the step that makes `slack ≥ 0` active can be made up for then, and a far soft limit costs nothing.
 """
 
 from __future__ import annotations
+
+import sys
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,29 +25,25 @@ from nnmpc_torch.compiled.dense import (
     wide_dot,
 )
 from nnmpc_torch.compiled.jit import inlined, inner, shared
-from nnmpc_torch.compiled.lanes import (
-    LANES,
-    load,
-    load_part,
-    padded,
-    store,
-    total,
-    where_above,
-    zero,
-)
+from nnmpc_torch.compiled.lanes import LANES, load, padded, store
 from nnmpc_torch.compiled.structs import Struct, variable, zeros
 from nnmpc_torch.problem.stages import (
     TOLERANCE,
     Stages,
     add_row,
     cost_gradient,
+    count_beyond,
     plan_cost,
+    weight_at,
 )
 from nnmpc_torch.solvers import settings
-from nnmpc_torch.solvers.qp.riccati import Riccati, condense, expand
+from nnmpc_torch.solvers.qp import riccati
+from nnmpc_torch.solvers.qp.riccati import Riccati
 from nnmpc_torch.support.checks import Array
 
-SOLVED, BEYOND, STALLED = 0, 1, 2  # BEYOND: no solution is as near as the given radius
+# BEYOND: no solution is as near as the given radius. CROWDED: more rows are active than allowed.
+SOLVED, BEYOND, STALLED, CROWDED = range(4)
+ANY_NUMBER = sys.maxsize
 
 
 class ActiveSet(Struct):
@@ -51,9 +52,12 @@ class ActiveSet(Struct):
     Active row i is `normals[i] · v ≤ levels[i]`, which is its own row divided by `norms[i]`, and
     `normals = triangle basis`. Its id is `stage · rows + row` for a row of `bound`, and
     `−1 − place` for a pooled row: one that the QP's owner has added to a single stage.
+
+    v has the `controls` of the Riccati recursion, and then an entry for each slack that has
+    `entered`. Such a slack is `slacks[i]`, a (stage, entry) pair, and moves by `slack_gains[i]`.
     """
 
-    variables: int
+    controls: int
     bound: Array
     free: Array
     point: Array
@@ -75,6 +79,11 @@ class ActiveSet(Struct):
     pool_bounds: Array
     pool_sizes: Array
     pool_stages: NDArray[np.int64]
+    slacks: NDArray[np.int64]
+    slack_gains: Array
+    entered: int = variable(default=0)
+    entry_distance: float = variable(default=0.0)  # the part of |v|² that brings slacks to zero
+    linear_share: float = variable(default=1.0)
     active: int = variable(default=0)
     pooled: int = variable(default=0)
     # With no solution: the first `conflicting` rows, weighted by `rates`, miss by `shortfall`.
@@ -83,17 +92,20 @@ class ActiveSet(Struct):
 
 
 def allocate(stages: Stages, lq: Riccati, pooled: int) -> ActiveSet:
-    horizon, states, width = lq.dynamics.shape
-    variables = (horizon + 1) * (width - states)
-    size = padded(variables + 1)
-    vectors = ("v", "levels", "norms", "multipliers", "normal", "orthogonal", "along", "rates")
+    horizon, states = lq.offset.shape
+    controls, slacks = (horizon + 1) * (lq.width - states), (horizon + 1) * lq.skipped
+    size = padded(controls + slacks + 1)
+    most_active = max(size, stages.bound.size + pooled)  # other methods may hold dependent rows
     return ActiveSet(
-        variables=variables,
+        controls=controls,
         bound=stages.bound.copy(),
         **zeros(stages.reference.shape, "free", "point", "spare"),
-        **zeros(size, *vectors),
+        **zeros(size, "v", "levels", "normal", "orthogonal", "along", "rates"),
+        **zeros(most_active, "norms", "multipliers"),
         **zeros((size, size), "normals", "basis", "triangle"),
-        ids=np.zeros(size, np.int64),
+        ids=np.zeros(most_active, np.int64),
+        slacks=np.zeros((slacks, 2), np.int64),
+        slack_gains=np.zeros(slacks),
         pool=np.zeros((pooled, stages.linear.shape[1])),
         pool_bounds=np.zeros(pooled),
         pool_sizes=np.zeros(pooled),
@@ -109,42 +121,92 @@ def add_to_pool(qp: ActiveSet, k: int, bound: float, size: float) -> None:
     qp.pooled = place + 1
 
 
+@inlined
+def variables(qp: ActiveSet) -> int:
+    """Return how many entries of v are in use. The rest are zero."""
+    return qp.controls + qp.entered
+
+
+@inner
+def follow_feedback(lq: Riccati, qp: ActiveSet) -> None:
+    """Make `free` obey the dynamics, from the first state that it has."""
+    clear(qp.free[1:])
+    clear(qp.free[0, lq.offset.shape[1] :])
+    clear(qp.v)
+    riccati.expand(lq, qp.v, True, qp.free)
+
+
 @shared
 def begin(
-    stages: Stages,
-    lq: Riccati,
-    qp: ActiveSet,
-    start: Array,
-    reference: Array,
-    linear_share: float,
-    ridge: float,
+    stages: Stages, lq: Riccati, qp: ActiveSet, reference: Array, linear_share: float, ridge: float
 ) -> float:
-    """Go to the unconstrained optimum, and return its cost.
+    """Move `free`, which must obey the dynamics, to the optimum without rows. Return its cost.
 
-    `linear_share` multiplies the cost's linear part, and `ridge` weights the entries of f.
+    `linear_share` multiplies the cost's linear part, and `ridge` weights the entries of f. Unless
+    that share is 0, the reference's slacks must be.
     """
-    free, gradient, v = qp.free, qp.spare, qp.v
-    horizon, states, width = lq.dynamics.shape
-    clear(v)
-    for j in range(states):
-        free[0, j] = start[j]
-    expand(lq, v, True, free)
-    cost_gradient(stages, free, reference, linear_share, stages.f, gradient)
-    for k in range(horizon + 1):
-        for j in range(stages.f, width):
+    free, gradient, v, end = qp.free, qp.spare, qp.v, lq.width + lq.skipped
+    cost_gradient(stages, free, reference, linear_share, stages.slack, gradient)
+    for k in range(len(free)):
+        for j in range(stages.slack, stages.f):
+            free[k, j] = reference[k, j]
+        for j in range(stages.f, end):
             gradient[k, j] = ridge * free[k, j]
-    condense(lq, gradient, horizon, False, v)
-    for j in range(len(v)):
+    riccati.condense(lq, gradient, len(free) - 1, False, v)
+    for j in range(qp.controls):
         v[j] = -v[j]
-    expand(lq, v, True, free)
+    riccati.expand(lq, v, False, free)
     clear(v)
+    clear(qp.normal)
     copy(qp.point, free)
-    qp.active = qp.pooled = 0
-    cost = plan_cost(stages, free, reference, linear_share, stages.f)
-    for k in range(horizon + 1):
-        for j in range(stages.f, width):
+    qp.active = qp.entered = 0
+    qp.entry_distance, qp.linear_share = 0.0, linear_share
+    cost = plan_cost(stages, free, reference, linear_share, stages.slack)
+    for k in range(len(free)):
+        for j in range(stages.f, end):
             cost += ridge * free[k, j] ** 2
     return cost
+
+
+@inlined
+def expand(lq: Riccati, qp: ActiveSet, v: Array, plan: Array) -> None:
+    """Add `T v` to the plan, slacks included."""
+    riccati.expand(lq, v, False, plan)
+    for i in range(qp.entered):
+        plan[qp.slacks[i, 0], qp.slacks[i, 1]] += qp.slack_gains[i] * v[qp.controls + i]
+
+
+@inlined
+def condense(lq: Riccati, qp: ActiveSet, gradient: Array, last: int, alone: bool) -> None:
+    """Set `normal = Tᵀ gradient`, slacks included. The arguments are `riccati.condense`'s."""
+    riccati.condense(lq, gradient, last, alone, qp.normal)
+    for i in range(qp.entered):
+        k, entry = qp.slacks[i, 0], qp.slacks[i, 1]
+        counts = k == last or (k < last and not alone)
+        qp.normal[qp.controls + i] = qp.slack_gains[i] * gradient[k, entry] if counts else 0.0
+
+
+@inlined
+def _enter_slack(stages: Stages, qp: ActiveSet, k: int, entry: int) -> None:
+    """Make a slack a variable, unless it is one. Its price holds it on its active bound."""
+    for i in range(qp.entered):
+        if qp.slacks[i, 0] == k and qp.slacks[i, 1] == entry:
+            return
+    place, count = variables(qp), qp.active
+    gain = 1.0 / np.sqrt(weight_at(stages, k)[entry, entry])
+    distance = 0.5 * qp.linear_share * stages.linear[k, entry] * gain
+    qp.slacks[qp.entered, 0], qp.slacks[qp.entered, 1], qp.slack_gains[qp.entered] = k, entry, gain
+    qp.entered += 1
+    if distance > 0.0:
+        qp.free[k, entry], qp.v[place] = -distance * gain, distance
+        qp.entry_distance += distance * distance
+        clear(qp.normals[count])
+        clear(qp.triangle[count, :count])
+        qp.normals[count, place], qp.triangle[count, count] = -1.0, 1.0
+        copy(qp.basis[count], qp.normals[count])
+        qp.ids[count] = k * qp.bound.shape[1] + qp.point.shape[1] + entry
+        qp.levels[count], qp.norms[count], qp.multipliers[count] = -distance, gain, distance
+        qp.active = count + 1
 
 
 @inlined
@@ -162,7 +224,7 @@ def multiplier(qp: ActiveSet, place: int) -> float:
 @shared
 def project(qp: ActiveSet) -> float:
     """Split `normal` along the active normals; return the squared length of what is left."""
-    count, size = qp.active, len(qp.v)
+    count, size = qp.active, variables(qp)
     rest, along, rates = qp.orthogonal, qp.along, qp.rates
     copy(rest, qp.normal)
     clear(along)
@@ -186,7 +248,7 @@ def project(qp: ActiveSet) -> float:
 @inlined
 def _drop(qp: ActiveSet, place: int) -> None:
     """Take a row out of the active set, and out of its factors."""
-    count, size = qp.active - 1, len(qp.v)
+    count, size = qp.active - 1, variables(qp)
     qp.active = count
     for i in range(place, count):
         qp.ids[i] = qp.ids[i + 1]
@@ -210,11 +272,11 @@ def _drop(qp: ActiveSet, place: int) -> None:
 
 @inner
 def proved_distance(qp: ActiveSet, weights: Array, count: int) -> float:
-    """Return a lower bound on |v|² from any weights ≥ 0 on the first `count` rows.
+    """Return a lower bound on the rise in cost from any weights ≥ 0 on the first `count` rows.
 
     It reads only the rows themselves, so it holds whatever went wrong in the factors.
     """
-    combined, size = qp.orthogonal, len(qp.v)
+    combined, size = qp.orthogonal, variables(qp)
     clear(combined)
     level = rounding = weight_sum = 0.0
     for i in range(count):
@@ -227,20 +289,7 @@ def proved_distance(qp: ActiveSet, weights: Array, count: int) -> float:
     if not level > 0.0:
         return 0.0
     distance = level / (np.sqrt(wide_dot(combined, combined, size)) + 1e-15 * weight_sum)
-    return distance**2 if distance > 0.0 else 0.0
-
-
-@inlined
-def _leaves_box(zeta: Array, bound: Array, scale: Array, allowed: float) -> bool:
-    """Return whether an entry is beyond its bound by more than `allowed` times its size."""
-    width, count = len(zeta), zero()
-    for j in range(0, width, LANES):
-        own, room = load_part(zeta, j, width), allowed * load_part(scale, j, width)
-        count += where_above(own - load_part(bound, j, width), room, zero() + 1.0, zero())
-        count += where_above(
-            0.0 - own - load_part(bound[width:], j, width), room, zero() + 1.0, zero()
-        )
-    return total(count) > 0.0
+    return max(distance**2 - qp.entry_distance, 0.0) if distance > 0.0 else 0.0
 
 
 @inlined
@@ -253,7 +302,9 @@ def _worst_row(stages: Stages, qp: ActiveSet) -> tuple[int, float]:
     found, worst, amount = 0, TOLERANCE, 0.0
     for k in range(len(point)):
         zeta, bound, width = point[k], qp.bound[k], point.shape[1]
-        for j in range(width if _leaves_box(zeta, bound, stages.scale, worst) else 0):
+        if count_beyond(stages, zeta, bound, width, worst) == 0.0:
+            continue
+        for j in range(width):
             above, below = zeta[j] - bound[j], -zeta[j] - bound[width + j]
             excess = max(above, below)
             if excess > worst * stages.scale[j]:
@@ -274,31 +325,37 @@ def _worst_row(stages: Stages, qp: ActiveSet) -> tuple[int, float]:
 
 @shared
 def solve(
-    stages: Stages, lq: Riccati, qp: ActiveSet, radius: float, deadline: float
+    stages: Stages, lq: Riccati, qp: ActiveSet, radius: float, most_active: int, deadline: float
 ) -> tuple[int, float]:
-    """Go on from the present active set. Return how that ended, and a proved bound on |v|²."""
-    size = len(qp.v)
+    """Go on from the present active set. Return how that ended, and a proved rise in cost."""
+    size = variables(qp)
     v, normal, rates, weights = qp.v, qp.normal, qp.rates, qp.multipliers
     free, point, spare = qp.free, qp.point, qp.spare
     ending = STALLED
     qp.conflicting = 0
-    for iteration in range(settings.QP_BASE_STEPS + settings.QP_STEPS_PER_VARIABLE * size):
+    for iteration in range(settings.QP_BASE_STEPS + settings.QP_STEPS_PER_VARIABLE * len(v)):
         found, excess = _worst_row(stages, qp)
         if excess == 0.0:
             ending = SOLVED if np.isfinite(wide_dot(v, v, size)) else STALLED
             break
         if (iteration + 1) % settings.QP_STEPS_PER_CLOCK == 0 and expired(deadline):
             break
+        if qp.active >= most_active:
+            return CROWDED, 0.0
         k = stage_of(qp, found)
         clear(spare[k])
         if found >= 0:
-            add_row(stages.rows, found % qp.bound.shape[1], 1.0, spare[k])
-            level = qp.bound[k, found % qp.bound.shape[1]]
+            row = found % qp.bound.shape[1]
+            add_row(stages.rows, row, 1.0, spare[k])
+            level = qp.bound[k, row]
+            if stages.kinds[row] >= 0:
+                _enter_slack(stages, qp, k, stages.kinds[row])
+                size = variables(qp)
         else:
             add_scaled(spare[k], 1.0, qp.pool[-1 - found], spare.shape[1])
             level = qp.pool_bounds[-1 - found]
         level -= dot(spare[k], free[k], spare.shape[1])
-        condense(lq, spare, k, True, normal)
+        condense(lq, qp, spare, k, True)
         norm = np.sqrt(wide_dot(normal, normal, size))
         if norm == 0.0:  # no input reaches this row
             qp.ids[0], qp.norms[0], rates[0] = found, 1.0, 1.0
@@ -312,9 +369,7 @@ def solve(
             copy(qp.normals[count], normal)
             qp.levels[count] = level / norm
             step = (
-                excess / length
-                if length > settings.QP_DEPENDENT_ROW and count < qp.variables
-                else np.inf
+                excess / length if length > settings.QP_DEPENDENT_ROW and count < size else np.inf
             )
             blocking = -1
             for i in range(count):
@@ -335,16 +390,15 @@ def solve(
                 break
             _drop(qp, blocking)
         qp.triangle[count, count] = length = np.sqrt(length)
-        for j in range(0, size, LANES):
+        for j in range(0, len(v), LANES):  # all of it, since more slacks may enter
             store(qp.basis[count], j, load(qp.orthogonal, j) * (1.0 / length))
         for j in range(count):
             qp.triangle[count, j] = qp.along[j]
         qp.ids[count], weights[count], qp.norms[count] = found, pending, norm
         qp.active = count + 1
-        expand(lq, v, False, point)
-        for k in range(len(point)):
-            add_scaled(point[k], 1.0, free[k], lq.dynamics.shape[2])
-        if wide_dot(v, v, size) > radius:
+        copy(point, free)
+        expand(lq, qp, v, point)
+        if wide_dot(v, v, size) - qp.entry_distance > radius:
             distance = proved_distance(qp, weights, count + 1)
             if distance > radius:
                 return BEYOND, distance

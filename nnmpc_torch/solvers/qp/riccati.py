@@ -8,188 +8,230 @@ unstable plants at any horizon, and applying it or its transpose is one sweep ov
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
-from nnmpc_torch.compiled.dense import copy_part, dot, weighted_rows
-from nnmpc_torch.compiled.jit import inlined, shared
-from nnmpc_torch.compiled.lanes import (
-    LANES,
-    aligned_zeros,
-    load,
-    load_part,
-    padded,
-    store,
-    store_part,
-    zero,
-)
+from nnmpc_torch.compiled.dense import clear, dot, list_nonzero, padded_dot, weighted_rows
+from nnmpc_torch.compiled.jit import inlined, inner, shared
+from nnmpc_torch.compiled.lanes import LANES, aligned_zeros, load, load_part, padded, store, zero
 from nnmpc_torch.compiled.structs import Struct, zeros
-from nnmpc_torch.model.stage_function import chain_rule
 from nnmpc_torch.problem.stages import Stages, weight_at
 from nnmpc_torch.solvers import settings
 from nnmpc_torch.support.checks import Array
 
+_TILE = 4  # rows of a product that are summed together, in registers
+
 
 class Riccati(Struct):
-    """The factors: `state⁺ = dynamics[k] ζ + offset[k]`, and `ζ = gain[k] [state, v_k]`.
+    """The factors: `state⁺ = dynamics[k] z + offset[k]`, and `z = gain[k] [state, v_k]`.
 
+    z has `width` entries. They are the first of ζ, but for the `skipped` slacks from `slack` on.
     From stage `held` on, the first `inputs` controls repeat the first states, and their v is idle.
+    The rows of all matrices are padded.
     """
 
+    width: int
+    slack: int
+    skipped: int
     held: int
     inputs: int
     dynamics: Array
     offset: Array
     hessian: Array
     gain: Array
-    # The sweeps' matrices, with padded rows: `closed` is `dynamics gain`, and row j of `onward` is
-    # what entry j of [state, v_k] adds to [ζ, state⁺].
-    closed: Array
-    onward: Array
+    # Scratch space. `matrix` is a stage's Hessian with the cost to go, and then its factor.
     matrix: Array
+    cost_to_go: Array
     product: Array
+    nothing: Array
     diagonal: Array
     carried: Array
+    listed: NDArray[np.uint32]
 
 
-def allocate(stages: Stages, width: int) -> Riccati:
-    """Return a workspace over the first `width` entries of each stage."""
+def allocate(stages: Stages, with_outputs: bool = False, with_slacks: bool = False) -> Riccati:
+    """Return a workspace over the states and the inputs, and on request the slacks and f."""
     horizon, states = stages.offset.shape
+    outputs = stages.linear.shape[1] - stages.f
+    skipped = 0 if with_slacks else stages.f - stages.slack
+    width = stages.f - skipped + (outputs if with_outputs else 0)
+    wide = padded(width)
     return Riccati(
+        width=width,
+        slack=stages.slack,
+        skipped=skipped,
         held=stages.held,
         inputs=stages.slack - stages.u,
-        dynamics=np.zeros((horizon, states, width)),
+        dynamics=aligned_zeros(horizon, states, padded(stages.x + padded(width - stages.x))),
         offset=np.zeros((horizon, states)),
-        hessian=np.zeros((horizon + 1, width, width)),
-        gain=aligned_zeros(horizon + 1, width, padded(width)),
-        closed=aligned_zeros(horizon + 1, states, padded(width)),
-        onward=aligned_zeros(horizon + 1, width, padded(width + states)),
-        **zeros((width, padded(width)), "matrix", "product"),
+        **zeros((horizon + 1, -(-width // _TILE) * _TILE, wide), "hessian", "gain"),
+        **zeros((wide, wide), "matrix", "cost_to_go", "product", "nothing"),
         diagonal=np.zeros(width),
-        carried=aligned_zeros(2, padded(width + states)),
+        carried=aligned_zeros(2, wide),
+        listed=np.zeros(outputs + 1, np.uint32),
     )
 
 
 @inlined
-def set_dynamics(stages: Stages, lq: Riccati, k: int, jacobian: Array, constant: Array) -> None:
-    """Set stage k's dynamics, where `f = jacobian [x, u] + constant`."""
-    outputs = stages.transition.shape[1] - stages.f
+def entry_of(lq: Riccati, p: int) -> int:
+    """Return where entry p of z stands in ζ."""
+    return p if p < lq.slack else p + lq.skipped
+
+
+@shared
+def set_dynamics(
+    stages: Stages, lq: Riccati, jacobians: Array, constants: Array, first: int, end: int
+) -> None:
+    """Set the stages `first ≤ k < end`, where `f = jacobians[k] [x, u] + constants[k]`."""
+    x, inputs = stages.x, stages.slack - stages.x
     for i in range(stages.u):
-        into = stages.transition[i, stages.f :]
-        lq.offset[k, i] = stages.offset[k, i] + dot(into, constant, outputs)
-        chain_rule(stages, jacobian, i, lq.dynamics[k, i])
+        row, by_output = stages.transition[i], stages.transition[i, stages.f :]
+        # A state mostly reads one output of the network, or none.
+        outputs = lq.listed[: list_nonzero(by_output, len(by_output), lq.listed)]
+        for k in range(first, end):
+            out, offset = lq.dynamics[k, i], stages.offset[k, i]
+            for j in range(0, inputs, LANES):
+                lanes = load_part(row[x:], j, inputs)
+                for output in outputs:
+                    lanes += by_output[output] * load_part(jacobians[k, output], j, inputs)
+                store(out, x + j, lanes)
+            for output in outputs:
+                offset += by_output[output] * constants[k, output]
+            lq.offset[k, i] = offset
 
 
-@inlined
+@inner
 def set_hessians(stages: Stages, lq: Riccati) -> None:
+    """Take the cost's weights on the states and the inputs."""
     for k in range(len(lq.hessian)):
         weight = weight_at(stages, k)
-        for i in range(lq.hessian.shape[1]):
-            copy_part(lq.hessian[k, i], weight[i], lq.hessian.shape[1])
+        for i in range(lq.slack):
+            for j in range(0, lq.slack, LANES):
+                store(lq.hessian[k, i], j, load_part(weight[i], j, lq.slack))
+
+
+@inner
+def _add_product(
+    base: Array, sign: float, left: Array, right: Array, rows: int, columns: int, out: Array
+) -> None:
+    """Set `out = base + sign · leftᵀ right`. With no `columns`, set only its lower triangle."""
+    for i in range(0, rows, _TILE):
+        for j in range(0, columns if columns else i + _TILE, LANES):
+            a, b, c, d = zero(), zero(), zero(), zero()
+            for p in range(len(left)):
+                factors, lanes = left[p, i:], load(right[p], j)
+                a, b = a + factors[0] * lanes, b + factors[1] * lanes
+                c, d = c + factors[2] * lanes, d + factors[3] * lanes
+            store(out[i], j, load(base[i], j) + sign * a)
+            store(out[i + 1], j, load(base[i + 1], j) + sign * b)
+            store(out[i + 2], j, load(base[i + 2], j) + sign * c)
+            store(out[i + 3], j, load(base[i + 3], j) + sign * d)
 
 
 @inlined
-def _add_cost_to_go(lq: Riccati, k: int) -> None:
-    """Set `matrix = hessian + dynamicsᵀ P dynamics`. The next stage has left P in its corner."""
-    horizon, states, width = lq.dynamics.shape
-    matrix, dynamics = lq.matrix, lq.dynamics[min(k, horizon - 1)]
-    carried = states if k < horizon else 0
-    for i in range(carried):
-        for j in range(0, width, LANES):
-            lanes = zero()
-            for a in range(states):  # only one triangle, or an unstable plant amplifies asymmetry
-                lanes += matrix[max(i, a), min(i, a)] * load_part(dynamics[a], j, width)
-            store(lq.product[i], j, lanes)
-    for i in range(width):
-        for j in range(0, i + 1, LANES):
-            lanes = load_part(lq.hessian[k, i], j, width)
-            for a in range(carried):
-                lanes += dynamics[a, i] * load(lq.product[a], j)
-            store(matrix[i], j, lanes)
-        lq.diagonal[i] = matrix[i, i]
+def _eliminate(lq: Riccati, free: int) -> float:
+    """Turn the rows of `matrix` from `free` on into Cholesky's, from the last one up.
+
+    Leave each pivot's inverse in `diagonal`, and return the least ratio of a pivot to its diagonal.
+    """
+    matrix, accuracy = lq.matrix, 1.0
+    for p in range(lq.width - 1, free - 1, -1):
+        row, diagonal = matrix[p], matrix[p, p]
+        pivot = diagonal
+        for q in range(p + 1, lq.width):
+            pivot -= matrix[q, p] * matrix[q, p]
+        accuracy = min(accuracy, pivot / diagonal) if pivot > 0.0 else 0.0
+        inverse = lq.diagonal[p] = 1.0 / np.sqrt(max(pivot, settings.LEAST_PIVOT * diagonal))
+        for j in range(0, p, LANES):
+            lanes = load(row, j)
+            for q in range(p + 1, lq.width):
+                lanes -= matrix[q, p] * load(matrix[q], j)
+            store(row, j, lanes * inverse)
+    return accuracy
 
 
 @inlined
-def _set_sweeps(lq: Riccati, k: int) -> None:
-    horizon, states, width = lq.dynamics.shape
-    gain, closed, onward = lq.gain[k], lq.closed[k], lq.onward[k]
-    for i in range(states if k < horizon else 0):
-        row = lq.dynamics[k, i]
-        for j in range(0, width, LANES):
-            controlled = weighted_rows(row[states:], gain[states:], width - states, j)
-            store(closed[i], j, load_part(row, j, states) + controlled)
-    for j in range(width):
-        for p in range(width):
-            onward[j, p] = gain[p, j]
-        for i in range(states):
-            onward[j, width + i] = closed[i, j]
+def _set_gain(lq: Riccati, gain: Array, free: int) -> None:
+    """Solve for the controls, and give each held input's cost to its predecessor."""
+    states, matrix, cost = lq.offset.shape[1], lq.matrix, lq.cost_to_go
+    for p in range(free - 1, states - 1, -1):
+        before = p - states
+        gain[p, before] = 1.0
+        cost[before, before] += cost[p, before] + cost[p, p]
+        for j in range(p):
+            cost[max(before, j), min(before, j)] += cost[p, j]
+    for p in range(free, lq.width):
+        for j in range(0, p, LANES):
+            earlier = weighted_rows(matrix[p, states:], gain[states:], p - states, j)
+            store(gain[p], j, (load_part(matrix[p], j, states) + earlier) * -lq.diagonal[p])
+        gain[p, p] = lq.diagonal[p]
 
 
 @shared
 def factor(lq: Riccati) -> float:
     """Fill `gain`. Return the least ratio of a pivot to its diagonal, which shows the accuracy."""
-    horizon, states, width = lq.dynamics.shape
-    matrix, accuracy = lq.matrix, 1.0
+    horizon, states = lq.offset.shape
+    matrix, cost, width, accuracy = lq.matrix, lq.cost_to_go, lq.width, 1.0
     for k in range(horizon, -1, -1):
-        _add_cost_to_go(lq, k)
-        gain, free = lq.gain[k], states + (lq.inputs if lq.held <= k < horizon else 0)
-        for p in range(width - 1, free - 1, -1):
-            pivot, diagonal = matrix[p], lq.diagonal[p]
-            accuracy = min(accuracy, pivot[p] / diagonal) if pivot[p] > 0.0 else 0.0
-            inverse = lq.diagonal[p] = 1.0 / np.sqrt(max(pivot[p], settings.LEAST_PIVOT * diagonal))
-            for j in range(0, p, LANES):
-                store(pivot, j, load(pivot, j) * inverse)
-            for i in range(p):
-                for j in range(0, i + 1, LANES):
-                    store(matrix[i], j, load(matrix[i], j) - pivot[i] * load(pivot, j))
-        for p in range(states):
-            gain[p, p] = 1.0
-        for p in range(free - 1, states - 1, -1):  # a held input's cost is its predecessor's
-            before = p - states
-            gain[p, before] = 1.0
-            matrix[before, before] += matrix[p, before] + matrix[p, p]
-            for j in range(p):
-                matrix[max(before, j), min(before, j)] += matrix[p, j]
-        for p in range(free, width):
-            for j in range(0, p, LANES):
-                earlier = weighted_rows(matrix[p, states:], gain[states:], p - states, j)
-                store(gain[p], j, (load_part(matrix[p], j, states) + earlier) * -lq.diagonal[p])
-            gain[p, p] = lq.diagonal[p]
-        _set_sweeps(lq, k)
+        dynamics = lq.dynamics[min(k, horizon - 1), : states if k < horizon else 0]
+        if k < horizon:
+            _add_product(lq.nothing, 1.0, cost[:states], dynamics, states, width, lq.product)
+        _add_product(lq.hessian[k], 1.0, dynamics, lq.product, width, 0, matrix)
+        free = states + (lq.inputs if lq.held <= k < horizon else 0)
+        accuracy = min(accuracy, _eliminate(lq, free))
+        _add_product(matrix, -1.0, matrix[free:width], matrix[free:width], free, 0, cost)
+        _set_gain(lq, lq.gain[k], free)
+        for i in range(states):  # one triangle decides, or an unstable plant amplifies asymmetry
+            for j in range(i):
+                cost[j, i] = cost[i, j]
     return accuracy
+
+
+@inlined
+def _row_times(row: Array, vector: Array, count: int) -> float:
+    return dot(row, vector, count) if count < LANES else padded_dot(row, vector, count)
 
 
 @shared
 def expand(lq: Riccati, v: Array, affine: bool, plan: Array) -> None:
-    """Set `plan = T v`. If `affine`, start from the state in `plan[0]` and add the offsets."""
-    horizon, states, width = lq.dynamics.shape
-    controls, state = width - states, lq.carried[1, width:]
-    for i in range(states):
-        state[i] = plan[0, i] if affine else 0.0
+    """Add `T v` to the plan. If `affine`, add the response to its start and to the offsets too."""
+    horizon, states = lq.offset.shape
+    width, controls = lq.width, lq.width - states
+    given, z = lq.carried[0], lq.carried[1]
+    clear(lq.carried)
+    for i in range(states if affine else 0):
+        given[i], plan[0, i] = plan[0, i], 0.0
     for k in range(horizon + 1):
-        onward, following = lq.onward[k], lq.carried[k % 2]
-        for j in range(0, width + states, LANES):
-            lanes = weighted_rows(state, onward, states, j)
-            lanes += weighted_rows(v[k * controls :], onward[states:], controls, j)
-            store(following, j, lanes)
-            store_part(plan[k], j, width, lanes)
-        state = following[width:]
-        for i in range(states if affine and k < horizon else 0):
-            state[i] += lq.offset[k, i]
+        for j in range(controls):
+            given[states + j] = v[k * controls + j]
+        for i in range(states):
+            z[i] = given[i]
+            plan[k, i] += given[i]
+        for p in range(states, width):
+            z[p] = value = _row_times(lq.gain[k, p], given, width)
+            plan[k, entry_of(lq, p)] += value
+        for i in range(states if k < horizon else 0):
+            given[i] = _row_times(lq.dynamics[k, i], z, width) + (
+                lq.offset[k, i] if affine else 0.0
+            )
 
 
 @shared
 def condense(lq: Riccati, gradient: Array, last: int, alone: bool, v: Array) -> None:
     """Set `v = Tᵀ gradient`. The gradient is zero after stage `last` and, if `alone`, before it."""
-    horizon, states, width = lq.dynamics.shape
-    controls = width - states
+    horizon, states = lq.offset.shape
+    width, controls = lq.width, lq.width - states
+    costate, here = lq.carried[0], lq.carried[1]
     for j in range((last + 1) * controls, (horizon + 1) * controls):
         v[j] = 0.0
     for k in range(last, -1, -1):
-        costate, here = lq.carried[1 - k % 2], lq.carried[k % 2]
+        has_gradient, dynamics = k == last or not alone, lq.dynamics[min(k, horizon - 1)]
         for j in range(0, width, LANES):
-            lanes = weighted_rows(costate, lq.closed[k], states if k < last else 0, j)
-            if k == last or not alone:
-                own = weighted_rows(gradient[k, states:], lq.gain[k, states:], controls, j)
-                lanes += load_part(gradient[k], j, states) + own
-            store(here, j, lanes)
+            lanes = weighted_rows(costate, dynamics, states if k < last else 0, j)
+            store(here, j, lanes + load_part(gradient[k], j, lq.slack if has_gradient else 0))
+        for p in range(lq.slack, width if has_gradient else 0):
+            here[p] += gradient[k, p + lq.skipped]
+        for j in range(0, width, LANES):
+            controlled = weighted_rows(here[states:], lq.gain[k, states:], controls, j)
+            store(costate, j, load_part(here, j, states) + controlled)
         for j in range(controls):
-            v[k * controls + j] = here[states + j]
+            v[k * controls + j] = costate[states + j]

@@ -55,7 +55,7 @@ def allocate(network: PackedNetwork, stages: Stages, work: Envelopes) -> Newton:
     widths = network.widths
     size = int(widths[-1] + widths[0] + network.curved[1:-2].sum())
     return Newton(
-        lq=riccati.allocate(stages, width),
+        lq=riccati.allocate(stages, with_outputs=True, with_slacks=True),
         reduced=np.zeros((count - 1, size, size)),
         eliminated=np.zeros((count, size)),
         hessian=np.zeros((count, width, width)),
@@ -217,7 +217,7 @@ def _eliminate(matrix: Array, diagonal: Array, head: int, size: int) -> None:
 @inlined
 def _lift(stages: Stages, lift: Array, row: Array, out: Array) -> None:
     """Restate a row over ζ as a row over the Riccati vector."""
-    width = len(out)
+    width = lift.shape[1]
     for j in range(0, width, LANES):
         lanes = load_part(row, j, stages.f)
         for a in range(len(lift)):
@@ -240,7 +240,7 @@ def factor(
     next to no stiffness, and would otherwise magnify rounding without end.
     """
     lq, hessian = newton.lq, newton.hessian
-    horizon, states, width = lq.dynamics.shape
+    horizon, states, width = len(lq.offset), stages.u, lq.width
     inputs, outputs, half = network.widths[0], width - stages.f, lq.product
     _decouple(network, work, newton, weights, floor)
     for k in range(horizon + 1):
@@ -296,7 +296,7 @@ def solve(
     The step also makes up `defect`, by which each state misses its dynamics.
     """
     lq, last = newton.lq, len(network.widths) - 1
-    horizon, states, width = lq.dynamics.shape
+    horizon, states, width = len(lq.offset), stages.u, lq.width
     inputs, outputs = network.widths[0], width - stages.f
     head, on_zeta, reduced = outputs + inputs, newton.on_zeta, newton.on_riccati
     copy(on_zeta, gradient)
@@ -328,14 +328,14 @@ def solve(
             lq.offset[k, i] = defect[k, i] + dot(stages.transition[i, stages.f :], vector, outputs)
 
     clear(newton.v)
-    clear(step[0])
+    clear(step)
     riccati.expand(lq, newton.v, True, step)
     for k in range(horizon + 1):
         _lift(stages, newton.lift[k], on_zeta[k], reduced[k])
         for j in range(width):
             reduced[k, j] = -reduced[k, j] - dot(lq.hessian[k, j], step[k], width)
     riccati.condense(lq, reduced, horizon, False, newton.v)
-    riccati.expand(lq, newton.v, True, step)
+    riccati.expand(lq, newton.v, False, step)
 
     for k in range(horizon):
         matrix, vector, lift = newton.reduced[k], newton.eliminated[k], newton.lift[k]

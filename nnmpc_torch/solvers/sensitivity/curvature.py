@@ -17,7 +17,8 @@ from nnmpc_torch.network.packed import FRESH, KEEP_KINKS, PackedNetwork, neuron_
 from nnmpc_torch.network.scalar import derivatives
 from nnmpc_torch.problem.stages import TOLERANCE, Stages
 from nnmpc_torch.solvers import settings
-from nnmpc_torch.solvers.qp import active_set, riccati
+from nnmpc_torch.solvers.qp import active_set
+from nnmpc_torch.solvers.qp.program import DUAL_ONLY
 from nnmpc_torch.solvers.sensitivity import sweeps
 from nnmpc_torch.solvers.sensitivity.sweeps import Gradients, Sweep
 from nnmpc_torch.solvers.sqp.gauss_newton import Sqp, try_plan
@@ -77,8 +78,9 @@ def _expand_at(
 ) -> float:
     """Solve the QP at `plan`, and sweep its multipliers. Return how far its optimum lies."""
     qp, solution, slopes = subproblem.qp, work.solution, subproblem.trace.slopes
-    linearise(network, stages, subproblem, plan, keep)
-    if not solve_qp(network, stages, subproblem, plan[0], True, np.inf) < np.inf:
+    linearise(network, stages, subproblem, plan, keep, False)
+    # The response needs the dual method's basis of the active rows.
+    if not solve_qp(network, stages, subproblem, DUAL_ONLY, True, np.inf) < np.inf:
         return np.inf
     sweeps.reset(solution)
     copy(solution.plan, qp.point)
@@ -112,7 +114,7 @@ def _bend(network: PackedNetwork, stages: Stages, subproblem: Subproblem, work: 
 
 @inner
 def _project(subproblem: Subproblem, gradient: Array) -> None:
-    riccati.condense(subproblem.lq, gradient, len(gradient) - 1, False, subproblem.qp.normal)
+    active_set.condense(subproblem.lq, subproblem.qp, gradient, len(gradient) - 1, False)
     active_set.project(subproblem.qp)
 
 
@@ -135,7 +137,8 @@ def _respond(
     for _ in range(2 * size):
         if left <= settings.CG_TOLERANCE**2 * first:
             break
-        riccati.expand(subproblem.lq, direction, False, work.adjoint.plan)
+        clear(work.adjoint.plan)
+        active_set.expand(subproblem.lq, qp, direction, work.adjoint.plan)
         _bend(network, stages, subproblem, work)
         _project(subproblem, work.adjoint.on_plan)
         curvature = dot(direction, direction, size) + 0.5 * dot(direction, qp.orthogonal, size)
@@ -147,7 +150,8 @@ def _respond(
         before, left = left, dot(residual, residual, size)
         for j in range(size):
             direction[j] = residual[j] + left / before * direction[j]
-    riccati.expand(subproblem.lq, w, False, work.adjoint.plan)
+    clear(work.adjoint.plan)
+    active_set.expand(subproblem.lq, qp, w, work.adjoint.plan)
     return left <= settings.CG_ACCEPTABLE_RESIDUAL**2 * first and np.isfinite(dot(w, w, size))
 
 

@@ -135,7 +135,7 @@ def pull_back(
             pull_through_network(network, stages, slopes, sweep, k)
         # What is left on a free input is rounding, and with the feedback an unstable plant does
         # not amplify it. A held input's gain hands its gradient to the input before.
-        for j in range(stages.u, stages.f):
+        for j in range(stages.u, min(stages.f, gain.shape[1])):
             add_scaled(here, here[j], gain[k, j], stages.u)
 
 

@@ -28,7 +28,8 @@ from nnmpc_torch.problem import HARD
 from nnmpc_torch.problem.stages import TOLERANCE, Stages, roll_out, row_value
 from nnmpc_torch.solvers import settings, stops
 from nnmpc_torch.solvers.iteration_log import IterationLog, allocate_log, claim_row
-from nnmpc_torch.solvers.qp.active_set import SOLVED, multiplier, solve
+from nnmpc_torch.solvers.qp.active_set import multiplier
+from nnmpc_torch.solvers.qp.program import DUAL_FIRST, solve
 from nnmpc_torch.solvers.sqp import log_rows
 from nnmpc_torch.solvers.sqp.subproblem import (
     TRACED,
@@ -218,8 +219,7 @@ def try_point(
             copy(work.allowed, qp.bound)
         copy(work.guide, qp.point)
         if not (
-            _tighten_broken_rows(stages, work)
-            and solve(stages, lq, qp, np.inf, np.inf)[0] == SOLVED
+            _tighten_broken_rows(stages, work) and solve(stages, work.subproblem, np.inf) < np.inf
         ):
             copy(qp.point, work.guide)
             break
@@ -274,18 +274,20 @@ def is_exact(network: PackedNetwork, work: Sqp) -> bool:
 
 
 @inlined
-def linearise_at(network: PackedNetwork, stages: Stages, work: Sqp, plan: Array, keep: int) -> None:
+def linearise_at(
+    network: PackedNetwork, stages: Stages, work: Sqp, plan: Array, keep: int, is_rollout: bool
+) -> None:
     """Begin an iteration, by linearising at `plan`."""
     work.iterations += 1
     work.step_length = 0.0
-    linearise(network, stages, work.subproblem, plan, keep)
+    linearise(network, stages, work.subproblem, plan, keep, is_rollout)
 
 
 @inlined
 def _linearise_current(network: PackedNetwork, stages: Stages, work: Sqp) -> None:
     if work.traced:
         copy_trace(network, work.subproblem.trace, work.trace)
-    linearise_at(network, stages, work, work.current, TRACED if work.traced else FRESH)
+    linearise_at(network, stages, work, work.current, TRACED if work.traced else FRESH, True)
 
 
 @inner
@@ -364,7 +366,7 @@ def _restore_feasibility(
     """Take the shortest step that cuts the scaled violation by as much as the QP allows."""
     before = work.scaled_violation
     for kept in settings.SQP_RESTORATION_SHARES:
-        if find_nearest(stages, work.subproblem, start, work.current, kept * before, deadline):
+        if find_nearest(stages, work.subproblem, work.current, kept * before, deadline):
             if _line_search(network, stages, work, start, np.inf, (1.0 - kept) * before) > 0.0:
                 return True
     return False
@@ -414,8 +416,10 @@ def _walk_across_kinks(
     for move in range(work.most_moves):
         if expired(deadline) or is_spent(work):
             return stops.NO_PROGRESS
-        linearise_at(network, stages, work, work.current, KEEP_KINKS if move > 0 else FRESH)
-        value = solve_qp(network, stages, subproblem, start, True, deadline)
+        linearise_at(
+            network, stages, work, work.current, KEEP_KINKS if move > 0 else FRESH, move == 0
+        )
+        value = solve_qp(network, stages, subproblem, DUAL_FIRST, True, deadline)
         ending = _FAILED
         if value < np.inf:
             ending = _move_in_region(network, stages, work, start, value)
@@ -445,7 +449,7 @@ def run_sqp(
         _linearise_current(network, stages, work)
         ending = _STUCK
         if step < settings.SQP_MOST_STEPS:
-            value = solve_qp(network, stages, work.subproblem, start, False, deadline)
+            value = solve_qp(network, stages, work.subproblem, DUAL_FIRST, False, deadline)
             ending = _step(network, stages, work, start, value) if value < np.inf else _STUCK
         if ending == _STUCK and work.scaled_violation > TOLERANCE:
             restored = _restore_feasibility(network, stages, work, start, deadline)

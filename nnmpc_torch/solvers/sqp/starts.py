@@ -10,6 +10,7 @@ from nnmpc_torch.compiled.jit import inlined, inner, kernel, shared
 from nnmpc_torch.network.packed import FRESH, PackedNetwork
 from nnmpc_torch.problem.stages import TOLERANCE, Stages, price_range, violation
 from nnmpc_torch.solvers import settings, stops
+from nnmpc_torch.solvers.qp.program import DUAL_FIRST
 from nnmpc_torch.solvers.sqp import log_rows
 from nnmpc_torch.solvers.sqp.gauss_newton import (
     Sqp,
@@ -84,7 +85,7 @@ def _take_least_violating(
     network: PackedNetwork, stages: Stages, work: Sqp, start: Array, deadline: float
 ) -> tuple[float, float]:
     """Try the cheapest plan of the linearised problem among those that break its rows least."""
-    if not solve_relaxing_rows(stages, work.subproblem, start, deadline):
+    if not solve_relaxing_rows(stages, work.subproblem, deadline):
         return _try_unconstrained(network, stages, work, start)
     cost, scaled_violation = try_point(network, stages, work, start, True)
     if scaled_violation <= (1.0 + settings.SQP_SAME_VIOLATION) * work.least_scaled_violation:
@@ -107,8 +108,10 @@ def _start_from_guide(
         return True
     # An unstable plant leaves an open-loop guess, so linearise on the guess's own states.
     doomed = _is_doomed(stages, work.trial)
-    linearise_at(network, stages, work, guide, FRESH)
-    solved = not doomed and solve_qp(network, stages, subproblem, start, False, deadline) < np.inf
+    linearise_at(network, stages, work, guide, FRESH, False)
+    solved = (
+        not doomed and solve_qp(network, stages, subproblem, DUAL_FIRST, False, deadline) < np.inf
+    )
     if solved:
         cost, scaled_violation = try_point(network, stages, work, start, is_inexact(work))
     elif doomed or is_inexact(work):
@@ -189,7 +192,7 @@ def find_plan(
         _restart(network, stages, work, start, origin, deadline)
     if work.best_cost == np.inf and work.least_scaled_violation < np.inf:
         if not (is_spent(work) or expired(deadline)):
-            linearise_at(network, stages, work, work.nearest, FRESH)
+            linearise_at(network, stages, work, work.nearest, FRESH, True)
             cost, scaled_violation = _take_least_violating(network, stages, work, start, deadline)
             work.step_length = 1.0
             log_plan(work, log_rows.RELAXED_ROWS, cost, scaled_violation)

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from nnmpc_torch.compiled.clock import expired
 from nnmpc_torch.compiled.dense import clear, copy, dot
 from nnmpc_torch.compiled.jit import inlined, shared
-from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.network.packed import (
     AFFINE,
     PackedNetwork,
@@ -25,58 +24,66 @@ from nnmpc_torch.network.packed import (
 from nnmpc_torch.problem import HARD, ON_INPUTS
 from nnmpc_torch.problem.stages import TOLERANCE, Stages
 from nnmpc_torch.solvers import settings
-from nnmpc_torch.solvers.qp import active_set, riccati
-from nnmpc_torch.solvers.qp.active_set import SOLVED, STALLED, ActiveSet
-from nnmpc_torch.solvers.qp.riccati import Riccati
+from nnmpc_torch.solvers.qp import active_set, program, riccati
+from nnmpc_torch.solvers.qp.active_set import ActiveSet
+from nnmpc_torch.solvers.qp.program import DUAL_ONLY, QuadraticProgram, program_fields
 from nnmpc_torch.support.checks import Array
 
 TRACED = -1  # for `linearise`: the subproblem's trace is filled already
 
 
-class Subproblem(Struct):
+class Subproblem(QuadraticProgram):
     """The QP of one linear region, whose lines are in `trace`.
 
     Pooled row i of the QP is the kink of the neuron `kinks[i]`, which is a (layer, index) pair.
     """
 
-    lq: Riccati
-    qp: ActiveSet
     trace: Trace
-    constant: Array
+    jacobians: Array
+    constants: Array
     kinks: NDArray[np.int64]
 
 
 def allocate_subproblem(network: PackedNetwork, stages: Stages) -> Subproblem:
     horizon = len(stages.bias)
     pooled = settings.SQP_KINKS_PER_VARIABLE * (horizon + 1) * int(network.widths[0])
-    lq = riccati.allocate(stages, stages.f)
+    outputs, inputs = network.widths[-1], network.widths[0]
     return Subproblem(
-        lq=lq,
-        qp=active_set.allocate(stages, lq, pooled),
+        **program_fields(stages, pooled),
         trace=allocate_trace(network, horizon),
-        constant=np.zeros(network.widths[-1]),
+        jacobians=np.zeros((horizon, outputs, inputs)),
+        constants=np.zeros((horizon, outputs)),
         kinks=np.zeros((pooled, 2), np.int64),
     )
 
 
 @shared
 def linearise(
-    network: PackedNetwork, stages: Stages, subproblem: Subproblem, plan: Array, keep: int
+    network: PackedNetwork,
+    stages: Stages,
+    subproblem: Subproblem,
+    plan: Array,
+    keep: int,
+    is_rollout: bool,
 ) -> None:
-    """Condense the QP of the linear region that `plan` lies in. `keep` is as for `evaluate`."""
-    last, trace = len(network.widths) - 1, subproblem.trace
-    outputs, slopes = network.widths[last], network.jacobian
-    for k in range(len(plan) - 1):
+    """State the QP of the linear region that `plan` lies in, from the first state of that plan.
+
+    `keep` is as for `evaluate`.
+    """
+    last, trace, horizon = len(network.widths) - 1, subproblem.trace, len(plan) - 1
+    inputs, outputs, jacobians = network.widths[0], network.widths[last], subproblem.jacobians
+    for k in range(horizon):
         z = plan[k, stages.x :]
         if keep != TRACED:
             evaluate(network, stages.bias[k], z, trace, k, keep)
         if k == 0 or slopes_differ(network, trace.slopes[k], trace.slopes[k - 1]):
             differentiate(network, trace.slopes[k], last, 0, outputs)
         for j in range(outputs):
-            subproblem.constant[j] = trace.values[k, last, j] - dot(slopes[j], z, network.widths[0])
-        riccati.set_dynamics(stages, subproblem.lq, k, slopes, subproblem.constant)
-    riccati.set_hessians(stages, subproblem.lq)
-    riccati.factor(subproblem.lq)
+            copy(jacobians[k, j], network.jacobian[j, :inputs])
+            subproblem.constants[k, j] = trace.values[k, last, j] - dot(jacobians[k, j], z, inputs)
+    riccati.set_dynamics(stages, subproblem.lq, jacobians, subproblem.constants, 0, horizon)
+    copy(subproblem.origin, plan)
+    subproblem.obeys_dynamics, subproblem.has_plain_factors = is_rollout, False
 
 
 @inlined
@@ -117,32 +124,28 @@ def solve_qp(
     network: PackedNetwork,
     stages: Stages,
     subproblem: Subproblem,
-    start: Array,
+    method: int,
     confined: bool,
     deadline: float,
 ) -> float:
     """Return the QP's optimal cost, or infinity. `confined` keeps the plan in the region."""
     qp = subproblem.qp
-    copy(qp.bound, stages.bound)
-    cost = active_set.begin(stages, subproblem.lq, qp, start, stages.reference, 1.0, 0.0)
-    ending, distance = STALLED, 0.0
-    while np.isfinite(cost):
-        ending, distance = active_set.solve(stages, subproblem.lq, qp, np.inf, deadline)
-        if ending != SOLVED or not confined:
-            break
+    program.begin(stages, subproblem, method)
+    while True:
+        cost = program.solve(stages, subproblem, deadline)
+        if cost == np.inf or not confined:
+            return cost
         full = qp.pooled == len(qp.pool)
         if _pool_crossed_kinks(network, stages, subproblem) == 0:
-            break
+            return cost
         if full or expired(deadline):
             return np.inf
-    return cost + distance if ending == SOLVED else np.inf
 
 
 @inlined
 def find_nearest(
     stages: Stages,
     subproblem: Subproblem,
-    start: Array,
     plan: Array,
     allowance: float,
     deadline: float,
@@ -156,9 +159,9 @@ def find_nearest(
         for row in range(len(stages.kinds)):
             room = 0.0 if stages.kinds[row] == ON_INPUTS else allowance * stages.scale[row]
             qp.bound[k, row] = stages.bound[k, row] + room
-    if not np.isfinite(active_set.begin(stages, subproblem.lq, qp, start, plan, 0.0, 0.0)):
-        return False
-    return active_set.solve(stages, subproblem.lq, qp, np.inf, deadline)[0] == SOLVED
+    qp.pooled, subproblem.method = 0, DUAL_ONLY
+    program.begin_dual(stages, subproblem, plan, 0.0)
+    return program.solve(stages, subproblem, deadline) < np.inf
 
 
 @inlined
@@ -190,20 +193,18 @@ def _relax_conflicting_rows(stages: Stages, qp: ActiveSet) -> bool:
 
 
 @inlined
-def solve_relaxing_rows(
-    stages: Stages, subproblem: Subproblem, start: Array, deadline: float
-) -> bool:
+def solve_relaxing_rows(stages: Stages, subproblem: Subproblem, deadline: float) -> bool:
     """Solve the QP, relaxing its hard rows on states by no more than they need.
 
     Return whether that gave a solution.
     """
     qp = subproblem.qp
     copy(qp.bound, stages.bound)
+    qp.pooled, subproblem.method = 0, DUAL_ONLY
     for _ in range(settings.SQP_RELAXATIONS_PER_STAGE * len(qp.bound)):
-        cost = active_set.begin(stages, subproblem.lq, qp, start, stages.reference, 1.0, 0.0)
-        if not np.isfinite(cost):
+        if not program.begin_dual(stages, subproblem, stages.reference, 1.0):
             return False
-        if active_set.solve(stages, subproblem.lq, qp, np.inf, deadline)[0] == SOLVED:
+        if program.solve(stages, subproblem, deadline) < np.inf:
             return True
         if not _relax_conflicting_rows(stages, qp):
             return False
