@@ -9,7 +9,7 @@ import numpy as np
 from nnmpc_torch.controller.data import ON_A_LIMIT, ControllerData, describe_problem
 from nnmpc_torch.controller.step_limits import StepLimits
 from nnmpc_torch.design.designer import Designer
-from nnmpc_torch.design.doubling import allocate_doubling
+from nnmpc_torch.design.doubling import Doubling, allocate_doubling
 from nnmpc_torch.design.tube.gains import TubeGains
 from nnmpc_torch.design.tube.spread import Spread, error_box
 from nnmpc_torch.errors import InvalidInputError
@@ -23,10 +23,10 @@ from nnmpc_torch.support.checks import Array
 from nnmpc_torch.targets.calculator import TargetCalculator
 
 
-def build(model: Model, spec: Spec) -> ControllerData:
-    """Read the model as it is now. The result has no schedule yet."""
+def build(model: Model, spec: Spec, typical_sizes: Array | None = None) -> ControllerData:
+    """Read the model as it is now, with its own typical sizes or these, and with no schedule."""
     errors = error_box(spec.uncertainty, model)
-    setup = set_up(spec, model)
+    setup = set_up(spec, model, typical_sizes=typical_sizes)
     dynamics, output_range = setup.dynamics, None
     check_horizon_fits(spec, dynamics.n, dynamics.m, dynamics.chain.widths)
     if spec.terminal == "global":
@@ -39,14 +39,15 @@ def build(model: Model, spec: Spec) -> ControllerData:
     own_limits = Limits.of(dynamics, spec.constraints)
     limits = _given_limits(dynamics, spec, own_limits)
     point, settle = allocate_point(dynamics, setup.network), spec.unreachable == "closest"
+    doubling = allocate_doubling(point)
     data = ControllerData(
         spec=spec,
         setup=setup,
         calculator=TargetCalculator.of(dynamics, point, own_limits, spec.Rs, setup.mixed, settle),
-        doubling=allocate_doubling(point),
+        doubling=doubling,
         given_limits=limits,
         limits=limits,
-        designer=_designer(dynamics, spec, limits, output_range),
+        designer=_designer(dynamics, doubling, spec, limits, output_range),
         problem=problem,
         # With lags, the other states only record the past, which an estimator keeps revising.
         checked_states=model.p if model.lags else model.n,
@@ -68,7 +69,7 @@ def with_spec(data: ControllerData, spec: Spec) -> ControllerData:
     old, new = (designer.Q, designer.R, designer.P), (*spec.regulator_weights, spec.P)
     moves_the_set = spec.terminal != "none" and limits is not data.given_limits
     if moves_the_set or not all(map(np.array_equal, old, new)):
-        designer = _designer(dynamics, spec, limits, designer.output)
+        designer = _designer(dynamics, data.doubling, spec, limits, designer.output)
     changed = replace(data, spec=spec, given_limits=limits, designer=designer, problem=problem)
     if data.gains is None:
         return replace(changed, limits=limits)
@@ -132,10 +133,14 @@ def _left_by(data: ControllerData, gains: TubeGains, tube: Spread) -> Limits:
 
 
 def _designer(
-    dynamics: Dynamics, spec: Spec, limits: Limits, output_range: tuple[Array, Array] | None
+    dynamics: Dynamics,
+    doubling: Doubling,
+    spec: Spec,
+    limits: Limits,
+    output_range: tuple[Array, Array] | None,
 ) -> Designer:
-    Q, R = spec.regulator_weights
-    designer = Designer(dynamics, limits, Q, R, spec.P, spec.terminal, output_range)
+    Q, R = (weight.copy() for weight in spec.regulator_weights)
+    designer = Designer(dynamics, doubling, limits, Q, R, spec.P, spec.terminal, output_range)
     _ = designer.untargeted  # so that its errors come now
     return designer
 

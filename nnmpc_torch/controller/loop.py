@@ -10,15 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from nnmpc_torch.compiled.jit import specialised
+from nnmpc_torch.compiled.jit import is_compiled, specialised
 from nnmpc_torch.controller import monitor, step
 from nnmpc_torch.controller.data import ControllerData
+from nnmpc_torch.controller.in_place.costs import NewCosts, reweigh
+from nnmpc_torch.controller.in_place.numbers import NewNumbers, adapt, can_take_numbers
+from nnmpc_torch.controller.in_place.redesign import Redesign, Transfers, allocate_redesign
 from nnmpc_torch.controller.packing import allocate_workspace, pack_step_data
 from nnmpc_torch.controller.state import first_state, restart_regulators, usual_forecast
 from nnmpc_torch.controller.tracking import OperatingPoint
 from nnmpc_torch.design.designer import Design
 from nnmpc_torch.errors import InfeasibleError, InvalidInputError, NNMPCWarning, SolverError
 from nnmpc_torch.estimation.kalman import NO_FILTER, KalmanFilter
+from nnmpc_torch.model import Model
+from nnmpc_torch.model.watch import Watch
 from nnmpc_torch.problem import Problem
 from nnmpc_torch.problem.stages import pack
 from nnmpc_torch.solvers import diagnosis
@@ -39,9 +44,12 @@ _USERS_CALL = 5  # the stack level of the user's `solve`, from a method that `_s
 
 
 class Loop:
-    """The one object of a controller that changes. `adopt` is the only way to give it new data.
+    """The one object of a controller that changes.
 
-    It has a solver, and can take steps, once its data has a schedule.
+    `adopt` gives it new data. `take_costs` and `take_numbers` overwrite numbers in the data that it
+    has, so no two loops may share that.
+
+    A loop has a solver, and can take steps, once its data has a schedule.
     """
 
     _problem: Problem
@@ -56,11 +64,15 @@ class Loop:
         self._solver: Solver | None = None
         self._is_plain = False  # whether a step needs none of the checks before and after it
         self._shown: tuple[bytes, Target] | None = None
+        # What changes in place need is made at their first use after an `adopt`.
+        self._redesign: tuple[Redesign, Transfers] | None = None
+        self._new_costs: NewCosts | None = None
+        self._new_numbers: NewNumbers | None = None
 
     def adopt(self, data: ControllerData, rewind: bool = False) -> None:
         """Go on with other data, from the schedule's start if `rewind`.
 
-        The last plan stays, unless the model or the schedule is another.
+        The last plan stays, unless the schedule is another.
         """
         old, state = self.data, self.state
         if data.targets is not None:
@@ -74,9 +86,32 @@ class Loop:
         if data.setup is not old.setup:
             state.disturbance, state.forecast, _ = self.operating_point(data)
             self._shown = None
-        if rewind or data.setup is not old.setup:
+        if rewind:
             state.warm_start.is_known = False
-        self.data = data
+        if data.problem is not old.problem or data.designer is not old.designer:
+            self._new_costs = self._new_numbers = None
+        self.data, self._redesign = data, None
+        if old.targets is None and data.targets is not None:
+            self._compile()
+
+    def take_costs(self, options: dict[str, Any]) -> bool:
+        """Take these arguments of `update` in place if that can be done, and say whether it was."""
+        if self._new_costs is None or self._redesign is None:
+            if self._solver is None or self.data.spec.terminal != "none":
+                return False
+            return self._costs().take(options, *self._designs())
+        return self._new_costs.take(options, *self._redesign)
+
+    def take_numbers(self, model: Model, watch: Watch, forecast: Array | None) -> bool:
+        """Take a changed model in place if that can be done, and say whether it was."""
+        data, targets = self.data, self.data.targets
+        if targets is None or targets.schedule.exact or targets.compromise is not None:
+            return False
+        if self._new_numbers is None and not self._can_take_numbers():
+            return False
+        forecast = self.state.forecast if forecast is None else forecast
+        loop = self._step_data, self.state
+        return self._numbers().take(model, watch, data, *self._designs(), *loop, forecast)
 
     def operating_point(self, data: ControllerData) -> OperatingPoint:
         """Say where the loop stands. A model with other outputs starts with no offset on them."""
@@ -242,8 +277,6 @@ class Loop:
         self._needs_previous_input = has_rates and bool(self._step_data.idle_input.any())
         has_news = data.tube is not None or len(self._work.pinned_at) > 0
         self._is_plain = not (self._needs_previous_input or has_news or spec.terminal != "none")
-        if old.targets is None:
-            self._compile()
 
     def _compile(self) -> None:
         """Load or compile every kernel of a step, so that no later call has to wait."""
@@ -254,6 +287,33 @@ class Loop:
         if isinstance(self._solver, LocalSolver):
             example = *structs, self._solver.sqp, NO_FILTER, reading, 0.0
             self._step_locally = specialised(step.step_locally, *example)
+        if self.data.spec.terminal == "none" and not is_compiled(reweigh):
+            self._costs()
+        if self._can_take_numbers() and not is_compiled(adapt):
+            self._numbers()
+
+    def _can_take_numbers(self) -> bool:
+        assert self._solver is not None
+        return self._solver.follows_the_model and can_take_numbers(self.data)
+
+    def _designs(self) -> tuple[Redesign, Transfers]:
+        if self._redesign is None:
+            self._redesign = allocate_redesign(self.data)
+        return self._redesign
+
+    def _costs(self) -> NewCosts:
+        if self._new_costs is None:
+            costs = NewCosts(self.data, self._work.stages, self._schedule, self.state.regulators)
+            costs.compile(self._designs()[0])
+            self._new_costs = costs
+        return self._new_costs
+
+    def _numbers(self) -> NewNumbers:
+        if self._new_numbers is None:
+            numbers = NewNumbers(self.data, self._work.stages)
+            numbers.compile(self._designs()[0], self._step_data, self.state)
+            self._new_numbers = numbers
+        return self._new_numbers
 
     def _last_row(self) -> int:
         assert self.data.targets is not None

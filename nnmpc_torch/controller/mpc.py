@@ -210,13 +210,18 @@ class MPC(Pickled, name="MPC", version=storage.FORMAT_VERSION):
         `x_bounds` and `u_bounds` narrow the model's limits for this controller alone. A reference
         that they exclude is replaced by the closest, with a warning.
         """
+        if not self._watch.changed() and self._loop.take_costs(options):
+            return
         check_keywords(options, AT_UPDATE, "MPC.update")
         changes = {name: value for name, value in options.items() if value is not Absent.UNCHANGED}
         loop, old = self._loop, self._loop.data
         spec = old.spec.updated(self._model, changes)
         if self._watch.changed():
-            self._read_model(spec, must_go_on=True)
-            return
+            if self._is_outdated():
+                self._read_model(spec, must_go_on=True)
+                return
+            if loop.take_costs(options):
+                return
         data = tracking.after_update(old, with_spec(old, spec), loop.operating_point(old))
         if data.limits is not old.limits:
             _warn(tracking.compromise(data), stacklevel=2)
@@ -251,7 +256,7 @@ class MPC(Pickled, name="MPC", version=storage.FORMAT_VERSION):
             x = as_vector(x0, "x0", self._n)
         if self._q or exogenous is not None:
             forecast = as_forecast(exogenous, self._q, self.horizon)
-        if self._watch.changed():
+        if self._watch.changed() and self._is_outdated(forecast):
             try:
                 self._read_model(self._loop.data.spec, not throw, forecast)
             except NNMPCError as error:
@@ -265,7 +270,7 @@ class MPC(Pickled, name="MPC", version=storage.FORMAT_VERSION):
     def explain(self, x0: Numbers, *, exogenous: Numbers = None) -> str:
         """Name the constraint and the step at fault from `x0`. It takes several solves."""
         x, forecast = as_vector(x0, "x0", self._n), as_forecast(exogenous, self._q, self.horizon)
-        if self._watch.changed():
+        if self._is_outdated(forecast):
             self._read_model(self._loop.data.spec, forecast=forecast)
         return self._loop.explain(x, forecast)
 
@@ -284,7 +289,9 @@ class MPC(Pickled, name="MPC", version=storage.FORMAT_VERSION):
 
     def __copy__(self) -> Self:
         twin = super().__copy__()
-        twin._loop = copy.copy(self._loop)
+        bounds = self._loop.data.spec.bounds  # the user's own, which may be part of a graph
+        twin._loop = copy.deepcopy(self._loop, {id(bounds): bounds})
+        twin._watch = copy.copy(self._watch)
         return twin
 
     def _to_content(self) -> dict[str, Any]:
@@ -299,7 +306,7 @@ class MPC(Pickled, name="MPC", version=storage.FORMAT_VERSION):
         later = {name: given.pop(name) for name in set(given) - set(AT_BUILD)}
         mpc = cls(model=storage.read_model(content["model"]), **given)
         mpc.update(**later)
-        mpc._loop = storage.resume_loop(mpc._loop.data, content)
+        mpc._loop = storage.resume_loop(mpc._model, mpc._loop.data, content)
         return mpc
 
     def _to_pickle(self, state: State) -> State:
@@ -313,7 +320,7 @@ class MPC(Pickled, name="MPC", version=storage.FORMAT_VERSION):
         self._model = model = content["model"]
         self._watch, self._n, self._q = Watch(model), model.n, model.q
         data = build(model, Spec.from_content(model, content["options"]))
-        self._loop = storage.resume_loop(data, content)
+        self._loop = storage.resume_loop(model, data, content)
 
     def _check_takes_disturbances(self) -> None:
         if self.terminal != "none":
@@ -325,8 +332,13 @@ class MPC(Pickled, name="MPC", version=storage.FORMAT_VERSION):
         self._refresh()
         return self._loop.design()
 
+    def _is_outdated(self, forecast: Array | None = None) -> bool:
+        """Take a changed model in place if possible. Return whether it needs building anew."""
+        watch = self._watch
+        return watch.changed() and not self._loop.take_numbers(self._model, watch, forecast)
+
     def _refresh(self) -> None:
-        if self._watch.changed():
+        if self._is_outdated():
             self._read_model(self._loop.data.spec)
 
     def _read_model(
@@ -343,7 +355,9 @@ class MPC(Pickled, name="MPC", version=storage.FORMAT_VERSION):
 
     def _track(self, schedule: Schedule, exogenous: Numbers) -> Target:
         loop, watch, data = self._loop, self._watch, self._loop.data
-        if watch.changed():  # the old schedule may be out of the new model's reach, so it is left
+        if (
+            self._is_outdated()
+        ):  # the old schedule may be out of the new model's reach, so it is left
             watch, data = Watch(self._model), build(self._model, data.spec)
         disturbance, forecast, _ = loop.operating_point(data)
         if exogenous is not None:

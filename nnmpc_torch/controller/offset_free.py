@@ -144,8 +144,9 @@ class OffsetFreeMPC(Pickled, name="OffsetFreeMPC", version=storage.OFFSET_FREE_V
             reading = _readings(y, p)
         if q or exogenous is not None:
             forecast = as_forecast(exogenous, q, mpc.horizon)
+        is_outdated = mpc._watch.changed() and mpc._is_outdated(forecast)
         is_usual = loop.data.setup is self._checked_setup and not self._waits
-        if is_usual and _is_plain(mpc) and not mpc._watch.changed():
+        if is_usual and _is_plain(mpc) and not is_outdated:
             if loop.state.estimate is not self._estimate:
                 loop.state.estimate = self._estimate
             return loop.step(reading, forecast, self._filter, throw, started)

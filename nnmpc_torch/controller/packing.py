@@ -18,8 +18,8 @@ def pack_step_data(data: ControllerData, schedule: PackedSchedule) -> StepData:
     return StepData(
         schedule=schedule,
         region=data.narrowed_calculator().region,
-        Q=np.ascontiguousarray(designer.Q),
-        R=np.ascontiguousarray(designer.R),
+        Q=designer.Q,
+        R=designer.R,
         follows_signals=int(dynamics.q > 0 and designer.untargeted is None),
         tube_gain=np.zeros((0, 0)) if data.tube is None else np.ascontiguousarray(data.tube.K),
         allowed_errors=allowed_errors(data),

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from nnmpc_torch.controller.build import build
 from nnmpc_torch.controller.data import ControllerData
 from nnmpc_torch.controller.loop import Loop
 from nnmpc_torch.controller.tracking import with_targets
@@ -35,18 +36,27 @@ def read_model(content: dict[str, Any]) -> Model:
 def loop_content(loop: Loop) -> dict[str, Any]:
     """Return the options, the schedule and the state.
 
-    The steady states are stored too, since a search for them may be slow, or end elsewhere.
+    The steady states are stored too, since a search for them may be slow, or end elsewhere. So are
+    the typical sizes, which may be those of the model before a small change.
     """
     schedule = None
     if (targets := loop.data.targets) is not None:
         schedule = targets.schedule._asdict() | {
             name: getattr(targets, name) for name in ("disturbance", "signals", "steady_states")
         }
-    return storable({"options": loop.data.spec.content(), "schedule": schedule, **loop.content()})
+    own = {"options": loop.data.spec.content(), "sizes": loop.data.dynamics.typical_sizes}
+    return storable(own | {"schedule": schedule, **loop.content()})
 
 
-def resume_loop(data: ControllerData, content: dict[str, Any]) -> Loop:
+def resume_loop(model: Model, data: ControllerData, content: dict[str, Any]) -> Loop:
     """Return the loop that `loop_content` described. `data` is built from its options."""
+    own = data.dynamics.typical_sizes
+    sizes = to_numpy(content.get("sizes", own))
+    if not np.array_equal(sizes, own, equal_nan=True):
+        is_valid = sizes.shape == own.shape and np.isfinite(sizes).all() and (sizes >= 0).all()
+        if not (is_valid and sizes[: len(data.dynamics.scale)].all()):
+            raise FileFormatError("This controller's typical sizes are damaged. Save it again.")
+        data = build(model, data.spec, sizes)
     content = in_numpy({name: content[name] for name in ("schedule", "state", "solver")})
     if content["schedule"] is not None:
         data = with_targets(data, _read_targets(data, content["schedule"]), strict=False)

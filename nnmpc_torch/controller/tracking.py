@@ -16,7 +16,6 @@ from nnmpc_torch.controller.build import with_tube_for
 from nnmpc_torch.controller.data import ControllerData
 from nnmpc_torch.controller.tube_fit import within_tube
 from nnmpc_torch.design.designer import Design
-from nnmpc_torch.design.doubling import local_lqr
 from nnmpc_torch.errors import InvalidInputError, NNMPCError
 from nnmpc_torch.support.checks import Array
 from nnmpc_torch.targets.schedule import (
@@ -109,12 +108,10 @@ def _with_designs(
         if earlier.targets is targets:
             return replace(data, targets=targets, designs=earlier.designs)
         kept = {_place(earlier.targets, row): known for row, known in enumerate(earlier.designs)}
-    lqr, designs = partial(local_lqr, data.doubling), []
+    designs = []
     for row in range(len(targets.points)):
         known = kept.get(_place(targets, row)) if kept else None
-        designs.append(
-            known or data.designer.design(targets.points[row], targets.signals[row], lqr)
-        )
+        designs.append(known or data.designer.design(targets.points[row], targets.signals[row]))
     return replace(data, targets=targets, designs=tuple(designs))
 
 

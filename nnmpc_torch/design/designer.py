@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from nnmpc_torch.design.lqr import lqr
+from nnmpc_torch.design.doubling import Doubling, quick_lqr
+from nnmpc_torch.design.lqr import is_stabilisable, lqr
 from nnmpc_torch.design.terminal.robust_gains import linear_loop, other_regulators
 from nnmpc_torch.design.terminal.sets import (
     Demands,
@@ -25,9 +25,6 @@ from nnmpc_torch.model.limits import Limits, rate_names
 from nnmpc_torch.support.checks import Array
 from nnmpc_torch.support.sets import Polytope
 from nnmpc_torch.targets.steady_state import Target
-
-# From (z, exogenous signals, Q, R) to the (K, P) of the linearisation there, or None.
-QuickLQR = Callable[[Array, Array, Array, Array], tuple[Array, Array] | None]
 
 # The controller's own gain is kept if it takes less than this share of every limit's room. Raising
 # it keeps that gain more often.
@@ -64,6 +61,7 @@ class Designer:
     """
 
     dynamics: Dynamics
+    doubling: Doubling
     limits: Limits
     Q: Array
     R: Array
@@ -76,8 +74,15 @@ class Designer:
 
     def nominal(self) -> tuple[Array, Array]:
         """Return the LQR's (K, P) for the model's linear part."""
+        model, nowhere = self.dynamics, np.zeros(0)
+        found = quick_lqr(self.doubling, nowhere, nowhere, self.Q, self.R)
+        return found or lqr(model.A, model.B, self.Q, self.R, model.scale, "(A, B)")
+
+    @cached_property
+    def has_no_gain(self) -> bool:
+        """Whether the model's linear part has no LQR, whatever the weights."""
         model = self.dynamics
-        return lqr(model.A, model.B, self.Q, self.R, model.scale, "(A, B)")
+        return not is_stabilisable(model.A, model.B, model.scale)
 
     @cached_property
     def untargeted(self) -> Design | None:
@@ -89,14 +94,13 @@ class Designer:
         if isinstance(self.P, str) or self.terminal != "none":
             return None
         with suppress(UnstabilisableError):
-            return Design(self.nominal()[0], self.P)
+            return Design(None if self.has_no_gain else self.nominal()[0], self.P)
         return Design(None, self.P)
 
-    def design(self, z: Array, exogenous: Array, quick: QuickLQR) -> Design:
+    def design(self, z: Array, exogenous: Array) -> Design:
         """Return the design for the target `z = [x, u]` under the signals `exogenous` (q,).
 
-        `quick` is tried before SciPy's LQR. K is the gain that the terminal set is invariant under,
-        or else the one behind P.
+        K is the gain that the terminal set is invariant under, or else the one behind P.
         """
         if (fixed := self.untargeted) is not None:
             return fixed
@@ -104,7 +108,7 @@ class Designer:
         def regulator(kind: str) -> tuple[Array, Array]:
             if kind != "local":
                 return self.nominal()
-            if found := quick(z, exogenous, self.Q, self.R):
+            if found := quick_lqr(self.doubling, z, exogenous, self.Q, self.R):
                 return found
             A, B = self.dynamics.at(exogenous).linearise(*np.split(z, [self.dynamics.n]))
             subject = "The model, linearised at the target,"

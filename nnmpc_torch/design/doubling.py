@@ -160,13 +160,16 @@ def solve_lqr(
 ) -> bool:
     """Fill K and P, as `design.lqr` does, on the linearisation at `z`; or return false.
 
+    An empty `z` stands for the model's linear part, A and B.
     Doubling fails where Q does not see an unstable mode. With `has_gain`, Newton's method then
     starts from the K that was given, which works if that still stabilises the model.
     """
     model, m, n = work.model, len(R), len(Q)
-    place_under(model, signals, z)  # any load will do
-    predict_at(model, z[:n], z[n:])
-    linearise(model)
+    if len(z):
+        place_under(model, signals, z)  # any load will do
+        predict_at(model, z[:n], z[n:])
+        linearise(model)
+    slopes = model.jacobian if len(z) else model.transition
     x, u = model.scale, model.scale[n:]
     unit = 0.0
     for i in range(m):
@@ -176,10 +179,10 @@ def solve_lqr(
             work.R[i, j] = R[i, j] * u[i] * u[j] / unit
     for i in range(n):
         for j in range(n):
-            work.A[i, j] = model.jacobian[i, j] * x[j] / x[i]
+            work.A[i, j] = slopes[i, j] * x[j] / x[i]
             work.Q[i, j] = Q[i, j] * x[i] * x[j] / unit
         for j in range(m):
-            work.B[i, j] = model.jacobian[i, n + j] * u[j] / x[i]
+            work.B[i, j] = slopes[i, n + j] * u[j] / x[i]
     if not (_double(work, n, m) and _refine(work, n, m, _MOST_NEWTON_STEPS)):
         for i in range(n):
             for j in range(m):
@@ -197,10 +200,9 @@ def solve_lqr(
 _solve_lqr = unchecked(solve_lqr)
 
 
-def local_lqr(
+def quick_lqr(
     work: Doubling, z: Array, signals: Array, Q: Array, R: Array
 ) -> tuple[Array, Array] | None:
-    """Return (K, P) on the linearisation at `z`, or None where SciPy has to decide."""
+    """Return (K, P) as `solve_lqr` finds them, or None where SciPy has to decide."""
     K, P = np.zeros((len(R), len(Q))), np.empty(Q.shape)
-    Q, R = np.ascontiguousarray(Q), np.ascontiguousarray(R)
     return (K, P) if _solve_lqr(work, z, signals, Q, R, K, P, False) else None

@@ -34,17 +34,30 @@ def _normalised_lqr(A: Array, B: Array, Q: Array, R: Array, subject: str) -> tup
     except (np.linalg.LinAlgError, ValueError):
         pass
     remedy = 'Give P as a matrix, with terminal="none"'
-    for mode in np.linalg.eigvals(A):
-        reach = np.linalg.svd(np.hstack([A - mode * np.eye(len(A)), B]), compute_uv=False)
-        if abs(mode) >= _STABLE and reach[-1] <= 1e-7 * max(reach[0], 1.0):
-            raise UnstabilisableError(
-                f"{subject} is not stabilisable: no input moves its mode of magnitude "
-                f"{abs(mode):.4g}. {remedy}."
-            )
+    if (mode := _immovable_mode(A, B)) is not None:
+        raise UnstabilisableError(
+            f"{subject} is not stabilisable: no input moves its mode of magnitude {mode:.4g}. "
+            f"{remedy}."
+        )
     raise UnstabilisableError(
         f"{subject} has no stabilising LQR: Q gives no weight to a mode on the unit circle, or "
         f"the model is barely stabilisable. {remedy}, or weight more states in Q."
     )
+
+
+def is_stabilisable(A: Array, B: Array, scale: Array) -> bool:
+    x, u = scale[: len(A)], scale[len(A) :]
+    return _immovable_mode(A * x / x[:, None], B * u / x[:, None]) is None
+
+
+def _immovable_mode(A: Array, B: Array) -> float | None:
+    """Return the magnitude of a mode that is not stable and that no input moves, if any."""
+    for mode in np.linalg.eigvals(A):
+        if abs(mode) >= _STABLE:
+            reach = np.linalg.svd(np.hstack([A - mode * np.eye(len(A)), B]), compute_uv=False)
+            if reach[-1] <= 1e-7 * max(reach[0], 1.0):
+                return float(abs(mode))
+    return None
 
 
 def spectral_radius(matrix: Array) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nnmpc_torch.model.sizes import typical_sizes
+from nnmpc_torch.model.sizes import activated_sizes, typical_sizes
 from nnmpc_torch.network import Chain
 from nnmpc_torch.support.checks import Array
 
@@ -118,11 +118,33 @@ class Dynamics:
         sizes, size = [], self.scale
         for layer in self.chain:
             sizes.append(np.sqrt(layer.weight**2 @ size**2) + np.abs(layer.bias))
-            size, curved = sizes[-1].copy(), layer.activations.curved
-            if layer.activations.smooth_names:  # these may saturate, and need not vanish at 0
-                ends = layer.activations(np.stack([size, -size]))
-                size[curved] = np.maximum(np.abs(ends).max(axis=0), np.minimum(size, 1.0))[curved]
+            size = activated_sizes(layer, sizes[-1])
         return sizes
+
+    @cached_property
+    def motion_scale(self) -> Array:
+        """The typical size of the terms that change each state in a step."""
+        matrix = np.hstack([self.A - np.eye(self.n), self.B, self.D])
+        return np.sqrt(matrix**2 @ np.r_[self.scale, self.network_scale] ** 2)
+
+    @property
+    def typical_sizes(self) -> Array:
+        """`scale`, `motion_scale` and `neuron_scales`, as one vector."""
+        return np.concatenate([self.scale, self.motion_scale, *self.neuron_scales])
+
+    def with_typical_sizes(self, sizes: Array) -> Dynamics:
+        """Return the same model with these `typical_sizes`."""
+        ends = np.cumsum([self.n + self.m, self.n, *self.whole.widths[1:-1]])
+        scale, motion, *neurons = np.split(sizes, ends)
+        restated = self.with_scale(scale)
+        vars(restated).update(motion_scale=motion, neuron_scales=neurons)
+        return restated
+
+    def note_new_numbers(self) -> None:
+        """Forget what followed from arrays that have been overwritten, but for typical sizes."""
+        own = vars(self)
+        for name in ("chain", "state_offset", "normalised"):
+            own.pop(name, None)
 
     def disturbed(self, load: Array, output_offset: Array) -> Dynamics:
         """Return the same model under other disturbances."""

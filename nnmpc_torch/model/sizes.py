@@ -59,6 +59,15 @@ def typical_sizes(
     return sizes
 
 
+def activated_sizes(layer: Layer, sizes: Array) -> Array:
+    """Return the typical sizes of a layer's outputs, from those of its pre-activations."""
+    sizes, curved = sizes.copy(), layer.activations.curved
+    if layer.activations.smooth_names:  # these may saturate, and need not vanish at 0
+        ends = layer.activations(np.stack([sizes, -sizes]))
+        sizes[curved] = np.maximum(np.abs(ends).max(axis=0), np.minimum(sizes, 1.0))[curved]
+    return sizes
+
+
 def _felt_by_network(first: Layer) -> Array:
     """Return each input's change that moves some neuron of the first layer by its bias, or by 1."""
     bending = slice(first.activations.curved.stop)

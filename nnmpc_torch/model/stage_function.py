@@ -70,6 +70,23 @@ def stage_arrays(dynamics: Dynamics, stages: int, memory: int, slacks: int) -> d
     }
 
 
+def model_places(function: StageFunction, dynamics: Dynamics) -> list[tuple[Array, Array]]:
+    """Pair each part of `function` that is a copy of the model's numbers with its original.
+
+    The rest of what depends on those, `set_conditions` works out.
+    """
+    rows, first = function.transition[function.x :], dynamics.whole.layers[0]
+    width = len(first.bias)
+    return [
+        (rows[:, function.x : function.u], dynamics.A),
+        (rows[:, function.u : function.slack], dynamics.B),
+        (rows[:, function.f :], dynamics.D),
+        (function.E, dynamics.E),
+        (function.own_bias[:width], first.bias),
+        (function.signal_weight[:, :width], first.weight[:, dynamics.n + dynamics.m :].T),
+    ]
+
+
 @inlined
 def set_conditions(function: StageFunction, k: int, signals: Array, load: Array) -> None:
     """Put stage k under these exogenous signals (q,), and add the first n of `load` to x⁺."""

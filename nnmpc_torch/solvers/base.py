@@ -90,6 +90,9 @@ class PlanBuffers(Struct):
 class Solver(ABC, Generic[Memos]):
     """Holds the workspace for problems of one shape. Building it compiles its kernels."""
 
+    # Whether it keeps nothing that follows from the model's numbers, so that they may change.
+    follows_the_model = False
+
     def __init__(self, setup: Setup, stages: Stages) -> None:
         self.setup = setup
 

@@ -18,6 +18,7 @@ from nnmpc_torch.solvers.branch_and_bound.anytime import AnytimeSolver
 from nnmpc_torch.solvers.mip import MipSolver
 from nnmpc_torch.solvers.relaxation.relaxed import RelaxedSolver
 from nnmpc_torch.solvers.sqp.local import LocalSolver
+from nnmpc_torch.support.checks import Array
 
 __getattr__ = released_names(__name__)  # old pickles of layers name a class in this module
 
@@ -48,9 +49,13 @@ def fixed_bounds(spec: SharedSpec, model: Model) -> Bounds:
         return model.network.bounds(model.box, spec.bounds.replace("reachable", "crown"))
 
 
-def set_up(spec: SharedSpec, model: Model, thorough: bool = False) -> Setup:
+def set_up(
+    spec: SharedSpec, model: Model, thorough: bool = False, typical_sizes: Array | None = None
+) -> Setup:
     """Read the model as it is now."""
     dynamics = model.snapshot()
+    if typical_sizes is not None:
+        dynamics = dynamics.with_typical_sizes(typical_sizes)
     if isinstance(spec.bounds, Bounds):
         check_current(spec.bounds, model.network.folded(), model.box)
     if spec.method == "mip":

@@ -58,7 +58,7 @@ def _measure(search: SteadySearch, region: Region, point: Array, count: int) -> 
 
 
 @inner
-def _is_inside(region: Region, point: Array) -> bool:
+def is_inside(region: Region, point: Array) -> bool:
     """Return whether `point` keeps every row, and leave what each has to spare in `room`."""
     inside = True
     for i in range(len(region.levels)):
@@ -168,7 +168,7 @@ def restore(search: SteadySearch, region: Region, point: Array, count: int) -> b
     for _ in range(_MOST_NEWTON_STEPS):
         if not squares < np.inf:
             break
-        inside = _is_inside(region, point)
+        inside = is_inside(region, point)
         allowed = _TOLERANCE + _ROUNDING * largest(point, size)
         if inside and largest(search.residual, count) <= allowed:
             return True

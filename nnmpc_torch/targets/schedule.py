@@ -43,10 +43,13 @@ class Schedule(NamedTuple):
 
     def signals(self, forecast: Array) -> Array:
         """Return, for each row, the forecast's value at the first step that asks for it."""
+        return forecast.take(self.first_steps(len(forecast)), axis=0)
+
+    def first_steps(self, steps: int) -> NDArray[np.int64]:
+        """Return, for each row, the first step that asks for it, or the last of these `steps`."""
         if len(self.rows) == 1:
-            return forecast[:1].copy()
-        first = np.unique(self.order, return_index=True)[1]
-        return forecast[np.minimum(first, len(forecast) - 1)]
+            return np.zeros(1, np.int64)
+        return np.minimum(np.unique(self.order, return_index=True)[1], steps - 1)
 
 
 class ScheduleTargets(NamedTuple):

@@ -24,7 +24,7 @@ def unmovable_directions(dynamics: Dynamics) -> Array:
     slopes = _slopes_of_change(dynamics, np.r_[dynamics.centre, dynamics.exogenous][None])
     if not len(_left_null_space(slopes[0])):  # as for most models
         return found
-    slopes = _slopes_of_change(dynamics, _sample_points(dynamics))
+    slopes = _slopes_of_change(dynamics, sample_points(dynamics))
     while True:
         others = np.eye(slopes.shape[-1])
         others[:n, :n] -= found.T @ found
@@ -42,7 +42,8 @@ def _slopes_of_change(dynamics: Dynamics, points: Array) -> Array:
     return np.broadcast_to(slopes * scale / scale[:n, None], (len(points), n, len(scale)))
 
 
-def _sample_points(dynamics: Dynamics) -> Array:
+def sample_points(dynamics: Dynamics) -> Array:
+    """Return the points [x, u, d] at which the slopes are compared. The first is the centre."""
     signals = dynamics.exogenous_upper / 2 - dynamics.exogenous_lower / 2
     centre = np.r_[dynamics.centre, dynamics.exogenous]
     reach = np.r_[dynamics.scale, np.where(np.isfinite(signals), signals, 1.0)]

@@ -66,7 +66,8 @@ def test_a_changed_model_acts_as_in_a_new_controller(method, change):
     before = mpc.solve([0.4, 0])
     CHANGES[change](mpc.model)
     after = mpc.solve([0.4, 0])
-    assert_same(after, pendulum(method, mpc.model).solve([0.4, 0]))
+    fresh = pendulum(method, mpc.model).solve([0.4, 0])  # which has no warm start
+    assert after.status == fresh.status and after.inputs == pytest.approx(fresh.inputs, rel=1e-10)
     assert after.objective != before.objective
 
 

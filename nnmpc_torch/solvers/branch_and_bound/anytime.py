@@ -78,6 +78,7 @@ class AnytimeSolver(SqpSolver):
         has_budget = not (self._by_default or setup.thorough)
         if has_budget and self._lagrangian_work >= settings.DUAL_LEAST_WORK:
             self._lagrangian = LagrangianBound(setup, stages)
+        self.follows_the_model = self._lagrangian is None
 
     def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
         return self._solve_from(stages, start, starts.SHIFTED if warm else starts.COLD, deadline)

@@ -132,6 +132,8 @@ def _most_moves(setup: Setup, stages: Stages) -> int:
 class LocalSolver(SqpSolver):
     """The method `local`: SQP alone, with no bound."""
 
+    follows_the_model = True
+
     def __init__(self, setup: Setup, stages: Stages) -> None:
         super().__init__(setup, stages, worthwhile_gain(setup, stages))
         start, deadline = stages.offset[0], 0.0  # only their types matter
