@@ -128,11 +128,20 @@ def weighted_rows(weights: Array, matrix: Array, count: int, start: int) -> Arra
 
 
 @inlined
+def list_padded(x: Array, count: int, listed: NDArray[np.uint32]) -> int:
+    """Do `list_nonzero` on a row that is padded to whole lanes, into a list that is padded too."""
+    found = 0
+    for j in range(0, count, LANES):
+        bits = nonzero_bits(load(x, j)) & (1 << min(count - j, LANES)) - 1
+        found = list_bits(bits, j, listed, found)
+    return found
+
+
+@inlined
 def list_nonzero(x: Array, count: int, listed: NDArray[np.uint32]) -> int:
     """Fill `listed` with where x is not zero, and return how many such places there are."""
-    found, whole = 0, count - count % LANES
-    for j in range(0, whole, LANES):
-        found = list_bits(nonzero_bits(load(x, j)), j, listed, found)
+    whole = count - count % LANES
+    found = list_padded(x, whole, listed)
     for j in range(whole, count):  # without a branch, which could not be predicted
         listed[found] = j
         found += x[j] != 0.0

@@ -306,7 +306,8 @@ def where_above(first: Any, second: Any, then: Any, otherwise: Any) -> Any:
 @lowered(_between)
 def between(start: int, stop: int, inside: Array, outside: Array) -> Array:
     """Take the lanes from `start` to before `stop` from `inside`, and the others from `outside`."""
-    return np.concatenate([outside[:start], inside[start:stop], outside[stop:]])
+    places = np.arange(LANES)
+    return np.where((start <= places) & (places < stop), inside, outside)
 
 
 @lowered(_nearest_integer)

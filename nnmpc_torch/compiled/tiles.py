@@ -24,7 +24,10 @@ def _register_bytes() -> int:
     """Return the size of all the vector registers of the processor that Numba compiles for."""
     features = cast(Any, numba.config).CPU_FEATURES
     if features is None:
-        features = binding.get_host_cpu_features().flatten()
+        try:
+            features = binding.get_host_cpu_features().flatten()
+        except RuntimeError:  # not every system reports them
+            features = ""
     if "+avx512f" in features.split(","):
         return 32 * 64
     if "+avx" in features.split(",") or binding.get_process_triple().startswith(("aarch", "arm")):

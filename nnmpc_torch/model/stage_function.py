@@ -16,7 +16,7 @@ import numpy as np
 
 from nnmpc_torch.compiled.dense import copy_padded, copy_part, dot
 from nnmpc_torch.compiled.jit import inlined
-from nnmpc_torch.compiled.lanes import LANES, load_part, store_part, with_padding
+from nnmpc_torch.compiled.lanes import LANES, load, load_part, store_part, total, with_padding
 from nnmpc_torch.compiled.matrices import accumulate
 from nnmpc_torch.compiled.structs import Struct, variable
 from nnmpc_torch.model.dynamics import Dynamics
@@ -108,8 +108,14 @@ def advance(
     evaluate(network, function.bias[k], zeta[function.x :], trace, k, FRESH)
     for j in range(len(zeta) - function.f):
         zeta[function.f + j] = trace.values[k, len(network.widths) - 1, j]
-    for j in range(function.u):
-        out[j] = function.offset[k, j] + dot(function.transition[j], zeta, len(zeta))
+    whole = len(zeta) - len(zeta) % LANES
+    rest = load_part(zeta, whole, len(zeta))
+    for i in range(function.u):
+        row = function.transition[i]
+        lanes = rest * load_part(row, whole, len(zeta))
+        for j in range(0, whole, LANES):
+            lanes += load(row, j) * load(zeta, j)
+        out[i] = function.offset[k, i] + total(lanes)
 
 
 @inlined

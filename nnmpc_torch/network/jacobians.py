@@ -57,13 +57,13 @@ def differentiate_stages(
     earlier calls.
     """
     stages, single = len(jacobians.values), not exact and len(network.normalised.numbers) > 0
-    batch = network.batch if network.smooth_neurons else 1
-    for k in range(0, stages, batch):
-        if network.smooth_neurons or not _recall(network, trace.slopes[k], jacobians, k, single):
-            end = min(k + batch, stages)
+    are_kept = network.batch == 1 and not network.smooth_neurons
+    for k in range(0, stages, network.batch):
+        if not (are_kept and _recall(network, trace.slopes[k], jacobians, k, single)):
+            end = min(k + network.batch, stages)
             slopes, values = trace.slopes[k:end], jacobians.values[k:end]
-            if not (single and _in_float32(network, slopes, values)):
-                _in_float64(network, slopes, values)
+            if not (single and _in_float32(network, slopes, not are_kept, values)):
+                _in_float64(network, slopes, not are_kept, values)
 
 
 @inlined
@@ -93,9 +93,9 @@ def _recall(
 
 
 @inlined
-def _in_float32(network: PackedNetwork, slopes: Array, values: Array) -> bool:
+def _in_float32(network: PackedNetwork, slopes: Array, scaled: bool, values: Array) -> bool:
     """Fill `values` through the normalised network, and return whether they can be trusted."""
-    last, weights, scaled = len(network.widths) - 1, network.normalised, network.smooth_neurons > 0
+    last, weights = len(network.widths) - 1, network.normalised
     found, spare = network.single_carried[0], network.single_carried[1]
     head = matrix(weights, last - 1)
     accumulate(network, weights, head, slopes, last, False, scaled, NEGLIGIBLE, found, spare)
@@ -114,9 +114,9 @@ def _in_float32(network: PackedNetwork, slopes: Array, values: Array) -> bool:
 
 
 @inlined
-def _in_float64(network: PackedNetwork, slopes: Array, values: Array) -> None:
+def _in_float64(network: PackedNetwork, slopes: Array, scaled: bool, values: Array) -> None:
     last, forward = len(network.widths) - 1, network.accumulates_forward != 0
-    weights, scaled = network.transposed if forward else network.weight, network.smooth_neurons > 0
+    weights = network.transposed if forward else network.weight
     head, found = matrix(weights, 0 if forward else last - 1), network.jacobian
     accumulate(network, weights, head, slopes, last, forward, scaled, 0.0, found, network.carried)
     for k in range(len(values)):

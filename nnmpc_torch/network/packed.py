@@ -12,12 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnmpc_torch.compiled.dense import (
+    add_padded,
     combine,
-    copy,
     copy_few,
     copy_padded,
     list_nonzero,
+    list_padded,
     multiply,
+    padded_dot,
     wide_dot,
 )
 from nnmpc_torch.compiled.jit import inlined, inner, shared, view
@@ -25,9 +27,7 @@ from nnmpc_torch.compiled.lanes import (
     LANES,
     aligned_zeros,
     between,
-    list_bits,
     load,
-    nonzero_bits,
     store,
     total,
     where_above,
@@ -36,7 +36,7 @@ from nnmpc_torch.compiled.lanes import (
 from nnmpc_torch.compiled.ragged import Matrices, as_stack, matrix
 from nnmpc_torch.compiled.structs import Struct
 from nnmpc_torch.compiled.tiles import TILE_LINES, multiply_tile
-from nnmpc_torch.network.scalar import derivatives
+from nnmpc_torch.network.scalar import Kind, formulas
 from nnmpc_torch.support.checks import Array
 
 # What `evaluate` takes from the trace instead of working it out.
@@ -45,6 +45,7 @@ KEEP_KINKS = 1  # which ReLUs are on
 AFFINE = 2  # every neuron's line: this is one linear piece, extended
 
 PANEL = TILE_LINES * LANES  # neurons whose sums stay in registers together
+_FEW_OUTPUTS = 4  # up to here, dot products are quicker than a list of the neurons that are on
 NEGLIGIBLE = 1e-15  # a smaller factor is dropped in float32, where it could lead to slow subnormals
 
 
@@ -124,9 +125,11 @@ def copy_trace(network: PackedNetwork, target: Trace, source: Trace) -> None:
     for k in range(len(source.slopes)):
         for row in range(1, last):
             copy_padded(target.slopes[k, row], source.slopes[k, row], network.curved[row])
+            if network.smooth_neurons:
+                copy_padded(
+                    target.intercepts[k, row], source.intercepts[k, row], network.curved[row]
+                )
         copy_few(target.values[k, last, : network.widths[last]], source.values[k, last])
-    if network.smooth_neurons:
-        copy(target.intercepts, source.intercepts)
 
 
 @inlined
@@ -170,44 +173,54 @@ def bias_of(network: PackedNetwork, first_bias: Array, layer: int) -> Array:
 
 @inlined
 def _through_panels(
-    panels: NDArray[Any],
-    x: Array,
-    inputs: int,
-    listed: NDArray[np.uint32],
-    backwards: bool,
-    out: Array,
+    panels: NDArray[Any], x: Array, listed: NDArray[np.uint32], width: int, k: int, out: Array
 ) -> None:
-    count = (len(out) + PANEL - 1) // PANEL
+    count = (width + PANEL - 1) // PANEL
     for step in range(count):
-        panel = count - 1 - step if backwards else step
-        part = out[panel * PANEL :]
-        multiply_tile(x, panels[panel * inputs :], listed, 0, len(part), part)
+        # Every second stage starts with the panels that the one before has left in the cache.
+        panel = count - 1 - step if k % 2 else step
+        first = panel * PANEL
+        multiply_tile(x, panels[panel * len(x) :], listed, 0, width - first, out[first:])
 
 
 @inlined
-def _bend(network: PackedNetwork, trace: Trace, k: int, row: int, keep: int, post: Array) -> None:
-    """Pass a row's smooth neurons through their activations, or along their lines."""
+def _bend_run(
+    kind: int, first: int, stop: int, trace: Trace, k: int, row: int, post: Array
+) -> None:
     pre, slopes, intercepts = trace.values[k, row], trace.slopes[k, row], trace.intercepts[k, row]
-    kinds, first, end = network.kinds[row], network.kinked[row], network.curved[row]
-    for j in range(first - first % LANES, end, LANES):
-        if keep == AFFINE:
-            store(post, j, load(post, j) + load(intercepts, j))
-            continue
-        x, start, stop = load(pre, j), max(j, first), min(j + LANES, end)
-        while start < stop:
-            after = stop
-            while kinds[after - 1] != kinds[start]:
-                after -= 1
-            value, slope, _ = derivatives(kinds[start], x)
-            intercept = value - slope * x
-            if after - start < LANES:  # the other lanes hold other kinds of neurons
-                value = between(start - j, after - j, value, load(post, j))
-                slope = between(start - j, after - j, slope, load(slopes, j))
-                intercept = between(start - j, after - j, intercept, load(intercepts, j))
-            store(post, j, value)
-            store(slopes, j, slope)
-            store(intercepts, j, intercept)
-            start = after
+    for j in range(first - first % LANES, stop, LANES):
+        x = load(pre, j)
+        value, slope, _ = formulas(kind, x)
+        intercept = value - slope * x
+        if j < first or j + LANES > stop:  # the other lanes hold other kinds of neurons
+            value = between(first - j, stop - j, value, load(post, j))
+            slope = between(first - j, stop - j, slope, load(slopes, j))
+            intercept = between(first - j, stop - j, intercept, load(intercepts, j))
+        store(post, j, value)
+        store(slopes, j, slope)
+        store(intercepts, j, intercept)
+
+
+@inner
+def _bend_others(
+    kind: int, first: int, stop: int, trace: Trace, k: int, row: int, post: Array
+) -> None:
+    _bend_run(kind, first, stop, trace, k, row, post)
+
+
+@inlined
+def _bend(network: PackedNetwork, trace: Trace, k: int, row: int, post: Array) -> None:
+    """Pass a row's smooth neurons through their activations, one run of equal kinds at a time."""
+    kinds, first = network.kinds[row], network.kinked[row]
+    while first < network.curved[row]:
+        stop = network.curved[row]
+        while kinds[stop - 1] != kinds[first]:
+            stop -= 1
+        if kinds[first] == Kind.TANH:  # the commonest kind has a loop of its own
+            _bend_run(Kind.TANH.value, first, stop, trace, k, row, post)
+        else:
+            _bend_others(kinds[first], first, stop, trace, k, row, post)
+        first = stop
 
 
 @shared
@@ -215,41 +228,35 @@ def evaluate(
     network: PackedNetwork, first_bias: Array, z: Array, trace: Trace, k: int, keep: int
 ) -> None:
     """Fill stage k of the trace at `z`."""
-    given, listed, last = z, network.every[: network.widths[0]], len(network.widths) - 1
-    # Every second stage starts with the panels that the one before has left in the cache.
-    backwards = k % 2 == 1
+    given, last = z, len(network.widths) - 1
     for row in range(1, last + 1):
-        pre, slope, post = trace.values[k, row], trace.slopes[k, row], network.post[row % 2]
         layer, inputs, width = row - 1, network.widths[row - 1], network.widths[row]
+        pre, bias = trace.values[k, row], bias_of(network, first_bias, layer)
+        if row == last and layer > 0 and width <= _FEW_OUTPUTS:
+            for i in range(width):
+                pre[i] = padded_dot(matrix(network.weight, layer)[i], given, inputs) + bias[i]
+            return
+        listed = network.every[:inputs]
+        if network.kinked[layer]:  # a neuron that is off then costs nothing
+            listed = network.listed[: list_padded(given, inputs, network.listed)]
         if network.is_single[layer]:
             singles = matrix(network.single_panels, layer)
-            _through_panels(singles, given, inputs, listed, backwards, pre[:width])
+            _through_panels(singles, given[:inputs], listed, width, k, pre)
         else:
             doubles = matrix(network.panels, layer)
-            _through_panels(doubles, given, inputs, listed, backwards, pre[:width])
-        bias, size, passing = (
-            bias_of(network, first_bias, layer),
-            network.size[layer],
-            network.passing[row],
-        )
-        found = 0
+            _through_panels(doubles, given[:inputs], listed, width, k, pre)
+        given, slope = network.post[row % 2], trace.slopes[k, row]
         for j in range(0, width, LANES):
             value = load(pre, j) + load(bias, j)
             store(pre, j, value)
-            if keep == FRESH:
-                sign = where_above(abs(value), 0.0, value, load(size, j))
-                own = where_above(sign, 0.0, 1.0, load(passing, j))
-                store(slope, j, own)
-            else:
-                own = load(slope, j)
-            store(post, j, value * own)
-        if network.kinked[row] < network.curved[row]:
-            _bend(network, trace, k, row, keep, post)
-        given, listed = post, network.every[:width]
-        if network.kinked[row]:  # a neuron that is off then costs nothing
-            for j in range(0, width, LANES):
-                found = list_bits(nonzero_bits(load(post, j)), j, network.listed, found)
-            listed = network.listed[:found]
+            if keep == FRESH and j < network.kinked[row]:
+                sign = where_above(abs(value), 0.0, value, load(network.size[layer], j))
+                store(slope, j, where_above(sign, 0.0, 1.0, load(network.passing[row], j)))
+            store(given, j, value * load(slope, j))
+        if keep != AFFINE:
+            _bend(network, trace, k, row, given)
+        elif network.kinked[row] < network.curved[row]:
+            add_padded(given, 1.0, trace.intercepts[k, row], width)
 
 
 @shared
@@ -287,8 +294,8 @@ def accumulate(
                 for i in range(count):
                     store(target[i], j, load(source[i], j) * slope)
         listed = network.every[:width]
-        if network.kinked[row]:
-            listed = network.listed[: list_nonzero(slopes[0, row], width, network.listed)]
+        if network.kinked[row] and len(slopes) == 1:
+            listed = network.listed[: list_padded(slopes[0, row], width, network.listed)]
         right = matrix(weights, row if forward else row - 1)
         columns = network.widths[row + 1 if forward else row - 1]
         multiply(carried[:rows] if scaled else left, right, listed, columns, found)

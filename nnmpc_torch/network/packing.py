@@ -15,7 +15,8 @@ from nnmpc_torch.network.chain import Chain
 from nnmpc_torch.network.packed import NEGLIGIBLE, PANEL, PackedNetwork
 from nnmpc_torch.support.checks import Array
 
-_LEAST_SINGLE_WORK = 3000  # multiplications in a Jacobian; with fewer, converting costs the gain
+# With fewer multiplications, it does not pay to convert a Jacobian from float32, or to keep it.
+_SMALL_JACOBIAN = 3000
 _LEAST_SINGLE_WEIGHTS = 4096  # a smaller layer stays in the first cache, even in float64
 
 
@@ -28,9 +29,10 @@ def pack_network(chain: Chain, neuron_scales: list[Array]) -> PackedNetwork:
         kinds[row, : widths[row]] = layer.activations.kinds
     kinked = np.array([0, *(layer.activations.kinked for layer in chain)], np.int64)
     curved = np.array([0, *(layer.activations.curved.stop for layer in chain)], np.int64)
-    # A stage with ReLUs has its own list of those that are on, so it cannot share a product.
-    batch = 1 if kinked.any() else TILE_ROWS
-    forward, single = _cheapest_accumulation(widths)
+    forward, work = _cheapest_accumulation(widths)
+    single = not forward and work >= _SMALL_JACOBIAN and max(widths[:-2]) > LANES
+    # Stages that share a product cannot each skip their own ReLUs that are off.
+    batch = 1 if kinked.any() and work >= _SMALL_JACOBIAN else TILE_ROWS
     carried_rows = batch * (max(widths[0], widths[-1]) if forward else widths[-1])
     panels = [(-(-out // PANEL) * into, min(padded(out), PANEL)) for into, out in shapes]
     network = PackedNetwork(
@@ -56,7 +58,7 @@ def pack_network(chain: Chain, neuron_scales: list[Array]) -> PackedNetwork:
         units=aligned_zeros(len(widths), widest),
         batch=batch,
         accumulates_forward=int(forward),
-        stamp=np.zeros(1, np.int64),
+        stamp=np.array([int.from_bytes(os.urandom(7))]),
         every=np.arange(widest, dtype=np.uint32),
         post=aligned_zeros(2, widest),
         carried=aligned_zeros(carried_rows, widest),
@@ -70,14 +72,12 @@ def pack_network(chain: Chain, neuron_scales: list[Array]) -> PackedNetwork:
     return network
 
 
-def _cheapest_accumulation(widths: list[int]) -> tuple[bool, bool]:
-    """Return whether Jacobians should start from the inputs, and whether float32 speeds them up."""
+def _cheapest_accumulation(widths: list[int]) -> tuple[bool, int]:
+    """Return whether a Jacobian should start from the inputs, and its multiplications."""
     backward = widths[-1] * sum(padded(into) * out for into, out in pairwise(widths[:-1]))
     forward = widths[0] * sum(into * padded(out) for into, out in pairwise(widths[1:]))
-    single = backward >= _LEAST_SINGLE_WORK and max(widths[:-2]) > LANES
-    if forward * (2 if single else 1) < backward and widths[0] < widths[-1]:
-        return True, False
-    return False, single
+    # Only the backward way can use float32, which is twice as fast.
+    return (True, forward) if 2 * forward < backward else (False, backward)
 
 
 def refill_network(network: PackedNetwork, chain: Chain, neuron_scales: list[Array]) -> None:
@@ -87,38 +87,54 @@ def refill_network(network: PackedNetwork, chain: Chain, neuron_scales: list[Arr
     """
     if chain.widths != network.widths.tolist():
         raise ValueError("A packed network can only take the weights of a chain of its own shape.")
-    for index, (layer, size) in enumerate(zip(chain, neuron_scales, strict=True)):
-        weight = np.array(layer.weight, np.float64, order="C")
-        _fill_layer(network, index, weight, np.array((layer.bias, size), np.float64))
-    network.stamp[0] = int.from_bytes(os.urandom(7)) + 1
+    parts = [part for layer in chain for part in (layer.weight, layer.bias)]
+    for sizes, scales in zip(network.size, neuron_scales, strict=True):
+        sizes[: len(scales)] = scales
+    refill(network, np.concatenate(parts, axis=None, dtype=np.float64))
 
 
 @kernel
-def _fill_layer(network: PackedNetwork, layer: int, given: Array, bias_and_size: Array) -> None:
+def refill(network: PackedNetwork, numbers: Array) -> None:
+    """Do `refill_network` from each layer's weight, row by row, and then its bias.
+
+    The neurons keep their typical sizes.
+    """
+    start = 0
+    for layer in range(len(network.bias)):
+        end = start + network.widths[layer] * network.widths[layer + 1]
+        _fill_layer(network, layer, numbers[start:end], numbers[end:])
+        if len(network.normalised.numbers):
+            _normalise(network, layer)
+        start = end + network.widths[layer + 1]
+    network.stamp[0] += 1
+
+
+@inlined
+def _fill_layer(network: PackedNetwork, layer: int, given: Array, bias: Array) -> None:
     weight, transposed = matrix(network.weight, layer), matrix(network.transposed, layer)
     panels, single_panels = matrix(network.panels, layer), matrix(network.single_panels, layer)
     inputs, is_single = network.widths[layer], len(single_panels) > 0
-    for i in range(len(given)):
+    for i in range(len(weight)):
         first, column, leading = i // PANEL * inputs, i % PANEL, 0.0
         for j in range(inputs):
-            entry = weight[i, j] = transposed[j, i] = panels[first + j, column] = given[i, j]
+            entry = weight[i, j] = transposed[j, i] = panels[first + j, column] = given[
+                i * inputs + j
+            ]
             leading = entry if abs(entry) > abs(leading) else leading
             if is_single:
                 single_panels[first + j, column] = entry
                 is_single = single_panels[first + j, column] == entry
-        size = bias_and_size[1, i] + 1e-300
-        network.bias[layer, i] = bias_and_size[0, i]
+        size = max(abs(network.size[layer, i]), 1e-300)
+        network.bias[layer, i] = bias[i]
         network.size[layer, i] = -size if leading < 0.0 else size
     network.is_single[layer] = is_single
-    if len(network.normalised.numbers):
-        _normalise(network, layer, given)
 
 
 @inlined
-def _normalise(network: PackedNetwork, layer: int, given: Array) -> None:
+def _normalise(network: PackedNetwork, layer: int) -> None:
     """Choose units for a layer's neurons in which each row of its weights has the length 1."""
     normalised, units = matrix(network.normalised, layer), network.units[layer]
-    inputs = network.widths[layer]
+    given, inputs = matrix(network.weight, layer), network.widths[layer]
     for j in range(inputs if layer == 0 else 0):
         strongest = 0.0
         for i in range(len(given)):

@@ -1,6 +1,6 @@
 """Each activation σ on one number: its value, its derivatives, and lines that enclose it.
 
-Bounds, envelopes, solvers and gradients all follow from `derivatives` and `_next_inflection`.
+Bounds, envelopes, solvers and gradients all follow from `formulas` and `_next_inflection`.
 docs/architecture.md lists the steps that add an activation.
 """
 
@@ -47,8 +47,8 @@ THICKNESS = 1e-7
 NARROW = 1e-5  # across a shorter interval, a tangent stands in for the chord
 
 
-@inner
-def derivatives(kind: int, x: Any) -> tuple[Any, Any, Any]:
+@inlined
+def formulas(kind: int, x: Any) -> tuple[Any, Any, Any]:
     """Return σ(x), σ′(x) and σ″(x), for a float or for lanes."""
     if kind == Kind.TANH:
         value = tanh(x)
@@ -84,6 +84,12 @@ def derivatives(kind: int, x: Any) -> tuple[Any, Any, Any]:
     floor, least_slope = (0.0, 0.0) if kind == Kind.RELU else (-np.inf, 1.0)
     slope = where_above(x, 0.0, 1.0, least_slope)
     return where_above(floor, x, floor, x), slope, 0.0 * slope
+
+
+@inner
+def derivatives(kind: int, x: float) -> tuple[float, float, float]:
+    """Return `formulas` for a float, from code that is compiled once for all its callers."""
+    return formulas(kind, x)
 
 
 @inlined

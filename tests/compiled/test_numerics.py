@@ -129,6 +129,38 @@ def test_products_over_the_listed_rows(rows, columns):
 
 
 @kernel
+def tiled_product(left, right, listed, columns, out):
+    dense.multiply(left, right, listed, columns, out)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("rows", [*range(9), 13])
+def test_every_shape_of_tile_fills_its_lines_and_no_others(rows, dtype):
+    rng, per_line = np.random.default_rng(rows), lanes.LINE_BYTES // np.dtype(dtype).itemsize
+    # Whole numbers make every product exact.
+    left, right = (rng.integers(-9, 9, shape).astype(dtype) for shape in ((rows, 11), (11, 112)))
+    for lines, terms in zip(range(1, 8), [7, 7, 5, 11, 0, 1, 6], strict=True):
+        listed, end = rng.permutation(11)[:terms].astype(np.uint32), lines * per_line
+        out, expected = np.full((2, rows + 1, 128), np.nan, dtype)
+        expected[:rows, :end] = left[:, listed] @ right[listed, :end]
+        tiled_product(left, right, listed, end - lines % 3, out)
+        np.testing.assert_array_equal(out, expected)
+
+
+@kernel
+def list_places(x, count, listed):
+    return dense.list_nonzero(x, count, listed[0]), dense.list_padded(x, count, listed[1])
+
+
+@pytest.mark.parametrize("count", COUNTS)
+def test_a_list_has_every_place_that_is_not_zero(count):
+    x = np.random.default_rng(count).choice([0.0, -0.0, 1e-320, -2.0, np.nan], 24)
+    listed = np.zeros((2, 24), np.uint32)
+    for places, found in zip(listed, list_places(x, count, listed), strict=True):
+        np.testing.assert_array_equal(places[:found], np.flatnonzero(x[:count]))
+
+
+@kernel
 def matrix_algebra(outer, middle, rows, count, spare, out):
     matrices.product(outer, middle, rows, count, count, out[0])
     matrices.transpose(outer, rows, count, out[1])

@@ -27,6 +27,7 @@ SHAPES = [
     (4, 3),
     (3, 50, 1),
     (2, 9, 17, 11),  # more outputs than inputs
+    (5, 40, 40, 35),
     (16, 70, 65, 6),
     (21, 33, 8, 41, 7),
     (37, 32, 13),
@@ -105,7 +106,7 @@ def test_values_and_jacobians_match_torch(widths, kinds):
 @pytest.mark.parametrize("kinds", KINDS)
 def test_nan_reaches_the_output_and_spoils_no_later_pass(kinds):
     rng = np.random.default_rng(0)
-    chain = random_layers(rng, SHAPES[4], KINDS[kinds])
+    chain = random_layers(rng, SHAPES[5], KINDS[kinds])
     points, packed = rng.normal(size=(2, 21)), Packed(chain, 2)
     for bad in (np.nan, np.inf):
         spoilt = points.copy()
@@ -119,7 +120,7 @@ def test_nan_reaches_the_output_and_spoils_no_later_pass(kinds):
 @pytest.mark.parametrize("kinds", ["relu", "tanh"])
 def test_inexact_jacobians_are_as_good_in_any_units(kinds, spread):
     rng = np.random.default_rng(spread)
-    chain, points = random_layers(rng, SHAPES[3], KINDS[kinds]), rng.normal(size=(3, 16))
+    chain, points = random_layers(rng, SHAPES[4], KINDS[kinds]), rng.normal(size=(3, 16))
     into, out = (10.0 ** rng.uniform(-spread, spread, size) for size in (16, 6))
     first, middle, last = chain.layers
     first = Layer(first.weight / into, first.bias, first.activations)
@@ -142,7 +143,7 @@ def test_weights_that_cancel_get_float64_jacobians():
 
 def test_kept_jacobians_are_the_fresh_ones_bit_for_bit():
     rng = np.random.default_rng(0)
-    chain, path = random_layers(rng, SHAPES[3], KINDS["skip"]), rng.normal(size=(12, 16))
+    chain, path = random_layers(rng, SHAPES[4], KINDS["skip"]), rng.normal(size=(12, 16))
     path[4:7] = path[4]
     running = Packed(chain, 5)
     for start, exact in [(0, False), (0, False), (1, False), (2, True), (3, False), (1, False)]:
@@ -156,7 +157,7 @@ def test_kept_jacobians_are_the_fresh_ones_bit_for_bit():
 @pytest.mark.parametrize("dtypes", [(np.float32, np.float64), (np.float64, np.float32)])
 def test_new_weights_reach_every_copy_and_drop_the_kept_jacobians(dtypes):
     # The weights differ only by their rounding, so the same ReLUs are on.
-    old, new = (random_layers(np.random.default_rng(0), SHAPES[3], [0], dtype) for dtype in dtypes)
+    old, new = (random_layers(np.random.default_rng(0), SHAPES[4], [0], dtype) for dtype in dtypes)
     points, packed = np.random.default_rng(1).normal(size=(2, 16)), Packed(old, 2)
     original, packed.network = packed.network, for_another_thread(packed.network)
     before = packed(points)
@@ -164,6 +165,6 @@ def test_new_weights_reach_every_copy_and_drop_the_kept_jacobians(dtypes):
     assert (packed(points)[1] != before[1]).any()
     for exact in (True, False):
         np.testing.assert_equal(packed(points, exact), Packed(new, 2)(points, exact))
-    other = random_layers(np.random.default_rng(0), SHAPES[4], [0])
+    other = random_layers(np.random.default_rng(0), SHAPES[5], [0])
     with pytest.raises(ValueError, match="its own shape"):
         refill_network(original, other, unit_sizes(other))
