@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from nnmpc_torch.compiled.dense import add_padded, weighted_rows
 from nnmpc_torch.compiled.jit import inner, shared
-from nnmpc_torch.compiled.lanes import LANES, load, store
+from nnmpc_torch.compiled.lanes import LANES, load, store, zero
 from nnmpc_torch.support.checks import Array
 
 
@@ -24,11 +24,23 @@ def accumulate(target: Array, factor: float, source: Array, count: int) -> None:
     add_padded(target, factor, source, count)
 
 
-@inner
+@shared
 def product(left: Array, right: Array, rows: int, count: int, columns: int, out: Array) -> None:
     """Multiply `left` (rows, count) by `right` (count, columns), into `out`."""
-    for i in range(rows):
-        transform(left[i], right, count, columns, out[i])
+    # Four rows at a time, so that no sum waits for the one before. The last may be repeated.
+    for first in range(0, rows, 4):
+        second, third = min(first + 1, rows - 1), min(first + 2, rows - 1)
+        fourth = min(first + 3, rows - 1)
+        for j in range(0, columns, LANES):
+            a, b, c, d = zero(), zero(), zero(), zero()
+            for k in range(count):
+                lanes = load(right[k], j)
+                a, b = a + left[first, k] * lanes, b + left[second, k] * lanes
+                c, d = c + left[third, k] * lanes, d + left[fourth, k] * lanes
+            store(out[first], j, a)
+            store(out[second], j, b)
+            store(out[third], j, c)
+            store(out[fourth], j, d)
 
 
 @inner
@@ -36,6 +48,17 @@ def transpose(matrix: Array, rows: int, columns: int, out: Array) -> None:
     for i in range(rows):
         for j in range(columns):
             out[j, i] = matrix[i, j]
+
+
+@inner
+def add_symmetric(matrix: Array, size: int, out: Array) -> None:
+    """Add the symmetric part of `matrix` to `out`."""
+    for i in range(size):
+        for j in range(i):
+            mean = (matrix[i, j] + matrix[j, i]) / 2
+            out[i, j] += mean
+            out[j, i] += mean
+        out[i, i] += matrix[i, i]
 
 
 @shared
@@ -49,9 +72,7 @@ def add_congruent(
     product(outer, middle, rows, count, count, spare[0])
     transpose(outer, rows, count, spare[1])
     product(spare[0], spare[1], rows, count, rows, spare[2])
-    for i in range(rows):
-        for j in range(rows):
-            out[i, j] += (spare[2, i, j] + spare[2, j, i]) / 2
+    add_symmetric(spare[2], rows, out)
 
 
 @inner
@@ -73,5 +94,5 @@ def divide(matrix: Array, right: Array, size: int) -> None:
         for i in range(size):
             if i != k:
                 factor = -matrix[i, k]
-                accumulate(matrix[i], factor, matrix[k], width)
-                accumulate(right[i], factor, right[k], width)
+                add_padded(matrix[i], factor, matrix[k], width)
+                add_padded(right[i], factor, right[k], width)

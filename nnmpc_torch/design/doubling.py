@@ -11,10 +11,11 @@ import numpy as np
 
 from nnmpc_torch.compiled.dense import clear, copy
 from nnmpc_torch.compiled.jit import inlined, inner, kernel, unchecked
-from nnmpc_torch.compiled.lanes import aligned_zeros, padded
+from nnmpc_torch.compiled.lanes import LANES, aligned_zeros, load_part, padded, total, zero
 from nnmpc_torch.compiled.matrices import (
     accumulate,
     add_congruent,
+    add_symmetric,
     divide,
     product,
     transpose,
@@ -30,7 +31,7 @@ _MOST_DOUBLINGS = 30
 # method.
 _DOUBLING_TOLERANCE = 1e-6
 # The sum of a gain's cost ends once that power is this small. Raising it makes P less exact.
-_SUM_TOLERANCE = 1e-9
+_SUM_TOLERANCE = 1e-7
 # Newton's method has this many steps after the doubling. Raising it asks SciPy less often.
 _MOST_NEWTON_STEPS = 6
 # It has this many steps when it starts from the last gain. Raising it follows larger changes.
@@ -69,11 +70,11 @@ def allocate_doubling(model: ModelPoint) -> Doubling:
 @inner
 def _total(matrix: Array, size: int) -> float:
     """Return the sum of the entries' magnitudes, which is a norm that keeps a NaN."""
-    found = 0.0
+    lanes = zero()
     for i in range(size):
-        for j in range(size):
-            found += abs(matrix[i, j])
-    return found
+        for j in range(0, size, LANES):
+            lanes += abs(load_part(matrix[i], j, size))
+    return total(lanes)
 
 
 @inlined
@@ -94,16 +95,17 @@ def _double(work: Doubling, n: int, m: int) -> bool:
             first[i, i] += 1.0
             inverse[i, i] = 1.0
         divide(first, inverse, n)
-        product(inverse, reach, n, n, n, first)
-        add_congruent(power, first, n, n, work.spare, reach)
         product(P, inverse, n, n, n, first)
         transpose(power, n, n, third)
         add_congruent(third, first, n, n, work.spare, P)
-        product(inverse, power, n, n, n, first)
-        product(power, first, n, n, n, third)
-        copy(power, third)
-        if _total(power, n) < _DOUBLING_TOLERANCE:
+        product(power, inverse, n, n, n, first)
+        product(first, power, n, n, n, inverse)  # the next power
+        if _total(inverse, n) < _DOUBLING_TOLERANCE:
             return True
+        product(first, reach, n, n, n, power)
+        product(power, third, n, n, n, first)
+        add_symmetric(first, n, reach)
+        copy(power, inverse)
     return False
 
 
@@ -149,7 +151,6 @@ def _refine(work: Doubling, n: int, m: int, steps: int) -> bool:
         for i in range(n):
             accumulate(before[i], -1.0, work.P[i], n)
         if _total(before, n) <= _TOLERANCE * _total(work.P, n) < np.inf:
-            _set_gain(work, n, m)
             return True
     return False
 

@@ -21,9 +21,10 @@ _FIXED, _MATRICES = ("C", *LIMITS), ("A", "B", "D", "E")
 class Reader:
     """Reads into `numbers`, which holds A, B, D, E, and each layer's weight and bias, in turn.
 
-    `parts` are its views of those, and `own` the arrays of `dynamics` that they stand for. It reads
-    the bytes that a watch has copied, so another thread may go on training. A network is folded
-    only if its layers are not simply the module's own tensors.
+    `parts` are its views of those, and `own` the arrays of `dynamics` that they stand for.
+    `of_network` is its view of all the layers. It reads the bytes that a watch has copied, so
+    another thread may go on training. A network is folded only if its layers are not simply the
+    module's own tensors.
     """
 
     def __init__(self, dynamics: Dynamics) -> None:
@@ -33,6 +34,7 @@ class Reader:
         self._fixed, self._fixed_parts = _joined(_parts(dynamics, _FIXED))
         self._kept, self._kept_fixed = bytearray(self._bytes), bytes(self._fixed)
         self.numbers = np.frombuffer(self._bytes)
+        self.of_network = self.numbers[sum(part.size for part in self.own[: len(_MATRICES)]) :]
         self._edition: object = None  # of the watch that `_sources` point into
         self._sources: list[tuple[Array, np.ndarray]] = []
         self._must_fold = True

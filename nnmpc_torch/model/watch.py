@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from operator import is_
 from typing import Any
 
 import numpy as np
@@ -75,7 +74,7 @@ class Watch:
         for attributes, name, value in self._attributes:
             if attributes.get(name) is not value:
                 return True
-        return bool(self._copies) and not all(torch.equal(*pair) for pair in self._copies)
+        return not all(torch.equal(*pair) for pair in self._copies) if self._copies else False
 
     def expire(self) -> None:
         """Report a change from now on, until the watch is renewed."""
@@ -115,18 +114,22 @@ class Watch:
 
     def _has_same_tensors(self) -> bool:
         """Return whether at most the bytes in the watched tensors have changed."""
-        if self._known_tables is None or self._copies:
+        if self._copies:
             return False
-        for table, known in zip(self._tables, self._known_tables, strict=True):
-            if table.keys() != known.keys() or not all(map(is_, table.values(), known.values())):
+        try:
+            if self._tables != self._known_tables or _layouts(self._tensors) != self._layouts:
                 return False
-        if _layouts(self._tensors) != self._layouts:
+        except (RuntimeError, TypeError):
             return False
         return all(attributes.get(name) is value for attributes, name, value in self._attributes)
 
 
-def _layouts(tensors: list[Tensor]) -> list[object]:
-    return [(tensor.data_ptr(), tensor.shape, tensor.is_contiguous()) for tensor in tensors]
+def _layouts(tensors: list[Tensor]) -> list[int]:
+    return [
+        *map(Tensor.data_ptr, tensors),
+        *map(Tensor.numel, tensors),
+        *map(Tensor.is_contiguous, tensors),
+    ]
 
 
 def _is_plain(tensor: Tensor) -> bool:

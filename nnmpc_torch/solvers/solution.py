@@ -9,8 +9,6 @@ from typing import Any, NamedTuple
 from nnmpc_torch.problem import Layout
 from nnmpc_torch.support.checks import Array
 
-_new, _set = object.__new__, object.__setattr__
-
 
 class Status(StrEnum):
     """How a solve ended."""
@@ -88,13 +86,16 @@ class Solution:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
 
+_new, _set_fields = object.__new__, vars(Solution)["__dict__"].__set__
+
+
 def solution_with(fields: dict[str, Any]) -> Solution:
     """Build one in a fraction of the time of the constructor, which sets the fields one by one.
 
     `fields["_plan"]` may stand for the plan's arrays: it is a record and its `PlanShape`.
     """
     solution = _new(Solution)
-    _set(solution, "__dict__", fields)
+    _set_fields(solution, fields)
     return solution
 
 

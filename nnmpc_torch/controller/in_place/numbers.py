@@ -26,7 +26,7 @@ from nnmpc_torch.model.sizes import activated_sizes
 from nnmpc_torch.model.stage_function import model_places
 from nnmpc_torch.model.watch import Watch
 from nnmpc_torch.network import Bounds
-from nnmpc_torch.network.packing import refill_network
+from nnmpc_torch.network.packing import refill, refill_network
 from nnmpc_torch.problem.stages import Stages
 from nnmpc_torch.support.checks import Array
 from nnmpc_torch.targets.local_search import (
@@ -46,7 +46,8 @@ _SIZE_DRIFT = 1.5
 # A target that moves by more than this many typical sizes is sought from every start. Raising it
 # keeps to the old branch of steady states for longer, where another may have become cheaper.
 _TARGET_DRIFT = 0.05
-# Slopes whose squares sum to this in every direction surely leave no state unmovable.
+# No state is unmovable if the squared slopes in every direction sum to more than this, and to more
+# than this share of their size, which covers rounding.
 _MOVABLE = 1e-12
 
 
@@ -167,7 +168,10 @@ class NewNumbers:
         for array, content in self._transfers:
             array[...] = content
         dynamics.note_new_numbers()
-        refill_network(self._network, dynamics.chain, dynamics.neuron_scales)
+        if dynamics.q:  # the packed network lacks the signals' weights
+            refill_network(self._network, dynamics.chain, dynamics.neuron_scales)
+        else:
+            refill(self._network, self._reader.of_network)
 
 
 def _keep_targets(data: ControllerData, new: Redesign, state: LoopState) -> None:
@@ -221,7 +225,7 @@ def _is_movable(work: Adaptation, model: ModelPoint) -> bool:
     n, size, slopes, squares = model.u, model.f, work.slopes, work.squares
     clear(squares)
     for k in range(len(work.samples)):
-        point, largest = work.samples[k], 1.0
+        point = work.samples[k]
         place_under(model, point[size:], point)  # any load will do
         predict_at(model, point[:n], point[n:size])
         linearise(model)
@@ -231,8 +235,7 @@ def _is_movable(work: Adaptation, model: ModelPoint) -> bool:
             for other in range(i + 1):
                 for j in range(size):
                     squares[i, other] += slopes[i, j] * slopes[other, j]
-            largest = max(largest, squares[i, i])
-        if is_definite(squares, 1.0, -_MOVABLE * largest, work.factor):
+        if is_definite(squares, 1.0 - _MOVABLE, -_MOVABLE, work.factor):
             return True
     return False
 
