@@ -132,8 +132,9 @@ def list_padded(x: Array, count: int, listed: NDArray[np.uint32]) -> int:
     """Do `list_nonzero` on a row that is padded to whole lanes, into a list that is padded too."""
     found = 0
     for j in range(0, count, LANES):
-        bits = nonzero_bits(load(x, j)) & (1 << min(count - j, LANES)) - 1
-        found = list_bits(bits, j, listed, found)
+        found = list_bits(nonzero_bits(load(x, j)), j, listed, found)
+    while found and listed[found - 1] >= count:  # the padding is seldom anything but zero
+        found -= 1
     return found
 
 

@@ -99,16 +99,14 @@ def _in_float32(network: PackedNetwork, slopes: Array, scaled: bool, values: Arr
     found, spare = network.single_carried[0], network.single_carried[1]
     head = matrix(weights, last - 1)
     accumulate(network, weights, head, slopes, last, False, scaled, NEGLIGIBLE, found, spare)
-    inverses, trusted = network.post[0], True
-    for j in range(values.shape[2]):
-        inverses[j] = 1.0 / network.units[0, j] if j < network.widths[0] else 0.0
+    trusted = True
     for k in range(len(values)):
         for i in range(len(head)):
             unit, size = network.units[last, i], zero()
             for j in range(0, values.shape[2], LANES):
                 lanes = load(found[k * len(head) + i], j)
                 size += abs(lanes)
-                store(values[k, i], j, unit * lanes * load(inverses, j))
+                store(values[k, i], j, unit * lanes * load(network.inverse_units, j))
             trusted &= _CANCELLED < total(size) < np.inf or unit == 0.0
     return trusted
 

@@ -77,6 +77,7 @@ class PackedNetwork(Struct):
     # in range. It is empty if it would gain nothing.
     normalised: Matrices
     units: Array
+    inverse_units: Array  # those of the inputs
     batch: int  # this many stages' Jacobians share a product
     accumulates_forward: int
     stamp: NDArray[np.int64]  # one number, which is new whenever the weights are
@@ -245,17 +246,25 @@ def evaluate(
         else:
             doubles = matrix(network.panels, layer)
             _through_panels(doubles, given[:inputs], listed, width, k, pre)
-        given, slope = network.post[row % 2], trace.slopes[k, row]
+        if row == last:
+            add_padded(pre, 1.0, bias, width)
+            return
+        given, slopes, kinked = network.post[row % 2], trace.slopes[k, row], network.kinked[row]
+        sizes, passing = network.size[layer], network.passing[row]
+        decided = kinked if keep == FRESH else 0
         for j in range(0, width, LANES):
             value = load(pre, j) + load(bias, j)
+            if j < decided:
+                sign = where_above(abs(value), 0.0, value, load(sizes, j))
+                slope = where_above(sign, 0.0, 1.0, load(passing, j))
+                store(slopes, j, slope)
+            else:
+                slope = load(slopes, j)
             store(pre, j, value)
-            if keep == FRESH and j < network.kinked[row]:
-                sign = where_above(abs(value), 0.0, value, load(network.size[layer], j))
-                store(slope, j, where_above(sign, 0.0, 1.0, load(network.passing[row], j)))
-            store(given, j, value * load(slope, j))
+            store(given, j, value * slope)
         if keep != AFFINE:
             _bend(network, trace, k, row, given)
-        elif network.kinked[row] < network.curved[row]:
+        elif kinked < network.curved[row]:
             add_padded(given, 1.0, trace.intercepts[k, row], width)
 
 

@@ -56,6 +56,7 @@ def pack_network(chain: Chain, neuron_scales: list[Array]) -> PackedNetwork:
             ((out * single, odd_lines(into, np.float32)) for into, out in shapes), np.float32
         ),
         units=aligned_zeros(len(widths), widest),
+        inverse_units=aligned_zeros(widest),
         batch=batch,
         accumulates_forward=int(forward),
         stamp=np.array([int.from_bytes(os.urandom(7))]),
@@ -139,7 +140,8 @@ def _normalise(network: PackedNetwork, layer: int) -> None:
         strongest = 0.0
         for i in range(len(given)):
             strongest = max(strongest, abs(given[i, j] / network.size[0, i]))
-        units[j] = 1.0 / strongest if strongest > 0.0 else 1.0
+        network.inverse_units[j] = strongest if strongest > 0.0 else 1.0
+        units[j] = 1.0 / network.inverse_units[j]
     for i in range(len(given)):
         squares = largest = 0.0
         for j in range(inputs):
