@@ -13,7 +13,7 @@ from nnmpc_torch.model.dynamics import Dynamics
 from nnmpc_torch.model.model import LIMITS, Model
 from nnmpc_torch.model.watch import Watch
 from nnmpc_torch.network import Chain
-from nnmpc_torch.support.checks import Array, to_numpy
+from nnmpc_torch.support.checks import Array
 
 _FIXED, _MATRICES = ("C", *LIMITS), ("A", "B", "D", "E")
 
@@ -22,9 +22,8 @@ class Reader:
     """Reads into `numbers`, which holds A, B, D, E, and each layer's weight and bias, in turn.
 
     `parts` are its views of those, and `own` the arrays of `dynamics` that they stand for.
-    `of_network` is its view of all the layers. It reads the bytes that a watch has copied, so
-    another thread may go on training. A network is folded only if its layers are not simply the
-    module's own tensors.
+    `of_network` is its view of all the layers. Where those are simply the module's own tensors, it
+    reads the bytes that a watch has copied. Otherwise it folds the network each time.
     """
 
     def __init__(self, dynamics: Dynamics) -> None:
@@ -37,17 +36,16 @@ class Reader:
         self.of_network = self.numbers[sum(part.size for part in self.own[: len(_MATRICES)]) :]
         self._edition: object = None  # of the watch that `_sources` point into
         self._sources: list[tuple[Array, np.ndarray]] = []
-        self._must_fold = True
 
     def read(self, model: Model, watch: Watch) -> bool:
         """Renew the watch, and read. Return false if more than `numbers` has changed."""
         watch.renew()
         try:
-            if watch.edition is not self._edition and not self._locate(model, watch):
-                return False
+            if watch.edition is not self._edition:
+                self._sources, self._edition = self._locate(model, watch), watch.edition
             for part, source in self._sources:
                 part[...] = source
-            if self._must_fold and not self._fold(model):
+            if not (self._sources or self._read_slowly(model)):
                 return False
         except NNMPCError:
             return False
@@ -63,37 +61,37 @@ class Reader:
     def undo(self) -> None:
         self.numbers[:] = np.frombuffer(self._kept)
 
-    def _locate(self, model: Model, watch: Watch) -> bool:
-        """Find each part among the watch's copies. Return false if a matrix or a limit is not."""
-        self._edition = None
-        tensors, parts = _parts(model, _FIXED + _MATRICES), self._fixed_parts + self.parts
-        sources = _sources(tensors, parts, watch)
-        if sources is None:
-            return False
+    def _locate(self, model: Model, watch: Watch) -> list[tuple[Array, np.ndarray]]:
+        """Pair each part with the watch's copy of it. Return no pairs, unless all have one."""
         # In a tensor's own dtype, the fold hands on the very tensors that it does not compute.
         like = next(model.network.parameters(), torch.zeros(0)).new_empty(0)
+        pairs = self._with_tensors(model, like)
+        errors = [side for side in (model.error_lower, model.error_upper) if side is not None]
+        if not watch.holds_only([tensor for _, tensor in pairs] + errors):
+            return []
+        sources = []
+        for part, tensor in pairs:
+            if (source := watch.copy_of(tensor)) is None:
+                return []
+            sources.append((part, source))
+        return sources
+
+    def _read_slowly(self, model: Model) -> bool:
+        pairs = self._with_tensors(model)
+        for part, tensor in pairs:
+            part[...] = tensor.detach().to("cpu", torch.float64).numpy()
+        return bool(pairs)
+
+    def _with_tensors(self, model: Model, like: Tensor | None = None) -> list[tuple[Array, Tensor]]:
+        """Fold the network, and pair each part with its tensor. Another shape gives no pairs."""
         with torch.no_grad():
             chain = model.network.folded(like)
-        layers = _layer_parts(chain)
-        of_layers = _sources(layers, parts[len(tensors) :], watch) if self._fits(chain) else None
-        errors = [side for side in (model.error_lower, model.error_upper) if side is not None]
-        self._must_fold = of_layers is None or not watch.holds_only(tensors + layers + errors)
-        self._sources, self._edition = sources + (of_layers or []), watch.edition
-        return True
-
-    def _fold(self, model: Model) -> bool:
-        with torch.no_grad():
-            chain = model.network.folded()
-        if not self._fits(chain):
-            return False
-        for part, tensor in zip(self.parts[len(_MATRICES) :], _layer_parts(chain), strict=True):
-            part[...] = to_numpy(tensor)
-        return True
-
-    def _fits(self, chain: Chain) -> bool:
-        shapes = [part.shape for part in self.parts[len(_MATRICES) :]]
-        has_shapes = shapes == [tensor.shape for tensor in _layer_parts(chain)]
-        return has_shapes and self._activations == [layer.activations for layer in chain]
+        tensors = _parts(model, _FIXED + _MATRICES) + _layer_parts(chain)
+        parts = self._fixed_parts + self.parts
+        has_shapes = [part.shape for part in parts] == [tensor.shape for tensor in tensors]
+        if not (has_shapes and self._activations == [layer.activations for layer in chain]):
+            return []
+        return [(part, tensor) for part, tensor in zip(parts, tensors, strict=True) if part.size]
 
 
 def _parts(model: Model | Dynamics, names: tuple[str, ...]) -> list[Any]:
@@ -112,18 +110,3 @@ def _joined(arrays: list[Array]) -> tuple[bytearray, list[Array]]:
         views.append(numbers[start : start + array.size].reshape(array.shape))
         start += array.size
     return content, views
-
-
-def _sources(
-    tensors: list[Tensor], parts: list[Array], watch: Watch
-) -> list[tuple[Array, np.ndarray]] | None:
-    """Pair each part with the watch's copy of its tensor. Return None if one has no such copy."""
-    pairs = []
-    for tensor, part in zip(tensors, parts, strict=False):
-        if tensor.shape != part.shape:
-            return None
-        if part.size:
-            if (source := watch.copy_of(tensor)) is None:
-                return None
-            pairs.append((part, source))
-    return pairs

@@ -213,16 +213,16 @@ def test_each_way_of_training_reaches_the_loop(kind, builds):
             buffer.copy_(1.02 * buffer)
 
     def transpose():
-        model.A.t_().mul_(1.01)
+        model.A.copy_(1.01 * model.A.T.clone()).t_()  # no longer contiguous
 
     builds.clear()
     for change in (descend, rebind, descend, write_buffers, lambda: module.load_state_dict(first)):
         change()
         assert_holds_on(model, mpc.solve(x), x)
-    assert not builds
-    assert_like(mpc, tracking(model), x)
     transpose()
     assert_holds_on(model, mpc.solve(x), x)
+    assert not builds
+    assert_like(mpc, tracking(model), x)
 
 
 def test_a_setting_or_a_limit_that_changes_with_the_weights_is_taken_too():
@@ -361,6 +361,23 @@ def test_copies_that_share_a_model_each_follow_it_and_keep_their_own_costs():
         for each, Q in ((mpc, 5.0), (twin, 2.0)):
             assert_holds_on(model, each.solve(x), x)
             assert_like(each, tracking(model, Q=Q), x)
+
+
+def test_an_estimator_removes_the_offset_of_a_model_that_is_being_adapted(builds):
+    truth, model = plant(), plant()
+    with torch.no_grad():
+        list(model.network.parameters())[-1].add_(0.2)
+    mpc, x = tracking(model), np.zeros(3)
+    loop, optimiser = nm.OffsetFreeMPC(mpc, drift=0.1), torch.optim.SGD(model.parameters(), 0.2)
+    builds.clear()
+    for _ in range(60):
+        u = loop.solve(x[:2]).u
+        following = truth(x, u)
+        optimiser.zero_grad()
+        (model(torch.tensor(x), u) - following).square().sum().backward()
+        optimiser.step()
+        x = following.numpy()
+    assert x[:2] == pytest.approx([0.3, 0.1], abs=2e-3) and not builds
 
 
 def test_what_was_given_or_handed_out_is_not_overwritten():
