@@ -74,9 +74,13 @@ class Arm(Mechanism):
 
 
 class MassChain(Mechanism):
-    """Unit masses between two walls, joined by springs that harden. Every second one is pushed."""
+    """Unit masses between two walls, joined by springs. Every second one is pushed.
+
+    Up to seven springs harden, spread evenly, so that one small network fits a chain of any length.
+    """
 
     STIFFNESS, HARDENING, FRICTION = 2.0, 0.05, 0.02
+    _HARDENING_SPRINGS = 7
     _POSITION_LIMIT, _SPEED_LIMIT, _FORCE_LIMIT = 2.0, 4.0, 20.0
 
     def __init__(self, masses: int) -> None:
@@ -85,11 +89,15 @@ class MassChain(Mechanism):
         on_state = np.c_[self.STIFFNESS * springs, -self.FRICTION * identity]
         super().__init__(0.1, on_state, identity[:, ::2])
         self._pushed = torch.tensor(identity[::2])
+        self._hardening = torch.zeros(masses + 1, dtype=torch.float64)
+        self._hardening[torch.linspace(0, masses, self._HARDENING_SPRINGS).round().long()] = (
+            self.HARDENING
+        )
         limits = np.repeat([self._POSITION_LIMIT, self._SPEED_LIMIT], masses)
         forces = np.full(len(self._pushed), self._FORCE_LIMIT)
         self.x_bounds, self.u_bounds = Box(-limits, limits), Box(-forces, forces)
 
     def accelerations(self, positions: Tensor, speeds: Tensor, u: Tensor) -> Tensor:
         stretches = torch.nn.functional.pad(positions, (1, 1)).diff()
-        tensions = self.STIFFNESS * stretches + self.HARDENING * stretches**3
+        tensions = self.STIFFNESS * stretches + self._hardening * stretches**3
         return tensions.diff() - self.FRICTION * speeds + u @ self._pushed

@@ -35,20 +35,33 @@ _SETTINGS = {
 }
 
 
-# From acados_search.py.
-_ABSOLUTE = Tuning(mode="SPEED_ABS", cold="target")
+# The fastest that acados_search.py found, or that beat it among other problems' winners.
+_FAST = Tuning(mode="SPEED_ABS", tolerance=1e-2, cold="target")
+_FREE, _SATURATED = replace(_FAST, tolerance=0.1, warm_start=2), replace(_FAST, tolerance=1e-3)
+_CLASSICAL = replace(_FAST, square_root=False, cold="present")
 _ACADOS = {
-    "Pendulum 50, N = 5": replace(_ABSOLUTE, qp="full HPIPM", tolerance=0.1, warm_start=1),
-    "Unicycle 50, N = 10": replace(
-        _ABSOLUTE, block=10, barrier=1e-3, square_root=False, damping=0.5, cold="present"
+    "Pendulum 50, N = 5": replace(_FAST, qp="full HPIPM", tolerance=0.1, warm_start=1),
+    "Unicycle 50, N = 10": replace(_CLASSICAL, block=10, tolerance=1e-4, barrier=1e-3, damping=0.5),
+    "Quadrotor 128 × 128, N = 20": replace(_FAST, square_root=False),
+    "Arm, tanh 256 × 256, N = 30": replace(_CLASSICAL, block=3, barrier=10.0),
+    "Pendulum 64 × 64, N = 10": replace(
+        _FAST, tolerance=0.1, barrier=10.0, warm_start=1, cold="present"
     ),
-    "Quadrotor 128 × 128, N = 20": replace(_ABSOLUTE, tolerance=1e-2, barrier=0.1),
+    "Saturated chain, n = 12, N = 50": replace(_SATURATED, block=2),
+    "Saturated chain, n = 12, N = 100": replace(_FAST, warm_start=1),
+    "Saturated chain, n = 12, N = 200": replace(_FAST, warm_start=1),
+    "Saturated chain, n = 24, N = 20": replace(_FAST, barrier=0.1, warm_start=1),
+    "Saturated chain, n = 96, N = 20": replace(_SATURATED, barrier=0.1),
+    "Saturated chain": _SATURATED,
+    "Chain": _FREE,
 }
 
 
 def acados(problem: Problem) -> Acados:
-    """A problem that was not searched gets HPIPM's fastest mode."""
-    return Acados(Statement.of(problem), _ACADOS.get(problem.label, _ABSOLUTE))
+    """Use the first tuning whose key starts the problem's label, or else the default."""
+    label = f"{problem.label},"
+    tunings = (tuning for start, tuning in _ACADOS.items() if label.startswith(f"{start},"))
+    return Acados(Statement.of(problem), next(tunings, Tuning()))
 
 
 def rti_peers(problem: Problem) -> dict[str, Policy]:
