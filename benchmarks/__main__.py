@@ -22,6 +22,7 @@ TABLES = {
     "changes": "changes",
     "horizon": "scale",
     "memory": "memory",
+    "peak": "peak",
     "large": "scale",
     "exact": "search",
     "gaps": "certificate",
