@@ -255,39 +255,46 @@ DUAL_LEAST_WORK = 2e7
 # deadline.
 WORK_PER_SECOND = 4e9
 # Bounding any box counts as this much work. Raising it bounds fewer boxes within a budget.
-DUAL_WORK_PER_BOX = 4000
+DUAL_WORK_PER_BOX = 5000
 # Each smooth neuron adds this much to a box. Raising it bounds fewer boxes of smooth networks.
 DUAL_WORK_PER_SMOOTH_NEURON = 1500
 # A box also counts as this many passes through the network. Raising it bounds fewer boxes of large
 # networks.
-DUAL_PASSES_PER_BOX = 4
-# Any step of dual ascent counts as this much work. Raising it takes fewer steps within a budget.
-DUAL_WORK_PER_STEP = 1.5e6
-# A step also counts as this many passes through the network for each stage. Raising it takes fewer
-# steps on large networks.
-DUAL_PASSES_PER_STEP = 60
+DUAL_PASSES_PER_BOX = 1.5
+# Each of the network's inputs adds this many passes. Raising it bounds fewer boxes of large plants.
+DUAL_PASSES_PER_INPUT = 0.17
+# In a step of dual ascent, each point that the local search visits counts as this much work.
+# Raising it takes fewer steps within a budget.
+DUAL_WORK_PER_POINT = 1700
+# A point also counts as this many passes through the network, in which idle neurons cost nothing.
+# Raising it takes fewer steps on large networks.
+DUAL_PASSES_PER_POINT = 0.4
+# Each pair of a stage's multipliers adds this much to a step. Raising it takes fewer steps on large
+# plants.
+DUAL_WORK_PER_PAIR = 55
+# A relative gap g is expected to need this many boxes for each stage, divided by g. A larger budget
+# is planned as if it were that. Raising it prepares for longer before a wide gap is proved.
+DUAL_BOXES_PER_GAP = 100
 # This share of the budget goes to finding the reachable boxes. Raising it gives smaller boxes, and
 # leaves less for the rounds.
-DUAL_SHARE_FOR_BOXES = 0.12
+DUAL_SHARE_FOR_BOXES = 0.2
 # A cold solve spends at most this share on ascent before its trial proof. Raising it makes the
 # trial more telling on large problems.
 DUAL_SHARE_BEFORE_TRIAL = 0.15
 # It takes at most this many steps there, and a budget that affords fewer is not used. Raising it
 # needs a larger budget.
-DUAL_STEPS_BEFORE_TRIAL = 12
+DUAL_STEPS_BEFORE_TRIAL = 8
 # The trial proof has this share. Raising it predicts the proofs better, and leaves less for them.
 DUAL_SHARE_FOR_TRIAL = 0.03
 # The first round has the work of this many steps. Raising it gives the first bound later.
-DUAL_FIRST_ROUND = 300
+DUAL_FIRST_ROUND = 500
 # Each round is this times as long as the last. Raising it gives fewer rounds.
-DUAL_ROUND_GROWTH = 2.5
+DUAL_ROUND_GROWTH = 3.0
 # This share of a round goes to ascent, and the rest to the proof. Raising it gives better
 # multipliers, and larger stage gaps.
-DUAL_ASCENT_SHARE = 0.6
+DUAL_ASCENT_SHARE = 0.35
 # This takes its place in the last round. Raising it shortens the last proof.
-DUAL_ASCENT_SHARE_LAST = 0.3
-# This takes its place where proofs are hard. Raising it shortens those proofs.
-DUAL_ASCENT_SHARE_HARD = 0.2
+DUAL_ASCENT_SHARE_LAST = 0.17
 # Once there is a bound, a round starts only if this share of the budget is left. Raising it hands
 # back to the search sooner.
 DUAL_WORTH_A_ROUND = 0.2
@@ -298,29 +305,35 @@ DUAL_RESTARTS = 3
 DUAL_WORTH_RESTARTING = 1e-3
 # A proof ends once its stage gaps are within this share of the gap that the multipliers leave.
 # Raising it gives quicker and weaker proofs.
-DUAL_PROOF_TOLERANCE = 0.2
+DUAL_PROOF_TOLERANCE = 0.1
+# It also ends once they are within this share of what the multipliers spare of the gap that was
+# asked for. Raising it to 1 would let a newly found point leave that gap open.
+DUAL_SHARE_OF_SPARE = 0.9
 # A finished round that leaves this share of the gap is the last. Raising it goes on for longer.
 DUAL_STALLED_ROUND = 0.9
-# Proofs are hard if their stage gaps are expected to exceed this share of the cost. They then get
-# no squares. Raising it uses squares on more problems.
-DUAL_HARD_PROOF = 0.1
-# Stage gaps are expected to fall with this times the power that the trial shows. Raising it judges
-# fewer proofs hard.
+# Stage gaps are expected to fall with this times the power that the trial shows. Raising it expects
+# proofs to lose less.
 DUAL_PROOF_SPEED_UP = 1.5
-# Where proofs are hard, the multipliers are charged this share of the expected stage gaps. Raising
-# it gives smaller multipliers, which are easier to prove.
-DUAL_GAP_CHARGE = 0.6
-# After a proof, the squares' resolution moves towards where the stage gaps are this share of the
-# gap. Raising it allows larger squares.
+# The multipliers are charged this share of the expected stage gaps. Raising it gives smaller
+# multipliers, which are easier to prove.
+DUAL_GAP_CHARGE = 0.8
+# The squares' resolution is this times the share of the cost that proofs are expected to lose.
+# Raising it gives smaller squares where proofs are hard.
+DUAL_RESOLUTION_OF_LOSS = 0.3
+# It is at least this after the trial. Raising it starts with smaller squares where proofs are easy.
+DUAL_FIRST_RESOLUTION = 3e-3
+# After a proof, the charges and the resolution move towards where the stage gaps are this share of
+# the gap. Raising it allows larger multipliers.
 DUAL_WANTED_LOSS = 0.35
-# The resolution is multiplied by at least this. Raising it refines more slowly.
+# They are multiplied by at least this. Raising it refines more slowly.
 DUAL_RESOLUTION_LEAST_FACTOR = 0.6
-# The resolution is multiplied by at most this. Raising it coarsens more quickly.
+# They are multiplied by at most this. Raising it coarsens more quickly.
 DUAL_RESOLUTION_MOST_FACTOR = 2.0
 # The resolution stays above this. Raising it keeps the squares smaller.
 DUAL_FINEST_RESOLUTION = 1e-4
-# The resolution stays below this. Raising it lets hard proofs suppress the squares further.
-DUAL_COARSEST_RESOLUTION = 0.05
+# The resolution starts at this, and stays below. Raising it lets hard proofs suppress the squares
+# further.
+DUAL_COARSEST_RESOLUTION = 0.3
 
 # --------------------------------------------------------------------------------------------------
 # Lagrangian decomposition: dual ascent. The softness is the soft minimum's temperature.
@@ -329,9 +342,6 @@ DUAL_COARSEST_RESOLUTION = 0.05
 # A model with more states than this gets no squares. Raising it tightens the bound of larger
 # models, and slows each step.
 ASCENT_MOST_SQUARED_STATES = 16
-# At first, a proof is expected to lose this share of a square's range. Raising it starts with
-# smaller squares.
-ASCENT_FIRST_RESOLUTION = 3e-3
 # A cold solve starts at this softness, relative to a stage's share of the cost. Raising it takes
 # longer first steps, on a less exact bound.
 ASCENT_COLD_SOFTNESS = 0.15
@@ -352,9 +362,11 @@ ASCENT_SOFTNESS_OF_GAP = 0.1
 ASCENT_LEAST_CURVATURE = 0.03
 # This relative ridge keeps the Newton system definite. Raising it shortens the steps.
 ASCENT_RIDGE = 1e-10
-# These lengths of a step are all tried at once. Raising them tries bolder steps.
-ASCENT_STEP_LENGTHS = (2, 1, 0.5, 0.2, 0.06, 0.015)
-# A warm solve starts with this damping, and a cold one with 1. Raising it shortens the first steps.
+# These lengths of a step are tried in turn, while they gain. Raising them tries bolder steps.
+ASCENT_STEP_LENGTHS = (2.0, 1.0, 0.5, 0.2, 0.06, 0.015)
+# A cold solve starts with this damping. Raising it shortens the first steps.
+ASCENT_COLD_DAMPING = 1.0
+# A warm solve starts with this damping. Raising it shortens the first steps.
 ASCENT_WARM_DAMPING = 0.03
 # The damping stays above this. Raising it shortens the last steps.
 ASCENT_LEAST_DAMPING = 1e-5
@@ -383,10 +395,10 @@ ASCENT_PINNING_ROUNDS = 5
 POOL_POINTS = 64
 # An exploration starts from one good point for each of these, with that share of its entries drawn
 # afresh. Raising them explores further away.
-POOL_MUTATIONS = (0.0, 0.0, 0.3, 0.5, 0.75, 1.0)
+POOL_MUTATIONS = (0.0, 0.4, 1.0)
 # Each new point takes this many steps downhill. Raising it finds minima more exactly, and more
 # slowly.
-POOL_LOCAL_STEPS = 10
+POOL_LOCAL_STEPS = 8
 # Draws reach beyond the box by this share of a side, since minima often lie on its faces. Raising
 # it puts more points there.
 POOL_OVERHANG = 0.2

@@ -157,7 +157,9 @@ class AnytimeSolver(SqpSolver):
         if self._lagrangian is None:
             return run(origin, self._nodes)
         in_time = (deadline - perf_counter()) * settings.WORK_PER_SECOND / self._work_per_node
-        expected_nodes = int(max(min(self._nodes, in_time), 1))
+        # The search must promise to close the gap before the Lagrangian bound would.
+        as_quickly = self._lagrangian.expected_work / self._work_per_node
+        expected_nodes = int(max(min(self._nodes, in_time, as_quickly), 1))
         head_start = min(self._nodes, settings.SEARCH_HEAD_START, expected_nodes // 2)
         found = run(origin, head_start if self._is_small else 0)
         if found.stop == stops.MAX_NODES:

@@ -83,9 +83,9 @@ def cut_to_reachable(
         )
         is_affordable = each > 0 and perf_counter() < deadline
         for i in curved if is_affordable else ():
-            for sign, ends in ((1.0, least), (-1.0, most)):
+            for sign, ends, known in ((1.0, least, after[0]), (-1.0, most, after[1])):
                 problems.linear[k] = sign * stages.transition[i]
-                trees.least[k] = np.inf
+                trees.least[k], trees.useless[k] = np.inf, sign * (known[i] - offset[i])
                 tolerance = settings.REACH_TOLERANCE * extent[i]
                 spent += stage_search.prove(
                     network, stages, problems, trees, k, k, tolerance, each, deadline
@@ -97,7 +97,7 @@ def cut_to_reachable(
             and (after[1] - after[0] >= settings.REACH_USELESS_SHARE * extent)[curved].all()
         ):
             most_boxes = 0
-    problems.costed = True
+    problems.costed, trees.useless[:] = True, -np.inf
     return spent
 
 

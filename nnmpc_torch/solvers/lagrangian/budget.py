@@ -10,21 +10,17 @@ from nnmpc_torch.solvers.base import Setup
 
 def box_work(setup: Setup) -> float:
     """Estimate the work of bounding one stage's problem on one box."""
-    widths = setup.network.widths
-    zonotope = (widths[1:-2] @ widths[2:-1]) * (widths[0] + widths[1:-2].sum() / 4) / 2
-    smooth = settings.DUAL_WORK_PER_SMOOTH_NEURON * setup.network.smooth_neurons
-    return float(
-        settings.DUAL_WORK_PER_BOX
-        + settings.DUAL_PASSES_PER_BOX * setup.multiplications
-        + zonotope
-        + smooth
-    )
+    network = setup.network
+    passes = settings.DUAL_PASSES_PER_BOX + settings.DUAL_PASSES_PER_INPUT * network.widths[0]
+    smooth = settings.DUAL_WORK_PER_SMOOTH_NEURON * network.smooth_neurons
+    return float(settings.DUAL_WORK_PER_BOX + passes * setup.multiplications + smooth)
 
 
 def step_work(setup: Setup, stages: int, multipliers: int) -> float:
     """Estimate the work of a step of dual ascent, where each stage reads so many multipliers."""
-    of_stage = settings.DUAL_PASSES_PER_STEP * setup.multiplications + 200 * multipliers**2
-    return settings.DUAL_WORK_PER_STEP + stages * of_stage
+    points = len(settings.POOL_MUTATIONS) * (settings.POOL_LOCAL_STEPS + 2)
+    of_point = settings.DUAL_WORK_PER_POINT + settings.DUAL_PASSES_PER_POINT * setup.multiplications
+    return stages * (points * of_point + settings.DUAL_WORK_PER_PAIR * multipliers**2)
 
 
 class Budget:

@@ -16,19 +16,22 @@ from nnmpc_torch.compiled.jit import specialised
 from nnmpc_torch.problem.stages import Stages
 from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.base import Setup
-from nnmpc_torch.solvers.lagrangian import boxes, stage_problem, stage_search
+from nnmpc_torch.solvers.lagrangian import boxes, dual_ascent, pool, stage_problem, stage_search
 from nnmpc_torch.solvers.lagrangian.budget import Budget, box_work, step_work
-from nnmpc_torch.solvers.lagrangian.dual_ascent import DualAscent
 from nnmpc_torch.solvers.sqp.gauss_newton import Sqp
 from nnmpc_torch.support.checks import Array
 
 
 class Proof(NamedTuple):
-    """Each stage's `proved` lower bound and `least` known value, from so many `boxes`."""
+    """Each stage's `proved` lower bound and `least` known value, from so many `boxes`.
+
+    It `is_finished` if more boxes would hardly have raised it.
+    """
 
     proved: Array
     least: Array
     boxes: int
+    is_finished: bool
 
     @property
     def stage_gaps(self) -> Array:
@@ -43,15 +46,16 @@ class LagrangianBound:
         self._setup = setup
         self._problems = problems = stage_problem.allocate(network, stages)
         self._trees = stage_search.allocate(stages, problems)
-        self._ascent = DualAscent(network, stages, problems)
+        self._ascent = dual_ascent.allocate(stages)
         self._box_work = box_work(setup)
-        self._step_work = step_work(setup, *self._ascent.layout.index.shape)
+        self._step_work = step_work(setup, *self._ascent.layout.constant.shape)
         self._warm = False
-        points = self._ascent.pool.points
-        specialised(stage_search.prove, network, stages, problems, self._trees, 0, 0, 0.0, 0, 0.0)
-        specialised(
-            stage_search.minimise_locally, network, stages, problems, problems.lower, points, 0
-        )
+        # About this much work proves the gap that was asked for. A larger budget is only a reserve.
+        needed = settings.DUAL_BOXES_PER_GAP * len(stages.bound) * self._box_work
+        self.expected_work = needed / setup.gap if setup.gap > 0 else np.inf
+        arguments = network, stages, problems
+        specialised(stage_search.prove, *arguments, self._trees, 0, 0, 0.0, 0, 0.0)
+        self._climb = specialised(dual_ascent.climb, *arguments, self._ascent, 0.0, 0, 0.0)
 
     def forget(self) -> None:
         """Make the next solve a cold one."""
@@ -66,7 +70,6 @@ class LagrangianBound:
             "multipliers": ascent.multipliers.copy(),
             "expected_loss": ascent.expected_gaps.copy(),
             "points": ascent.pool.points.copy(),
-            "uses_squares": bool(ascent.uses_squares),
             "resolution": float(ascent.resolution),
         }
 
@@ -75,7 +78,7 @@ class LagrangianBound:
         ascent.multipliers[:] = memory["multipliers"]
         ascent.expected_gaps[:] = memory["expected_loss"]
         ascent.pool.points[:] = memory["points"]
-        ascent.uses_squares, ascent.resolution = memory["uses_squares"], memory["resolution"]
+        ascent.resolution = memory["resolution"]
         self._warm = True
 
     def raise_bound(
@@ -93,42 +96,53 @@ class LagrangianBound:
         """
         self._stages, self._sqp, self._budget = stages, sqp, budget
         warm, self._warm = self._warm, False
-        is_affordable = budget.whole >= settings.DUAL_STEPS_BEFORE_TRIAL * self._step_work
-        if not (is_affordable and self._begin(box, warm)):
+        if budget.whole < settings.DUAL_STEPS_BEFORE_TRIAL * self._step_work:
             return -np.inf
-        bound = -np.inf if warm else self._run_trial_proof()
+        planned = min(self.expected_work / budget.whole, 1.0)
+        if not self._begin(box, warm, planned):
+            return -np.inf
+        length = min(settings.DUAL_FIRST_ROUND * self._step_work / budget.whole, planned)
+        bound = -np.inf if warm else self._run_trial_proof(planned)
         self._warm = True
-        length = settings.DUAL_FIRST_ROUND * self._step_work / budget.whole
-        while (begin := budget.used) < 1.0:
+        while (begin := budget.used) < 1.0 and not self._closes_gap(bound):
             if bound > -np.inf and begin >= 1.0 - settings.DUAL_WORTH_A_ROUND:
                 break
             is_last = begin + 2 * length >= 1.0
             end = 1.0 if is_last else begin + length
             share = settings.DUAL_ASCENT_SHARE_LAST if is_last else settings.DUAL_ASCENT_SHARE
-            if not self._ascent.uses_squares:
-                share = settings.DUAL_ASCENT_SHARE_HARD
             self._ascend(begin + 0.7 * share * (end - begin))
             self._restart_sqp(restart_from, begin + share * (end - begin))
             self._ascend(begin + share * (end - begin))
             proof = self._prove(end)
             best = sqp.best_cost
             before, bound = bound, float(np.fmax(bound, proof.proved.sum()))
-            finished = budget.used < end
-            stalled = finished and best - bound > settings.DUAL_STALLED_ROUND * (best - before)
-            if self._setup.relative_gap(best, bound) <= self._setup.gap:
-                break
-            if stalled and self._ascent.uses_squares:
+            if proof.is_finished and best - bound > settings.DUAL_STALLED_ROUND * (best - before):
                 break
             length *= settings.DUAL_ROUND_GROWTH
-            self._adapt_to(proof, finished)
+            self._adapt_to(proof)
         return bound
+
+    def _closes_gap(self, bound: float) -> bool:
+        return self._setup.relative_gap(self._sqp.best_cost, bound) <= self._setup.gap
+
+    @property
+    def _wanted_gap(self) -> float:
+        return self._setup.gap * max(abs(self._sqp.best_cost), self._setup.gap_floor)
+
+    @property
+    def _estimate(self) -> float:
+        """An estimate of the bound at the present multipliers. The true one is no higher."""
+        return float(self._ascent.pool.least.sum())
 
     @property
     def _cost_scale(self) -> float:
         return max(abs(self._sqp.best_cost) + self._sqp.price_size, self._setup.gap_floor)
 
-    def _begin(self, box: Array, warm: bool) -> bool:
-        """Find each stage's box, and start the ascent. Return whether the boxes are finite."""
+    def _begin(self, box: Array, warm: bool, planned: float) -> bool:
+        """Find each stage's box, and start the ascent. Return whether the boxes are finite.
+
+        The solve is expected to need the fraction `planned` of the budget.
+        """
         stages, problems = self._stages, self._problems
         sqp, budget = self._sqp, self._budget
         weights = boxes.stage_weights(stages)
@@ -137,7 +151,7 @@ class LagrangianBound:
         boxes.cut_by_cost(stages, problems, weights, sqp.best_cost - sqp.floor)
         if not np.isfinite(problems.upper - problems.lower)[:, : stages.slack].all():
             return False
-        most_boxes = settings.DUAL_SHARE_FOR_BOXES * budget.whole / self._box_work
+        most_boxes = settings.DUAL_SHARE_FOR_BOXES * planned * budget.whole / self._box_work
         _, deadline = budget.until(2 * settings.DUAL_SHARE_FOR_BOXES)
         spent = boxes.cut_to_reachable(
             self._setup.network, stages, problems, self._trees, most_boxes, deadline
@@ -146,79 +160,81 @@ class LagrangianBound:
         boxes.set_slacks(stages, problems)
         plan = sqp.best.copy()
         jacobian = self._setup.dynamics.chain.jacobian(plan[:, stages.x : stages.slack])
-        self._ascent.begin(stages, weights, plan, jacobian, self._cost_scale, warm)
+        dual_ascent.begin(
+            stages, problems, self._ascent, weights, plan, jacobian, self._cost_scale, warm
+        )
         return True
 
-    def _run_trial_proof(self) -> float:
-        """Return a first bound. How fast its proof converges decides whether to use squares."""
+    def _run_trial_proof(self, planned: float) -> float:
+        """Return a first bound. How fast its proof converges says what the later ones will lose."""
         ascent, budget = self._ascent, self._budget
         self._ascend(
             budget.used + settings.DUAL_SHARE_BEFORE_TRIAL, settings.DUAL_STEPS_BEFORE_TRIAL
         )
         first = self._prove(0.0)
-        trial = self._prove(budget.used + settings.DUAL_SHARE_FOR_TRIAL)
+        share = settings.DUAL_SHARE_FOR_TRIAL * planned
+        trial = self._prove(budget.used + share)
         shrunk = (trial.stage_gaps.sum() + 1e-300) / (first.stage_gaps.sum() + 1e-300)
         power = np.log(min(shrunk, 1.0)) / np.log(max(trial.boxes / first.boxes, 2.0))
         expected = trial.stage_gaps * (0.5 / settings.DUAL_SHARE_FOR_TRIAL) ** (
             settings.DUAL_PROOF_SPEED_UP * power
         )
-        ascent.uses_squares = not expected.sum() > settings.DUAL_HARD_PROOF * self._cost_scale
-        if not ascent.uses_squares:
-            ascent.expected_gaps[:] = np.nan_to_num(
-                settings.DUAL_GAP_CHARGE * expected / ascent.exposure(ascent.multipliers),
-                posinf=0.0,
-            )
+        charges = settings.DUAL_GAP_CHARGE * expected / ascent.exposure
+        ascent.expected_gaps[:] = np.nan_to_num(charges, posinf=0.0)
+        lost = np.nan_to_num(expected.sum() / self._cost_scale, nan=np.inf)
+        self._set_resolution(
+            max(settings.DUAL_RESOLUTION_OF_LOSS * lost, settings.DUAL_FIRST_RESOLUTION)
+        )
         return float(np.fmax(trial.proved.sum(), -np.inf))
 
-    def _adapt_to(self, proof: Proof, finished: bool) -> None:
+    def _adapt_to(self, proof: Proof) -> None:
         """Change what the ascent expects a proof to lose, in the light of this one."""
-        if finished and not self._ascent.uses_squares:  # the trial misjudged it
-            self._ascent.expected_gaps[:] = 0.0
-            self._ascent.uses_squares = True
-            return
         lost = proof.stage_gaps.sum() / (self._sqp.best_cost - proof.proved.sum())
         change = np.clip(
             np.nan_to_num(lost / settings.DUAL_WANTED_LOSS),
             settings.DUAL_RESOLUTION_LEAST_FACTOR,
             settings.DUAL_RESOLUTION_MOST_FACTOR,
         )
-        self._ascent.resolution = np.clip(
-            change * self._ascent.resolution,
-            settings.DUAL_FINEST_RESOLUTION,
-            settings.DUAL_COARSEST_RESOLUTION,
-        )
+        self._ascent.expected_gaps[:] *= change
+        self._set_resolution(change * self._ascent.resolution)
 
-    def _ascend(self, end: float, most_steps: int = sys.maxsize) -> None:
+    def _set_resolution(self, resolution: float) -> None:
+        limits = settings.DUAL_FINEST_RESOLUTION, settings.DUAL_COARSEST_RESOLUTION
+        self._ascent.resolution = np.clip(resolution, *limits)
+
+    def _ascend(self, end: float, most_steps: int = sys.maxsize // 2) -> None:
         """Take steps of dual ascent until the fraction `end` of the budget is used."""
-        while most_steps > 0 and self._budget.used < end:
-            self._ascent.step(self._sqp.best_cost)
-            self._budget.spend(self._step_work)
-            most_steps -= 1
+        work, deadline = self._budget.until(end)
+        most_steps = int(np.ceil(np.clip(work / self._step_work, 0, most_steps)))
+        problem = self._setup.network, self._stages, self._problems
+        steps = self._climb(*problem, self._ascent, self._sqp.best_cost, most_steps, deadline)
+        self._budget.spend(steps * self._step_work)
 
     def _restart_sqp(self, restart_from: Callable[[Array], None], end: float) -> None:
         """Run SQP from chains of the stages' minimisers, which may lie in a better basin."""
         ascent, sqp = self._ascent, self._sqp
         before = sqp.best_cost
-        if not before - ascent.estimate > settings.DUAL_WORTH_RESTARTING * self._cost_scale:
+        worthwhile = max(settings.DUAL_WORTH_RESTARTING * self._cost_scale, 0.5 * self._wanted_gap)
+        if not before - self._estimate > worthwhile:
             return
-        for index in range(settings.DUAL_RESTARTS):
-            if index == 0 or self._budget.used < end:
-                restart_from(
-                    ascent.pool.guide(ascent.multipliers, ascent.softness, astray=index > 0)
-                )
+        problem = self._stages, self._problems
+        for guide in pool.guides(*problem, ascent.layout, ascent.pool, ascent.softness):
+            restart_from(guide)
+            if self._budget.used >= end:
+                break
         if sqp.best_cost < before:
-            ascent.pool.pin(sqp.best)
+            pool.pin(ascent.pool, sqp.best)
 
     def _prove(self, end: float) -> Proof:
         """Bound each stage at the present multipliers, until the fraction `end` is used."""
         setup, ascent, trees = self._setup, self._ascent, self._trees
-        constants = ascent.layout.post(ascent.multipliers)
-        values = ascent.pool.values(ascent.multipliers)
+        constants, values = ascent.layout.left_out, ascent.pool.values
         count, best = len(values), self._sqp.best_cost
         trees.least[:] = values.min(axis=1) - constants
         trees.best[:] = ascent.pool.points[np.arange(count), values.argmin(axis=1)]
-        wanted = 0.5 * setup.gap * max(abs(best), setup.gap_floor)
-        tolerance = max(settings.DUAL_PROOF_TOLERANCE * (best - ascent.estimate), wanted) / count
+        left, began = best - self._estimate, self._budget.used
+        spare = settings.DUAL_SHARE_OF_SPARE * (self._wanted_gap - left)
+        tolerance = max(settings.DUAL_PROOF_TOLERANCE * left, spare) / count
         work, deadline = self._budget.until(end) if end else (0.0, np.inf)
         most_boxes = int(min(work / self._box_work, sys.maxsize // 2))
         spent = stage_search.prove(
@@ -233,6 +249,11 @@ class LagrangianBound:
             deadline,
         )
         self._budget.spend(spent * self._box_work)
-        ascent.pool.add(trees.best[:, None].copy())
+        pool.add(ascent.pool, trees.best)
         padding = settings.BOUND_ROUNDING * np.abs(constants)
-        return Proof(trees.proved + constants - padding, trees.least + constants, spent)
+        # A proof that ends a little early has only met its own forecast of what the budget allows.
+        is_within = (trees.least - trees.proved).max() <= 1.01 * tolerance
+        is_finished = bool(is_within or self._budget.used < 0.5 * (began + end))
+        return Proof(
+            trees.proved + constants - padding, trees.least + constants, spent, is_finished
+        )

@@ -8,7 +8,11 @@ next, multiply.
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
+from nnmpc_torch.compiled.dense import add_scaled, copy, copy_few, dot
+from nnmpc_torch.compiled.jit import inlined, inner, view
+from nnmpc_torch.compiled.structs import Struct, zeros
 from nnmpc_torch.problem.stages import Stages
 from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.lagrangian.boxes import row_excesses
@@ -16,83 +20,102 @@ from nnmpc_torch.solvers.lagrangian.stage_problem import StageProblems
 from nnmpc_torch.support.checks import Array
 
 
-class MultiplierLayout:
+class Layout(Struct):
     """The layout for one shape of problem. `restate` takes a solve's numbers.
 
-    `index[k]` lists the multipliers that stage k reads. `live` marks those that exist, `signed`
-    those that cannot be negative, and `is_square` those of squares. `scale` is each feature's
-    typical size.
+    A `block` has this many `squares`, and these `general` rows. Without the squares, stage k's
+    features are `matrix ζ + constant[k]`. `live` marks the multipliers that exist, `signed` those
+    that cannot be negative, and `is_square` those of squares. `scale` is each feature's typical
+    size. `left_out[k]` is the constant that stage k's problem lacks.
     """
 
-    def __init__(self, stages: Stages) -> None:
-        count, states = len(stages.bound), stages.u
-        self._general = np.flatnonzero(stages.rows[:, : stages.slack].any(axis=1))
-        held = stages.x if stages.held < count - 1 else 0
-        edges = np.cumsum(
-            [
-                states,
-                states * (states <= settings.ASCENT_MOST_SQUARED_STATES),
-                len(self._general),
-                held,
-            ]
-        )
-        self.squares, self._rows, self._ties = map(slice, edges, edges[1:])
-        self.block = int(edges[-1])
-        self.following = slice(self.block, self.block + states)
-        reach = self.block + self.squares.stop
-        self.index = self.block * np.arange(count)[:, None] + np.arange(reach)
-        self.size = int(self.index[-1, -1]) + 1
+    block: int
+    squares: int
+    general: NDArray[np.int64]
+    matrix: Array
+    constant: Array
+    live: Array
+    signed: Array
+    is_square: Array
+    scale: Array
+    left_out: Array
 
-    def restate(self, stages: Stages, problems: StageProblems) -> None:
-        self._stages, self._problems = stages, problems
-        count, width = stages.linear.shape
-        states = stages.u
-        rows = self._rows
-        identity = np.eye(width)
-        # Without the squares, the features are `matrix ζ + constant`.
-        self.matrix = matrix = np.zeros((self.index.shape[1], width))
-        matrix[:states], matrix[self.following] = -identity[:states], stages.transition
-        matrix[rows] = stages.rows[self._general]
-        held = self._ties.stop - self._ties.start
-        matrix[self._ties] = identity[states : states + held] - identity[:held]
-        breakable = row_excesses(stages, problems)[:, self._general] > 0
-        self._constant = np.zeros(self.index.shape)
-        self._constant[:, rows] = np.where(
-            breakable, -stages.bound[:, 2 * width + self._general], 0
-        )
-        self._constant[:-1, self.following] = stages.offset
 
-        live, signed, is_square = np.zeros((3, count + 1, self.block), bool)
-        live[1:-1, : self.squares.stop] = live[stages.held : -2, self._ties] = True
-        live[:-1, rows] = breakable
-        signed[:, rows] = is_square[:, self.squares] = True
-        scale = np.ones(live.shape)
-        scale[:, :states], scale[:, self._ties] = stages.scale[:states], stages.scale[:held]
-        scale[:, rows] = stages.scale[2 * width + self._general]
-        extent = np.maximum(problems.upper - problems.lower, 1e-6 * stages.scale[: stages.f])
-        scale[:-1, self.squares] = extent[:, : self.squares.stop - states] ** 2
-        self.live, self.signed, self.is_square, self.scale = (
-            part.ravel()[: self.size] for part in (live, signed, is_square, scale)
-        )
+def allocate(stages: Stages) -> Layout:
+    (count, width), states = stages.linear.shape, stages.u
+    general = np.flatnonzero(stages.rows[:, : stages.slack].any(axis=1)).astype(np.int64)
+    squares = states if states <= settings.ASCENT_MOST_SQUARED_STATES else 0
+    block = states + squares + len(general) + (stages.x if stages.held < count - 1 else 0)
+    features = block + states + squares
+    return Layout(
+        block,
+        squares,
+        general,
+        matrix=np.zeros((features, width)),
+        constant=np.zeros((count, features)),
+        **zeros((count - 1) * block + features, "live", "signed", "is_square", "scale"),
+        left_out=np.zeros(count),
+    )
 
-    def features(self, points: Array) -> Array:
-        """Return the features (N + 1, count, features) of points (N + 1, count, width)."""
-        features, states = points @ self.matrix.T + self._constant[:, None], self._stages.u
-        if self.squares.stop > states:
-            centres, following = self._problems.centres[:, None], features[..., self.following]
-            features[..., self.squares] = -((points[..., :states] - centres[:-1]) ** 2)
-            features[..., self.following.stop :] = (following - centres[1:]) ** 2
-        return features
 
-    def post(self, multipliers: Array) -> Array:
-        """Write these multipliers into the stage problems. Return the constants left out."""
-        own = multipliers[self.index]
-        self._problems.linear[:] = self._stages.linear + own @ self.matrix
-        self._problems.squares[:-1, : self.squares.stop - self.squares.start] = own[:, self.squares]
-        return (self._constant * own).sum(axis=1)
+def restate(layout: Layout, stages: Stages, problems: StageProblems) -> None:
+    (count, width), states, general = stages.linear.shape, stages.u, layout.general
+    squares = slice(states, states + layout.squares)
+    rows = slice(squares.stop, squares.stop + len(general))
+    ties, following = slice(rows.stop, layout.block), slice(layout.block, layout.block + states)
+    matrix, identity, held = layout.matrix, np.eye(width), ties.stop - ties.start
+    matrix[:states], matrix[following] = -identity[:states], stages.transition
+    matrix[rows] = stages.rows[general]
+    matrix[ties] = identity[states : states + held] - identity[:held]
+    breakable = row_excesses(stages, problems)[:, general] > 0
+    layout.constant[:, rows] = np.where(breakable, -stages.bound[:, 2 * width + general], 0)
+    layout.constant[:-1, following] = stages.offset
 
-    def shifted(self, multipliers: Array) -> Array:
-        """Return the multipliers for a loop's next step. The last two stages keep theirs."""
-        moved, end = multipliers.copy(), (len(self.index) - 2) * self.block
-        moved[:end] = multipliers[self.block : end + self.block]
-        return moved * self.live
+    live, signed, is_square = np.zeros((3, count + 1, layout.block))
+    live[1:-1, : squares.stop] = live[stages.held : -2, ties] = 1
+    live[:-1, rows] = breakable
+    signed[:, rows] = is_square[:, squares] = 1
+    scale = np.ones(live.shape)
+    scale[:, :states], scale[:, ties] = stages.scale[:states], stages.scale[:held]
+    scale[:, rows] = stages.scale[2 * width + general]
+    extent = np.maximum(problems.upper - problems.lower, 1e-6 * stages.scale[: stages.f])
+    scale[:-1, squares] = extent[:, : layout.squares] ** 2
+    parts = {"live": live, "signed": signed, "is_square": is_square, "scale": scale}
+    layout.fill(**{name: part.ravel()[: len(layout.live)] for name, part in parts.items()})
+
+
+def shifted(layout: Layout, multipliers: Array) -> Array:
+    """Return the multipliers for a loop's next step. The last two stages keep theirs."""
+    moved, end = multipliers.copy(), (len(layout.constant) - 2) * layout.block
+    moved[:end] = multipliers[layout.block : end + layout.block]
+    return moved * layout.live
+
+
+@view
+def of_stage(layout: Layout, vector: Array, k: int) -> Array:
+    """Return the entries that belong to stage k's features."""
+    return vector[k * layout.block : k * layout.block + len(layout.matrix)]
+
+
+@inlined
+def set_features(
+    stages: Stages, problems: StageProblems, layout: Layout, k: int, zeta: Array, out: Array
+) -> None:
+    for i in range(len(layout.matrix)):
+        out[i] = dot(layout.matrix[i], zeta, len(zeta)) + layout.constant[k, i]
+    for i in range(layout.squares):
+        following = out[layout.block + i] - problems.centres[k + 1, i]
+        out[stages.u + i] = -((zeta[i] - problems.centres[k, i]) ** 2)
+        out[layout.block + stages.u + i] = following**2
+
+
+@inner
+def post(stages: Stages, problems: StageProblems, layout: Layout, multipliers: Array) -> None:
+    """Write these multipliers into the stage problems."""
+    copy(problems.linear, stages.linear)
+    for k in range(len(layout.constant)):
+        own = of_stage(layout, multipliers, k)
+        for i in range(len(own)):
+            add_scaled(problems.linear[k], own[i], layout.matrix[i], layout.matrix.shape[1])
+        copy_few(problems.squares[k, : layout.squares], own[stages.u :])
+        layout.left_out[k] = dot(layout.constant[k], own, len(own))

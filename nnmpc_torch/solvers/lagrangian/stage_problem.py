@@ -110,6 +110,18 @@ def _set_following(stages: Stages, problems: StageProblems, k: int, zeta: Array)
             problems.following[i] = moved - problems.centres[k + 1, i]
 
 
+@inlined
+def quadratic_cost(stages: Stages, problems: StageProblems, k: int, zeta: Array) -> float:
+    """Return the quadratic part of stage k's cost. The QP's `error` is left at ζ."""
+    weight, error, value = _weight(stages, problems, k), problems.qp.error, 0.0
+    for i in range(stages.f):
+        error[i] = zeta[i] - stages.reference[k, i]
+    for i in range(stages.f):
+        own = dot(weight[i], error, stages.f) if problems.coupled[k, i] else weight[i, i] * error[i]
+        value += own * error[i]
+    return value
+
+
 @inner
 def true_value(
     network: PackedNetwork, stages: Stages, problems: StageProblems, k: int, zeta: Array
@@ -121,12 +133,7 @@ def true_value(
             zeta[stages.f + j] = problems.trace.values[0, len(network.widths) - 1, j]
     _set_following(stages, problems, k, zeta)
     value = dot(problems.linear[k], zeta, len(zeta))
-    weight, error = _weight(stages, problems, k), problems.qp.error
-    for i in range(stages.f):
-        error[i] = zeta[i] - stages.reference[k, i]
-    for i in range(stages.f):
-        own = dot(weight[i], error, stages.f) if problems.coupled[k, i] else weight[i, i] * error[i]
-        value += own * error[i]
+    value += quadratic_cost(stages, problems, k, zeta)
     for i in range(stages.u if problems.costed else 0):
         value += problems.squares[k + 1, i] * problems.following[i] ** 2
         value -= problems.squares[k, i] * (zeta[i] - problems.centres[k, i]) ** 2

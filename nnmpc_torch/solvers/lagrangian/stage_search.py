@@ -1,4 +1,4 @@
-"""The minimum of each stage's problem: sought locally, and proved by branch and bound."""
+"""Branch and bound, which proves the minimum of each stage's problem."""
 
 from __future__ import annotations
 
@@ -7,19 +7,16 @@ from numpy.typing import NDArray
 
 from nnmpc_torch.compiled import heap
 from nnmpc_torch.compiled.clock import now
-from nnmpc_torch.compiled.dense import add_scaled, clear, copy, copy_few, copy_part, dot
+from nnmpc_torch.compiled.dense import clear, copy, copy_few, copy_part
 from nnmpc_torch.compiled.jit import inlined, inner, kernel
-from nnmpc_torch.compiled.lanes import LANES, load, store
 from nnmpc_torch.compiled.structs import Struct
-from nnmpc_torch.network.packed import PackedNetwork, pull
-from nnmpc_torch.problem.stages import Stages, weight_at
+from nnmpc_torch.network.packed import PackedNetwork
+from nnmpc_torch.problem.stages import Stages
 from nnmpc_torch.solvers import settings
-from nnmpc_torch.solvers.lagrangian import box_qp
 from nnmpc_torch.solvers.lagrangian.stage_problem import (
     StageProblems,
     bound_box,
     side_to_split,
-    straighten,
     true_value,
 )
 from nnmpc_torch.support.checks import Array
@@ -30,6 +27,7 @@ class Trees(Struct):
 
     `least[k]` is stage k's lowest known value, at `best[k]`, and `proved[k]` a lower bound. Their
     difference is the *stage gap*. `spent[k]` counts the boxes that the stage has bounded.
+    A bound that is no higher than `useless[k]` is not worth any.
     """
 
     boxes: Array
@@ -41,6 +39,7 @@ class Trees(Struct):
     used: NDArray[np.int64]
     least: Array
     proved: Array
+    useless: Array
     best: Array
     spent: NDArray[np.int64]
     trial: Array
@@ -63,6 +62,7 @@ def allocate(stages: Stages, problems: StageProblems) -> Trees:
         used=np.zeros(count, np.int64),
         least=np.zeros(count),
         proved=np.zeros(count),
+        useless=np.full(count, -np.inf),
         best=np.zeros((count, width)),
         spent=np.zeros(count, np.int64),
         trial=np.zeros(width),
@@ -154,7 +154,7 @@ def _most_promising(trees: Trees, first: int, last: int, tolerance: float) -> in
     for k in range(first, last + 1):
         lowest = _lowest_open(trees, k)
         promise = (trees.least[k] - lowest) / (trees.spent[k] + settings.STAGE_FIRST_BOXES)
-        is_open = lowest < min(trees.least[k] - tolerance, trees.proved[k])
+        is_open = max(lowest, trees.useless[k]) < min(trees.least[k] - tolerance, trees.proved[k])
         has_room = trees.counts[k] + settings.STAGE_SPLITS_PER_TURN < trees.order.shape[1]
         if is_open and has_room and promise > most:
             chosen, most = k, promise
@@ -205,72 +205,3 @@ def prove(
     for k in range(first, last + 1):
         trees.proved[k] = min(trees.proved[k], _lowest_open(trees, k))
     return spent
-
-
-@inlined
-def _set_gradient(
-    network: PackedNetwork, stages: Stages, problems: StageProblems, k: int, zeta: Array
-) -> None:
-    """Put the objective's gradient into the QP's linear part, after `true_value` at ζ."""
-    qp, work, last = problems.qp, problems.lines, len(network.widths) - 2
-    copy(problems.touching, problems.following)
-    straighten(stages, problems, k, zeta, zeta)
-    for i in range(stages.f):
-        squares = dot(weight_at(stages, k)[i], qp.error, stages.f) + qp.extra[i] * qp.error[i]
-        qp.linear[i] = problems.in_use[i] + 2.0 * squares
-    if k < len(stages.bias):
-        pull(network, last, problems.in_use[stages.f :], work.effect[last])
-        for row in range(last, 0, -1):
-            slopes = problems.trace.slopes[0, row]
-            for j in range(0, network.widths[row], LANES):
-                store(work.carried, j, load(work.effect[row], j) * load(slopes, j))
-            pull(network, row - 1, work.carried, work.effect[row - 1])
-        add_scaled(qp.linear[stages.x :], 1.0, work.effect[0], network.widths[0])
-
-
-@kernel
-def minimise_locally(
-    network: PackedNetwork,
-    stages: Stages,
-    problems: StageProblems,
-    curvature: Array,
-    points: Array,
-    steps: int,
-) -> None:
-    """Move each of `points`, (N + 1, count, width), downhill in its box, and fill in its f.
-
-    A step minimises a quadratic in a trust region. `curvature[k]` adds to its weight's diagonal.
-    """
-    qp, trial = problems.qp, problems.zeta
-    for k in range(len(points)):
-        lower, upper = problems.lower[k], problems.upper[k]
-        for index in range(points.shape[1]):
-            zeta, radius, moved = points[k, index], settings.STAGE_FIRST_RADIUS, True
-            for i in range(stages.f):
-                zeta[i] = min(max(zeta[i], lower[i]), upper[i])
-            value = true_value(network, stages, problems, k, zeta)
-            for _ in range(steps):
-                if moved:
-                    _set_gradient(network, stages, problems, k, zeta)
-                    copy(qp.extra, curvature[k])
-                for i in range(stages.f):
-                    reach = (upper[i] - lower[i]) * (radius if i < stages.slack else 1.0)
-                    qp.lower[i] = max(lower[i] - zeta[i], -reach)
-                    qp.upper[i], qp.point[i] = min(upper[i] - zeta[i], reach), 0.0
-                box_qp.minimise(
-                    qp, weight_at(stages, k), problems.no_weight[0], problems.coupled[k]
-                )
-                copy(trial, zeta)
-                add_scaled(trial, 1.0, qp.point, stages.f)
-                reached, taken = true_value(network, stages, problems, k, trial), 0.0
-                moved = reached < value
-                if moved:
-                    value = reached
-                    copy(zeta, trial)
-                for i in range(stages.slack):
-                    taken = max(taken, abs(qp.point[i]) / (upper[i] - lower[i] + 1e-300))
-                radius = taken * (
-                    settings.STAGE_RADIUS_AFTER_GAIN if moved else settings.STAGE_RADIUS_AFTER_LOSS
-                )
-                if not taken > settings.STAGE_LEAST_STEP:
-                    break
