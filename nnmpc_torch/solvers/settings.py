@@ -301,6 +301,9 @@ DUAL_WORTH_A_ROUND = 0.2
 # A round restarts SQP from this many chains of minimisers. Raising it finds more basins, and leaves
 # less time for ascent.
 DUAL_RESTARTS = 3
+# SQP restarts only if the budget has the work of this many steps left. Raising it leaves more of
+# a short budget to the proof.
+DUAL_STEPS_FOR_RESTARTS = 50
 # SQP restarts only while the multipliers leave this relative gap. Raising it restarts less often.
 DUAL_WORTH_RESTARTING = 1e-3
 # A proof ends once its stage gaps are within this share of the gap that the multipliers leave.

@@ -8,6 +8,8 @@ import nnmpc_torch as nm
 from nnmpc_torch.plants import Unicycle
 from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.lagrangian import boxes, stage_problem, stage_search
+from nnmpc_torch.solvers.lagrangian.banded import solve_banded
+from nnmpc_torch.solvers.lagrangian.budget import Budget
 from tests.helpers import soundness
 from tests.helpers.features import Featured
 from tests.helpers.networks import ACTIVATIONS, SHAPES, random_chain
@@ -154,6 +156,36 @@ def test_multipliers_prove_a_small_gap_where_the_search_cannot_and_runs_repeat(
     assert first.solve(found.states[1]).gap < 0.05
     monkeypatch.setattr(settings, "DUAL_LEAST_WORK", np.inf)
     assert unicycle.controller("anytime", max_nodes=400).solve(np.zeros(4)).gap > 0.4
+
+
+@pytest.mark.parametrize("name", ["FC3-50", "FC3-100-rk4"])
+def test_a_deep_network_is_proved_within_a_small_budget(outside_data, name):
+    deep = UnicycleProblem(outside_data / f"networks/unicycle-{name}.pth")
+    for start in ([0, 0, 0, 0], [1, -1, 0.5, 1]):
+        found = deep.controller("anytime", max_nodes=150).solve(start)
+        assert 0 < found.gap < 0.05
+
+
+def test_a_wide_gap_is_proved_without_spending_shares_of_a_large_budget(unicycle, monkeypatch):
+    spent, spend = [], Budget.spend
+    monkeypatch.setattr(Budget, "spend", lambda own, work: (spent.append(work), spend(own, work)))
+    found = unicycle.controller("anytime", max_nodes=10**6, gap=0.1).solve(np.zeros(4))
+    assert found.stop_reason == "gap_closed" and found.nodes < 50
+    assert 0 < sum(spent) < 0.1 * settings.WORK_PER_SECOND
+
+
+@pytest.mark.interpreted
+@pytest.mark.parametrize(("size", "reach"), [(1, 1), (7, 3), (30, 13), (5, 9)])
+def test_banded_equations_are_solved_as_by_numpy(size, reach):
+    rng = np.random.default_rng(size)
+    root = np.triu(np.tril(rng.normal(size=(size, size))), 1 - reach) + 3 * np.eye(size)
+    dense, right = root @ root.T, rng.normal(size=size)
+    band = np.array([np.r_[dense[i, i:], np.zeros(reach)][:reach] for i in range(size)])
+    found = right.copy()
+    assert solve_banded(band.copy(), found)
+    assert found == pytest.approx(np.linalg.solve(dense, right), rel=1e-8)
+    band[-1, 0] = -1.0
+    assert not solve_banded(band, right)
 
 
 def test_the_bounds_minimisers_lead_to_a_plan_that_local_misses(unicycle):

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from nnmpc_torch.compiled.dense import add_scaled, dot
-from nnmpc_torch.compiled.jit import inner
+from nnmpc_torch.compiled.jit import kernel
 from nnmpc_torch.support.checks import Array
 
 
-@inner
+@kernel
 def solve_banded(band: Array, x: Array) -> bool:
     """Replace the right side `x` by the solution, and return whether the matrix is definite.
 

@@ -113,13 +113,20 @@ class LagrangianBound:
             self._ascend(begin + 0.7 * share * (end - begin))
             self._restart_sqp(restart_from, begin + share * (end - begin))
             self._ascend(begin + share * (end - begin))
+            length *= settings.DUAL_ROUND_GROWTH
+            if self._estimate > sqp.best_cost - 0.5 * self._wanted_gap:  # only the proof is lacking
+                end = min(end + length, 1.0)
             proof = self._prove(end)
             best = sqp.best_cost
             before, bound = bound, float(np.fmax(bound, proof.proved.sum()))
-            if proof.is_finished and best - bound > settings.DUAL_STALLED_ROUND * (best - before):
+            gains_little = best - bound > settings.DUAL_STALLED_ROUND * (best - before)
+            if not (proof.is_finished and gains_little):
+                self._adapt_to(proof)
+            elif self._ascent.resolution > settings.DUAL_FIRST_RESOLUTION:
+                # The charges may be what holds the multipliers back.
+                self._scale_charges(settings.DUAL_FIRST_RESOLUTION / self._ascent.resolution / 2)
+            else:
                 break
-            length *= settings.DUAL_ROUND_GROWTH
-            self._adapt_to(proof)
         return bound
 
     def _closes_gap(self, bound: float) -> bool:
@@ -152,7 +159,7 @@ class LagrangianBound:
         if not np.isfinite(problems.upper - problems.lower)[:, : stages.slack].all():
             return False
         most_boxes = settings.DUAL_SHARE_FOR_BOXES * planned * budget.whole / self._box_work
-        _, deadline = budget.until(2 * settings.DUAL_SHARE_FOR_BOXES)
+        _, deadline = budget.until(1.5 * settings.DUAL_SHARE_FOR_BOXES)
         spent = boxes.cut_to_reachable(
             self._setup.network, stages, problems, self._trees, most_boxes, deadline
         )
@@ -190,13 +197,13 @@ class LagrangianBound:
     def _adapt_to(self, proof: Proof) -> None:
         """Change what the ascent expects a proof to lose, in the light of this one."""
         lost = proof.stage_gaps.sum() / (self._sqp.best_cost - proof.proved.sum())
-        change = np.clip(
-            np.nan_to_num(lost / settings.DUAL_WANTED_LOSS),
-            settings.DUAL_RESOLUTION_LEAST_FACTOR,
-            settings.DUAL_RESOLUTION_MOST_FACTOR,
-        )
-        self._ascent.expected_gaps[:] *= change
-        self._set_resolution(change * self._ascent.resolution)
+        change = 0.0 if proof.is_finished else np.nan_to_num(lost / settings.DUAL_WANTED_LOSS)
+        limits = settings.DUAL_RESOLUTION_LEAST_FACTOR, settings.DUAL_RESOLUTION_MOST_FACTOR
+        self._scale_charges(np.clip(change, *limits))
+
+    def _scale_charges(self, factor: float) -> None:
+        self._ascent.expected_gaps[:] *= factor
+        self._set_resolution(factor * self._ascent.resolution)
 
     def _set_resolution(self, resolution: float) -> None:
         limits = settings.DUAL_FINEST_RESOLUTION, settings.DUAL_COARSEST_RESOLUTION
@@ -215,7 +222,9 @@ class LagrangianBound:
         ascent, sqp = self._ascent, self._sqp
         before = sqp.best_cost
         worthwhile = max(settings.DUAL_WORTH_RESTARTING * self._cost_scale, 0.5 * self._wanted_gap)
-        if not before - self._estimate > worthwhile:
+        left = (1.0 - self._budget.used) * self._budget.whole
+        is_affordable = left >= settings.DUAL_STEPS_FOR_RESTARTS * self._step_work
+        if not (is_affordable and before - self._estimate > worthwhile):
             return
         problem = self._stages, self._problems
         for guide in pool.guides(*problem, ascent.layout, ascent.pool, ascent.softness):
