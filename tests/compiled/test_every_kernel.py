@@ -79,6 +79,7 @@ def test_multipliers_raise_the_bound_but_not_above_the_plan(
     monkeypatch.setattr(settings, "DUAL_LEAST_WORK", 0)
     monkeypatch.setattr(settings, "SEARCH_WORK_PER_NODE", 2e7)  # the work that the bound is given
     monkeypatch.setattr(decomposition, "box_work", lambda setup: 1e5)  # so that few boxes use it up
+    monkeypatch.setattr(decomposition, "step_work", lambda *sizes: 1.5e6)
     assert searched.lower_bound < solve().lower_bound <= searched.cost
 
 

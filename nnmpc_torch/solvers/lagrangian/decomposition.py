@@ -202,8 +202,10 @@ class LagrangianBound:
         self._scale_charges(np.clip(change, *limits))
 
     def _scale_charges(self, factor: float) -> None:
-        self._ascent.expected_gaps[:] *= factor
-        self._set_resolution(factor * self._ascent.resolution)
+        """Scale the resolution, and the expected gaps with it, as far as its limits allow."""
+        before = self._ascent.resolution
+        self._set_resolution(factor * before)
+        self._ascent.expected_gaps[:] *= self._ascent.resolution / before
 
     def _set_resolution(self, resolution: float) -> None:
         limits = settings.DUAL_FINEST_RESOLUTION, settings.DUAL_COARSEST_RESOLUTION
