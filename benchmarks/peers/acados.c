@@ -241,7 +241,7 @@ void controller_step(Controller *c) {
     /* A loop's first QP must not start from the last loop's solution. */
     if (c->steps < 2 && c->setup.warm_start) {
         set_option(c, "warm_start_first_qp", &(bool){c->steps});
-        set_option(c, "qp_warm_start", &c->setup.warm_start); /* a cold step clears it */
+        set_option(c, "qp_warm_start", &(int){c->steps ? c->setup.warm_start : 0});
     }
     set_limit(c, 0, "lbx", c->setup.state);
     set_limit(c, 0, "ubx", c->setup.state);

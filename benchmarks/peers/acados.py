@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import ctypes
+import hashlib
 import os
 import re
 import weakref
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Literal
 
@@ -18,9 +19,11 @@ from benchmarks.peers.c_model import CModel, address
 from benchmarks.peers.statement import Statement
 from benchmarks.problems import CACHE, MissingDataError
 from nnmpc_torch.support.checks import Array
+from nnmpc_torch.support.files import atomic_path
 
 _FROM_PYPI = CACHE / "acados" / "acados" / "install"  # where `make bench` puts it
 _OPTIONAL_SOLVERS = {"qpOASES": "qpOASES_e", "DAQP": "daqp"}  # with their libraries' names
+_CLASHING = re.compile(rb"(?<=lib)(blasfeo|hpipm|daqp)(?=\.so)")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,8 +73,25 @@ class Build:
         flags = [f"-I{self.home / 'include' / folder}" for folder in folders]
         flags += [f"-DACADOS_WITH_{qp.upper()}" for qp in self.optional_solvers]
         # Unlike a RUNPATH, an RPATH also serves the libraries that acados itself needs.
-        flags += [f"-L{self.home / 'lib'}", f"-Wl,--disable-new-dtags,-rpath,{self.home / 'lib'}"]
-        return [*flags, *(["-DRECENT"] if self._is_recent() else []), "-lacados", "-lblasfeo"]
+        flags += [f"-L{self._renamed}", f"-Wl,--disable-new-dtags,-rpath,{self._renamed}"]
+        return [*flags, *(["-DRECENT"] if self._is_recent() else []), "-lacados", "-lBLASFEO"]
+
+    @cached_property
+    def _renamed(self) -> Path:
+        """The folder of a copy of the libraries, with some of their names in capitals.
+
+        CasADi has libraries of the same names and other versions. A process loads each name once,
+        so one of the two peers would get the other's, and crash.
+        """
+        files = {file.name: file.read_bytes() for file in sorted(self.home.glob("lib/*.so*"))}
+        digest = hashlib.sha256(b"".join(files.values())).hexdigest()[:24]
+        folder = (CACHE / "peers" / digest).resolve()
+        for name, content in files.items():
+            file = folder / _in_capitals(name.encode()).decode()
+            if not file.is_file():
+                with atomic_path(file) as scratch:
+                    scratch.write_bytes(_in_capitals(content))
+        return folder
 
     def _is_recent(self) -> bool:
         """Tell the two interfaces apart by a call that changed, since no header has a version."""
@@ -81,6 +101,10 @@ class Build:
         if re.search(r"ocp_nlp_solver_create\([^)]*ocp_nlp_in", header):
             raise MissingDataError(f"The acados in {self.home} must be 0.5 or later.")
         return False
+
+
+def _in_capitals(content: bytes) -> bytes:
+    return _CLASHING.sub(lambda name: name[0].upper(), content)
 
 
 @cache
@@ -111,8 +135,7 @@ class Acados:
         if not np.isfinite([model.lower, model.upper]).all():
             raise ValueError("The acados peer needs finite limits on every state.")
         source = Path(__file__).with_suffix(".c").read_text(encoding="utf-8")
-        version = str(build.library("acados").stat().st_mtime_ns)
-        self._model = CModel(model, source, build.flags, version)
+        self._model = CModel(model, source, build.flags)
         self._x, self._u, self._inputs = (
             np.zeros(model.n),
             np.zeros(model.m),

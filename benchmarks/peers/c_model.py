@@ -20,13 +20,11 @@ def address(array: Array) -> ctypes.c_void_p:
 
 
 class CModel:
-    """The library also holds `more_source`, for which the arguments are `shared_library`'s."""
+    """The library also holds `more_source`, which needs the compiler's `flags`."""
 
-    def __init__(
-        self, model: Dynamics, more_source: str = "", flags: Sequence[str] = (), version: str = ""
-    ) -> None:
+    def __init__(self, model: Dynamics, more_source: str = "", flags: Sequence[str] = ()) -> None:
         source = Path(__file__).with_name("network.h").read_text(encoding="utf-8") + more_source
-        file = shared_library(source, [*_sizes(model), *flags], version)
+        file = shared_library(source, [*_sizes(model), *flags])
         self.library = ctypes.PyDLL(str(file))  # it keeps the GIL, which makes a call cheaper
         self.library.model_create.restype = ctypes.c_void_p
         self._n = model.n

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ctypes
+import os
 import shutil
 from collections.abc import Sequence
 from dataclasses import replace
@@ -127,6 +129,13 @@ def test_its_loop_follows_ours_and_starts_afresh_after_a_reset(problem: Problem)
     assert np.abs(u - ours).max() < 0.01 * np.abs(ours - held).max()
     peer.reset()
     np.testing.assert_array_equal(peer(problem.starts[0]), first)
+
+
+def test_it_leaves_the_names_of_casadis_libraries_free(problem: Problem) -> None:
+    Acados(Statement.of(problem), Tuning())
+    for name in ("libhpipm.so", "libblasfeo.so"):
+        with pytest.raises(OSError):  # noqa: PT011
+            ctypes.CDLL(name, os.RTLD_NOLOAD)
 
 
 def test_an_infeasible_step_has_no_plan(problem: Problem) -> None:
