@@ -19,7 +19,7 @@ from nnmpc_torch.compiled.lanes import (
 )
 from nnmpc_torch.compiled.ragged import matrix
 from nnmpc_torch.compiled.structs import Struct
-from nnmpc_torch.network.packed import NEGLIGIBLE, PackedNetwork, Trace, accumulate
+from nnmpc_torch.network.packed import NEGLIGIBLE, PackedNetwork, Trace, accumulate, slopes_differ
 from nnmpc_torch.support.checks import Array
 
 _WORD = 56  # this many ReLUs share a word of a key
@@ -59,11 +59,21 @@ def differentiate_stages(
     stages, single = len(jacobians.values), not exact and len(network.normalised.numbers) > 0
     are_kept = network.batch == 1 and not network.smooth_neurons
     for k in range(0, stages, network.batch):
-        if not (are_kept and _recall(network, trace.slopes[k], jacobians, k, single)):
-            end = min(k + network.batch, stages)
+        end = repeated = min(k + network.batch, stages)
+        while not are_kept and 0 < k < repeated and _repeats(network, trace, repeated - 1):
+            repeated -= 1
+        if repeated == k:  # as along a target
+            for stage in range(k, end):
+                copy(jacobians.values[stage], jacobians.values[k - 1])
+        elif not (are_kept and _recall(network, trace.slopes[k], jacobians, k, single)):
             slopes, values = trace.slopes[k:end], jacobians.values[k:end]
             if not (single and _in_float32(network, slopes, not are_kept, values)):
                 _in_float64(network, slopes, not are_kept, values)
+
+
+@inlined
+def _repeats(network: PackedNetwork, trace: Trace, k: int) -> bool:
+    return not slopes_differ(network, trace.slopes[k], trace.slopes[k - 1])
 
 
 @inlined

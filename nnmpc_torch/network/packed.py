@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 from nnmpc_torch.compiled.dense import (
     add_padded,
     combine,
-    copy_few,
     copy_padded,
     list_nonzero,
     list_padded,
@@ -120,17 +119,10 @@ def allocate_trace(network: PackedNetwork, horizon: int) -> Trace:
 
 
 @inlined
-def copy_trace(network: PackedNetwork, target: Trace, source: Trace) -> None:
-    """Copy the neurons' lines, and the network's output."""
-    last = len(network.widths) - 1
+def copy_slopes(network: PackedNetwork, target: Trace, source: Trace) -> None:
     for k in range(len(source.slopes)):
-        for row in range(1, last):
+        for row in range(1, len(network.widths) - 1):
             copy_padded(target.slopes[k, row], source.slopes[k, row], network.curved[row])
-            if network.smooth_neurons:
-                copy_padded(
-                    target.intercepts[k, row], source.intercepts[k, row], network.curved[row]
-                )
-        copy_few(target.values[k, last, : network.widths[last]], source.values[k, last])
 
 
 @inlined

@@ -35,16 +35,16 @@ QP_BASE_STEPS = 50
 QP_STEPS_PER_VARIABLE = 10
 # The clock is read once in this many steps. Raising it overruns a time limit further.
 QP_STEPS_PER_CLOCK = 16
-# The dual method hands over to the primal-dual one at this many active rows. Raising it saves
-# factorisations, and adds more rows one by one.
-QP_LEAST_CROWD = 8
-# It may take this many more for each state and input, which make a factorisation dearer.
-QP_CROWD_PER_ENTRY = 0.25
-# The primal-dual method starts at once if the guess has this share of that number. Raising it tries
-# the dual method more often.
-QP_CROWDED_GUESS = 0.5
-# A row is guessed to be active within this share of its size. Raising it guesses more of them.
-QP_NEAR_ROW = 1e-3
+# The primal-dual method is used if the last solution had more active rows than this. Raising it
+# saves factorisations, and adds more rows one by one.
+QP_LEAST_CROWD = 14
+# That number grows by this for each state and input, since they make a factorisation dearer.
+QP_CROWD_PER_ENTRY = 0.15
+# Without such a guess, the dual method may reach this many times that number. Raising it calls on
+# the interior-point method later.
+QP_COLD_CROWD = 2
+# It is not tried if this many rows are exceeded for each that it may add. Raising it tries it more.
+QP_EXCEEDED_PER_ACTIVE = 2
 # An active row's weight is this times the cost's largest, each on its typical size. Raising it
 # takes fewer refinements, and leaves the factors fewer digits.
 QP_STIFFNESS = 1e7
@@ -55,14 +55,29 @@ QP_ACTIVE_MISS = 1e-3 * TOLERANCE
 # This many steps on the same factors may follow the first. Raising it gives up later on active rows
 # that are nearly dependent.
 QP_MOST_REFINEMENTS = 12
-# The primal-dual method has this many factorisations before it is taken to cycle. Raising it calls
-# on the interior-point method less often, and later.
-QP_MOST_ROUNDS = 8
+# The primal-dual method has this many factorisations. Raising it calls on the interior-point method
+# less often, and later.
+QP_MOST_ROUNDS = 14
+# Its steps are full in at most this many rounds. Raising it lets a cycle go on for longer.
+QP_FULL_ROUNDS = 8
+# They are full only while a round changes at most this times the fewest rows that any has changed,
+# and one more. Raising it takes bolder steps, which can lose a good guess.
+QP_MOST_GROWTH = 1.25
+# Its line search halves the interval this often, since a stiff row is active over very little.
+QP_BISECTIONS = 50
 # The interior-point method starts with this share of each row's size as its least room. Raising it
 # starts further from the limits.
 BARRIER_FIRST_ROOM = 0.1
-# Its products start at this times the cost for each row. Raising it starts nearer the centre.
-BARRIER_FIRST_PRODUCT = 1.0
+# That share is also at least this times the worst scaled excess. Raising it does the same.
+BARRIER_ROOM_OVER_EXCESS = 0.3
+# Its products start at this times the cost for each row. A start that is too low takes many short
+# steps, and one that is too high only a few long ones.
+BARRIER_FIRST_PRODUCT = 1e3
+# That cost is at least this share of its largest weight. Raising it matters only near the target.
+BARRIER_LEAST_COST = 1e-6
+# A row yields by at least this share of what it does as an equality. Raising it keeps more digits
+# in the factors, and shortens the last steps.
+BARRIER_COMPLIANCE = 1e-3
 # A step goes this share of the way to where a number would be zero. Raising it is bolder.
 BARRIER_STEP_SHARE = 0.99
 # The rows' states count once products and residuals have fallen to this share. Raising it hands
@@ -119,6 +134,14 @@ SQP_MOST_CORRECTIONS = 3
 # A correction tightens a row by this times its excess. Raising it needs fewer corrections, and
 # leaves the plan further inside the limit.
 SQP_CORRECTION_BACK_OFF = 1.5
+# Before a last step is rolled out, its active rows back off by this times the last rollout's miss.
+# Raising it needs fewer corrections, and leaves plans further inside their limits.
+SQP_MARGIN_OVER_MISS = 4.0
+# They back off by at most this share of their size. Raising it does the same after large steps.
+SQP_WIDEST_MARGIN = 2e-3
+# A shifted plan is the start of SQP if its scaled violation is at most this. Raising it trusts
+# rollouts that have strayed further from the last plan.
+SQP_MENDABLE_VIOLATION = 0.02
 # Scaled violations within this share of each other count as equal. Raising it lets the cost decide
 # between more of the least violating plans.
 SQP_SAME_VIOLATION = 0.01

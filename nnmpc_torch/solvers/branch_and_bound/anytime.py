@@ -85,9 +85,10 @@ class AnytimeSolver(SqpSolver):
 
     def memory(self) -> dict[str, Any]:
         of_bound = {} if self._lagrangian is None else self._lagrangian.memory()
-        return {"resting": self._solves_to_skip} | of_bound
+        return super().memory() | {"resting": self._solves_to_skip} | of_bound
 
     def recall(self, memory: dict[str, Any]) -> None:
+        super().recall(memory)
         self._solves_to_skip = int(memory.get("resting", 0))
         if self._lagrangian is not None and "multipliers" in memory:
             self._lagrangian.recall(memory)

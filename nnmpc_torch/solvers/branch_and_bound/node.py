@@ -182,12 +182,12 @@ def relax(
     # Adding ridge·(ε² − 1) ≤ 0 makes the QP strictly convex, whatever Q and D are.
     count = horizon * (lq.width - stages.slack)
     ridge, factored = settings.NODE_RIDGE * tolerance / count, False
-    riccati.set_hessians(stages, lq)
+    riccati.set_hessians(stages, lq, horizon)
     for _ in range(settings.NODE_RIDGE_TRIES):
         for k in range(horizon + 1):
             for j in range(stages.slack, lq.width):
                 lq.hessian[k, j, j] = ridge
-        factored = riccati.factor(lq) > settings.NODE_LEAST_PIVOT
+        factored = riccati.factor(lq, horizon) > settings.NODE_LEAST_PIVOT
         if factored:
             break
         ridge *= settings.NODE_RIDGE_GROWTH

@@ -39,14 +39,16 @@ def allocate(rows: WeightedRows) -> Barrier:
 
 @inlined
 def _start(rows: WeightedRows, work: Barrier, cost: float) -> None:
-    product = settings.BARRIER_FIRST_PRODUCT * cost / rows.count
+    product, share = settings.BARRIER_FIRST_PRODUCT * cost / rows.count, settings.BARRIER_FIRST_ROOM
+    for i in range(rows.count):  # steps stay short while the room is small beside the excesses
+        share = max(share, settings.BARRIER_ROOM_OVER_EXCESS * rows.excess[i] / rows.size[i])
     for i in range(rows.count):
-        own, least = work.values[i], settings.BARRIER_FIRST_ROOM * rows.size[i]
+        own, least = work.values[i], share * rows.size[i]
         own[_SLACK] = own[_RESERVE] = work.steps[i, _SLACK] = work.steps[i, _RESERVE] = 0.0
         if rows.price[i] < np.inf:
             own[_SLACK] = max(rows.excess[i], 0.0) + least
             own[_RESERVE] = rows.price[i] + rows.curvature[i] * own[_SLACK]
-        own[_ROOM] = max(own[_SLACK] - rows.excess[i], least)
+        own[_ROOM] = max(abs(own[_SLACK] - rows.excess[i]), least)
         own[_DUAL] = product / own[_ROOM]
 
 
@@ -63,7 +65,10 @@ def _slack_response(rows: WeightedRows, work: Barrier, i: int) -> tuple[float, f
 
 @inner
 def _aim_at(rows: WeightedRows, work: Barrier, product: float, corrects: bool) -> None:
-    """Weigh and push the rows for a step that makes all products equal to `product`."""
+    """Weigh and push the rows for a step that makes all products equal to `product`.
+
+    With `corrects`, allow for the products of the last step, as Mehrotra does.
+    """
     for i in range(rows.count):
         own, step, aims = work.values[i], work.steps[i], work.aims[i]
         for pair in range(2):
@@ -72,7 +77,8 @@ def _aim_at(rows: WeightedRows, work: Barrier, product: float, corrects: bool) -
                 aims[pair] -= step[2 * pair] * step[2 * pair + 1]
         compliance, shift = _slack_response(rows, work, i)
         inverse = 1.0 / own[_DUAL]
-        rows.weight[i] = 1.0 / (own[_ROOM] * inverse + compliance + 1.0 / rows.stiffness[i])
+        compliance += own[_ROOM] * inverse + settings.BARRIER_COMPLIANCE / rows.stiffness[i]
+        rows.weight[i] = 1.0 / compliance
         missing = rows.excess[i] - own[_SLACK] + own[_ROOM] + aims[0] * inverse - shift
         rows.push[i] = own[_DUAL] + rows.weight[i] * missing
 
@@ -127,11 +133,8 @@ def find_states(
     stages: Stages, lq: Riccati, qp: ActiveSet, rows: WeightedRows, work: Barrier, deadline: float
 ) -> bool:
     """Move the QP's point towards the optimum, and return whether the rows' states became clear."""
-    _start(
-        rows,
-        work,
-        plan_cost(stages, qp.point, stages.reference, 0.0, stages.slack) + 1e-6 * rows.cost_scale,
-    )
+    squares = plan_cost(stages, qp.point, stages.reference, 0.0, stages.slack)
+    _start(rows, work, squares + settings.BARRIER_LEAST_COST * rows.cost_scale)
     first = mean = _mean_product(rows, work, 0.0)
     left = 1.0  # of the start's residuals
     for _ in range(settings.BARRIER_MOST_STEPS):

@@ -2,7 +2,8 @@
 
 The rows that are guessed to be active become equalities, by the method of multipliers. Those whose
 multipliers then pull the wrong way leave, and those that are exceeded join. From a good guess this
-takes one or two rounds. From a bad one it may cycle, so it is given only a few.
+takes one or two rounds. It is Newton's method on the augmented Lagrangian, so where full steps stop
+making progress, an exact line search keeps it from cycling.
 """
 
 from __future__ import annotations
@@ -12,7 +13,8 @@ import numpy as np
 from nnmpc_torch.compiled.clock import expired
 from nnmpc_torch.compiled.dense import clear
 from nnmpc_torch.compiled.jit import inlined, inner
-from nnmpc_torch.problem.stages import TOLERANCE, Stages, plan_cost
+from nnmpc_torch.problem import HARD, ON_INPUTS
+from nnmpc_torch.problem.stages import TOLERANCE, Stages, plan_cost, weight_at
 from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.qp import row_weights
 from nnmpc_torch.solvers.qp.active_set import ActiveSet
@@ -21,75 +23,133 @@ from nnmpc_torch.solvers.qp.row_weights import ACTIVE, BROKEN, INACTIVE, Weighte
 
 
 @inlined
-def guess_states(rows: WeightedRows) -> None:
-    """Take the rows that the measured plan is on, or beyond, for the active ones."""
-    for i in range(rows.count):
-        near = settings.QP_NEAR_ROW * rows.size[i]
-        if rows.excess[i] > near and rows.price[i] < np.inf:
-            rows.states[i] = BROKEN
-        elif rows.excess[i] > -near:
-            rows.states[i] = ACTIVE
+def _push(rows: WeightedRows, i: int, state: int, excess: float) -> float:
+    """Return the slope of a row's term in the augmented Lagrangian."""
+    if state == ACTIVE:
+        return rows.dual[i] + rows.stiffness[i] * excess
+    return rows.price[i] + rows.curvature[i] * excess if state == BROKEN else 0.0
+
+
+@inlined
+def _state_at(rows: WeightedRows, i: int, length: float) -> int:
+    """Return a row's state after a step of this length. Within the tolerance, it stays."""
+    excess, state = rows.excess[i] + length * rows.change[i], rows.states[i]
+    if state == INACTIVE and excess <= TOLERANCE * rows.size[i]:
+        return INACTIVE
+    push = _push(rows, i, ACTIVE, excess)
+    return INACTIVE if push < 0.0 else (BROKEN if push > rows.price[i] else ACTIVE)
 
 
 @inlined
 def _weigh(rows: WeightedRows) -> None:
     for i in range(rows.count):
-        rows.weight[i] = rows.push[i] = 0.0
-        if rows.states[i] == ACTIVE:
-            rows.weight[i] = rows.stiffness[i]
-            rows.push[i] = rows.dual[i] + rows.stiffness[i] * rows.excess[i]
-        elif rows.states[i] == BROKEN:
+        state = rows.states[i]
+        rows.push[i] = _push(rows, i, state, rows.excess[i])
+        rows.weight[i] = rows.stiffness[i] if state == ACTIVE else 0.0
+        if state == BROKEN:
             rows.weight[i] = rows.curvature[i]
-            rows.push[i] = rows.price[i] + rows.curvature[i] * rows.excess[i]
 
 
 @inlined
-def _update_states(rows: WeightedRows) -> tuple[int, float]:
-    """Return how many rows changed their state, and the worst scaled miss of an active one."""
-    changes, miss = 0, 0.0
+def _list_crossing(rows: WeightedRows) -> int:
+    """List the rows whose state a full step would change, and return how many there are."""
+    count = 0
     for i in range(rows.count):
-        state, excess = rows.states[i], rows.excess[i]
-        dual = rows.push[i] + rows.weight[i] * rows.change[i]
-        if state == ACTIVE:
-            miss = max(miss, abs(excess) / rows.size[i])
-            state = INACTIVE if dual < 0.0 else (BROKEN if dual > rows.price[i] else ACTIVE)
-        elif (excess if state == INACTIVE else -excess) > TOLERANCE * rows.size[i]:
-            state = ACTIVE
-        rows.dual[i] = dual if state == BROKEN else min(max(dual, 0.0), rows.price[i])
-        changes += state != rows.states[i]
-        rows.states[i] = state
-    return changes, miss
+        if _state_at(rows, i, 1.0) != rows.states[i]:
+            rows.crossing[count] = i
+            count += 1
+    return count
 
 
-@inner
+@inlined
+def _line_search(rows: WeightedRows, crossing: int, decrement: float) -> float:
+    """Return the length at which the augmented Lagrangian stops falling, or 1."""
+    low, high = 0.0, 1.0
+    for _ in range(settings.QP_BISECTIONS):
+        length = 0.5 * (low + high)
+        slope = (length - 1.0) * decrement  # if no row changed its state
+        for i in rows.crossing[:crossing]:
+            excess = rows.excess[i] + length * rows.change[i]
+            push = _push(rows, i, _state_at(rows, i, length), excess)
+            slope += (push - _push(rows, i, rows.states[i], excess)) * rows.change[i]
+        low, high = (low, length) if slope > 0.0 else (length, high)
+    return high
+
+
+@inlined
+def _update_duals(stages: Stages, rows: WeightedRows, of_hard_rows: bool) -> float:
+    """Set the duals after a full step. Return the worst scaled miss of the active (hard) rows."""
+    miss = 0.0
+    for i in range(rows.count):
+        push = rows.push[i] + rows.weight[i] * rows.change[i]
+        rows.dual[i] = min(max(push, 0.0), rows.price[i])
+        if rows.states[i] == ACTIVE:
+            if not of_hard_rows or stages.kinds[max(rows.places[i], 0)] == HARD:
+                miss = max(miss, abs(rows.excess[i]) / rows.size[i])
+    return miss
+
+
+@inlined
+def _loss(stages: Stages, lq: Riccati, rows: WeightedRows, crossing: int) -> float:
+    """Estimate how much more than the optimum the end of a full step costs, once it is clipped.
+
+    It is infinite if that point exceeds a hard row which no clipping can mend.
+    """
+    loss = 0.0
+    for i in rows.crossing[:crossing]:
+        excess, entry = rows.excess[i] + rows.change[i], rows.entries[i]
+        is_on_input = entry >= stages.u and stages.kinds[max(rows.places[i], 0)] == ON_INPUTS
+        if rows.states[i] == ACTIVE:  # it would gain at most its pull over its whole range
+            push = _push(rows, i, ACTIVE, excess)
+            pull = max(-push, push - rows.price[i])
+            reach = 2.0 * rows.size[i]
+            if is_on_input:
+                reach = min(reach, 0.5 * pull / weight_at(stages, rows.stages[i])[entry, entry])
+            loss += 2.0 * pull * reach
+        elif is_on_input:
+            loss += (excess / lq.gain[rows.stages[i], entry, entry]) ** 2
+        else:
+            loss += abs(excess) * (2.0 * rows.price[i] + rows.curvature[i] * abs(excess))
+    return loss
+
+
+@inlined
 def settle(
     stages: Stages,
     lq: Riccati,
     qp: ActiveSet,
     rows: WeightedRows,
-    is_factored: bool,
+    allowed_loss: float,
     deadline: float,
 ) -> bool:
     """Move the QP's point to the optimum, from the rows' states. Return whether it got there.
 
-    `is_factored` says that `lq` has the factors for these states already.
+    With an `allowed_loss` it may stop short, but the states still move on, for the next QP.
     """
-    rounds = refinements = 0
-    while refinements <= settings.QP_MOST_REFINEMENTS:
+    rounds, refinements, fewest, is_bold = 0, 0, rows.count, True
+    while rounds < settings.QP_MOST_ROUNDS and refinements <= settings.QP_MOST_REFINEMENTS:
         _weigh(rows)
-        if not is_factored:
+        row_weights.factor(stages, lq, qp, rows)
+        decrement = row_weights.find_step(stages, lq, qp, rows, True)
+        crossing, length = _list_crossing(rows), 1.0
+        is_near = allowed_loss > 0.0 and _loss(stages, lq, rows, crossing) <= allowed_loss
+        if crossing and not is_near:
             rounds, refinements = rounds + 1, 0
-            if rounds > settings.QP_MOST_ROUNDS or expired(deadline):
-                return False
-            row_weights.factor(stages, lq, qp, rows)
-        row_weights.find_step(stages, lq, qp, rows, True)
-        row_weights.take_step(qp, rows, 1.0)
-        changes, miss = _update_states(rows)
-        is_factored = changes == 0
-        # Stiff rows cost the factors half their digits, which a second step on them wins back.
-        if is_factored and refinements > 0 and miss <= settings.QP_ACTIVE_MISS:
-            return True
-        refinements += 1
+            is_bold &= rounds <= settings.QP_FULL_ROUNDS
+            is_bold &= crossing <= settings.QP_MOST_GROWTH * fewest + 1
+            fewest = min(fewest, crossing)
+            length = 1.0 if is_bold else _line_search(rows, crossing, decrement)
+        for i in rows.crossing[:crossing]:
+            rows.states[i] = _state_at(rows, i, length)
+        row_weights.take_step(qp, rows, length)
+        if is_near or not crossing:
+            miss = _update_duals(stages, rows, is_near)
+            # Stiff rows cost the factors half their digits, which a second step on them wins back.
+            if miss <= settings.QP_ACTIVE_MISS and (is_near or refinements > 0):
+                return True
+            refinements += 1
+        elif expired(deadline):
+            break
     return False
 
 
@@ -110,6 +170,8 @@ def conclude(stages: Stages, qp: ActiveSet, rows: WeightedRows) -> float:
         k, place, dual = rows.stages[i], rows.places[i], rows.dual[i]
         if rows.states[i] == INACTIVE:
             continue
+        if rows.states[i] == BROKEN:
+            dual = _push(rows, i, BROKEN, rows.excess[i])
         if rows.price[i] < np.inf:
             slack = stages.kinds[place]
             if asked[k, slack] > 0.0 and asked[k, slack] + dual > rows.price[i]:

@@ -1,9 +1,9 @@
 """One QP, and the choice of the method that solves it.
 
 The dual active-set method is the quickest while few rows are active, but each row costs more than
-the one before. With more of them, the primal-dual method takes over, and the interior-point method
-finds it a start if it cycles. What neither solves goes back to the dual method, which also proves
-that a QP is infeasible.
+the one before. If the last solution had many, the primal-dual method starts from those. Without
+such a guess, or with a bad one, the interior-point method finds one. What these do not solve goes
+back to the dual method, which also proves that a QP is infeasible.
 """
 
 from __future__ import annotations
@@ -11,29 +11,29 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from nnmpc_torch.compiled.dense import copy
+from nnmpc_torch.compiled.dense import clear, copy
 from nnmpc_torch.compiled.jit import inlined, inner, shared
 from nnmpc_torch.compiled.structs import Struct, variable
-from nnmpc_torch.problem.stages import Stages, count_beyond
+from nnmpc_torch.problem.stages import TOLERANCE, Stages, count_beyond
 from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.qp import active_set, barrier, primal_dual, riccati, row_weights
 from nnmpc_torch.solvers.qp.active_set import ANY_NUMBER, CROWDED, SOLVED, ActiveSet
 from nnmpc_torch.solvers.qp.barrier import Barrier
 from nnmpc_torch.solvers.qp.riccati import Riccati
-from nnmpc_torch.solvers.qp.row_weights import WeightedRows
+from nnmpc_torch.solvers.qp.row_weights import ACTIVE, BROKEN, WeightedRows
 from nnmpc_torch.support.checks import Array
 
-# The method in use: the dual one while few rows are active, the primal-dual one, or the dual one to
-# the end.
-DUAL_FIRST, PRIMAL_DUAL, DUAL_ONLY = range(3)
+# The method in use. The first two are the dual one: while few rows are active, or to the end.
+DUAL_FIRST, DUAL_ONLY, PRIMAL_DUAL, INTERIOR_POINT = range(4)
 
 
 class QuadraticProgram(Struct):
     """The QP over the dynamics in `lq` and the rows in `qp`, which also gets the solution.
 
-    `origin` is a plan whose first state is the start, and whose active rows are the first guess.
-    `crowd` is the number of active rows at which the dual method hands over.
+    `origin` is a plan whose first state is the start. `guess` (N + 1, rows) holds each row's state
+    in the last solution, where `guessed` were not inactive. More than `crowd` of them are many.
     """
 
     lq: Riccati
@@ -41,11 +41,13 @@ class QuadraticProgram(Struct):
     rows: WeightedRows
     barrier: Barrier
     origin: Array
+    guess: NDArray[np.int8]
     crowd: int
+    guessed: int = variable(default=0)
     obeys_dynamics: bool = variable(default=False)  # whether `origin` does
     has_plain_factors: bool = variable(default=False)  # those of the cost alone
-    has_settled: bool = variable(default=False)  # whether they are those of the rows' states
     method: int = variable(default=DUAL_FIRST)
+    allowed_loss: float = variable(default=0.0)  # the primal-dual method may stop this far short
     free_cost: float = variable(default=0.0)
 
 
@@ -60,6 +62,7 @@ def program_fields(stages: Stages, pooled: int) -> dict[str, Any]:
         "rows": rows,
         "barrier": barrier.allocate(rows),
         "origin": np.zeros_like(stages.reference),
+        "guess": np.zeros(stages.bound.shape, np.int8),
         "crowd": settings.QP_LEAST_CROWD + int(settings.QP_CROWD_PER_ENTRY * lq.width),
     }
 
@@ -71,9 +74,9 @@ def begin_dual(
     """Start the dual method, as `active_set.begin` does. Return whether the cost is finite."""
     lq, qp = program.lq, program.qp
     if not program.has_plain_factors:
-        riccati.set_hessians(stages, lq)
-        riccati.factor(lq)
-    program.has_plain_factors, program.has_settled = True, False
+        riccati.set_hessians(stages, lq, len(lq.offset))
+        riccati.factor(lq, len(lq.offset))
+    program.has_plain_factors = True
     copy(qp.free, program.origin)
     if not program.obeys_dynamics:
         active_set.follow_feedback(lq, qp)
@@ -81,46 +84,79 @@ def begin_dual(
     return np.isfinite(program.free_cost)
 
 
-@inner
-def _begin_primal_dual(stages: Stages, program: QuadraticProgram, guess: Array) -> None:
-    row_weights.list_rows(stages, program.qp, program.rows)
-    row_weights.measure(stages, program.qp, program.rows, guess)
-    primal_dual.guess_states(program.rows)
-    program.method, program.has_settled = PRIMAL_DUAL, False
-
-
 @inlined
-def begin(stages: Stages, program: QuadraticProgram, method: int) -> None:
-    """Take the stages' own bounds and no pooled rows, and start the method that suits `origin`."""
-    qp, origin, near = program.qp, program.origin, 0.0
+def shift_guess(program: QuadraticProgram) -> None:
+    """Move the guess on by a stage. The last stage with an input also keeps what it had."""
+    guess, last = program.guess, len(program.guess) - 1
+    if program.guessed:
+        copy(guess[: last - 1], guess[1:last])
+        for row in range(guess.shape[1]):
+            guess[last - 1, row] = max(guess[last - 1, row], guess[last, row])
+
+
+@inner
+def _keep_as_guess(stages: Stages, program: QuadraticProgram) -> None:
+    qp, rows = program.qp, program.guess.shape[1]
+    clear(program.guess)
+    program.guessed = 0
+    for place in range(qp.active):
+        k, row = qp.ids[place] // rows, qp.ids[place] % rows
+        if k >= 0 and not stages.slack <= row - qp.point.shape[1] < stages.f:
+            slack, program.guessed = stages.kinds[row], program.guessed + 1
+            is_broken = slack >= 0 and qp.point[k, slack] > TOLERANCE * stages.scale[row]
+            program.guess[k, row] = BROKEN if is_broken else ACTIVE
+
+
+@inner
+def _list_rows(stages: Stages, program: QuadraticProgram) -> None:
+    rows = program.rows
+    row_weights.list_rows(stages, program.qp, rows)
+    for i in range(rows.count):
+        rows.states[i] = program.guess[rows.stages[i], rows.places[i]]
+
+
+@shared
+def begin(stages: Stages, program: QuadraticProgram, method: int, allowed_loss: float) -> None:
+    """Take the stages' own bounds and no pooled rows, and start the method that suits the guess."""
+    qp = program.qp
     copy(qp.bound, stages.bound)
-    qp.pooled, program.method = 0, method
-    for k in range(len(origin) if method == DUAL_FIRST else 0):
-        near += count_beyond(stages, origin[k], qp.bound[k], stages.slack, -settings.QP_NEAR_ROW)
-    is_crowded = near > settings.QP_CROWDED_GUESS * program.crowd
+    qp.pooled, program.method, program.allowed_loss = 0, method, allowed_loss
+    is_crowded = method == DUAL_FIRST and program.guessed > program.crowd
     if is_crowded and program.obeys_dynamics:
-        copy(qp.point, origin)
+        copy(qp.point, program.origin)
     else:
         begin_dual(stages, program, stages.reference, 1.0)
     if is_crowded:
-        _begin_primal_dual(stages, program, origin)
+        _list_rows(stages, program)
+        program.method = PRIMAL_DUAL
 
 
 @inlined
-def _solve_primal_dual(stages: Stages, program: QuadraticProgram, deadline: float) -> float:
+def _solve_by_stages(stages: Stages, program: QuadraticProgram, deadline: float) -> float:
     lq, qp, rows = program.lq, program.qp, program.rows
     program.has_plain_factors = False
-    copy(qp.free, qp.point)  # a failed round may end anywhere
-    for attempt in range(2):
-        row_weights.measure(stages, qp, rows, qp.point)
-        if attempt and not barrier.find_states(stages, lq, qp, rows, program.barrier, deadline):
+    row_weights.measure(stages, qp, rows)
+    for _ in range(2):
+        is_cold, program.method = program.method == INTERIOR_POINT, PRIMAL_DUAL
+        if is_cold and not barrier.find_states(stages, lq, qp, rows, program.barrier, deadline):
             break
-        is_factored = program.has_settled and attempt == 0
-        program.has_settled = primal_dual.settle(stages, lq, qp, rows, is_factored, deadline)
-        if program.has_settled:
+        if primal_dual.settle(stages, lq, qp, rows, program.allowed_loss, deadline):
             return primal_dual.conclude(stages, qp, rows)
-        copy(qp.point, qp.free)
+        if is_cold:
+            break
+        program.method = INTERIOR_POINT
     return np.inf
+
+
+@inlined
+def _most_active(stages: Stages, program: QuadraticProgram) -> int:
+    """Return how many rows the dual method may add before the interior-point method is quicker."""
+    if program.method == DUAL_ONLY:
+        return ANY_NUMBER
+    qp, most, exceeded = program.qp, settings.QP_COLD_CROWD * program.crowd, 0.0
+    for k in range(len(qp.point) if active_set.variables(qp) > most else 0):
+        exceeded += count_beyond(stages, qp.point[k], qp.bound[k], stages.slack, TOLERANCE)
+    return 0 if exceeded > settings.QP_EXCEEDED_PER_ACTIVE * most else most
 
 
 @shared
@@ -128,16 +164,21 @@ def solve(stages: Stages, program: QuadraticProgram, deadline: float) -> float:
     """Return the optimal cost, or infinity. Since the last call, rows may be tighter or more."""
     lq, qp = program.lq, program.qp
     while True:
-        if program.method == PRIMAL_DUAL:
-            cost = _solve_primal_dual(stages, program, deadline)
+        if program.method >= PRIMAL_DUAL:
+            cost = _solve_by_stages(stages, program, deadline)
             if cost < np.inf:
+                _keep_as_guess(stages, program)
                 return cost
             program.method = DUAL_ONLY
             begin_dual(stages, program, stages.reference, 1.0)
         if not np.isfinite(program.free_cost):
             return np.inf
-        most = program.crowd if program.method == DUAL_FIRST else ANY_NUMBER
+        most = _most_active(stages, program)
         ending, distance = active_set.solve(stages, lq, qp, np.inf, most, deadline)
+        if ending == SOLVED:
+            _keep_as_guess(stages, program)
+            return program.free_cost + distance
         if ending != CROWDED:
-            return program.free_cost + distance if ending == SOLVED else np.inf
-        _begin_primal_dual(stages, program, qp.point)
+            return np.inf
+        _list_rows(stages, program)
+        program.method = INTERIOR_POINT

@@ -26,7 +26,7 @@ class Riccati(Struct):
 
     z has `width` entries. They are the first of ζ, but for the `skipped` slacks from `slack` on.
     From stage `held` on, the first `inputs` controls repeat the first states, and their v is idle.
-    The rows of all matrices are padded.
+    `cost_to_go[k]` is the Hessian of the cost from stage k on. The rows of all matrices are padded.
     """
 
     width: int
@@ -38,9 +38,9 @@ class Riccati(Struct):
     offset: Array
     hessian: Array
     gain: Array
+    cost_to_go: Array
     # Scratch space. `matrix` is a stage's Hessian with the cost to go, and then its factor.
     matrix: Array
-    cost_to_go: Array
     product: Array
     nothing: Array
     diagonal: Array
@@ -55,6 +55,7 @@ def allocate(stages: Stages, with_outputs: bool = False, with_slacks: bool = Fal
     skipped = 0 if with_slacks else stages.f - stages.slack
     width = stages.f - skipped + (outputs if with_outputs else 0)
     wide = padded(width)
+    carried = states + (stages.slack - stages.u if stages.held < horizon else 0)
     return Riccati(
         width=width,
         slack=stages.slack,
@@ -64,7 +65,8 @@ def allocate(stages: Stages, with_outputs: bool = False, with_slacks: bool = Fal
         dynamics=aligned_zeros(horizon, states, padded(stages.x + padded(width - stages.x))),
         offset=np.zeros((horizon, states)),
         **zeros((horizon + 1, -(-width // _TILE) * _TILE, wide), "hessian", "gain"),
-        **zeros((wide, wide), "matrix", "cost_to_go", "product", "nothing"),
+        cost_to_go=aligned_zeros(horizon + 1, padded(carried), padded(carried)),
+        **zeros((wide, wide), "matrix", "product", "nothing"),
         diagonal=np.zeros(width),
         carried=aligned_zeros(2, wide),
         listed=np.zeros(outputs + 1, np.uint32),
@@ -100,9 +102,9 @@ def set_dynamics(
 
 
 @inner
-def set_hessians(stages: Stages, lq: Riccati) -> None:
-    """Take the cost's weights on the states and the inputs."""
-    for k in range(len(lq.hessian)):
+def set_hessians(stages: Stages, lq: Riccati, last: int) -> None:
+    """Take the cost's weights on the states and the inputs, as far as stage `last`."""
+    for k in range(last + 1):
         weight = weight_at(stages, k)
         for i in range(lq.slack):
             for j in range(0, lq.slack, LANES):
@@ -114,8 +116,8 @@ def _add_product(
     base: Array, sign: float, left: Array, right: Array, rows: int, columns: int, out: Array
 ) -> None:
     """Set `out = base + sign · leftᵀ right`. With no `columns`, set only its lower triangle."""
-    for i in range(0, rows, _TILE):
-        for j in range(0, columns if columns else i + _TILE, LANES):
+    for j in range(0, columns if columns else rows, LANES):
+        for i in range(0 if columns else j, rows, _TILE):
             a, b, c, d = zero(), zero(), zero(), zero()
             for p in range(len(left)):
                 factors, lanes = left[p, i:], load(right[p], j)
@@ -150,9 +152,9 @@ def _eliminate(lq: Riccati, free: int) -> float:
 
 
 @inlined
-def _set_gain(lq: Riccati, gain: Array, free: int) -> None:
+def _set_gain(lq: Riccati, k: int, free: int) -> None:
     """Solve for the controls, and give each held input's cost to its predecessor."""
-    states, matrix, cost = lq.offset.shape[1], lq.matrix, lq.cost_to_go
+    states, matrix, gain, cost = lq.offset.shape[1], lq.matrix, lq.gain[k], lq.cost_to_go[k]
     for p in range(free - 1, states - 1, -1):
         before = p - states
         gain[p, before] = 1.0
@@ -167,19 +169,24 @@ def _set_gain(lq: Riccati, gain: Array, free: int) -> None:
 
 
 @shared
-def factor(lq: Riccati) -> float:
-    """Fill `gain`. Return the least ratio of a pivot to its diagonal, which shows the accuracy."""
+def factor(lq: Riccati, last: int) -> float:
+    """Fill `gain` as far as stage `last`. The later stages must not have changed.
+
+    Return the least ratio of a pivot to its diagonal, which shows the accuracy.
+    """
     horizon, states = lq.offset.shape
-    matrix, cost, width, accuracy = lq.matrix, lq.cost_to_go, lq.width, 1.0
-    for k in range(horizon, -1, -1):
+    matrix, width, accuracy = lq.matrix, lq.width, 1.0
+    for k in range(last, -1, -1):
         dynamics = lq.dynamics[min(k, horizon - 1), : states if k < horizon else 0]
+        cost = lq.cost_to_go[k]
         if k < horizon:
-            _add_product(lq.nothing, 1.0, cost[:states], dynamics, states, width, lq.product)
+            later = lq.cost_to_go[k + 1, :states]
+            _add_product(lq.nothing, 1.0, later, dynamics, states, width, lq.product)
         _add_product(lq.hessian[k], 1.0, dynamics, lq.product, width, 0, matrix)
         free = states + (lq.inputs if lq.held <= k < horizon else 0)
         accuracy = min(accuracy, _eliminate(lq, free))
         _add_product(matrix, -1.0, matrix[free:width], matrix[free:width], free, 0, cost)
-        _set_gain(lq, lq.gain[k], free)
+        _set_gain(lq, k, free)
         for i in range(states):  # one triangle decides, or an unstable plant amplifies asymmetry
             for j in range(i):
                 cost[j, i] = cost[i, j]

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnmpc_torch.compiled.dense import add_scaled, clear, copy, wide_dot
-from nnmpc_torch.compiled.jit import inlined, inner, shared, view
+from nnmpc_torch.compiled.jit import inlined, inner, view
 from nnmpc_torch.compiled.lanes import LANES, load, load_part, store
 from nnmpc_torch.compiled.structs import Struct, variable, zeros
 from nnmpc_torch.problem.stages import Stages, cost_gradient, weight_at
@@ -28,15 +28,19 @@ class WeightedRows(Struct):
     """The `count` rows that apply, without their slacks. The first `own` are not pooled.
 
     Row i is `places[i]` of stage `stages[i]`, where a pooled row has the place `−1 − its index`.
-    Breaking a soft row by e costs `curvature·e² + 2·price·e`, and a hard row's price is infinite.
-    `stiffness` is the weight that holds a row as an equality.
+    If it reads only one entry of ζ, that is `entries[i]`, with the coefficient `signs[i]`; if not,
+    its entry is −1. Breaking a soft row by e costs `curvature·e² + 2·price·e`, and a hard row's
+    price is infinite. `stiffness` is the weight that holds a row as an equality.
 
     A step sees each row as `weight·change² + 2·push·change`, in the change of its left side.
+    `factored` holds the weights that the factors have, if they are of this QP: `has_factors`.
     """
 
     stages: NDArray[np.int64]
     places: NDArray[np.int64]
+    entries: NDArray[np.int64]
     states: NDArray[np.int64]
+    signs: Array
     size: Array
     price: Array
     curvature: Array
@@ -44,13 +48,16 @@ class WeightedRows(Struct):
     excess: Array
     dual: Array
     weight: Array
+    factored: Array
     push: Array
     change: Array
     gradient: Array
     step: Array
+    crossing: NDArray[np.int64]  # scratch space
     count: int = variable(default=0)
     own: int = variable(default=0)
     cost_scale: float = variable(default=0.0)
+    has_factors: bool = variable(default=False)
     factorisations: int = variable(default=0)
 
 
@@ -60,8 +67,10 @@ def allocate(stages: Stages, qp: ActiveSet) -> WeightedRows:
     return WeightedRows(
         stages=np.zeros(most, np.int64),
         places=np.zeros(most, np.int64),
+        entries=np.zeros(most, np.int64),
+        crossing=np.zeros(most, np.int64),
         states=np.zeros(most, np.int64),
-        **zeros(most, *vectors, "change"),
+        **zeros(most, *vectors, "signs", "factored", "change"),
         **zeros(stages.reference.shape, "gradient", "step"),
     )
 
@@ -72,106 +81,132 @@ def _coefficients(stages: Stages, qp: ActiveSet, place: int) -> Array:
     return qp.pool[-1 - place] if place < 0 else stages.rows[place - 2 * qp.point.shape[1]]
 
 
-@inlined
-def _append(stages: Stages, rows: WeightedRows, k: int, place: int, size: float) -> None:
-    i, slack = rows.count, stages.kinds[place] if place >= 0 else -1
-    rows.stages[i], rows.places[i], rows.size[i] = k, place, size
-    rows.states[i], rows.dual[i] = INACTIVE, 0.0
-    rows.price[i] = 0.5 * stages.linear[k, slack] if slack >= 0 else np.inf
-    rows.curvature[i] = weight_at(stages, k)[slack, slack] if slack >= 0 else np.inf
-    rows.stiffness[i] = settings.QP_STIFFNESS * rows.cost_scale / (size * size)
-    rows.count = i + 1
+@inner
+def _only_entry(stages: Stages, qp: ActiveSet, place: int) -> tuple[int, float]:
+    """Return the one entry that a row reads and its coefficient, or −1 if there are several."""
+    width, entry = qp.point.shape[1], -1
+    if 0 <= place < 2 * width:
+        return (place, 1.0) if place < width else (place - width, -1.0)
+    row = _coefficients(stages, qp, place)
+    for j in range(stages.slack):
+        if row[j] != 0.0 and entry >= 0:
+            return -1, 0.0
+        entry = j if row[j] != 0.0 else entry
+    return entry, row[max(entry, 0)]
+
+
+@inner
+def _append(
+    stages: Stages, qp: ActiveSet, rows: WeightedRows, place: int, first: int, end: int
+) -> None:
+    """List the row at each stage `first ≤ k < end` where it has a bound."""
+    entry, sign = _only_entry(stages, qp, place)
+    slack = stages.kinds[place] if place >= 0 else -1
+    size = stages.scale[place] if place >= 0 else qp.pool_sizes[-1 - place]
+    stiffness = settings.QP_STIFFNESS * rows.cost_scale / (size * size)
+    if place < 0:
+        stiffness *= settings.QP_POOLED_STIFFNESS
+    i = rows.count
+    for k in range(first, end):
+        if place < 0 or qp.bound[k, place] < np.inf:
+            rows.stages[i], rows.places[i], rows.entries[i], rows.signs[i] = k, place, entry, sign
+            rows.size[i], rows.stiffness[i] = size, stiffness
+            rows.states[i], rows.dual[i], rows.factored[i] = INACTIVE, 0.0, 0.0
+            rows.price[i] = 0.5 * stages.linear[k, slack] if slack >= 0 else np.inf
+            rows.curvature[i] = weight_at(stages, k)[slack, slack] if slack >= 0 else np.inf
+            i += 1
+    rows.count = i
 
 
 @inner
 def list_rows(stages: Stages, qp: ActiveSet, rows: WeightedRows) -> None:
     """List the stages' rows that have a bound, all inactive."""
     width, last = qp.point.shape[1], len(qp.bound) - 1
-    rows.count, rows.cost_scale = 0, 0.0
+    rows.count, rows.cost_scale, rows.has_factors = 0, 0.0, False
     for k in range(last + 1):
         weight = weight_at(stages, k)
         for j in range(stages.slack if k < last else stages.u):
             rows.cost_scale = max(rows.cost_scale, weight[j, j] * stages.scale[j] ** 2)
-    for k in range(last + 1):
-        for place in range(qp.bound.shape[1]):
-            is_slack = width + stages.slack <= place < 2 * width
-            if qp.bound[k, place] < np.inf and not is_slack:
-                _append(stages, rows, k, place, stages.scale[place])
+    for place in range(qp.bound.shape[1]):
+        if not (stages.slack <= place < width or width + stages.slack <= place < 2 * width):
+            _append(stages, qp, rows, place, 0, last + 1)
     rows.own = rows.count
 
 
 @inner
 def _left_sides(stages: Stages, qp: ActiveSet, rows: WeightedRows, plan: Array, out: Array) -> None:
-    width = plan.shape[1]
     for i in range(rows.count):
-        zeta, place = plan[rows.stages[i]], rows.places[i]
-        if 0 <= place < 2 * width:
-            out[i] = zeta[place] if place < width else -zeta[place - width]
+        zeta, entry = plan[rows.stages[i]], rows.entries[i]
+        if entry >= 0:
+            out[i] = rows.signs[i] * zeta[entry]
         else:
-            out[i] = wide_dot(_coefficients(stages, qp, place), zeta, stages.slack)
+            out[i] = wide_dot(_coefficients(stages, qp, rows.places[i]), zeta, stages.slack)
 
 
-@shared
-def measure(stages: Stages, qp: ActiveSet, rows: WeightedRows, plan: Array) -> None:
-    """List any rows that have joined the pool, and set each row's `excess` at the plan."""
+@inlined
+def measure(stages: Stages, qp: ActiveSet, rows: WeightedRows) -> None:
+    """List any rows that have joined the pool, and set each row's `excess` at the QP's point."""
     for index in range(rows.count - rows.own, qp.pooled):
-        _append(stages, rows, qp.pool_stages[index], -1 - index, qp.pool_sizes[index])
-        # A pooled row's size is small only so that it holds more tightly.
-        rows.stiffness[rows.count - 1] *= settings.QP_POOLED_STIFFNESS
-    _left_sides(stages, qp, rows, plan, rows.excess)
+        _append(stages, qp, rows, -1 - index, qp.pool_stages[index], qp.pool_stages[index] + 1)
+    _left_sides(stages, qp, rows, qp.point, rows.excess)
     for i in range(rows.count):
         place = rows.places[i]
         bound = qp.pool_bounds[-1 - place] if place < 0 else qp.bound[rows.stages[i], place]
         rows.excess[i] -= bound
 
 
-@shared
-def factor(stages: Stages, lq: Riccati, qp: ActiveSet, rows: WeightedRows) -> float:
-    """Factor with the rows' weights, and return the accuracy as `riccati.factor` does."""
-    width = qp.point.shape[1]
-    riccati.set_hessians(stages, lq)
+@inner
+def factor(stages: Stages, lq: Riccati, qp: ActiveSet, rows: WeightedRows) -> None:
+    """Factor with the rows' weights, from the last stage at which one has changed."""
+    last = -1 if rows.has_factors else len(lq.offset)
     for i in range(rows.count):
-        hessian, place, weight = lq.hessian[rows.stages[i]], rows.places[i], rows.weight[i]
-        if weight == 0.0:
+        if rows.weight[i] != rows.factored[i]:
+            last, rows.factored[i] = max(last, rows.stages[i]), rows.weight[i]
+    riccati.set_hessians(stages, lq, last)
+    for i in range(rows.count if last >= 0 else 0):
+        weight, entry = rows.weight[i], rows.entries[i]
+        if weight == 0.0 or rows.stages[i] > last:
             continue
-        if 0 <= place < 2 * width:
-            entry = place if place < width else place - width
-            hessian[entry, entry] += weight
+        hessian = lq.hessian[rows.stages[i]]
+        if entry >= 0:
+            hessian[entry, entry] += weight * rows.signs[i] * rows.signs[i]
             continue
-        row = _coefficients(stages, qp, place)
+        row = _coefficients(stages, qp, rows.places[i])
         for p in range(lq.width):
             for j in range(0, p + 1 if row[p] != 0.0 else 0, LANES):
                 added = weight * row[p] * load_part(row, j, lq.width)
                 store(hessian[p], j, load(hessian[p], j) + added)
-    rows.factorisations += 1
-    return riccati.factor(lq)
+    riccati.factor(lq, last)
+    rows.has_factors = True
+    rows.factorisations += last >= 0
 
 
-@shared
+@inner
 def find_step(
     stages: Stages, lq: Riccati, qp: ActiveSet, rows: WeightedRows, is_new_point: bool
-) -> None:
-    """Set `step` to Newton's from the QP's point under the rows' pushes, and set `change`."""
-    width, pushed, v = qp.point.shape[1], qp.spare, qp.v
+) -> float:
+    """Set `step` to Newton's from the QP's point under the rows' pushes, and set `change`.
+
+    Return the step's squared length in the factored Hessian.
+    """
+    pushed, v = qp.spare, qp.v
     if is_new_point:
         cost_gradient(stages, qp.point, stages.reference, 1.0, stages.slack, rows.gradient)
     copy(pushed, rows.gradient)
     for i in range(rows.count):
-        gradient, place, push = pushed[rows.stages[i]], rows.places[i], rows.push[i]
-        if push == 0.0:
-            continue
-        if 0 <= place < width:
-            gradient[place] += push
-        elif width <= place < 2 * width:
-            gradient[place - width] -= push
-        else:
-            add_scaled(gradient, push, _coefficients(stages, qp, place), stages.slack)
+        push, entry = rows.push[i], rows.entries[i]
+        if push != 0.0 and entry >= 0:
+            pushed[rows.stages[i], entry] += push * rows.signs[i]
+        elif push != 0.0:
+            row = _coefficients(stages, qp, rows.places[i])
+            add_scaled(pushed[rows.stages[i]], push, row, stages.slack)
     riccati.condense(lq, pushed, len(pushed) - 1, False, v)
     for j in range(qp.controls):
         v[j] = -v[j]
     clear(rows.step)
     riccati.expand(lq, v, False, rows.step)
     _left_sides(stages, qp, rows, rows.step, rows.change)
+    return wide_dot(v, v, qp.controls)
 
 
 @inner

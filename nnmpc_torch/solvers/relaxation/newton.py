@@ -276,7 +276,7 @@ def factor(
             _lift(stages, lift, half[i], lq.hessian[k, i])
         for j in range(stages.f, width):
             lq.hessian[k, j, j] += 1.0
-    riccati.factor(lq)
+    riccati.factor(lq, horizon)
 
 
 @inner

@@ -22,7 +22,7 @@ from nnmpc_torch.solvers.qp.program import DUAL_ONLY
 from nnmpc_torch.solvers.sensitivity import sweeps
 from nnmpc_torch.solvers.sensitivity.sweeps import Gradients, Sweep
 from nnmpc_torch.solvers.sqp.gauss_newton import Sqp, try_plan
-from nnmpc_torch.solvers.sqp.subproblem import Subproblem, linearise, solve_qp
+from nnmpc_torch.solvers.sqp.subproblem import Subproblem, linearise, solve_in_region, trace_plan
 from nnmpc_torch.support.checks import Array
 
 
@@ -78,9 +78,10 @@ def _expand_at(
 ) -> float:
     """Solve the QP at `plan`, and sweep its multipliers. Return how far its optimum lies."""
     qp, solution, slopes = subproblem.qp, work.solution, subproblem.trace.slopes
-    linearise(network, stages, subproblem, plan, keep, False)
+    trace_plan(network, stages, subproblem, plan, keep)
+    linearise(network, stages, subproblem, plan, subproblem.trace, True)
     # The response needs the dual method's basis of the active rows.
-    if not solve_qp(network, stages, subproblem, DUAL_ONLY, True, np.inf) < np.inf:
+    if not solve_in_region(network, stages, subproblem, DUAL_ONLY, np.inf) < np.inf:
         return np.inf
     sweeps.reset(solution)
     copy(solution.plan, qp.point)

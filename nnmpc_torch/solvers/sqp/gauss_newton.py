@@ -21,36 +21,39 @@ from nnmpc_torch.network.packed import (
     PackedNetwork,
     Trace,
     allocate_trace,
-    copy_trace,
+    copy_slopes,
     slopes_differ,
 )
 from nnmpc_torch.problem import HARD
 from nnmpc_torch.problem.stages import TOLERANCE, Stages, roll_out, row_value
 from nnmpc_torch.solvers import settings, stops
 from nnmpc_torch.solvers.iteration_log import IterationLog, allocate_log, claim_row
-from nnmpc_torch.solvers.qp.active_set import multiplier
+from nnmpc_torch.solvers.qp.active_set import ActiveSet, multiplier
 from nnmpc_torch.solvers.qp.program import DUAL_FIRST, solve
 from nnmpc_torch.solvers.sqp import log_rows
 from nnmpc_torch.solvers.sqp.subproblem import (
-    TRACED,
     Subproblem,
     allocate_subproblem,
     find_nearest,
     linearise,
+    solve_in_region,
     solve_qp,
+    trace_plan,
 )
 from nnmpc_torch.support.checks import Array
 
 # How a step ended: at an optimum, with a gain, with too small a gain, with none, or with no plan.
 _SETTLED, _GAINED, _CRAWLED, _STUCK, _FAILED = range(5)
+TRACED = -1  # for `linearise_at`: the plan is the last rollout
 
 
 class Sqp(Struct):
     """The workspace of SQP. `current` is the iterate, and `best` the cheapest plan that holds.
 
     A `guide` is rolled out into `trial`, which leaves `trace`. Until there is a `best`, `nearest`
-    is the plan with the least scaled violation. `allowed` keeps the QP's bounds during a
-    second-order correction.
+    is the plan with the least scaled violation. `shifted` is a warm start's first guide.
+    `last_miss` is the most by which the last rollout passed the QP's point on an active hard row,
+    in that row's typical size.
 
     `feedback` is laid out like the Riccati gains: its last is the terminal feedback, and the others
     steer the fallback along the shifted plan. `guesses` holds fixed inputs between 0 and 1, for
@@ -64,9 +67,9 @@ class Sqp(Struct):
     best: Array
     current: Array
     guide: Array
+    shifted: Array
     trial: Array
     nearest: Array
-    allowed: Array
     trace: Trace
     feedback: Array
     guesses: Array
@@ -82,6 +85,7 @@ class Sqp(Struct):
     least_scaled_violation: float = variable(default=np.inf)
     traced: bool = variable(default=False)  # whether `trace` is that of `current`
     corrected: bool = variable(default=False)  # whether the QP's rows were moved for `trial`
+    last_miss: float = variable(default=0.0)
     step_length: float = variable(default=0.0)  # of this iteration; 0 until a step is taken
     penalty: float = variable(default=0.0)  # on the scaled violation, in the merit
     floor: float = variable(default=0.0)  # no plan costs less
@@ -103,8 +107,7 @@ def allocate(
     guesses[3:7] = guesses[3:7, :1].round()  # corners, held over the whole horizon
     return Sqp(
         subproblem=allocate_subproblem(network, stages),
-        **zeros((count, width), "best", "current", "guide", "trial", "nearest"),
-        allowed=np.zeros_like(stages.bound),
+        **zeros((count, width), "best", "current", "guide", "shifted", "trial", "nearest"),
         trace=allocate_trace(network, count - 1),
         feedback=np.zeros((count, width, width)),
         guesses=guesses,
@@ -179,13 +182,45 @@ def try_plan(
 
 
 @inlined
+def _hard_row(stages: Stages, qp: ActiveSet, place: int) -> tuple[int, int]:
+    """Return an active row's stage and place. The stage is −1 unless it is a hard limit."""
+    k, row = qp.ids[place] // len(stages.kinds), qp.ids[place] % len(stages.kinds)
+    is_slack = stages.slack <= row - qp.point.shape[1] < stages.f
+    return k if k >= 0 and stages.kinds[row] == HARD and not is_slack else -1, row
+
+
+@inlined
+def _back_off(stages: Stages, work: Sqp) -> bool:
+    """Tighten the active hard rows by more than the last miss. Return whether any moved."""
+    qp, tightened = work.subproblem.qp, False
+    margin = min(settings.SQP_MARGIN_OVER_MISS * work.last_miss, settings.SQP_WIDEST_MARGIN)
+    for place in range(qp.active if margin > TOLERANCE else 0):
+        k, row = _hard_row(stages, qp, place)
+        if k > 0:
+            qp.bound[k, row] -= margin * stages.scale[row]
+            tightened = True
+    return tightened
+
+
+@inlined
+def _measure_miss(stages: Stages, work: Sqp) -> float:
+    qp, miss = work.subproblem.qp, 0.0
+    for place in range(qp.active):
+        k, row = _hard_row(stages, qp, place)
+        if k > 0:
+            beyond = row_value(stages.rows, work.trial[k], row) - qp.bound[k, row]
+            miss = max(miss, abs(beyond) / stages.scale[row])
+    return miss
+
+
+@inlined
 def _tighten_broken_rows(stages: Stages, work: Sqp) -> bool:
     """Tighten each hard row of the QP that `trial` breaks, and return whether there was one."""
     qp, tightened = work.subproblem.qp, False
     for k in range(1, len(qp.bound)):
         for row in range(len(stages.kinds)):
-            if work.allowed[k, row] < np.inf and stages.kinds[row] == HARD:
-                excess = row_value(stages.rows, work.trial[k], row) - work.allowed[k, row]
+            if stages.bound[k, row] < np.inf and stages.kinds[row] == HARD:
+                excess = row_value(stages.rows, work.trial[k], row) - stages.bound[k, row]
                 if excess > TOLERANCE * stages.scale[row]:
                     qp.bound[k, row] = (
                         row_value(stages.rows, qp.point[k], row)
@@ -195,6 +230,16 @@ def _tighten_broken_rows(stages: Stages, work: Sqp) -> bool:
     return tightened
 
 
+@inner
+def _solve_again(stages: Stages, work: Sqp) -> bool:
+    """Solve the QP with its tighter rows. If that fails, its point stays where it was."""
+    copy(work.guide, work.subproblem.qp.point)
+    is_solved = solve(stages, work.subproblem, np.inf) < np.inf
+    if not is_solved:
+        copy(work.subproblem.qp.point, work.guide)
+    return is_solved
+
+
 @shared
 def try_point(
     network: PackedNetwork, stages: Stages, work: Sqp, start: Array, corrects: bool
@@ -202,26 +247,26 @@ def try_point(
     """Try the solved QP's point as a plan, and return its cost and scaled violation.
 
     With `corrects`, a plan that breaks rows gets second-order corrections: those rows are
-    tightened, and the QP goes on from its active set.
+    tightened, and the QP goes on from its active set. If this may be the last step, the active
+    rows back off beforehand, which mostly saves those rollouts.
     """
     qp, lq = work.subproblem.qp, work.subproblem.lq
     cost = scaled_violation = np.inf
+    is_moved = corrects and (gain_needed(work) > 0.0 or is_spent(work)) and _back_off(stages, work)
+    if is_moved:
+        corrects = _solve_again(stages, work)
     for done in range(settings.SQP_MOST_CORRECTIONS + 1):
         cost, scaled_violation = try_plan(network, stages, work, start, qp.point, lq.gain, 0)
-        work.corrected = done > 0
+        work.corrected = is_moved or done > 0
+        if done == 0 and corrects:
+            work.last_miss = _measure_miss(stages, work)
         if not (
             corrects
             and TOLERANCE < scaled_violation < np.inf
             and done < settings.SQP_MOST_CORRECTIONS
+            and _tighten_broken_rows(stages, work)
+            and _solve_again(stages, work)
         ):
-            break
-        if done == 0:
-            copy(work.allowed, qp.bound)
-        copy(work.guide, qp.point)
-        if not (
-            _tighten_broken_rows(stages, work) and solve(stages, work.subproblem, np.inf) < np.inf
-        ):
-            copy(qp.point, work.guide)
             break
     return cost, scaled_violation
 
@@ -273,21 +318,21 @@ def is_exact(network: PackedNetwork, work: Sqp) -> bool:
     return True
 
 
-@inlined
+@inner
 def linearise_at(
-    network: PackedNetwork, stages: Stages, work: Sqp, plan: Array, keep: int, is_rollout: bool
+    network: PackedNetwork, stages: Stages, work: Sqp, plan: Array, keep: int, exact: bool
 ) -> None:
-    """Begin an iteration, by linearising at `plan`."""
+    """Begin an iteration, by linearising at `plan`. `keep` is as for `evaluate`, or TRACED."""
+    subproblem = work.subproblem
     work.iterations += 1
     work.step_length = 0.0
-    linearise(network, stages, work.subproblem, plan, keep, is_rollout)
-
-
-@inlined
-def _linearise_current(network: PackedNetwork, stages: Stages, work: Sqp) -> None:
-    if work.traced:
-        copy_trace(network, work.subproblem.trace, work.trace)
-    linearise_at(network, stages, work, work.current, TRACED if work.traced else FRESH, True)
+    if keep != TRACED:
+        trace_plan(network, stages, subproblem, plan, keep)
+    elif not network.smooth_neurons:  # for `is_exact`
+        copy_slopes(network, subproblem.trace, work.trace)
+    trace = work.trace if keep == TRACED else subproblem.trace
+    linearise(network, stages, subproblem, plan, trace, exact or not is_inexact(work))
+    subproblem.obeys_dynamics = keep == TRACED
 
 
 @inner
@@ -324,6 +369,9 @@ def _line_search(
             work.step_length = length
             return length
         length *= 0.5
+        is_too_little = length * promised < gain_needed(work) * _cost_scale(work)
+        if is_too_little and work.scaled_violation <= TOLERANCE:
+            break
     return 0.0
 
 
@@ -416,10 +464,8 @@ def _walk_across_kinks(
     for move in range(work.most_moves):
         if expired(deadline) or is_spent(work):
             return stops.NO_PROGRESS
-        linearise_at(
-            network, stages, work, work.current, KEEP_KINKS if move > 0 else FRESH, move == 0
-        )
-        value = solve_qp(network, stages, subproblem, DUAL_FIRST, True, deadline)
+        linearise_at(network, stages, work, work.current, KEEP_KINKS if move > 0 else FRESH, True)
+        value = solve_in_region(network, stages, subproblem, DUAL_FIRST, deadline)
         ending = _FAILED
         if value < np.inf:
             ending = _move_in_region(network, stages, work, start, value)
@@ -446,10 +492,11 @@ def run_sqp(
     for step in range(settings.SQP_MOST_STEPS + settings.SQP_LAST_RESTORATIONS):
         if not work.cost < np.inf or expired(deadline) or is_spent(work):
             return
-        _linearise_current(network, stages, work)
+        linearise_at(network, stages, work, work.current, TRACED if work.traced else FRESH, False)
         ending = _STUCK
         if step < settings.SQP_MOST_STEPS:
-            value = solve_qp(network, stages, work.subproblem, DUAL_FIRST, False, deadline)
+            allowed_loss = gain_needed(work) * _cost_scale(work)
+            value = solve_qp(stages, work.subproblem, allowed_loss, deadline)
             ending = _step(network, stages, work, start, value) if value < np.inf else _STUCK
         if ending == _STUCK and work.scaled_violation > TOLERANCE:
             restored = _restore_feasibility(network, stages, work, start, deadline)

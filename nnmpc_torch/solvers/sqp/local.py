@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +38,16 @@ class SqpSolver(Solver[None]):
     @property
     def buffers(self) -> PlanBuffers:
         return PlanBuffers(self.best, self.best, self.sqp.subproblem.lq.gain, self.sqp.feedback)
+
+    def memory(self) -> dict[str, Any]:
+        subproblem = self.sqp.subproblem
+        guess = {"guess": subproblem.guess.copy(), "guessed": subproblem.guessed}
+        return {"sqp": {"subproblem": guess, "last_miss": self.sqp.last_miss}}
+
+    def recall(self, memory: dict[str, Any]) -> None:
+        # If the next step has another terminal set, its rows are others, and it starts anew.
+        with suppress(KeyError, ValueError):
+            self.sqp.restore(memory["sqp"])
 
     def memos(self, count: int) -> None:
         return None  # a plan is all that its derivative needs

@@ -10,7 +10,7 @@ from nnmpc_torch.compiled.jit import inlined, inner, kernel, shared
 from nnmpc_torch.network.packed import FRESH, PackedNetwork
 from nnmpc_torch.problem.stages import TOLERANCE, Stages, price_range, violation
 from nnmpc_torch.solvers import settings, stops
-from nnmpc_torch.solvers.qp.program import DUAL_FIRST
+from nnmpc_torch.solvers.qp.program import shift_guess
 from nnmpc_torch.solvers.sqp import log_rows
 from nnmpc_torch.solvers.sqp.gauss_newton import (
     Sqp,
@@ -109,9 +109,7 @@ def _start_from_guide(
     # An unstable plant leaves an open-loop guess, so linearise on the guess's own states.
     doomed = _is_doomed(stages, work.trial)
     linearise_at(network, stages, work, guide, FRESH, False)
-    solved = (
-        not doomed and solve_qp(network, stages, subproblem, DUAL_FIRST, False, deadline) < np.inf
-    )
+    solved = not doomed and solve_qp(stages, subproblem, 0.0, deadline) < np.inf
     if solved:
         cost, scaled_violation = try_point(network, stages, work, start, is_inexact(work))
     elif doomed or is_inexact(work):
@@ -149,6 +147,7 @@ def _restart(
         if is_spent(work) or expired(deadline) or (work.best_cost < np.inf and not wanted):
             return
         copy(guide, stages.reference)
+        work.subproblem.guessed = 0
         for k in range(horizon if attempt >= 0 else 0):
             for j in range(stages.u, stages.slack):
                 lower, upper = -stages.bound[k, guide.shape[1] + j], stages.bound[k, j]
@@ -179,20 +178,31 @@ def find_plan(
     work.stationary, work.stop = False, stops.NO_PROGRESS
     cheapest, _, work.price_size = price_range(stages, stages.bound)
     work.floor = cheapest - TOLERANCE * work.price_size
+    if origin == SHIFTED:
+        copy(work.shifted, work.guide)
+        shift_guess(work.subproblem)
+    else:
+        work.subproblem.guessed, work.last_miss = 0, 0.0
     if origin == SHIFTED and not expired(deadline):  # under the last solve's feedback
         cost, scaled_violation = try_plan(
             network, stages, work, start, work.guide, work.subproblem.lq.gain, 0
         )
         accept(work, cost, scaled_violation)
         log_current(work, log_rows.SHIFTED_PLAN)
-    has_start = work.scaled_violation <= TOLERANCE
+    # A disturbance pushes the shifted plan a little over its active rows, which a step mends.
+    has_start = work.scaled_violation <= settings.SQP_MENDABLE_VIOLATION
     if has_start or _start_from_guide(network, stages, work, start, origin, deadline):
         if not work.stationary:
             run_sqp(network, stages, work, start, deadline)
+        if has_start and work.best_cost == np.inf:  # the fallback that a tube guarantees
+            cost, scaled_violation = try_plan(
+                network, stages, work, start, work.shifted, work.feedback, 0
+            )
+            log_plan(work, log_rows.GUESS, cost, scaled_violation)
         _restart(network, stages, work, start, origin, deadline)
     if work.best_cost == np.inf and work.least_scaled_violation < np.inf:
         if not (is_spent(work) or expired(deadline)):
-            linearise_at(network, stages, work, work.nearest, FRESH, True)
+            linearise_at(network, stages, work, work.nearest, FRESH, False)
             cost, scaled_violation = _take_least_violating(network, stages, work, start, deadline)
             work.step_length = 1.0
             log_plan(work, log_rows.RELAXED_ROWS, cost, scaled_violation)

@@ -10,26 +10,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnmpc_torch.compiled.clock import expired
-from nnmpc_torch.compiled.dense import clear, copy, dot
-from nnmpc_torch.compiled.jit import inlined, shared
+from nnmpc_torch.compiled.dense import are_equal, clear, copy, dot
+from nnmpc_torch.compiled.jit import inlined, inner, shared
+from nnmpc_torch.network.jacobians import Jacobians, allocate_jacobians, differentiate_stages
 from nnmpc_torch.network.packed import (
     AFFINE,
+    FRESH,
     PackedNetwork,
     Trace,
     allocate_trace,
     differentiate,
     evaluate,
-    slopes_differ,
 )
 from nnmpc_torch.problem import HARD, ON_INPUTS
 from nnmpc_torch.problem.stages import TOLERANCE, Stages
 from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.qp import active_set, program, riccati
 from nnmpc_torch.solvers.qp.active_set import ActiveSet
-from nnmpc_torch.solvers.qp.program import DUAL_ONLY, QuadraticProgram, program_fields
+from nnmpc_torch.solvers.qp.program import DUAL_FIRST, DUAL_ONLY, QuadraticProgram, program_fields
 from nnmpc_torch.support.checks import Array
-
-TRACED = -1  # for `linearise`: the subproblem's trace is filled already
 
 
 class Subproblem(QuadraticProgram):
@@ -39,7 +38,7 @@ class Subproblem(QuadraticProgram):
     """
 
     trace: Trace
-    jacobians: Array
+    jacobians: Jacobians
     constants: Array
     kinks: NDArray[np.int64]
 
@@ -47,14 +46,30 @@ class Subproblem(QuadraticProgram):
 def allocate_subproblem(network: PackedNetwork, stages: Stages) -> Subproblem:
     horizon = len(stages.bias)
     pooled = settings.SQP_KINKS_PER_VARIABLE * (horizon + 1) * int(network.widths[0])
-    outputs, inputs = network.widths[-1], network.widths[0]
     return Subproblem(
         **program_fields(stages, pooled),
         trace=allocate_trace(network, horizon),
-        jacobians=np.zeros((horizon, outputs, inputs)),
-        constants=np.zeros((horizon, outputs)),
+        jacobians=allocate_jacobians(network, horizon),
+        constants=np.zeros((horizon, network.widths[-1])),
         kinks=np.zeros((pooled, 2), np.int64),
     )
+
+
+@inner
+def trace_plan(
+    network: PackedNetwork, stages: Stages, subproblem: Subproblem, plan: Array, keep: int
+) -> None:
+    """Fill the subproblem's trace along a plan. `keep` is as for `evaluate`."""
+    trace = subproblem.trace
+    for k in range(len(plan) - 1):
+        z = plan[k, stages.x : stages.slack]
+        is_repeat = k > 0 and keep == FRESH and are_equal(z, plan[k - 1, stages.x :])
+        if is_repeat and are_equal(stages.bias[k], stages.bias[k - 1]):  # as along a target
+            copy(trace.values[k], trace.values[k - 1])
+            copy(trace.slopes[k], trace.slopes[k - 1])
+            copy(trace.intercepts[k], trace.intercepts[k - 1])
+        else:
+            evaluate(network, stages.bias[k], z, trace, k, keep)
 
 
 @shared
@@ -63,27 +78,22 @@ def linearise(
     stages: Stages,
     subproblem: Subproblem,
     plan: Array,
-    keep: int,
-    is_rollout: bool,
+    trace: Trace,
+    exact: bool,
 ) -> None:
-    """State the QP of the linear region that `plan` lies in, from the first state of that plan.
+    """State the QP of the lines in the plan's `trace`, from that plan's first state.
 
-    `keep` is as for `evaluate`.
+    Unless they must be `exact`, a large network's Jacobians are in single precision.
     """
-    last, trace, horizon = len(network.widths) - 1, subproblem.trace, len(plan) - 1
-    inputs, outputs, jacobians = network.widths[0], network.widths[last], subproblem.jacobians
+    last, horizon, jacobians = len(network.widths) - 1, len(plan) - 1, subproblem.jacobians.values
+    differentiate_stages(network, trace, subproblem.jacobians, exact)
     for k in range(horizon):
-        z = plan[k, stages.x :]
-        if keep != TRACED:
-            evaluate(network, stages.bias[k], z, trace, k, keep)
-        if k == 0 or slopes_differ(network, trace.slopes[k], trace.slopes[k - 1]):
-            differentiate(network, trace.slopes[k], last, 0, outputs)
-        for j in range(outputs):
-            copy(jacobians[k, j], network.jacobian[j, :inputs])
-            subproblem.constants[k, j] = trace.values[k, last, j] - dot(jacobians[k, j], z, inputs)
+        for j in range(network.widths[last]):
+            linear = dot(jacobians[k, j], plan[k, stages.x :], network.widths[0])
+            subproblem.constants[k, j] = trace.values[k, last, j] - linear
     riccati.set_dynamics(stages, subproblem.lq, jacobians, subproblem.constants, 0, horizon)
     copy(subproblem.origin, plan)
-    subproblem.obeys_dynamics, subproblem.has_plain_factors = is_rollout, False
+    subproblem.obeys_dynamics = subproblem.has_plain_factors = False
 
 
 @inlined
@@ -119,21 +129,23 @@ def _pool_crossed_kinks(network: PackedNetwork, stages: Stages, subproblem: Subp
     return crossed
 
 
+@inlined
+def solve_qp(stages: Stages, subproblem: Subproblem, allowed_loss: float, deadline: float) -> float:
+    """Return the QP's optimal cost to within about `allowed_loss`, or infinity."""
+    program.begin(stages, subproblem, DUAL_FIRST, allowed_loss)
+    return program.solve(stages, subproblem, deadline)
+
+
 @shared
-def solve_qp(
-    network: PackedNetwork,
-    stages: Stages,
-    subproblem: Subproblem,
-    method: int,
-    confined: bool,
-    deadline: float,
+def solve_in_region(
+    network: PackedNetwork, stages: Stages, subproblem: Subproblem, method: int, deadline: float
 ) -> float:
-    """Return the QP's optimal cost, or infinity. `confined` keeps the plan in the region."""
+    """Return the optimal cost, or infinity, of the QP whose plan stays in the linear region."""
     qp = subproblem.qp
-    program.begin(stages, subproblem, method)
+    program.begin(stages, subproblem, method, 0.0)
     while True:
         cost = program.solve(stages, subproblem, deadline)
-        if cost == np.inf or not confined:
+        if cost == np.inf:
             return cost
         full = qp.pooled == len(qp.pool)
         if _pool_crossed_kinks(network, stages, subproblem) == 0:
