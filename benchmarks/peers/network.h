@@ -127,7 +127,8 @@ INLINE void times_panel(const int rows, const int vectors, const double *left, c
     for (int i = 0; i < whole; i += JACOBIAN_ROWS)
         tile(JACOBIAN_ROWS, vectors, left + i * STRIDE, panel, terms, bias, out + i * STRIDE);
     if (whole < rows)
-        tile(rows - whole, vectors, left + whole * STRIDE, panel, terms, bias, out + whole * STRIDE);
+        tile(rows - whole, vectors, left + whole * STRIDE, panel, terms, bias,
+             out + whole * STRIDE);
 }
 
 /* out (rows, columns) = left (rows, inner) times the matrix in `panels`, plus any `bias`. */
@@ -179,7 +180,8 @@ INLINE void pull_back(const int l, const Model *model, const double *values, Ter
     for (int v = 0; is_tanh[l] && v < CEILING(width[l + 1], LANES); v++) {
         const Vector value = ((const Vector *)values)[v], slope = 1 - value * value;
         for (int i = 0; i < NF; i++)
-            ((Vector *)(scaled + i * STRIDE))[v] = ((const Vector *)(slopes + i * STRIDE))[v] * slope;
+            ((Vector *)(scaled + i * STRIDE))[v] =
+                ((const Vector *)(slopes + i * STRIDE))[v] * slope;
     }
     product(NF, width[l + 1], width[l], JACOBIAN_VECTORS, is_tanh[l] ? scaled : slopes,
             model->layers[l].backward, terms, 0, out);
@@ -189,7 +191,8 @@ int jacobian_stride(void) { return PADDED(NZ); }
 
 /* Write x⁺ (NX), and its Jacobian by z in NX rows that are `jacobian_stride()` apart. */
 void model_evaluate(const Model *model, const double *z, double *next, double *jacobian) {
-    double values[HIDDEN][STRIDE] ON_CACHE_LINE, f[STRIDE] ON_CACHE_LINE, linear[STRIDE] ON_CACHE_LINE;
+    double values[HIDDEN][STRIDE] ON_CACHE_LINE;
+    double f[STRIDE] ON_CACHE_LINE, linear[STRIDE] ON_CACHE_LINE;
     double slopes[2][NF * STRIDE] ON_CACHE_LINE, scaled[NF * STRIDE] ON_CACHE_LINE;
     int on[HIDDEN][STRIDE];
     Terms terms[HIDDEN + 1] = {{0, NZ}};
