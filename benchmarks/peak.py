@@ -144,4 +144,4 @@ def _differentiate(
 @kernel
 def _factor(lq: Riccati, repeats: int) -> None:
     for _ in range(repeats):
-        factor(lq)
+        factor(lq, len(lq.offset))
