@@ -104,6 +104,11 @@ SQP_STALLED_GAIN = 1e-5
 # A local optimum replaces a plan that tolerances have made cheaper by up to this share. Raising it
 # prefers converged plans to cheaper ones.
 SQP_SAME_COST = 1e-8
+# A run ends if it comes this near to the best local optimum, in typical sizes. Raising it misses
+# more of the optima that lie close together.
+SQP_SAME_BASIN_DISTANCE = 5e-3
+# Its cost must then also be within this share above that optimum's. Raising it does the same.
+SQP_SAME_BASIN_COST = 1e-3
 # One run takes at most this many Gauss–Newton steps. Raising it lets slow runs go on for longer
 # before they walk across kinks.
 SQP_MOST_STEPS = 40
@@ -179,6 +184,19 @@ SQP_WORK_PER_GAIN = 4e8
 # A step that gains this much never stops inexact SQP. Raising it stops sooner on the largest
 # networks.
 SQP_COARSEST_GAIN = 1e-3
+# Under a cap on iterations, this many of the first are damped. Raising it makes more steps careful,
+# and convergence slower.
+DAMPED_ITERATIONS = 3
+# The damping is this share of the curvature's size, whose terms partly cancel. Raising it shortens
+# the steps.
+DAMPING_SHARE = 0.35
+# Each rollout leaves this share of what the earlier ones showed. Raising it adapts more slowly.
+DAMPING_MEMORY = 0.9
+# A rollout counts until its mean squared scaled distance passes this. Raising it lets an unstable
+# plant's rollout count for longer.
+DAMPING_FARTHEST = 4.0
+# A damping below this share of the cost's weights is left out. Raising it makes more steps exact.
+DAMPING_NEGLIGIBLE = 1e-4
 
 # --------------------------------------------------------------------------------------------------
 # Branch and bound (branch_and_bound/). Work is counted in estimated multiplications.

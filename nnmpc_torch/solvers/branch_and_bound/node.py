@@ -182,11 +182,11 @@ def relax(
     # Adding ridge·(ε² − 1) ≤ 0 makes the QP strictly convex, whatever Q and D are.
     count = horizon * (lq.width - stages.slack)
     ridge, factored = settings.NODE_RIDGE * tolerance / count, False
-    riccati.set_hessians(stages, lq, horizon)
+    qp.is_damped = True
     for _ in range(settings.NODE_RIDGE_TRIES):
-        for k in range(horizon + 1):
-            for j in range(stages.slack, lq.width):
-                lq.hessian[k, j, j] = ridge
+        for j in range(stages.f, len(qp.damping)):
+            qp.damping[j] = ridge
+        active_set.set_hessians(stages, lq, qp, horizon)
         factored = riccati.factor(lq, horizon) > settings.NODE_LEAST_PIVOT
         if factored:
             break
@@ -194,7 +194,7 @@ def relax(
     copy(qp.free[0, : stages.u], start[: stages.u])
     active_set.follow_feedback(lq, qp)
     qp.pooled = 0
-    base = active_set.begin(stages, lq, qp, stages.reference, 1.0, ridge) - ridge * count
+    base = active_set.begin(stages, lq, qp, stages.reference, 1.0) - ridge * count
     floor, ceiling = _cost_range(stages, qp.bound)
     if not (factored and np.isfinite(base)):
         return STALLED, floor

@@ -25,7 +25,7 @@ from nnmpc_torch.compiled.dense import (
     wide_dot,
 )
 from nnmpc_torch.compiled.jit import inlined, inner, shared
-from nnmpc_torch.compiled.lanes import LANES, load, padded, store
+from nnmpc_torch.compiled.lanes import LANES, load, load_part, padded, store
 from nnmpc_torch.compiled.structs import Struct, variable, zeros
 from nnmpc_torch.problem.stages import (
     TOLERANCE,
@@ -38,7 +38,7 @@ from nnmpc_torch.problem.stages import (
 )
 from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.qp import riccati
-from nnmpc_torch.solvers.qp.riccati import Riccati
+from nnmpc_torch.solvers.qp.riccati import Riccati, entry_of
 from nnmpc_torch.support.checks import Array
 
 # BEYOND: no solution is as near as the given radius. CROWDED: more rows are active than allowed.
@@ -55,10 +55,14 @@ class ActiveSet(Struct):
 
     v has the `controls` of the Riccati recursion, and then an entry for each slack that has
     `entered`. Such a slack is `slacks[i]`, a (stage, entry) pair, and moves by `slack_gains[i]`.
+
+    If it `is_damped`, the cost has the further term `Σ damping · (ζ − centre)²`.
     """
 
     controls: int
     bound: Array
+    centre: Array
+    damping: Array
     free: Array
     point: Array
     spare: Array
@@ -81,6 +85,7 @@ class ActiveSet(Struct):
     pool_stages: NDArray[np.int64]
     slacks: NDArray[np.int64]
     slack_gains: Array
+    is_damped: bool = variable(default=False)
     entered: int = variable(default=0)
     entry_distance: float = variable(default=0.0)  # the part of |v|² that brings slacks to zero
     linear_share: float = variable(default=1.0)
@@ -99,7 +104,8 @@ def allocate(stages: Stages, lq: Riccati, pooled: int) -> ActiveSet:
     return ActiveSet(
         controls=controls,
         bound=stages.bound.copy(),
-        **zeros(stages.reference.shape, "free", "point", "spare"),
+        **zeros(stages.reference.shape, "centre", "free", "point", "spare"),
+        damping=np.zeros(stages.reference.shape[1]),
         **zeros(size, "v", "levels", "normal", "orthogonal", "along", "rates"),
         **zeros(most_active, "norms", "multipliers"),
         **zeros((size, size), "normals", "basis", "triangle"),
@@ -137,21 +143,51 @@ def follow_feedback(lq: Riccati, qp: ActiveSet) -> None:
 
 
 @shared
+def set_hessians(stages: Stages, lq: Riccati, qp: ActiveSet, last: int) -> None:
+    """Give `lq` the cost's weights, as far as stage `last`."""
+    for k in range(last + 1):
+        weight, hessian = weight_at(stages, k), lq.hessian[k]
+        for i in range(lq.slack):
+            for j in range(0, lq.slack, LANES):
+                store(hessian[i], j, load_part(weight[i], j, lq.slack))
+        for p in range(lq.width if qp.is_damped else 0):
+            own = weight[p, p] if p < lq.slack else 0.0
+            hessian[p, p] = own + qp.damping[entry_of(lq, p)]
+
+
+@shared
+def set_gradient(
+    stages: Stages, qp: ActiveSet, plan: Array, reference: Array, linear_share: float, out: Array
+) -> None:
+    """Put half the cost's gradient into `out`, but for that by the slacks."""
+    cost_gradient(stages, plan, reference, linear_share, stages.slack, out)
+    for k in range(len(plan) if qp.is_damped else 0):
+        for j in range(plan.shape[1]):
+            out[k, j] += qp.damping[j] * (plan[k, j] - qp.centre[k, j])
+
+
+@inner
+def damping_cost(qp: ActiveSet, plan: Array) -> float:
+    cost = 0.0
+    for k in range(len(plan) if qp.is_damped else 0):
+        for j in range(plan.shape[1]):
+            cost += qp.damping[j] * (plan[k, j] - qp.centre[k, j]) ** 2
+    return cost
+
+
+@shared
 def begin(
-    stages: Stages, lq: Riccati, qp: ActiveSet, reference: Array, linear_share: float, ridge: float
+    stages: Stages, lq: Riccati, qp: ActiveSet, reference: Array, linear_share: float
 ) -> float:
     """Move `free`, which must obey the dynamics, to the optimum without rows. Return its cost.
 
-    `linear_share` multiplies the cost's linear part, and `ridge` weights the entries of f. Unless
-    that share is 0, the reference's slacks must be.
+    `linear_share` multiplies the cost's linear part. Either it or the reference's slacks are 0.
     """
-    free, gradient, v, end = qp.free, qp.spare, qp.v, lq.width + lq.skipped
-    cost_gradient(stages, free, reference, linear_share, stages.slack, gradient)
+    free, gradient, v = qp.free, qp.spare, qp.v
+    set_gradient(stages, qp, free, reference, linear_share, gradient)
     for k in range(len(free)):
         for j in range(stages.slack, stages.f):
             free[k, j] = reference[k, j]
-        for j in range(stages.f, end):
-            gradient[k, j] = ridge * free[k, j]
     riccati.condense(lq, gradient, len(free) - 1, False, v)
     for j in range(qp.controls):
         v[j] = -v[j]
@@ -161,11 +197,7 @@ def begin(
     copy(qp.point, free)
     qp.active = qp.entered = 0
     qp.entry_distance, qp.linear_share = 0.0, linear_share
-    cost = plan_cost(stages, free, reference, linear_share, stages.slack)
-    for k in range(len(free)):
-        for j in range(stages.f, end):
-            cost += ridge * free[k, j] ** 2
-    return cost
+    return plan_cost(stages, free, reference, linear_share, stages.slack) + damping_cost(qp, free)
 
 
 @inlined

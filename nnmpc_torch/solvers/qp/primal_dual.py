@@ -17,7 +17,7 @@ from nnmpc_torch.problem import HARD, ON_INPUTS
 from nnmpc_torch.problem.stages import TOLERANCE, Stages, plan_cost, weight_at
 from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.qp import row_weights
-from nnmpc_torch.solvers.qp.active_set import ActiveSet
+from nnmpc_torch.solvers.qp.active_set import ActiveSet, damping_cost
 from nnmpc_torch.solvers.qp.riccati import Riccati
 from nnmpc_torch.solvers.qp.row_weights import ACTIVE, BROKEN, INACTIVE, WeightedRows
 
@@ -184,5 +184,6 @@ def conclude(stages: Stages, qp: ActiveSet, rows: WeightedRows) -> float:
         qp.ids[qp.active] = place if place < 0 else k * qp.bound.shape[1] + place
         qp.multipliers[qp.active], qp.norms[qp.active] = dual, 1.0
         qp.active += 1
-    cost = plan_cost(stages, qp.point, stages.reference, 1.0, stages.f) + gap
+    cost = plan_cost(stages, qp.point, stages.reference, 1.0, stages.f)
+    cost += gap + damping_cost(qp, qp.point)
     return cost if np.isfinite(cost) else np.inf

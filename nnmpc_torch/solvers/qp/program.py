@@ -32,19 +32,18 @@ DUAL_FIRST, DUAL_ONLY, PRIMAL_DUAL, INTERIOR_POINT = range(4)
 class QuadraticProgram(Struct):
     """The QP over the dynamics in `lq` and the rows in `qp`, which also gets the solution.
 
-    `origin` is a plan whose first state is the start. `guess` (N + 1, rows) holds each row's state
-    in the last solution, where `guessed` were not inactive. More than `crowd` of them are many.
+    The start is the first state of `qp.centre`. `guess` (N + 1, rows) holds each row's state in the
+    last solution, where `guessed` were not inactive. More than `crowd` of them are many.
     """
 
     lq: Riccati
     qp: ActiveSet
     rows: WeightedRows
     barrier: Barrier
-    origin: Array
     guess: NDArray[np.int8]
     crowd: int
     guessed: int = variable(default=0)
-    obeys_dynamics: bool = variable(default=False)  # whether `origin` does
+    obeys_dynamics: bool = variable(default=False)  # whether the centre does
     has_plain_factors: bool = variable(default=False)  # those of the cost alone
     method: int = variable(default=DUAL_FIRST)
     allowed_loss: float = variable(default=0.0)  # the primal-dual method may stop this far short
@@ -61,7 +60,6 @@ def program_fields(stages: Stages, pooled: int) -> dict[str, Any]:
         "qp": qp,
         "rows": rows,
         "barrier": barrier.allocate(rows),
-        "origin": np.zeros_like(stages.reference),
         "guess": np.zeros(stages.bound.shape, np.int8),
         "crowd": settings.QP_LEAST_CROWD + int(settings.QP_CROWD_PER_ENTRY * lq.width),
     }
@@ -74,13 +72,13 @@ def begin_dual(
     """Start the dual method, as `active_set.begin` does. Return whether the cost is finite."""
     lq, qp = program.lq, program.qp
     if not program.has_plain_factors:
-        riccati.set_hessians(stages, lq, len(lq.offset))
+        active_set.set_hessians(stages, lq, qp, len(lq.offset))
         riccati.factor(lq, len(lq.offset))
     program.has_plain_factors = True
-    copy(qp.free, program.origin)
+    copy(qp.free, qp.centre)
     if not program.obeys_dynamics:
         active_set.follow_feedback(lq, qp)
-    program.free_cost = active_set.begin(stages, lq, qp, reference, linear_share, 0.0)
+    program.free_cost = active_set.begin(stages, lq, qp, reference, linear_share)
     return np.isfinite(program.free_cost)
 
 
@@ -123,7 +121,7 @@ def begin(stages: Stages, program: QuadraticProgram, method: int, allowed_loss: 
     qp.pooled, program.method, program.allowed_loss = 0, method, allowed_loss
     is_crowded = method == DUAL_FIRST and program.guessed > program.crowd
     if is_crowded and program.obeys_dynamics:
-        copy(qp.point, program.origin)
+        copy(qp.point, qp.centre)
     else:
         begin_dual(stages, program, stages.reference, 1.0)
     if is_crowded:

@@ -14,7 +14,7 @@ from nnmpc_torch.compiled.dense import clear, dot, list_nonzero, padded_dot, wei
 from nnmpc_torch.compiled.jit import inlined, inner, shared
 from nnmpc_torch.compiled.lanes import LANES, aligned_zeros, load, load_part, padded, store, zero
 from nnmpc_torch.compiled.structs import Struct, zeros
-from nnmpc_torch.problem.stages import Stages, weight_at
+from nnmpc_torch.problem.stages import Stages
 from nnmpc_torch.solvers import settings
 from nnmpc_torch.support.checks import Array
 
@@ -99,16 +99,6 @@ def set_dynamics(
             for output in outputs:
                 offset += by_output[output] * constants[k, output]
             lq.offset[k, i] = offset
-
-
-@inner
-def set_hessians(stages: Stages, lq: Riccati, last: int) -> None:
-    """Take the cost's weights on the states and the inputs, as far as stage `last`."""
-    for k in range(last + 1):
-        weight = weight_at(stages, k)
-        for i in range(lq.slack):
-            for j in range(0, lq.slack, LANES):
-                store(lq.hessian[k, i], j, load_part(weight[i], j, lq.slack))
 
 
 @inner

@@ -13,9 +13,9 @@ from nnmpc_torch.compiled.dense import add_scaled, clear, copy, wide_dot
 from nnmpc_torch.compiled.jit import inlined, inner, view
 from nnmpc_torch.compiled.lanes import LANES, load, load_part, store
 from nnmpc_torch.compiled.structs import Struct, variable, zeros
-from nnmpc_torch.problem.stages import Stages, cost_gradient, weight_at
+from nnmpc_torch.problem.stages import Stages, weight_at
 from nnmpc_torch.solvers import settings
-from nnmpc_torch.solvers.qp import riccati
+from nnmpc_torch.solvers.qp import active_set, riccati
 from nnmpc_torch.solvers.qp.active_set import ActiveSet
 from nnmpc_torch.solvers.qp.riccati import Riccati
 from nnmpc_torch.support.checks import Array
@@ -162,7 +162,7 @@ def factor(stages: Stages, lq: Riccati, qp: ActiveSet, rows: WeightedRows) -> No
     for i in range(rows.count):
         if rows.weight[i] != rows.factored[i]:
             last, rows.factored[i] = max(last, rows.stages[i]), rows.weight[i]
-    riccati.set_hessians(stages, lq, last)
+    active_set.set_hessians(stages, lq, qp, last)
     for i in range(rows.count if last >= 0 else 0):
         weight, entry = rows.weight[i], rows.entries[i]
         if weight == 0.0 or rows.stages[i] > last:
@@ -191,7 +191,7 @@ def find_step(
     """
     pushed, v = qp.spare, qp.v
     if is_new_point:
-        cost_gradient(stages, qp.point, stages.reference, 1.0, stages.slack, rows.gradient)
+        active_set.set_gradient(stages, qp, qp.point, stages.reference, 1.0, rows.gradient)
     copy(pushed, rows.gradient)
     for i in range(rows.count):
         push, entry = rows.push[i], rows.entries[i]

@@ -31,6 +31,7 @@ from nnmpc_torch.solvers.iteration_log import IterationLog, allocate_log, claim_
 from nnmpc_torch.solvers.qp.active_set import ActiveSet, multiplier
 from nnmpc_torch.solvers.qp.program import DUAL_FIRST, solve
 from nnmpc_torch.solvers.sqp import log_rows
+from nnmpc_torch.solvers.sqp.damping import Strays, allocate_strays, damp, observe
 from nnmpc_torch.solvers.sqp.subproblem import (
     Subproblem,
     allocate_subproblem,
@@ -73,6 +74,7 @@ class Sqp(Struct):
     trace: Trace
     feedback: Array
     guesses: Array
+    strays: Strays
     log: IterationLog
     most_moves: int
     max_iterations: int  # 0 for no cap
@@ -111,6 +113,7 @@ def allocate(
         trace=allocate_trace(network, count - 1),
         feedback=np.zeros((count, width, width)),
         guesses=guesses,
+        strays=allocate_strays(stages),
         log=allocate_log(len(log_rows.HEADER)),
         most_moves=most_moves,
         max_iterations=max_iterations or 0,
@@ -128,6 +131,11 @@ def gain_needed(work: Sqp) -> float:
 def is_inexact(work: Sqp) -> bool:
     """Return whether the run may end early, so that its steps must be made to hold at once."""
     return work.max_iterations > 0 or gain_needed(work) > 0.0
+
+
+@inlined
+def is_damped(work: Sqp) -> bool:
+    return work.max_iterations > 0 and work.iterations <= settings.DAMPED_ITERATIONS
 
 
 @inner
@@ -260,6 +268,8 @@ def try_point(
         work.corrected = is_moved or done > 0
         if done == 0 and corrects:
             work.last_miss = _measure_miss(stages, work)
+        if done == 0 and is_damped(work):
+            observe(stages, work.subproblem, work.strays, work.trial)
         if not (
             corrects
             and TOLERANCE < scaled_violation < np.inf
@@ -310,7 +320,7 @@ def settle(work: Sqp) -> None:
 @inner
 def is_exact(network: PackedNetwork, work: Sqp) -> bool:
     """Return whether the last rollout stayed in the QP's linear region, and is its optimum."""
-    if network.smooth_neurons or work.corrected:
+    if network.smooth_neurons or work.corrected or work.subproblem.qp.is_damped:
         return False
     for k in range(len(work.trace.slopes)):
         if slopes_differ(network, work.subproblem.trace.slopes[k], work.trace.slopes[k]):
@@ -483,6 +493,19 @@ def _walk_across_kinks(
     return stops.MAX_ITERATIONS
 
 
+@inlined
+def _rejoins(stages: Stages, work: Sqp) -> bool:
+    """Return whether the iterate has all but come back to the local optimum that is known."""
+    above = (work.cost - work.best_cost) / _cost_scale(work)
+    if not (work.stationary and 0.0 <= above <= settings.SQP_SAME_BASIN_COST):
+        return False
+    distance = 0.0
+    for k in range(len(work.best)):
+        for j in range(stages.x, stages.slack):
+            distance = max(distance, abs(work.current[k, j] - work.best[k, j]) / stages.scale[j])
+    return distance <= settings.SQP_SAME_BASIN_DISTANCE
+
+
 @shared
 def run_sqp(
     network: PackedNetwork, stages: Stages, work: Sqp, start: Array, deadline: float
@@ -490,9 +513,11 @@ def run_sqp(
     """Go from `current`, which need not be feasible, to a local optimum."""
     work.penalty, work.stop = 0.0, stops.NO_PROGRESS
     for step in range(settings.SQP_MOST_STEPS + settings.SQP_LAST_RESTORATIONS):
-        if not work.cost < np.inf or expired(deadline) or is_spent(work):
+        if not work.cost < np.inf or expired(deadline) or is_spent(work) or _rejoins(stages, work):
             return
         linearise_at(network, stages, work, work.current, TRACED if work.traced else FRESH, False)
+        if is_damped(work):
+            damp(stages, work.subproblem, work.strays)
         ending = _STUCK
         if step < settings.SQP_MOST_STEPS:
             allowed_loss = gain_needed(work) * _cost_scale(work)

@@ -42,7 +42,8 @@ class SqpSolver(Solver[None]):
     def memory(self) -> dict[str, Any]:
         subproblem = self.sqp.subproblem
         guess = {"guess": subproblem.guess.copy(), "guessed": subproblem.guessed}
-        return {"sqp": {"subproblem": guess, "last_miss": self.sqp.last_miss}}
+        strays = {"errors": self.sqp.strays.errors.copy(), "distance": self.sqp.strays.distance}
+        return {"sqp": {"last_miss": self.sqp.last_miss, "strays": strays, "subproblem": guess}}
 
     def recall(self, memory: dict[str, Any]) -> None:
         # If the next step has another terminal set, its rows are others, and it starts anew.

@@ -12,10 +12,12 @@ from nnmpc_torch.problem.stages import TOLERANCE, Stages, price_range, violation
 from nnmpc_torch.solvers import settings, stops
 from nnmpc_torch.solvers.qp.program import shift_guess
 from nnmpc_torch.solvers.sqp import log_rows
+from nnmpc_torch.solvers.sqp.damping import damp, forget, observe
 from nnmpc_torch.solvers.sqp.gauss_newton import (
     Sqp,
     accept,
     gain_needed,
+    is_damped,
     is_exact,
     is_inexact,
     is_spent,
@@ -109,6 +111,9 @@ def _start_from_guide(
     # An unstable plant leaves an open-loop guess, so linearise on the guess's own states.
     doomed = _is_doomed(stages, work.trial)
     linearise_at(network, stages, work, guide, FRESH, False)
+    if is_damped(work):
+        observe(stages, subproblem, work.strays, work.trial)
+        damp(stages, subproblem, work.strays)
     solved = not doomed and solve_qp(stages, subproblem, 0.0, deadline) < np.inf
     if solved:
         cost, scaled_violation = try_point(network, stages, work, start, is_inexact(work))
@@ -147,7 +152,6 @@ def _restart(
         if is_spent(work) or expired(deadline) or (work.best_cost < np.inf and not wanted):
             return
         copy(guide, stages.reference)
-        work.subproblem.guessed = 0
         for k in range(horizon if attempt >= 0 else 0):
             for j in range(stages.u, stages.slack):
                 lower, upper = -stages.bound[k, guide.shape[1] + j], stages.bound[k, j]
@@ -183,6 +187,7 @@ def find_plan(
         shift_guess(work.subproblem)
     else:
         work.subproblem.guessed, work.last_miss = 0, 0.0
+        forget(work.strays)
     if origin == SHIFTED and not expired(deadline):  # under the last solve's feedback
         cost, scaled_violation = try_plan(
             network, stages, work, start, work.guide, work.subproblem.lq.gain, 0

@@ -92,8 +92,8 @@ def linearise(
             linear = dot(jacobians[k, j], plan[k, stages.x :], network.widths[0])
             subproblem.constants[k, j] = trace.values[k, last, j] - linear
     riccati.set_dynamics(stages, subproblem.lq, jacobians, subproblem.constants, 0, horizon)
-    copy(subproblem.origin, plan)
-    subproblem.obeys_dynamics = subproblem.has_plain_factors = False
+    copy(subproblem.qp.centre, plan)
+    subproblem.obeys_dynamics = subproblem.has_plain_factors = subproblem.qp.is_damped = False
 
 
 @inlined
