@@ -109,6 +109,26 @@ def test_a_deep_networks_bound_holds_when_boxes_are_clipped_and_inherit_stable_n
     assert (lowest - proved(network, stages, each, 100_000) < 0.03 * spread).all()
 
 
+@pytest.mark.parametrize("states", [1, 14])
+def test_the_chord_of_a_concave_square_spans_every_next_state(states):
+    rng = np.random.default_rng(states)
+    chain = random_chain(rng, [states + 1, 15, 11, states], "relu")
+    model = random_model(rng, states, 1, states, network=chain)
+    model.A[:], model.B[:] = 0, 0  # so that only the network's band can span it
+    mpc = nm.MPC(model, 1.0, 0.05, 8, "local", P=1.0)
+    mpc.set_target(np.zeros(states), np.zeros(1))
+    mpc.solve(np.zeros(states), throw=False)
+    network, stages, each, _ = stage_problems_of(mpc, rng)
+    each.squares[:-1], trees = -1.0, stage_search.allocate(stages, each)
+    each.upper[:, 2:] = each.lower[:, 2:]
+    trees.least[:] = np.inf
+    for k in range(8):
+        stage_search.prove(network, stages, each, trees, k, k, 0.0, 0, np.inf)
+        zeta = rng.uniform(each.lower[k], each.upper[k], (2000, stages.f))
+        following = np.c_[zeta, model.snapshot().chain(zeta)] @ stages.transition.T
+        assert (np.abs(following + stages.offset[k] - each.touching) <= each.apart).all()
+
+
 @pytest.mark.interpreted
 @pytest.mark.parametrize("seed", range(1, 20, 2))
 def test_coupled_weights_are_minimised_as_by_another_solver(seed):
