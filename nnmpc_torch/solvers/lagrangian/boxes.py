@@ -77,18 +77,19 @@ def cut_to_reachable(
         most = np.where(is_curved, np.inf, rising @ upper + falling @ lower)
         after = problems.lower[k + 1, :states], problems.upper[k + 1, :states]
         extent = after[1] - after[0]
-        searches = 2 * min(len(stages.offset) - k, settings.REACH_LOOKAHEAD)
-        each = int(
-            min((most_boxes - spent) / searches / max(len(curved), 1), settings.REACH_MOST_BOXES)
-        )
-        is_affordable = each > 0 and perf_counter() < deadline
+        searches = 2 * min(len(stages.offset) - k, settings.REACH_LOOKAHEAD) * max(len(curved), 1)
+        each = int(min((most_boxes - spent) / searches, settings.REACH_MOST_BOXES))
+        # The time is shared out alike, or a slow machine would never come to the later stages.
+        seconds = (deadline - perf_counter()) / searches
+        is_affordable = each > 0 and seconds > 0
         for i in curved if is_affordable else ():
             for sign, ends, known in ((1.0, least, after[0]), (-1.0, most, after[1])):
                 problems.linear[k] = sign * stages.transition[i]
                 trees.least[k], trees.useless[k] = np.inf, sign * (known[i] - offset[i])
                 tolerance = settings.REACH_TOLERANCE * extent[i]
+                until = perf_counter() + seconds
                 spent += stage_search.prove(
-                    network, stages, problems, trees, k, k, tolerance, each, deadline
+                    network, stages, problems, trees, k, k, tolerance, each, until
                 )
                 ends[i] = sign * trees.proved[k]
         _narrow(*after, least + offset - padding, most + offset + padding)
