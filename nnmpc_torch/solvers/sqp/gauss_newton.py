@@ -52,7 +52,7 @@ class Sqp(Struct):
     """The workspace of SQP. `current` is the iterate, and `best` the cheapest plan that holds.
 
     A `guide` is rolled out into `trial`, which leaves `trace`. Until there is a `best`, `nearest`
-    is the plan with the least scaled violation. `shifted` is a warm start's first guide.
+    is the plan with the least scaled violation. `guess` is the first guide of a solve.
     `last_miss` is the most by which the last rollout passed the QP's point on an active hard row,
     in that row's typical size.
 
@@ -68,7 +68,7 @@ class Sqp(Struct):
     best: Array
     current: Array
     guide: Array
-    shifted: Array
+    guess: Array
     trial: Array
     nearest: Array
     trace: Trace
@@ -109,7 +109,7 @@ def allocate(
     guesses[3:7] = guesses[3:7, :1].round()  # corners, held over the whole horizon
     return Sqp(
         subproblem=allocate_subproblem(network, stages),
-        **zeros((count, width), "best", "current", "guide", "shifted", "trial", "nearest"),
+        **zeros((count, width), "best", "current", "guide", "guess", "trial", "nearest"),
         trace=allocate_trace(network, count - 1),
         feedback=np.zeros((count, width, width)),
         guesses=guesses,

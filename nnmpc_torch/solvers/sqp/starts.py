@@ -14,6 +14,7 @@ from nnmpc_torch.solvers.qp.program import shift_guess
 from nnmpc_torch.solvers.sqp import log_rows
 from nnmpc_torch.solvers.sqp.damping import damp, forget, observe
 from nnmpc_torch.solvers.sqp.gauss_newton import (
+    TRACED,
     Sqp,
     accept,
     gain_needed,
@@ -95,26 +96,40 @@ def _take_least_violating(
     return cost, scaled_violation
 
 
-@inlined
-def _start_from_guide(
-    network: PackedNetwork, stages: Stages, work: Sqp, start: Array, origin: int, deadline: float
-) -> bool:
-    """Set `current` from the guide, and return whether SQP could find a plan from there."""
-    subproblem, guide = work.subproblem, work.guide
-    # However late it is, the guess itself is rolled out: it is the checked fallback.
-    cost, scaled_violation = try_plan(network, stages, work, start, guide, work.feedback, 0)
+@inner
+def _try_guess(network: PackedNetwork, stages: Stages, work: Sqp, start: Array) -> float:
+    """Roll the first guess out under the loop's own gains. Return its scaled violation."""
+    cost, scaled_violation = try_plan(network, stages, work, start, work.guess, work.feedback, 0)
     log_plan(work, log_rows.GUESS, cost, scaled_violation)
     if not work.scaled_violation < scaled_violation:
         accept(work, cost, scaled_violation)
-    if origin == GIVEN or (expired(deadline) and scaled_violation <= TOLERANCE):
-        return True
-    # An unstable plant leaves an open-loop guess, so linearise on the guess's own states.
-    doomed = _is_doomed(stages, work.trial)
-    linearise_at(network, stages, work, guide, FRESH, False)
+    return scaled_violation
+
+
+@inlined
+def _find_start(
+    network: PackedNetwork, stages: Stages, work: Sqp, start: Array, origin: int, deadline: float
+) -> bool:
+    """Make `current` a start for SQP, and return whether SQP could find a plan from there."""
+    subproblem, allowed_loss = work.subproblem, 0.0
+    # A disturbance pushes the shifted plan a little over its active rows, which one step mends.
+    is_mendable = work.scaled_violation <= settings.SQP_MENDABLE_VIOLATION
+    if is_mendable:
+        linearise_at(network, stages, work, work.current, TRACED, False)
+        allowed_loss = gain_needed(work) * abs(work.cost)
+    else:
+        # However late it is, the guess itself is rolled out: it is the checked fallback.
+        scaled_violation = _try_guess(network, stages, work, start)
+        if origin == GIVEN or (expired(deadline) and scaled_violation <= TOLERANCE):
+            return True
+        # An unstable plant leaves an open-loop guess, so linearise on the guess's own states.
+        linearise_at(network, stages, work, work.guess, FRESH, False)
+        if is_damped(work):
+            observe(stages, subproblem, work.strays, work.trial)
     if is_damped(work):
-        observe(stages, subproblem, work.strays, work.trial)
         damp(stages, subproblem, work.strays)
-    solved = not doomed and solve_qp(stages, subproblem, 0.0, deadline) < np.inf
+    doomed = _is_doomed(stages, work.trial)
+    solved = not doomed and solve_qp(stages, subproblem, allowed_loss, deadline) < np.inf
     if solved:
         cost, scaled_violation = try_point(network, stages, work, start, is_inexact(work))
     elif doomed or is_inexact(work):
@@ -129,6 +144,8 @@ def _start_from_guide(
         if solved and is_exact(network, work):
             settle(work)
     log_current(work, log_rows.GAUSS_NEWTON if solved else log_rows.RELAXED_ROWS)
+    if is_mendable and work.best_cost == np.inf and not doomed:  # a tube guarantees that it holds
+        _try_guess(network, stages, work, start)
     return not doomed
 
 
@@ -182,8 +199,8 @@ def find_plan(
     work.stationary, work.stop = False, stops.NO_PROGRESS
     cheapest, _, work.price_size = price_range(stages, stages.bound)
     work.floor = cheapest - TOLERANCE * work.price_size
+    copy(work.guess, work.guide)
     if origin == SHIFTED:
-        copy(work.shifted, work.guide)
         shift_guess(work.subproblem)
     else:
         work.subproblem.guessed, work.last_miss = 0, 0.0
@@ -194,16 +211,10 @@ def find_plan(
         )
         accept(work, cost, scaled_violation)
         log_current(work, log_rows.SHIFTED_PLAN)
-    # A disturbance pushes the shifted plan a little over its active rows, which a step mends.
-    has_start = work.scaled_violation <= settings.SQP_MENDABLE_VIOLATION
-    if has_start or _start_from_guide(network, stages, work, start, origin, deadline):
+    has_start = work.scaled_violation <= TOLERANCE
+    if has_start or _find_start(network, stages, work, start, origin, deadline):
         if not work.stationary:
             run_sqp(network, stages, work, start, deadline)
-        if has_start and work.best_cost == np.inf:  # the fallback that a tube guarantees
-            cost, scaled_violation = try_plan(
-                network, stages, work, start, work.shifted, work.feedback, 0
-            )
-            log_plan(work, log_rows.GUESS, cost, scaled_violation)
         _restart(network, stages, work, start, origin, deadline)
     if work.best_cost == np.inf and work.least_scaled_violation < np.inf:
         if not (is_spent(work) or expired(deadline)):
