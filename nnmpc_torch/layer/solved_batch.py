@@ -94,7 +94,7 @@ class SolvedBatch:
 
 def _for_another_thread(stages: Stages) -> Stages:
     own = {name: getattr(stages, name).copy() for name in (*PROBLEM_FIELDS, "reference", "offset")}
-    return stages.but(**own, bias=aligned_zeros(*stages.bias.shape))
+    return stages.but(**own, bias=aligned_zeros(*stages.bias.shape), excess=stages.excess.copy())
 
 
 def _thread_count(samples: int) -> int:

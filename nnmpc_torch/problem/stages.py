@@ -12,6 +12,7 @@ from nnmpc_torch.compiled.jit import inlined, inner, kernel, shared, view
 from nnmpc_torch.compiled.lanes import (
     LANES,
     load_part,
+    store,
     store_part,
     total,
     where_above,
@@ -33,7 +34,7 @@ class Stages(StageFunction):
     """A `Problem` in arrays: the stage function of its N steps, with their costs and rows.
 
     `scale` is each row's typical size, and from stage `held` on the input is held. `columns` is
-    the transpose of `rows`, without the slacks.
+    the transpose of `rows`, without the slacks, and `excess` is where `count_beyond` leaves theirs.
     """
 
     held: int
@@ -42,6 +43,7 @@ class Stages(StageFunction):
     reference: Array
     rows: Array
     columns: Array
+    excess: Array
     bound: Array
     kinds: NDArray[np.int64]
     scale: Array
@@ -59,6 +61,7 @@ def pack(problem: Problem[Array], dynamics: Dynamics) -> Stages:
         reference=np.zeros((layout.horizon + 1, layout.width)),
         rows=shape.rows,
         columns=with_padding(shape.rows[:, : layout.slack.start].T),
+        excess=with_padding(np.zeros(len(shape.rows))),
         bound=problem.bound.copy(),
         kinds=shape.kinds,
         scale=_row_sizes(problem, dynamics),
@@ -119,6 +122,7 @@ def count_beyond(stages: Stages, zeta: Array, bound: Array, entries: int, allowe
     rows, levels, sizes = len(stages.rows), bound[2 * width :], stages.scale[2 * width :]
     for j in range(0, rows, LANES):
         excess = weighted_rows(zeta, stages.columns, stages.slack, j) - load_part(levels, j, rows)
+        store(stages.excess, j, excess)
         count += where_above(excess, allowed * load_part(sizes, j, rows), ones, zero())
     return total(count)
 
@@ -246,13 +250,11 @@ def roll_out(
         if count_beyond(stages, zeta, bound, stages.slack, 0.0) == 0.0:
             continue
         for row in range(2 * width, len(bound)):
-            if bound[row] < np.inf:
-                excess = dot(stages.rows[row - 2 * width], zeta, width) - bound[row]
-                if stages.kinds[row] >= 0:
-                    zeta[stages.kinds[row]] += max(excess, 0.0)
-                    priced = stages.f
-                else:
-                    worst = max(worst, excess / stages.scale[row])
+            excess, slack = stages.excess[row - 2 * width], stages.kinds[row]
+            if excess > 0.0 and slack >= 0:
+                zeta[slack], priced = max(zeta[slack], excess), stages.f
+            elif excess > 0.0:
+                worst = max(worst, excess / stages.scale[row])
         for j in range(stages.x, stages.slack):
             beyond = max(zeta[j] - bound[j], -zeta[j] - bound[width + j])
             if beyond > 0.0:
@@ -271,11 +273,8 @@ def violation(stages: Stages, plan: Array) -> float:
             continue
         for j in range(stages.x, stages.slack):
             worst = max(worst, zeta[j] - bound[j], -zeta[j] - bound[width + j])
-        for j in range(stages.slack, stages.f):
-            worst = max(worst, zeta[j])
-        for row in range(2 * width, len(bound)):
-            if bound[row] < np.inf:
-                worst = max(worst, dot(stages.rows[row - 2 * width], zeta, width) - bound[row])
+        for row in range(len(stages.rows)):
+            worst = max(worst, stages.excess[row])
     return worst
 
 

@@ -60,9 +60,15 @@ QP_MOST_REFINEMENTS = 12
 QP_MOST_ROUNDS = 14
 # Its steps are full in at most this many rounds. Raising it lets a cycle go on for longer.
 QP_FULL_ROUNDS = 8
-# They are full only while a round changes at most this times the fewest rows that any has changed,
-# and one more. Raising it takes bolder steps, which can lose a good guess.
-QP_MOST_GROWTH = 1.25
+# They are full while a round changes at most this many rows. Raising it takes bolder steps, which
+# can lose a good guess.
+QP_FEW_CHANGES = 16
+# They are also full while it changes at most this share of the number before. Raising it does the
+# same.
+QP_QUICK_FALL = 0.7
+# A line search makes a few changes at a time, so it is not tried on more than this many. Raising it
+# calls on the interior-point method later.
+QP_HOPELESS_CHANGES = 80
 # Its line search halves the interval this often, since a stiff row is active over very little.
 QP_BISECTIONS = 50
 # The interior-point method starts with this share of each row's size as its least room. Raising it
@@ -136,6 +142,9 @@ SQP_LEAST_PENALTY = 1e-3
 # A step that breaks a row on the network gets at most this many second-order corrections. Raising
 # it makes more steps hold, at one rollout each.
 SQP_MOST_CORRECTIONS = 3
+# The last step under a cap gets this many, if there is no plan without it. Raising it leaves fewer
+# solves without a plan, and makes those slower.
+SQP_LAST_CORRECTIONS = 8
 # A correction tightens a row by this times its excess. Raising it needs fewer corrections, and
 # leaves the plan further inside the limit.
 SQP_CORRECTION_BACK_OFF = 1.5
@@ -146,7 +155,7 @@ SQP_MARGIN_OVER_MISS = 4.0
 SQP_WIDEST_MARGIN = 2e-3
 # A shifted plan is the start of SQP if its scaled violation is at most this. Raising it trusts
 # rollouts that have strayed further from the last plan.
-SQP_MENDABLE_VIOLATION = 0.02
+SQP_MENDABLE_VIOLATION = 0.5
 # Scaled violations within this share of each other count as equal. Raising it lets the cost decide
 # between more of the least violating plans.
 SQP_SAME_VIOLATION = 0.01
@@ -189,7 +198,7 @@ SQP_COARSEST_GAIN = 1e-3
 DAMPED_ITERATIONS = 3
 # The damping is this share of the curvature's size, whose terms partly cancel. Raising it shortens
 # the steps.
-DAMPING_SHARE = 0.35
+DAMPING_SHARE = 0.5
 # Each rollout leaves this share of what the earlier ones showed. Raising it adapts more slowly.
 DAMPING_MEMORY = 0.9
 # A rollout counts until its mean squared scaled distance passes this. Raising it lets an unstable

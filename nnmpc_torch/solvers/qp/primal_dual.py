@@ -62,6 +62,42 @@ def _list_crossing(rows: WeightedRows) -> int:
 
 
 @inlined
+def _is_on_inputs(stages: Stages, rows: WeightedRows, i: int) -> bool:
+    return rows.places[i] >= 0 and stages.kinds[rows.places[i]] == ON_INPUTS
+
+
+@inlined
+def _are_inputs(stages: Stages, rows: WeightedRows, crossing: int) -> bool:
+    """Return whether only inputs' bounds change. Those never conflict, so a full step is safe."""
+    found = True
+    for i in rows.crossing[:crossing]:
+        found &= rows.entries[i] >= 0 and _is_on_inputs(stages, rows, i)
+    return found
+
+
+@inlined
+def _change_peaks(stages: Stages, rows: WeightedRows, crossing: int) -> None:
+    """Take a full step's states, but of a state's limit that is crossed, hold only the peaks.
+
+    Holding one stage mostly mends its neighbours, and holding them all can ask the impossible.
+    """
+    peak, height = -1, 0.0
+    for place in range(crossing):
+        i = rows.crossing[place]
+        if rows.states[i] == ACTIVE or _is_on_inputs(stages, rows, i) or rows.places[i] < 0:
+            rows.states[i] = _state_at(rows, i, 1.0)
+            continue
+        own = abs(rows.excess[i] + rows.change[i])
+        if peak < 0 or own > height:
+            peak, height = i, own
+        is_run = place + 1 < crossing and rows.crossing[place + 1] == i + 1
+        if not (
+            is_run and rows.places[i + 1] == rows.places[i] and rows.states[i + 1] == rows.states[i]
+        ):
+            rows.states[peak], peak = ACTIVE, -1
+
+
+@inlined
 def _line_search(rows: WeightedRows, crossing: int, decrement: float) -> float:
     """Return the length at which the augmented Lagrangian stops falling, or 1."""
     low, high = 0.0, 1.0
@@ -98,7 +134,7 @@ def _loss(stages: Stages, lq: Riccati, rows: WeightedRows, crossing: int) -> flo
     loss = 0.0
     for i in rows.crossing[:crossing]:
         excess, entry = rows.excess[i] + rows.change[i], rows.entries[i]
-        is_on_input = entry >= stages.u and stages.kinds[max(rows.places[i], 0)] == ON_INPUTS
+        is_on_input = entry >= 0 and _is_on_inputs(stages, rows, i)
         if rows.states[i] == ACTIVE:  # it would gain at most its pull over its whole range
             push = _push(rows, i, ACTIVE, excess)
             pull = max(-push, push - rows.price[i])
@@ -126,21 +162,29 @@ def settle(
 
     With an `allowed_loss` it may stop short, but the states still move on, for the next QP.
     """
-    rounds, refinements, fewest, is_bold = 0, 0, rows.count, True
+    rounds, refinements, before, is_bold = 0, 0, 2 * rows.count, True
     while rounds < settings.QP_MOST_ROUNDS and refinements <= settings.QP_MOST_REFINEMENTS:
         _weigh(rows)
         row_weights.factor(stages, lq, qp, rows)
         decrement = row_weights.find_step(stages, lq, qp, rows, True)
         crossing, length = _list_crossing(rows), 1.0
         is_near = allowed_loss > 0.0 and _loss(stages, lq, rows, crossing) <= allowed_loss
+        is_few = False
         if crossing and not is_near:
             rounds, refinements = rounds + 1, 0
+            is_few = crossing <= settings.QP_FEW_CHANGES
+            is_falling = crossing <= settings.QP_QUICK_FALL * before
+            is_bold &= is_few or is_falling or _are_inputs(stages, rows, crossing)
             is_bold &= rounds <= settings.QP_FULL_ROUNDS
-            is_bold &= crossing <= settings.QP_MOST_GROWTH * fewest + 1
-            fewest = min(fewest, crossing)
+            if not is_bold and crossing > settings.QP_HOPELESS_CHANGES:
+                break
             length = 1.0 if is_bold else _line_search(rows, crossing, decrement)
-        for i in rows.crossing[:crossing]:
-            rows.states[i] = _state_at(rows, i, length)
+            before = crossing
+        if is_few and is_bold:
+            _change_peaks(stages, rows, crossing)
+        else:
+            for i in rows.crossing[:crossing]:
+                rows.states[i] = _state_at(rows, i, length)
         row_weights.take_step(qp, rows, length)
         if is_near or not crossing:
             miss = _update_duals(stages, rows, is_near)

@@ -261,9 +261,11 @@ def try_point(
     qp, lq = work.subproblem.qp, work.subproblem.lq
     cost = scaled_violation = np.inf
     is_moved = corrects and (gain_needed(work) > 0.0 or is_spent(work)) and _back_off(stages, work)
-    if is_moved:
-        corrects = _solve_again(stages, work)
-    for done in range(settings.SQP_MOST_CORRECTIONS + 1):
+    if is_moved and not _solve_again(stages, work):  # then there is no room for the margins
+        corrects = solve_qp(stages, work.subproblem, 0.0, np.inf) < np.inf
+    is_last_chance = is_spent(work) and work.best_cost == np.inf
+    most = settings.SQP_LAST_CORRECTIONS if is_last_chance else settings.SQP_MOST_CORRECTIONS
+    for done in range(most + 1):
         cost, scaled_violation = try_plan(network, stages, work, start, qp.point, lq.gain, 0)
         work.corrected = is_moved or done > 0
         if done == 0 and corrects:
@@ -273,7 +275,7 @@ def try_point(
         if not (
             corrects
             and TOLERANCE < scaled_violation < np.inf
-            and done < settings.SQP_MOST_CORRECTIONS
+            and done < most
             and _tighten_broken_rows(stages, work)
             and _solve_again(stages, work)
         ):

@@ -112,7 +112,7 @@ def _find_start(
 ) -> bool:
     """Make `current` a start for SQP, and return whether SQP could find a plan from there."""
     subproblem, allowed_loss = work.subproblem, 0.0
-    # A disturbance pushes the shifted plan a little over its active rows, which one step mends.
+    # A disturbance, or the terminal feedback, takes the shifted plan over its active rows.
     is_mendable = work.scaled_violation <= settings.SQP_MENDABLE_VIOLATION
     if is_mendable:
         linearise_at(network, stages, work, work.current, TRACED, False)
@@ -129,7 +129,8 @@ def _find_start(
     if is_damped(work):
         damp(stages, subproblem, work.strays)
     doomed = _is_doomed(stages, work.trial)
-    solved = not doomed and solve_qp(stages, subproblem, allowed_loss, deadline) < np.inf
+    value = np.inf if doomed else solve_qp(stages, subproblem, allowed_loss, deadline)
+    solved = value < np.inf
     if solved:
         cost, scaled_violation = try_point(network, stages, work, start, is_inexact(work))
     elif doomed or is_inexact(work):
@@ -141,7 +142,7 @@ def _find_start(
     if origin != SHIFTED or is_better:
         accept(work, cost, scaled_violation)
         work.step_length = 1.0
-        if solved and is_exact(network, work):
+        if abs(cost - value) < allowed_loss or (solved and is_exact(network, work)):
             settle(work)
     log_current(work, log_rows.GAUSS_NEWTON if solved else log_rows.RELAXED_ROWS)
     if is_mendable and work.best_cost == np.inf and not doomed:  # a tube guarantees that it holds
