@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
@@ -26,9 +27,12 @@ try:
         Flags,
         compile_extra,
     )
+    from numba.core.compiler_machinery import register_pass
+    from numba.core.lowering import Lower
     from numba.core.registry import cpu_target
     from numba.core.serialize import dumps
     from numba.core.sigutils import normalize_signature
+    from numba.core.typed_passes import NativeLowering
 except ImportError as error:
     raise _moved(error) from error
 
@@ -43,6 +47,28 @@ _IDLE_PASSES = {
     *("nopython_rewrites", "dead_branch_prune", "Rewrite dynamic raises", "inline_overloads"),
     *("find_literally", "literal_unroll", "LiteralPropagation", "ir_processing", "ir_legalization"),
 }
+
+
+class _Lower(Lower):
+    def lower_binop(self, result_type: Any, expression: Any, operation: Any) -> Any:
+        """Emit an operator for the types that are known. Numba would work them out again."""
+        if operation in (operator.pow, operator.ipow):  # a constant exponent has its own code
+            return super().lower_binop(result_type, expression, operation)
+        context, builder, signature = self.context, self.builder, self.fndesc.calltypes[expression]
+        values = [
+            context.cast(builder, self.loadvar(side.name), self.typeof(side.name), kind)
+            for side, kind in zip((expression.lhs, expression.rhs), signature.args, strict=True)
+        ]
+        function = _type_of_operator(operation)
+        emit = context.get_function(
+            function, _TYPES.resolve_function_type(function, signature.args, {})
+        )
+        return context.cast(builder, emit(builder, values), signature.return_type, result_type)
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(NativeLowering):
+    _name, lowering_class = "nnmpc_torch_lowering", _Lower
 
 
 class Pipeline(CompilerBase):
@@ -62,11 +88,17 @@ class Pipeline(CompilerBase):
             is_inner = state.flags.no_cpython_wrapper
             state.library = _library_optimised_once(state.func_id.func_qualname, is_inner)
         manager = DefaultPassBuilder.define_nopython_pipeline(state)
-        manager.passes = [entry for entry in manager.passes if entry[0].name() not in _IDLE_PASSES]
+        manager.passes = [
+            (_Lowering if step is NativeLowering else step, description)
+            for step, description in manager.passes
+            if step.name() not in _IDLE_PASSES
+        ]
+        state.typingctx = _TYPES
         manager.finalize()
         return [manager]
 
 
+_type_of_operator = cache(cpu_target.typing_context.resolve_value_type)
 _size_of = cache(cpu_target.target_context.get_abi_sizeof)
 
 
