@@ -118,11 +118,16 @@ def allocate_trace(network: PackedNetwork, horizon: int) -> Trace:
     return Trace(values, slopes, intercepts)
 
 
-@inlined
-def copy_slopes(network: PackedNetwork, target: Trace, source: Trace) -> None:
-    for k in range(len(source.slopes)):
-        for row in range(1, len(network.widths) - 1):
-            copy_padded(target.slopes[k, row], source.slopes[k, row], network.curved[row])
+@inner
+def copy_stage(network: PackedNetwork, target: Trace, k: int, source: Trace, other: int) -> None:
+    """Give stage k the neurons' lines and the network's output, from the source's `other` stage."""
+    last = len(network.widths) - 1
+    for row in range(1, last):
+        count = network.curved[row]
+        copy_padded(target.slopes[k, row], source.slopes[other, row], count)
+        if network.smooth_neurons:
+            copy_padded(target.intercepts[k, row], source.intercepts[other, row], count)
+    copy_padded(target.values[k, last], source.values[other, last], network.widths[last])
 
 
 @inlined

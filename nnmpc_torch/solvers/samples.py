@@ -78,6 +78,7 @@ def _take_guess(
             if not np.isfinite(guess[k, j]):
                 return COLD
     least_scaled_violation = least_cost = np.inf
+    work.traced_stamp = -1
     for shift in range(2):
         for k in range(last + 1):
             copy(work.current[k, stages.u : stages.slack], guess[min(k + shift, last)])

@@ -156,6 +156,12 @@ SQP_WIDEST_MARGIN = 2e-3
 # A shifted plan is the start of SQP if its scaled violation is at most this. Raising it trusts
 # rollouts that have strayed further from the last plan.
 SQP_MENDABLE_VIOLATION = 0.5
+# Rollouts are dear if a stage's multiplications exceed this times the cube of its states and
+# inputs. Raising it rolls the shifted plan out first on larger networks.
+SQP_DEAR_ROLLOUT = 2
+# A state that is further than this from the last plan's, in typical sizes, has been disturbed.
+# Raising it rolls the shifted plan out first after larger errors.
+SQP_LEAST_DISTURBANCE = 1e-6
 # Scaled violations within this share of each other count as equal. Raising it lets the cost decide
 # between more of the least violating plans.
 SQP_SAME_VIOLATION = 0.01

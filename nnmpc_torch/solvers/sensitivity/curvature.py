@@ -13,7 +13,7 @@ import numpy as np
 from nnmpc_torch.compiled.dense import add_scaled, clear, copy, dot
 from nnmpc_torch.compiled.jit import inlined, inner, kernel
 from nnmpc_torch.compiled.structs import Struct
-from nnmpc_torch.network.packed import FRESH, KEEP_KINKS, PackedNetwork, neuron_array
+from nnmpc_torch.network.packed import FRESH, KEEP_KINKS, PackedNetwork, evaluate, neuron_array
 from nnmpc_torch.network.scalar import derivatives
 from nnmpc_torch.problem.stages import TOLERANCE, Stages
 from nnmpc_torch.solvers import settings
@@ -22,7 +22,7 @@ from nnmpc_torch.solvers.qp.program import DUAL_ONLY
 from nnmpc_torch.solvers.sensitivity import sweeps
 from nnmpc_torch.solvers.sensitivity.sweeps import Gradients, Sweep
 from nnmpc_torch.solvers.sqp.gauss_newton import Sqp, try_plan
-from nnmpc_torch.solvers.sqp.subproblem import Subproblem, linearise, solve_in_region, trace_plan
+from nnmpc_torch.solvers.sqp.subproblem import Subproblem, linearise, solve_in_region
 from nnmpc_torch.support.checks import Array
 
 
@@ -78,7 +78,8 @@ def _expand_at(
 ) -> float:
     """Solve the QP at `plan`, and sweep its multipliers. Return how far its optimum lies."""
     qp, solution, slopes = subproblem.qp, work.solution, subproblem.trace.slopes
-    trace_plan(network, stages, subproblem, plan, keep)
+    for k in range(len(stages.bias)):
+        evaluate(network, stages.bias[k], plan[k, stages.x :], subproblem.trace, k, keep)
     linearise(network, stages, subproblem, plan, subproblem.trace, True)
     # The response needs the dual method's basis of the active rows.
     if not solve_in_region(network, stages, subproblem, DUAL_ONLY, np.inf) < np.inf:

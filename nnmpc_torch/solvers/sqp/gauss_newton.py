@@ -12,7 +12,7 @@ from __future__ import annotations
 import numpy as np
 
 from nnmpc_torch.compiled.clock import expired
-from nnmpc_torch.compiled.dense import copy
+from nnmpc_torch.compiled.dense import are_equal, copy
 from nnmpc_torch.compiled.jit import inlined, inner, shared
 from nnmpc_torch.compiled.structs import Struct, variable, zeros
 from nnmpc_torch.network.packed import (
@@ -21,7 +21,8 @@ from nnmpc_torch.network.packed import (
     PackedNetwork,
     Trace,
     allocate_trace,
-    copy_slopes,
+    copy_stage,
+    evaluate,
     slopes_differ,
 )
 from nnmpc_torch.problem import HARD
@@ -39,7 +40,6 @@ from nnmpc_torch.solvers.sqp.subproblem import (
     linearise,
     solve_in_region,
     solve_qp,
-    trace_plan,
 )
 from nnmpc_torch.support.checks import Array
 
@@ -52,9 +52,11 @@ class Sqp(Struct):
     """The workspace of SQP. `current` is the iterate, and `best` the cheapest plan that holds.
 
     A `guide` is rolled out into `trial`, which leaves `trace`. Until there is a `best`, `nearest`
-    is the plan with the least scaled violation. `guess` is the first guide of a solve.
-    `last_miss` is the most by which the last rollout passed the QP's point on an active hard row,
-    in that row's typical size.
+    is the plan with the least scaled violation. `guess` is the first guide of a solve. With
+    `has_dear_rollouts`, the biases and the weights' stamp that `trace` was made with are noted.
+
+    `last_miss` is the most by which the last rollout missed an active hard row of its QP, in that
+    row's typical size.
 
     `feedback` is laid out like the Riccati gains: its last is the terminal feedback, and the others
     steer the fallback along the shifted plan. `guesses` holds fixed inputs between 0 and 1, for
@@ -72,6 +74,7 @@ class Sqp(Struct):
     trial: Array
     nearest: Array
     trace: Trace
+    traced_bias: Array
     feedback: Array
     guesses: Array
     strays: Strays
@@ -79,12 +82,14 @@ class Sqp(Struct):
     most_moves: int
     max_iterations: int  # 0 for no cap
     least_gain: float
+    has_dear_rollouts: int
     for_proof: bool = variable(default=False)
     best_cost: float = variable(default=np.inf)
     stationary: bool = variable(default=False)  # whether `best` is a local optimum
     cost: float = variable(default=np.inf)  # of `current`
     scaled_violation: float = variable(default=np.inf)  # of `current`
     least_scaled_violation: float = variable(default=np.inf)
+    traced_stamp: int = variable(default=-1)
     traced: bool = variable(default=False)  # whether `trace` is that of `current`
     corrected: bool = variable(default=False)  # whether the QP's rows were moved for `trial`
     last_miss: float = variable(default=0.0)
@@ -104,6 +109,7 @@ def allocate(
     least_gain: float,
 ) -> Sqp:
     count, width = stages.reference.shape
+    multiplications = network.widths[1:] @ network.widths[:-1]
     guesses = np.random.default_rng(0).uniform(size=(settings.SQP_RESTARTS, count, width))
     guesses[:3] = np.reshape([0.5, 0.0, 1.0], (3, 1, 1))  # the middle, and both ends
     guesses[3:7] = guesses[3:7, :1].round()  # corners, held over the whole horizon
@@ -111,6 +117,7 @@ def allocate(
         subproblem=allocate_subproblem(network, stages),
         **zeros((count, width), "best", "current", "guide", "guess", "trial", "nearest"),
         trace=allocate_trace(network, count - 1),
+        traced_bias=np.zeros_like(stages.bias),
         feedback=np.zeros((count, width, width)),
         guesses=guesses,
         strays=allocate_strays(stages),
@@ -118,6 +125,7 @@ def allocate(
         most_moves=most_moves,
         max_iterations=max_iterations or 0,
         least_gain=least_gain,
+        has_dear_rollouts=int(multiplications > settings.SQP_DEAR_ROLLOUT * stages.slack**3),
     )
 
 
@@ -176,6 +184,9 @@ def try_plan(
     cost, scaled_violation = roll_out(
         network, stages, start, guide, gain, first_fed, work.trial, work.trace
     )
+    if work.has_dear_rollouts:
+        copy(work.traced_bias, stages.bias)
+        work.traced_stamp = network.stamp[0]
     violates_less = (
         scaled_violation < (1.0 - settings.SQP_SAME_VIOLATION) * work.least_scaled_violation
     )
@@ -330,7 +341,36 @@ def is_exact(network: PackedNetwork, work: Sqp) -> bool:
     return True
 
 
-@inner
+@inlined
+def _is_stage_of(stages: Stages, plan: Array, k: int, other: Array, bias: Array) -> bool:
+    """Return whether the network sees the same at stage k as at the `other` vector and bias."""
+    z = plan[k, stages.x : stages.slack]
+    return are_equal(z, other[stages.x :]) and are_equal(stages.bias[k], bias)
+
+
+@inlined
+def _trace_plan(network: PackedNetwork, stages: Stages, work: Sqp, plan: Array, keep: int) -> None:
+    """Fill the subproblem's trace along a plan, from stages that are known where it can."""
+    trace, last = work.subproblem.trace, len(plan) - 2
+    may_shift = keep == FRESH and work.traced_stamp == network.stamp[0]
+    for k in range(last + 1):
+        if (
+            may_shift
+            and k < last
+            and _is_stage_of(stages, plan, k, work.trial[k + 1], work.traced_bias[k + 1])
+        ):
+            copy_stage(network, trace, k, work.trace, k + 1)
+        elif (
+            keep == FRESH
+            and k > 0
+            and _is_stage_of(stages, plan, k, plan[k - 1], stages.bias[k - 1])
+        ):
+            copy_stage(network, trace, k, trace, k - 1)  # as along a target
+        else:
+            evaluate(network, stages.bias[k], plan[k, stages.x :], trace, k, keep)
+
+
+@shared
 def linearise_at(
     network: PackedNetwork, stages: Stages, work: Sqp, plan: Array, keep: int, exact: bool
 ) -> None:
@@ -339,15 +379,16 @@ def linearise_at(
     work.iterations += 1
     work.step_length = 0.0
     if keep != TRACED:
-        trace_plan(network, stages, subproblem, plan, keep)
+        _trace_plan(network, stages, work, plan, keep)
     elif not network.smooth_neurons:  # for `is_exact`
-        copy_slopes(network, subproblem.trace, work.trace)
+        for k in range(len(plan) - 1):
+            copy_stage(network, subproblem.trace, k, work.trace, k)
     trace = work.trace if keep == TRACED else subproblem.trace
     linearise(network, stages, subproblem, plan, trace, exact or not is_inexact(work))
     subproblem.obeys_dynamics = keep == TRACED
 
 
-@inner
+@shared
 def _line_search(
     network: PackedNetwork,
     stages: Stages,
@@ -355,14 +396,14 @@ def _line_search(
     start: Array,
     penalty: float,
     promised: float,
+    length: float,
 ) -> float:
-    """Move towards the QP's point, and return the step's length, or 0 if no step is taken.
+    """Move at most `length` towards the QP's point. Return how far, or 0 if no step is taken.
 
     The merit is the cost plus `penalty` times the scaled violation. With an infinite penalty it is
     the scaled violation alone.
     """
     current, guide, point = work.current, work.guide, work.subproblem.qp.point
-    length = 1.0
     for _ in range(settings.SQP_STEP_LENGTHS):
         if length == 1.0:
             cost, scaled_violation = try_point(network, stages, work, start, is_inexact(work))
@@ -387,8 +428,10 @@ def _line_search(
     return 0.0
 
 
-@inner
-def _step(network: PackedNetwork, stages: Stages, work: Sqp, start: Array, value: float) -> int:
+@shared
+def take_step(
+    network: PackedNetwork, stages: Stages, work: Sqp, start: Array, value: float, longest: float
+) -> int:
     """Step towards the solved QP's optimum, which costs `value`. Return how the step ended."""
     qp, size = work.subproblem.qp, _cost_scale(work)
     no_gain = _no_gain(network)
@@ -407,7 +450,7 @@ def _step(network: PackedNetwork, stages: Stages, work: Sqp, start: Array, value
     work.penalty = penalty
     before = work.cost + penalty * work.scaled_violation
     size += penalty * work.scaled_violation
-    length = _line_search(network, stages, work, start, penalty, before - value)
+    length = _line_search(network, stages, work, start, penalty, before - value, longest)
     gained = before - work.cost - penalty * work.scaled_violation
     if work.scaled_violation <= TOLERANCE:
         # A step that gains what it promised shows that the linearisation was accurate.
@@ -427,7 +470,7 @@ def _restore_feasibility(
     before = work.scaled_violation
     for kept in settings.SQP_RESTORATION_SHARES:
         if find_nearest(stages, work.subproblem, work.current, kept * before, deadline):
-            if _line_search(network, stages, work, start, np.inf, (1.0 - kept) * before) > 0.0:
+            if _line_search(network, stages, work, start, np.inf, (1.0 - kept) * before, 1.0) > 0.0:
                 return True
     return False
 
@@ -456,7 +499,7 @@ def _move_in_region(
 ) -> int:
     """Move to the optimum of the QP that is confined to a linear region, which costs `value`."""
     if network.smooth_neurons:  # the region's optimum takes several steps
-        return _step(network, stages, work, start, value)
+        return take_step(network, stages, work, start, value, 1.0)
     qp, lq = work.subproblem.qp, work.subproblem.lq
     cost, scaled_violation = try_plan(network, stages, work, start, qp.point, lq.gain, 0)
     if scaled_violation > TOLERANCE:
@@ -524,7 +567,9 @@ def run_sqp(
         if step < settings.SQP_MOST_STEPS:
             allowed_loss = gain_needed(work) * _cost_scale(work)
             value = solve_qp(stages, work.subproblem, allowed_loss, deadline)
-            ending = _step(network, stages, work, start, value) if value < np.inf else _STUCK
+            ending = (
+                take_step(network, stages, work, start, value, 1.0) if value < np.inf else _STUCK
+            )
         if ending == _STUCK and work.scaled_violation > TOLERANCE:
             restored = _restore_feasibility(network, stages, work, start, deadline)
             log_current(work, log_rows.RESTORATION)

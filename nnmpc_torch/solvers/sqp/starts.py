@@ -8,7 +8,7 @@ from nnmpc_torch.compiled.clock import expired
 from nnmpc_torch.compiled.dense import copy
 from nnmpc_torch.compiled.jit import inlined, inner, kernel, shared
 from nnmpc_torch.network.packed import FRESH, PackedNetwork
-from nnmpc_torch.problem.stages import TOLERANCE, Stages, price_range, violation
+from nnmpc_torch.problem.stages import TOLERANCE, Stages, plan_cost, price_range, violation
 from nnmpc_torch.solvers import settings, stops
 from nnmpc_torch.solvers.qp.program import shift_guess
 from nnmpc_torch.solvers.sqp import log_rows
@@ -27,6 +27,7 @@ from nnmpc_torch.solvers.sqp.gauss_newton import (
     log_plan,
     run_sqp,
     settle,
+    take_step,
     try_plan,
     try_point,
 )
@@ -36,6 +37,9 @@ from nnmpc_torch.support.checks import Array
 # Where the first guess comes from. The last two are `guide`: GIVEN is a whole plan, and ANOTHER
 # need not obey the dynamics, and competes with the best plan so far.
 COLD, SHIFTED, GIVEN, ANOTHER = range(4)
+# Where the first step linearises: on the guess's own states; on the shifted plan's rollout, which
+# breaks a row by a little; or on the shifted plan's own states, with no rollout before.
+_THE_GUESS, _ITS_ROLLOUT, _THE_LAST_PLAN = range(3)
 
 
 @inlined
@@ -106,29 +110,58 @@ def _try_guess(network: PackedNetwork, stages: Stages, work: Sqp, start: Array) 
     return scaled_violation
 
 
+@inner
+def _try_shifted(network: PackedNetwork, stages: Stages, work: Sqp, start: Array) -> bool:
+    """Roll the shifted plan out under the QP's feedback. Return whether it became `current`."""
+    gain = work.subproblem.lq.gain
+    cost, scaled_violation = try_plan(network, stages, work, start, work.guess, gain, 0)
+    log_plan(work, log_rows.SHIFTED_PLAN, cost, scaled_violation)
+    is_better = _is_better(work, cost, scaled_violation)
+    if is_better:
+        accept(work, cost, scaled_violation)
+    return is_better
+
+
 @inlined
-def _find_start(
-    network: PackedNetwork, stages: Stages, work: Sqp, start: Array, origin: int, deadline: float
+def _is_better(work: Sqp, cost: float, scaled_violation: float) -> bool:
+    both_hold = max(scaled_violation, work.scaled_violation) <= TOLERANCE
+    return cost <= work.cost if both_hold else scaled_violation < work.scaled_violation
+
+
+@inlined
+def _is_disturbed(stages: Stages, work: Sqp, start: Array) -> bool:
+    """Return whether the plant is not where the last plan said that it would be."""
+    miss = 0.0
+    for j in range(stages.u):
+        miss = max(miss, abs(start[j] - work.best[1, j]) / stages.scale[j])
+    return miss > settings.SQP_LEAST_DISTURBANCE
+
+
+@inlined
+def _take_first_step(
+    network: PackedNetwork,
+    stages: Stages,
+    work: Sqp,
+    start: Array,
+    along: int,
+    is_warm: bool,
+    deadline: float,
 ) -> bool:
-    """Make `current` a start for SQP, and return whether SQP could find a plan from there."""
-    subproblem, allowed_loss = work.subproblem, 0.0
-    # A disturbance, or the terminal feedback, takes the shifted plan over its active rows.
-    is_mendable = work.scaled_violation <= settings.SQP_MENDABLE_VIOLATION
-    if is_mendable:
+    """Step from a guess that is no plan. Return whether SQP could find one from `current`."""
+    subproblem, allowed_loss, doomed = work.subproblem, 0.0, False
+    if along == _ITS_ROLLOUT:
         linearise_at(network, stages, work, work.current, TRACED, False)
-        allowed_loss = gain_needed(work) * abs(work.cost)
-    else:
-        # However late it is, the guess itself is rolled out: it is the checked fallback.
-        scaled_violation = _try_guess(network, stages, work, start)
-        if origin == GIVEN or (expired(deadline) and scaled_violation <= TOLERANCE):
-            return True
-        # An unstable plant leaves an open-loop guess, so linearise on the guess's own states.
+    else:  # an unstable plant leaves an open-loop guess, so linearise on the guess's own states
         linearise_at(network, stages, work, work.guess, FRESH, False)
-        if is_damped(work):
-            observe(stages, subproblem, work.strays, work.trial)
+    if along == _THE_GUESS and is_damped(work):
+        observe(stages, subproblem, work.strays, work.trial)
     if is_damped(work):
         damp(stages, subproblem, work.strays)
-    doomed = _is_doomed(stages, work.trial)
+    if along != _THE_GUESS:
+        size = plan_cost(stages, subproblem.qp.centre, stages.reference, 1.0, stages.slack)
+        allowed_loss = gain_needed(work) * abs(size)
+    if along != _THE_LAST_PLAN:
+        doomed = _is_doomed(stages, work.trial)
     value = np.inf if doomed else solve_qp(stages, subproblem, allowed_loss, deadline)
     solved = value < np.inf
     if solved:
@@ -137,17 +170,50 @@ def _find_start(
         cost, scaled_violation = _take_least_violating(network, stages, work, start, deadline)
     else:
         cost, scaled_violation = _try_unconstrained(network, stages, work, start)
-    both_hold = max(scaled_violation, work.scaled_violation) <= TOLERANCE
-    is_better = cost <= work.cost if both_hold else scaled_violation < work.scaled_violation
-    if origin != SHIFTED or is_better:
+    if not is_warm or _is_better(work, cost, scaled_violation):
         accept(work, cost, scaled_violation)
         work.step_length = 1.0
         if abs(cost - value) < allowed_loss or (solved and is_exact(network, work)):
             settle(work)
+    is_as_promised = solved and scaled_violation <= TOLERANCE and cost <= value + allowed_loss
+    if along == _THE_LAST_PLAN and not is_as_promised:
+        is_overtaken = _try_shifted(network, stages, work, start)
+        doomed = _is_doomed(stages, work.trial)
+        if is_overtaken and solved and work.scaled_violation <= TOLERANCE:
+            work.step_length = 0.0
+            take_step(network, stages, work, start, value, 0.5)
     log_current(work, log_rows.GAUSS_NEWTON if solved else log_rows.RELAXED_ROWS)
-    if is_mendable and work.best_cost == np.inf and not doomed:  # a tube guarantees that it holds
-        _try_guess(network, stages, work, start)
     return not doomed
+
+
+@inlined
+def _find_start(
+    network: PackedNetwork, stages: Stages, work: Sqp, start: Array, origin: int, deadline: float
+) -> bool:
+    """Make `current` a start for SQP, and return whether SQP could find a plan from there."""
+    along = _THE_GUESS
+    if origin == SHIFTED and not expired(deadline):
+        # Nothing is promised of the shifted plan after a disturbance, so its rollout can wait.
+        if (
+            work.has_dear_rollouts
+            and gain_needed(work) > 0.0
+            and _is_disturbed(stages, work, start)
+        ):
+            along = _THE_LAST_PLAN
+        else:
+            _try_shifted(network, stages, work, start)
+            if work.scaled_violation <= TOLERANCE:
+                return True
+            if work.scaled_violation <= settings.SQP_MENDABLE_VIOLATION:
+                along = _ITS_ROLLOUT
+    if along == _THE_GUESS:  # however late it is, this is rolled out: it is the checked fallback
+        scaled_violation = _try_guess(network, stages, work, start)
+        if origin == GIVEN or (expired(deadline) and scaled_violation <= TOLERANCE):
+            return True
+    is_hopeful = _take_first_step(network, stages, work, start, along, origin == SHIFTED, deadline)
+    if is_hopeful and along != _THE_GUESS and work.best_cost == np.inf:
+        _try_guess(network, stages, work, start)  # a tube guarantees that this holds
+    return is_hopeful
 
 
 @inlined
@@ -196,7 +262,7 @@ def find_plan(
     if origin != ANOTHER:
         work.best_cost = work.least_scaled_violation = np.inf
         work.iterations = work.log.count = 0
-    work.scaled_violation = np.inf
+    work.cost = work.scaled_violation = np.inf
     work.stationary, work.stop = False, stops.NO_PROGRESS
     cheapest, _, work.price_size = price_range(stages, stages.bound)
     work.floor = cheapest - TOLERANCE * work.price_size
@@ -206,14 +272,7 @@ def find_plan(
     else:
         work.subproblem.guessed, work.last_miss = 0, 0.0
         forget(work.strays)
-    if origin == SHIFTED and not expired(deadline):  # under the last solve's feedback
-        cost, scaled_violation = try_plan(
-            network, stages, work, start, work.guide, work.subproblem.lq.gain, 0
-        )
-        accept(work, cost, scaled_violation)
-        log_current(work, log_rows.SHIFTED_PLAN)
-    has_start = work.scaled_violation <= TOLERANCE
-    if has_start or _find_start(network, stages, work, start, origin, deadline):
+    if _find_start(network, stages, work, start, origin, deadline):
         if not work.stationary:
             run_sqp(network, stages, work, start, deadline)
         _restart(network, stages, work, start, origin, deadline)

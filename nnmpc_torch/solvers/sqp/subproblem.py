@@ -10,12 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnmpc_torch.compiled.clock import expired
-from nnmpc_torch.compiled.dense import are_equal, clear, copy, dot
-from nnmpc_torch.compiled.jit import inlined, inner, shared
+from nnmpc_torch.compiled.dense import clear, copy, dot
+from nnmpc_torch.compiled.jit import inlined, shared
 from nnmpc_torch.network.jacobians import Jacobians, allocate_jacobians, differentiate_stages
 from nnmpc_torch.network.packed import (
     AFFINE,
-    FRESH,
     PackedNetwork,
     Trace,
     allocate_trace,
@@ -53,23 +52,6 @@ def allocate_subproblem(network: PackedNetwork, stages: Stages) -> Subproblem:
         constants=np.zeros((horizon, network.widths[-1])),
         kinks=np.zeros((pooled, 2), np.int64),
     )
-
-
-@inner
-def trace_plan(
-    network: PackedNetwork, stages: Stages, subproblem: Subproblem, plan: Array, keep: int
-) -> None:
-    """Fill the subproblem's trace along a plan. `keep` is as for `evaluate`."""
-    trace = subproblem.trace
-    for k in range(len(plan) - 1):
-        z = plan[k, stages.x : stages.slack]
-        is_repeat = k > 0 and keep == FRESH and are_equal(z, plan[k - 1, stages.x :])
-        if is_repeat and are_equal(stages.bias[k], stages.bias[k - 1]):  # as along a target
-            copy(trace.values[k], trace.values[k - 1])
-            copy(trace.slopes[k], trace.slopes[k - 1])
-            copy(trace.intercepts[k], trace.intercepts[k - 1])
-        else:
-            evaluate(network, stages.bias[k], z, trace, k, keep)
 
 
 @shared
