@@ -38,6 +38,7 @@ def _use_every_kernel() -> None:
         mpc = MPC(model, 1.0, 1.0, 1, method, time_limit=1.0, uncertainty=Box(-0.01, 0.01))
         mpc.set_target(0.0, 0.0)
         OffsetFreeMPC(mpc, [0.0])
+    MPC(model, 1.0, 1.0, 1).set_target(0.0, 0.0)  # without a tube, it takes new weights in place
     for method in ("local", "anytime", "lr"):
         layer = MPCLayer(model, Q=1.0, R=1.0, P=1.0, horizon=1, method=method)
         layer(torch.ones(1, requires_grad=True), [0.0], [0.0]).u.backward()

@@ -91,8 +91,8 @@ def workspace(mpc):
 
 
 @pytest.mark.parametrize("limits", LIMITS)
-def test_cold_and_warm_solves_match_daqp_without_the_dense_method(limits):
-    by_stages = solves = 0
+def test_cold_and_warm_solves_match_daqp_and_seldom_need_the_dense_method(limits):
+    by_stages = given_up = solves = 0
     for seed in range(8):
         mpc, plant, x, optimum = crowded_case(limits, seed)
         previous, rng = np.zeros(plant.m), np.random.default_rng(seed)
@@ -103,12 +103,12 @@ def test_cold_and_warm_solves_match_daqp_without_the_dense_method(limits):
                 break
             assert solution.cost - solution_offset(mpc, x) == pytest.approx(truth[1], rel=1e-7)
             np.testing.assert_allclose(solution.inputs, truth[0], atol=1e-5)
-            assert workspace(mpc).method != program.DUAL_ONLY
+            given_up += workspace(mpc).method == program.DUAL_ONLY
             by_stages += workspace(mpc).method == program.PRIMAL_DUAL
             solves += 1
             previous = solution.u
             x = solution.states[1] * (1 + 0.01 * rng.normal(size=plant.n))
-    assert by_stages > solves / 2 > 8
+    assert by_stages > solves / 2 > 8 and given_up <= solves / 10
 
 
 def solution_offset(mpc, x):

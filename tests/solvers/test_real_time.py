@@ -113,7 +113,7 @@ def test_a_loop_rides_a_hard_limit_on_a_plant_that_is_a_little_wrong(cap):
     model = pendulum_model(x_bounds=nm.Box([-1.5, -5], [0.5, 5]))
     mpc = nm.MPC(model, [100, 1], 0.1, 10, "local", max_iterations=cap)
     mpc.set_target([0.9, 0.0], [-4.7])
-    plant, x, unplanned, highest = Pendulum(gravity=10.0), np.zeros(2), 0, 0.0
+    plant, x, unplanned, highest = Pendulum(gravity=10.3), np.zeros(2), 0, 0.0
     for _ in range(60):
         solution = mpc.solve(x, throw=False)
         unplanned += solution.u is None

@@ -50,6 +50,7 @@ def _first_guess(stages: Stages, work: Sqp, start: Array, origin: int) -> None:
         copy(guide, stages.reference)
     elif origin == SHIFTED:
         copy(guide[:last], work.best[1:])
+        copy(guide[last], work.best[last])
         # The new last input is the terminal feedback's, which keeps a terminal set.
         state, target, gain = guide[last - 1], stages.reference[last], work.feedback[last]
         for j in range(stages.u, stages.slack):
