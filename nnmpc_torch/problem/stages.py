@@ -97,6 +97,12 @@ def row_value(rows: Array, zeta: Array, row: Index) -> float:
 
 
 @inlined
+def bounds_a_slack(stages: Stages, row: int) -> bool:
+    """Return whether this is one of the rows `slack ≥ 0`."""
+    return stages.slack <= row - stages.linear.shape[1] < stages.f
+
+
+@inlined
 def add_row(rows: Array, row: Index, factor: float, out: Array) -> None:
     """Add `factor` times the row's coefficients to `out`."""
     width = len(out)

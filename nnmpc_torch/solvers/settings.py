@@ -148,6 +148,9 @@ SQP_LAST_CORRECTIONS = 8
 # A correction tightens a row by this times its excess. Raising it needs fewer corrections, and
 # leaves the plan further inside the limit.
 SQP_CORRECTION_BACK_OFF = 1.5
+# It also leaves each missed row this share of the worst scaled excess as room. Raising it does the
+# same.
+SQP_CORRECTION_ROOM = 0.25
 # Before a last step is rolled out, its active rows back off by this times the last rollout's miss.
 # Raising it needs fewer corrections, and leaves plans further inside their limits.
 SQP_MARGIN_OVER_MISS = 4.0
@@ -211,7 +214,7 @@ DAMPING_MEMORY = 0.9
 # plant's rollout count for longer.
 DAMPING_FARTHEST = 4.0
 # A damping below this share of the cost's weights is left out. Raising it makes more steps exact.
-DAMPING_NEGLIGIBLE = 1e-4
+DAMPING_NEGLIGIBLE = 1e-3
 
 # --------------------------------------------------------------------------------------------------
 # Branch and bound (branch_and_bound/). Work is counted in estimated multiplications.

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from nnmpc_torch.compiled.dense import clear, copy
 from nnmpc_torch.compiled.jit import inlined, inner, shared
 from nnmpc_torch.compiled.structs import Struct, variable
-from nnmpc_torch.problem.stages import TOLERANCE, Stages, count_beyond
+from nnmpc_torch.problem.stages import TOLERANCE, Stages, bounds_a_slack, count_beyond
 from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.qp import active_set, barrier, primal_dual, riccati, row_weights
 from nnmpc_torch.solvers.qp.active_set import ANY_NUMBER, CROWDED, SOLVED, ActiveSet
@@ -99,7 +99,7 @@ def _keep_as_guess(stages: Stages, program: QuadraticProgram) -> None:
     program.guessed = 0
     for place in range(qp.active):
         k, row = qp.ids[place] // rows, qp.ids[place] % rows
-        if k >= 0 and not stages.slack <= row - qp.point.shape[1] < stages.f:
+        if k >= 0 and not bounds_a_slack(stages, row):
             slack, program.guessed = stages.kinds[row], program.guessed + 1
             is_broken = slack >= 0 and qp.point[k, slack] > TOLERANCE * stages.scale[row]
             program.guess[k, row] = BROKEN if is_broken else ACTIVE

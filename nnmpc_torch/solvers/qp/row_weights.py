@@ -13,7 +13,7 @@ from nnmpc_torch.compiled.dense import add_scaled, clear, copy, wide_dot
 from nnmpc_torch.compiled.jit import inlined, inner, view
 from nnmpc_torch.compiled.lanes import LANES, load, load_part, store
 from nnmpc_torch.compiled.structs import Struct, variable, zeros
-from nnmpc_torch.problem.stages import Stages, weight_at
+from nnmpc_torch.problem.stages import Stages, bounds_a_slack, weight_at
 from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.qp import active_set, riccati
 from nnmpc_torch.solvers.qp.active_set import ActiveSet
@@ -121,14 +121,14 @@ def _append(
 @inner
 def list_rows(stages: Stages, qp: ActiveSet, rows: WeightedRows) -> None:
     """List the stages' rows that have a bound, all inactive."""
-    width, last = qp.point.shape[1], len(qp.bound) - 1
+    last = len(qp.bound) - 1
     rows.count, rows.cost_scale, rows.has_factors = 0, 0.0, False
     for k in range(last + 1):
         weight = weight_at(stages, k)
         for j in range(stages.slack if k < last else stages.u):
             rows.cost_scale = max(rows.cost_scale, weight[j, j] * stages.scale[j] ** 2)
     for place in range(qp.bound.shape[1]):
-        if not (stages.slack <= place < width or width + stages.slack <= place < 2 * width):
+        if not bounds_a_slack(stages, place):
             _append(stages, qp, rows, place, 0, last + 1)
     rows.own = rows.count
 

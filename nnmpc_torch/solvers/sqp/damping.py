@@ -10,8 +10,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnmpc_torch.compiled.dense import clear, dot
+from nnmpc_torch.compiled.dense import clear, wide_dot
 from nnmpc_torch.compiled.jit import inlined, shared
+from nnmpc_torch.compiled.lanes import LANES, load_part, total, zero
 from nnmpc_torch.compiled.structs import Struct, variable
 from nnmpc_torch.problem.stages import Stages, weight_at
 from nnmpc_torch.solvers import settings
@@ -45,14 +46,17 @@ def observe(stages: Stages, subproblem: Subproblem, strays: Strays, rollout: Arr
     for j in range(len(strays.errors)):
         strays.errors[j] *= settings.DAMPING_MEMORY
     for k in range(len(rollout) - 1):
-        zeta, distance = rollout[k], 0.0
-        for j in range(stages.x, stages.slack):
-            distance += ((zeta[j] - centre[k, j]) / stages.scale[j]) ** 2
+        zeta, squares = rollout[k], zero()
+        for j in range(stages.x, stages.slack, LANES):
+            away = load_part(zeta, j, stages.slack) - load_part(centre[k], j, stages.slack)
+            away = away / (load_part(stages.scale, j, stages.slack) + 1e-300)
+            squares += away * away
+        distance = total(squares)
         if not distance <= settings.DAMPING_FARTHEST * inputs:
             return
         strays.distance += distance
         for j in range(len(strays.errors)):
-            line = dot(subproblem.jacobians.values[k, j], zeta[stages.x :], inputs)
+            line = wide_dot(subproblem.jacobians.values[k, j], zeta[stages.x :], inputs)
             strays.errors[j] += abs(zeta[stages.f + j] - subproblem.constants[k, j] - line)
 
 

@@ -26,7 +26,7 @@ from nnmpc_torch.network.packed import (
     slopes_differ,
 )
 from nnmpc_torch.problem import HARD
-from nnmpc_torch.problem.stages import TOLERANCE, Stages, roll_out, row_value
+from nnmpc_torch.problem.stages import TOLERANCE, Stages, bounds_a_slack, roll_out, row_value
 from nnmpc_torch.solvers import settings, stops
 from nnmpc_torch.solvers.iteration_log import IterationLog, allocate_log, claim_row
 from nnmpc_torch.solvers.qp.active_set import ActiveSet, multiplier
@@ -204,8 +204,9 @@ def try_plan(
 def _hard_row(stages: Stages, qp: ActiveSet, place: int) -> tuple[int, int]:
     """Return an active row's stage and place. The stage is −1 unless it is a hard limit."""
     k, row = qp.ids[place] // len(stages.kinds), qp.ids[place] % len(stages.kinds)
-    is_slack = stages.slack <= row - qp.point.shape[1] < stages.f
-    return k if k >= 0 and stages.kinds[row] == HARD and not is_slack else -1, row
+    return k if k >= 0 and stages.kinds[row] == HARD and not bounds_a_slack(
+        stages, row
+    ) else -1, row
 
 
 @inlined
@@ -233,18 +234,27 @@ def _measure_miss(stages: Stages, work: Sqp) -> float:
 
 
 @inlined
-def _tighten_broken_rows(stages: Stages, work: Sqp) -> bool:
-    """Tighten each hard row of the QP that `trial` breaks, and return whether there was one."""
+def _tighten_missed_rows(stages: Stages, work: Sqp, worst: float) -> bool:
+    """Tighten the QP's hard rows that `trial` breaks, and return whether there was one.
+
+    Rows that it missed, and only just keeps, are tightened too: the correction could break them.
+    """
     qp, tightened = work.subproblem.qp, False
     for k in range(1, len(qp.bound)):
         for row in range(len(stages.kinds)):
             if stages.bound[k, row] < np.inf and stages.kinds[row] == HARD:
-                excess = row_value(stages.rows, work.trial[k], row) - stages.bound[k, row]
-                if excess > TOLERANCE * stages.scale[row]:
-                    qp.bound[k, row] = (
-                        row_value(stages.rows, qp.point[k], row)
-                        - settings.SQP_CORRECTION_BACK_OFF * excess
-                    )
+                value, size = row_value(stages.rows, work.trial[k], row), stages.scale[row]
+                planned, excess = (
+                    row_value(stages.rows, qp.point[k], row),
+                    value - stages.bound[k, row],
+                )
+                room = settings.SQP_CORRECTION_ROOM * worst * size
+                is_missed = abs(value - planned) > TOLERANCE * size and not bounds_a_slack(
+                    stages, row
+                )
+                if excess > TOLERANCE * size or (is_missed and excess > -room):
+                    back_off = max(settings.SQP_CORRECTION_BACK_OFF * excess, excess + room)
+                    qp.bound[k, row] = planned - back_off
                     tightened = True
     return tightened
 
@@ -287,7 +297,7 @@ def try_point(
             corrects
             and TOLERANCE < scaled_violation < np.inf
             and done < most
-            and _tighten_broken_rows(stages, work)
+            and _tighten_missed_rows(stages, work, scaled_violation)
             and _solve_again(stages, work)
         ):
             break
