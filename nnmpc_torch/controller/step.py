@@ -18,8 +18,8 @@ from nnmpc_torch.model.stage_function import set_conditions
 from nnmpc_torch.network.packed import PackedNetwork
 from nnmpc_torch.problem.stages import Stages
 from nnmpc_torch.solvers.base import PlanBuffers
-from nnmpc_torch.solvers.sqp.gauss_newton import Sqp
-from nnmpc_torch.solvers.sqp.starts import COLD, SHIFTED, solve_locally
+from nnmpc_torch.solvers.sqp.starts import solve_locally
+from nnmpc_torch.solvers.sqp.workspace import COLD, SHIFTED, Sqp
 from nnmpc_torch.support.checks import Array
 from nnmpc_torch.targets.horizon import PackedSchedule, row_at, update_targets
 from nnmpc_torch.targets.workspace import Region, SteadySearch

@@ -15,7 +15,7 @@ from nnmpc_torch.solvers.base import Result, Setup
 from nnmpc_torch.solvers.branch_and_bound import enclosure
 from nnmpc_torch.solvers.formulation import can_formulate, formulate
 from nnmpc_torch.solvers.iteration_log import LOGGER
-from nnmpc_torch.solvers.sqp import starts
+from nnmpc_torch.solvers.sqp import starts, workspace
 from nnmpc_torch.solvers.sqp.local import SqpSolver
 from nnmpc_torch.solvers.stage_bounds import StageBounds
 from nnmpc_torch.support.checks import Array
@@ -33,7 +33,7 @@ class MipSolver(SqpSolver):
 
     def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
         setup, sqp = self.setup, self.sqp
-        origin = starts.SHIFTED if warm else starts.COLD
+        origin = workspace.SHIFTED if warm else workspace.COLD
         self._earlier_lines = []
         cost, violation, iterations, _ = starts.solve_locally(
             setup.network, stages, sqp, start, origin, deadline
@@ -67,7 +67,7 @@ class MipSolver(SqpSolver):
             self._earlier_lines = [*super().iteration_table(), "From the outside solver's plan:"]
         self.sqp.guide[:] = guide
         cost, violation, iterations, _ = starts.solve_locally(
-            self.setup.network, stages, self.sqp, start, starts.GIVEN, math.inf
+            self.setup.network, stages, self.sqp, start, workspace.GIVEN, math.inf
         )
         return cost, violation, iterations
 

@@ -12,9 +12,9 @@ from nnmpc_torch.network.packed import PackedNetwork
 from nnmpc_torch.problem.stages import TOLERANCE, Stages, roll_out
 from nnmpc_torch.solvers.sensitivity.curvature import Curvature, differentiate
 from nnmpc_torch.solvers.sensitivity.sweeps import Gradients, own
-from nnmpc_torch.solvers.sqp.gauss_newton import Sqp
-from nnmpc_torch.solvers.sqp.starts import COLD, GIVEN, find_plan
+from nnmpc_torch.solvers.sqp.starts import find_plan
 from nnmpc_torch.solvers.sqp.subproblem import Subproblem
+from nnmpc_torch.solvers.sqp.workspace import COLD, GIVEN, Sqp
 from nnmpc_torch.support.checks import Array
 
 Indices = NDArray[np.int64]

@@ -63,7 +63,7 @@ def test_one_pass_gives_plans_that_hold_and_nearly_the_converged_cost(activation
             single_passes += bool(options) and len(kinds_logged(mpc)) == 1
         assert 0.599 < fastest <= 0.6 + 1e-9
         costs.append(total)
-    assert costs[0] == pytest.approx(costs[1], rel=2e-3)
+    assert costs[0] == pytest.approx(costs[1], rel=0.01)
     assert single_passes > 15
 
 

@@ -165,3 +165,40 @@ def test_a_saved_crowded_loop_goes_on_bit_for_bit(limits, tmp_path):
             np.testing.assert_array_equal(twin.solve(1.01 * x).inputs, solution.inputs)
         x = solution.states[1]
     assert workspace(mpc).method == program.PRIMAL_DUAL
+
+
+FEATURES = {
+    "held inputs": {"control_horizon": 12},
+    "rate weight": {"rate_weight": 1.0},
+    "polytope": {"constraints": nm.Polytope([[1, 1, 0, 1, 0], [-1, 0, 1, 0, 0]], [0.8, 0.9])},
+    "soft terminal set": {"terminal": "local", "soft": 10.0},
+}
+
+
+@pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.parametrize("kinked", [False, True])
+def test_both_ways_to_solve_agree_on_other_rows(feature, kinked):
+    """The dual method, which is tested against DAQP, is the truth here."""
+    factorisations = 0
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        model = linear_model(rng, 3, 2, 0.1, np.full(3, 3.0))
+        if kinked:
+            weights = [rng.normal(size=(6, 5)), rng.normal(size=(1, 6))]
+            network = nm.ReLUNetwork.from_weights(weights, [-rng.uniform(0.1, 1, 6), [0.0]])
+            limits = {"x_bounds": model.x_bounds, "u_bounds": model.u_bounds}
+            model = nm.Model(model.A, model.B, np.full((3, 1), 1e-3), network=network, **limits)
+        pair = [nm.MPC(model, 1.0, 0.01, 30, "local", **FEATURES[feature]) for _ in range(2)]
+        for mpc in pair:
+            mpc.set_target(np.zeros(3), np.zeros(2))
+        workspace(pair[1]).crowd = 10**6
+        x = rng.uniform(-0.5, 0.5, 3)
+        for _ in range(3):
+            ours, truth = (mpc.solve(x, throw=False) for mpc in pair)
+            assert ours.status == truth.status
+            if truth.u is not None:
+                assert ours.cost == pytest.approx(truth.cost, rel=1e-6)
+                x = truth.states[1]
+        factorisations += workspace(pair[0]).rows.factorisations
+        assert workspace(pair[1]).rows.factorisations == 0
+    assert factorisations > 0

@@ -18,7 +18,7 @@ from nnmpc_torch.solvers.lagrangian.budget import Budget
 from nnmpc_torch.solvers.lagrangian.decomposition import LagrangianBound
 from nnmpc_torch.solvers.samples import Samples, load, take_guess
 from nnmpc_torch.solvers.solution import Status
-from nnmpc_torch.solvers.sqp import starts
+from nnmpc_torch.solvers.sqp import workspace
 from nnmpc_torch.solvers.sqp.local import SqpSolver, worthwhile_gain
 from nnmpc_torch.support.checks import Array
 
@@ -81,7 +81,9 @@ class AnytimeSolver(SqpSolver):
         self.follows_the_model = self._lagrangian is None
 
     def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
-        return self._solve_from(stages, start, starts.SHIFTED if warm else starts.COLD, deadline)
+        return self._solve_from(
+            stages, start, workspace.SHIFTED if warm else workspace.COLD, deadline
+        )
 
     def memory(self) -> dict[str, Any]:
         of_bound = {} if self._lagrangian is None else self._lagrangian.memory()
@@ -98,14 +100,14 @@ class AnytimeSolver(SqpSolver):
         load(stages, samples, sample)
         origin = take_guess(self.setup.network, stages, self.sqp, samples, sample)
         result = self._solve_from(stages, start, origin, math.inf)
-        if result.status is Status.FAILED and origin != starts.COLD:
-            result = self._solve_from(stages, start, starts.COLD, math.inf)
+        if result.status is Status.FAILED and origin != workspace.COLD:
+            result = self._solve_from(stages, start, workspace.COLD, math.inf)
         return result.plan is not None
 
     def _solve_from(self, stages: Stages, start: Array, origin: int, deadline: float) -> Result:
         if not self._by_default:
             return self._certified(*self._spend_budget(stages, start, origin, deadline))
-        if origin != starts.SHIFTED:
+        if origin != workspace.SHIFTED:
             self._solves_to_skip = 0
         nodes = 0 if self._solves_to_skip else self._nodes
         close_within = 0 if self._is_small else nodes
@@ -153,7 +155,7 @@ class AnytimeSolver(SqpSolver):
 
         def restart_from(guide: Array) -> None:
             self.sqp.guide[:] = guide
-            run(starts.ANOTHER, 0)
+            run(workspace.ANOTHER, 0)
 
         if self._lagrangian is None:
             return run(origin, self._nodes)
@@ -166,7 +168,7 @@ class AnytimeSolver(SqpSolver):
         if found.stop == stops.MAX_NODES:
             found = run(search.RESUME, self._nodes, close_within=expected_nodes)
         is_open = found.stop in (stops.NOT_CLOSING, stops.MAX_NODES)
-        if origin == starts.COLD or not is_open:
+        if origin == workspace.COLD or not is_open:
             self._lagrangian.forget()
         if not is_open or found.cost == math.inf:
             return found

@@ -18,8 +18,10 @@ from nnmpc_torch.solvers.branch_and_bound.enclosure import EMPTY, INTERRUPTED, e
 from nnmpc_torch.solvers.branch_and_bound.node import Node
 from nnmpc_torch.solvers.qp.active_set import BEYOND, SOLVED
 from nnmpc_torch.solvers.sqp import log_rows
-from nnmpc_torch.solvers.sqp.gauss_newton import Sqp, accept, log_current, run_sqp, try_plan
-from nnmpc_torch.solvers.sqp.starts import ANOTHER, final_violation, find_plan
+from nnmpc_torch.solvers.sqp.gauss_newton import run_sqp
+from nnmpc_torch.solvers.sqp.starts import final_violation, find_plan
+from nnmpc_torch.solvers.sqp.trials import try_plan
+from nnmpc_torch.solvers.sqp.workspace import ANOTHER, Sqp, accept, log_current
 from nnmpc_torch.support.checks import Array
 
 RESUME = -1  # in place of an origin

@@ -18,7 +18,7 @@ from nnmpc_torch.solvers import settings
 from nnmpc_torch.solvers.base import Setup
 from nnmpc_torch.solvers.lagrangian import boxes, dual_ascent, pool, stage_problem, stage_search
 from nnmpc_torch.solvers.lagrangian.budget import Budget, box_work, step_work
-from nnmpc_torch.solvers.sqp.gauss_newton import Sqp
+from nnmpc_torch.solvers.sqp.workspace import Sqp
 from nnmpc_torch.support.checks import Array
 
 

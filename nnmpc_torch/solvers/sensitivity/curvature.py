@@ -21,8 +21,9 @@ from nnmpc_torch.solvers.qp import active_set
 from nnmpc_torch.solvers.qp.program import DUAL_ONLY
 from nnmpc_torch.solvers.sensitivity import sweeps
 from nnmpc_torch.solvers.sensitivity.sweeps import Gradients, Sweep
-from nnmpc_torch.solvers.sqp.gauss_newton import Sqp, try_plan
 from nnmpc_torch.solvers.sqp.subproblem import Subproblem, linearise, solve_in_region
+from nnmpc_torch.solvers.sqp.trials import try_plan
+from nnmpc_torch.solvers.sqp.workspace import Sqp
 from nnmpc_torch.support.checks import Array
 
 

@@ -17,7 +17,7 @@ from nnmpc_torch.solvers.samples import Indices, Samples, differentiate_each, so
 from nnmpc_torch.solvers.sensitivity import curvature
 from nnmpc_torch.solvers.sensitivity.sweeps import Gradients
 from nnmpc_torch.solvers.solution import Status, StopReason
-from nnmpc_torch.solvers.sqp import gauss_newton, starts
+from nnmpc_torch.solvers.sqp import starts, workspace
 from nnmpc_torch.solvers.sqp.log_rows import sqp_table
 from nnmpc_torch.support.checks import Array
 
@@ -29,7 +29,7 @@ class SqpSolver(Solver[None]):
 
     def __init__(self, setup: Setup, stages: Stages, least_gain: float = 0.0) -> None:
         super().__init__(setup, stages)
-        self.sqp = gauss_newton.allocate(
+        self.sqp = workspace.allocate(
             setup.network, stages, _most_moves(setup, stages), setup.max_iterations, least_gain
         )
         self.best = self.sqp.best
@@ -151,11 +151,11 @@ class LocalSolver(SqpSolver):
         super().__init__(setup, stages, worthwhile_gain(setup, stages))
         start, deadline = stages.offset[0], 0.0  # only their types matter
         self._kernel = specialised(
-            starts.solve_locally, setup.network, stages, self.sqp, start, starts.COLD, deadline
+            starts.solve_locally, setup.network, stages, self.sqp, start, workspace.COLD, deadline
         )
 
     def solve(self, stages: Stages, start: Array, warm: bool, deadline: float) -> Result:
-        origin = starts.SHIFTED if warm else starts.COLD
+        origin = workspace.SHIFTED if warm else workspace.COLD
         network = self.setup.network
         return self.result(*self._kernel(network, stages, self.sqp, start, origin, deadline))
 
