@@ -20,6 +20,15 @@ def pytest_addoption(parser):
     parser.addoption("--random-problems", type=int, default=45, help=purpose)
 
 
+@pytest.fixture(autouse=True)
+def no_stale_log_handlers():
+    """Hydra gives the root logger handlers on a test's streams, which close when that test ends."""
+    root = logging.getLogger()
+    for handler in list(root.handlers):
+        if not type(handler).__module__.startswith("_pytest"):
+            root.removeHandler(handler)
+
+
 @pytest.fixture
 def compiled_only(monkeypatch):
     """Call it to forbid the global searches and SciPy's LQR."""
