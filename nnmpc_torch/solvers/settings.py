@@ -213,6 +213,9 @@ DAMPING_MEMORY = 0.9
 # A rollout counts until its mean squared scaled distance passes this. Raising it lets an unstable
 # plant's rollout count for longer.
 DAMPING_FARTHEST = 4.0
+# A stage is not looked at if it would add less than this share to the distances. Raising it saves
+# time in a loop that has nearly settled.
+DAMPING_NEAREST = 1e-4
 # A damping below this share of the cost's weights is left out. Raising it makes more steps exact.
 DAMPING_NEGLIGIBLE = 1e-3
 

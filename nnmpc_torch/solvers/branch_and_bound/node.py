@@ -184,7 +184,7 @@ def relax(
     ridge, factored = settings.NODE_RIDGE * tolerance / count, False
     qp.is_damped = True
     for _ in range(settings.NODE_RIDGE_TRIES):
-        for j in range(stages.f, len(qp.damping)):
+        for j in range(stages.f, qp.point.shape[1]):
             qp.damping[j] = ridge
         active_set.set_hessians(stages, lq, qp, horizon)
         factored = riccati.factor(lq, horizon) > settings.NODE_LEAST_PIVOT

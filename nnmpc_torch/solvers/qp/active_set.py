@@ -25,7 +25,16 @@ from nnmpc_torch.compiled.dense import (
     wide_dot,
 )
 from nnmpc_torch.compiled.jit import inlined, inner, shared
-from nnmpc_torch.compiled.lanes import LANES, load, load_part, padded, store
+from nnmpc_torch.compiled.lanes import (
+    LANES,
+    load,
+    load_part,
+    padded,
+    store,
+    store_part,
+    total,
+    zero,
+)
 from nnmpc_torch.compiled.structs import Struct, variable, zeros
 from nnmpc_torch.problem.stages import (
     TOLERANCE,
@@ -105,7 +114,7 @@ def allocate(stages: Stages, lq: Riccati, pooled: int) -> ActiveSet:
         controls=controls,
         bound=stages.bound.copy(),
         **zeros(stages.reference.shape, "centre", "free", "point", "spare"),
-        damping=np.zeros(stages.reference.shape[1]),
+        damping=np.zeros(padded(stages.reference.shape[1])),
         **zeros(size, "v", "levels", "normal", "orthogonal", "along", "rates"),
         **zeros(most_active, "norms", "multipliers"),
         **zeros((size, size), "normals", "basis", "triangle"),
@@ -162,17 +171,24 @@ def set_gradient(
     """Put half the cost's gradient into `out`, but for that by the slacks."""
     cost_gradient(stages, plan, reference, linear_share, stages.slack, out)
     for k in range(len(plan) if qp.is_damped else 0):
-        for j in range(plan.shape[1]):
-            out[k, j] += qp.damping[j] * (plan[k, j] - qp.centre[k, j])
+        for j in range(0, plan.shape[1], LANES):
+            pull = load(qp.damping, j) * _from_centre(qp, plan, k, j)
+            store_part(out[k], j, plan.shape[1], load_part(out[k], j, plan.shape[1]) + pull)
+
+
+@inlined
+def _from_centre(qp: ActiveSet, plan: Array, k: int, start: int) -> Array:
+    return load_part(plan[k], start, plan.shape[1]) - load_part(qp.centre[k], start, plan.shape[1])
 
 
 @inner
 def damping_cost(qp: ActiveSet, plan: Array) -> float:
-    cost = 0.0
+    cost = zero()
     for k in range(len(plan) if qp.is_damped else 0):
-        for j in range(plan.shape[1]):
-            cost += qp.damping[j] * (plan[k, j] - qp.centre[k, j]) ** 2
-    return cost
+        for j in range(0, plan.shape[1], LANES):
+            away = _from_centre(qp, plan, k, j)
+            cost += load(qp.damping, j) * away * away
+    return total(cost)
 
 
 @shared

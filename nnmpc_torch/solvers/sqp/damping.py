@@ -54,6 +54,8 @@ def observe(stages: Stages, subproblem: Subproblem, strays: Strays, rollout: Arr
         distance = total(squares)
         if not distance <= settings.DAMPING_FARTHEST * inputs:
             return
+        if distance < settings.DAMPING_NEAREST * strays.distance:
+            continue
         strays.distance += distance
         for j in range(len(strays.errors)):
             line = wide_dot(subproblem.jacobians.values[k, j], zeta[stages.x :], inputs)

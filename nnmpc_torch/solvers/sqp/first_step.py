@@ -127,7 +127,7 @@ def _take_first_step(
         observe(stages, subproblem, work.strays, work.trial)
     if is_damped(work):
         damp(stages, subproblem, work.strays)
-    if along != _THE_GUESS:
+    if along != _THE_GUESS and gain_needed(work) > 0.0:
         size = plan_cost(stages, subproblem.qp.centre, stages.reference, 1.0, stages.slack)
         allowed_loss = gain_needed(work) * abs(size)
     if along != _THE_LAST_PLAN:

@@ -6,6 +6,7 @@ import numpy as np
 
 from nnmpc_torch.compiled.dense import are_equal
 from nnmpc_torch.compiled.jit import inlined, inner, shared
+from nnmpc_torch.compiled.lanes import LANES, load, total, zero
 from nnmpc_torch.network.packed import (
     FRESH,
     PackedNetwork,
@@ -39,8 +40,12 @@ TRACED = -1  # for `linearise_at`: the plan is the last rollout
 @inlined
 def _is_stage_of(stages: Stages, plan: Array, k: int, other: Array, bias: Array) -> bool:
     """Return whether the network sees the same at stage k as at the `other` vector and bias."""
-    z = plan[k, stages.x : stages.slack]
-    return are_equal(z, other[stages.x :]) and are_equal(stages.bias[k], bias)
+    if not are_equal(plan[k, stages.x : stages.slack], other[stages.x :]):
+        return False
+    changes = zero()
+    for j in range(0, len(bias), LANES):
+        changes += abs(load(stages.bias[k], j) - load(bias, j))
+    return total(changes) == 0.0
 
 
 @inlined
