@@ -110,11 +110,6 @@ SQP_STALLED_GAIN = 1e-5
 # A local optimum replaces a plan that tolerances have made cheaper by up to this share. Raising it
 # prefers converged plans to cheaper ones.
 SQP_SAME_COST = 1e-8
-# A run ends if it comes this near to the best local optimum, in typical sizes. Raising it misses
-# more of the optima that lie close together.
-SQP_SAME_BASIN_DISTANCE = 5e-3
-# Its cost must then also be within this share above that optimum's. Raising it does the same.
-SQP_SAME_BASIN_COST = 1e-3
 # One run takes at most this many Gauss–Newton steps. Raising it lets slow runs go on for longer
 # before they walk across kinks.
 SQP_MOST_STEPS = 40

@@ -115,19 +115,6 @@ def _walk_across_kinks(
     return stops.MAX_ITERATIONS
 
 
-@inlined
-def _rejoins(stages: Stages, work: Sqp) -> bool:
-    """Return whether the iterate has all but come back to the local optimum that is known."""
-    above = (work.cost - work.best_cost) / cost_scale(work)
-    if not (work.stationary and 0.0 <= above <= settings.SQP_SAME_BASIN_COST):
-        return False
-    distance = 0.0
-    for k in range(len(work.best)):
-        for j in range(stages.x, stages.slack):
-            distance = max(distance, abs(work.current[k, j] - work.best[k, j]) / stages.scale[j])
-    return distance <= settings.SQP_SAME_BASIN_DISTANCE
-
-
 @shared
 def run_sqp(
     network: PackedNetwork, stages: Stages, work: Sqp, start: Array, deadline: float
@@ -135,7 +122,7 @@ def run_sqp(
     """Go from `current`, which need not be feasible, to a local optimum."""
     work.penalty, work.stop = 0.0, stops.NO_PROGRESS
     for step in range(settings.SQP_MOST_STEPS + settings.SQP_LAST_RESTORATIONS):
-        if not work.cost < np.inf or expired(deadline) or is_spent(work) or _rejoins(stages, work):
+        if not work.cost < np.inf or expired(deadline) or is_spent(work):
             return
         linearise_at(network, stages, work, work.current, TRACED if work.traced else FRESH, False)
         if is_damped(work):
