@@ -96,7 +96,8 @@ def _walk_across_kinks(
     for move in range(work.most_moves):
         if expired(deadline) or is_spent(work):
             return stops.NO_PROGRESS
-        linearise_at(network, stages, work, work.current, KEEP_KINKS if move > 0 else FRESH, True)
+        first = TRACED if work.traced and not network.smooth_neurons else FRESH
+        linearise_at(network, stages, work, work.current, KEEP_KINKS if move > 0 else first, True)
         value = solve_in_region(network, stages, subproblem, DUAL_FIRST, deadline)
         ending = FAILED
         if value < np.inf:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from nnmpc_torch.compiled.clock import expired
 from nnmpc_torch.compiled.dense import clear, copy, dot
 from nnmpc_torch.compiled.jit import inlined, shared
+from nnmpc_torch.compiled.lanes import LANES, load, total, where_above, zero
 from nnmpc_torch.network.jacobians import Jacobians, allocate_jacobians, differentiate_stages
 from nnmpc_torch.network.packed import (
     AFFINE,
@@ -79,6 +80,15 @@ def linearise(
 
 
 @inlined
+def _has_other_signs(values: Array, on: Array, count: int) -> bool:
+    """Return whether any neuron in the lanes of the first `count` is on the other side of zero."""
+    found = zero()
+    for j in range(0, count, LANES):
+        found += where_above((1.0 - 2.0 * load(on, j)) * load(values, j), 0.0, 1.0, 0.0)
+    return total(found) > 0.0
+
+
+@inlined
 def _pool_crossed_kinks(network: PackedNetwork, stages: Stages, subproblem: Subproblem) -> int:
     """Add, for each stage, the row of the kink that the QP's point is furthest past.
 
@@ -91,7 +101,8 @@ def _pool_crossed_kinks(network: PackedNetwork, stages: Stages, subproblem: Subp
         evaluate(network, stages.bias[k], z, trace, k, AFFINE)
         worst, layer, neuron = 2 * settings.SQP_KINK_TOLERANCE, 0, 0
         for row in range(1, len(network.widths) - 1):
-            for j in range(network.kinked[row]):
+            may_cross = _has_other_signs(values[row], on[row], network.kinked[row])
+            for j in range(network.kinked[row] if may_cross else 0):
                 past = (1.0 - 2.0 * on[row, j]) * values[row, j]
                 if past > worst * abs(network.size[row - 1, j]):
                     worst, layer, neuron = past / abs(network.size[row - 1, j]), row, j
