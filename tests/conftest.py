@@ -27,6 +27,7 @@ def no_stale_log_handlers():
     for handler in list(root.handlers):
         if not type(handler).__module__.startswith("_pytest"):
             root.removeHandler(handler)
+            handler.close()
 
 
 @pytest.fixture
