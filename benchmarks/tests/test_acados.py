@@ -73,7 +73,7 @@ def test_the_c_network_refuses_other_activations() -> None:
 
 @pytest.fixture(scope="module")
 def problem() -> Problem:
-    """Its target is out of reach, and its weights are not diagonal."""
+    """Return a small control problem with an unreachable target and non-diagonal weights."""
     try:
         installed()
     except MissingDataError as error:

@@ -115,7 +115,12 @@ def _mean_product(rows: WeightedRows, work: Barrier, length: float) -> float:
 
 @inlined
 def _update_states(rows: WeightedRows, work: Barrier) -> int:
-    """Of each pair, the number that the step shrinks faster goes to zero. Count the changes."""
+    """Classify each row as inactive, active or broken, and return how many changed their state.
+
+    A row is active if the step shrinks its distance to the bound by a larger share than its
+    multiplier. A soft row is broken if its slack shrinks by a smaller share than that slack's
+    multiplier.
+    """
     changes = 0
     for i in range(rows.count):
         own, step, state = work.values[i], work.steps[i], INACTIVE

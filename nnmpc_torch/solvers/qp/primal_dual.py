@@ -77,9 +77,10 @@ def _are_inputs(stages: Stages, rows: WeightedRows, crossing: int) -> bool:
 
 @inlined
 def _change_peaks(stages: Stages, rows: WeightedRows, crossing: int) -> None:
-    """Take a full step's states, but of a state's limit that is crossed, hold only the peaks.
+    """Update the rows' states after a full step, but activate few of the limits on states.
 
-    Holding one stage mostly mends its neighbours, and holding them all can ask the impossible.
+    Where such a limit is crossed at consecutive stages, only the worst stage becomes active. That
+    mostly mends its neighbours, while equalities at all of them may have no solution.
     """
     peak, height = -1, 0.0
     for place in range(crossing):
@@ -114,7 +115,10 @@ def _line_search(rows: WeightedRows, crossing: int, decrement: float) -> float:
 
 @inlined
 def _update_duals(stages: Stages, rows: WeightedRows, of_hard_rows: bool) -> float:
-    """Set the duals after a full step. Return the worst scaled miss of the active (hard) rows."""
+    """Set the duals after a full step, and return the largest scaled residual of an active row.
+
+    With `of_hard_rows`, only hard limits count: a rollout clips inputs, and prices soft rows.
+    """
     miss = 0.0
     for i in range(rows.count):
         push = rows.push[i] + rows.weight[i] * rows.change[i]

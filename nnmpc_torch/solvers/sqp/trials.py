@@ -57,9 +57,8 @@ def try_plan(
 def _hard_row(stages: Stages, qp: ActiveSet, place: int) -> tuple[int, int]:
     """Return an active row's stage and place. The stage is −1 unless it is a hard limit."""
     k, row = qp.ids[place] // len(stages.kinds), qp.ids[place] % len(stages.kinds)
-    return k if k >= 0 and stages.kinds[row] == HARD and not bounds_a_slack(
-        stages, row
-    ) else -1, row
+    is_hard_limit = k >= 0 and stages.kinds[row] == HARD and not bounds_a_slack(stages, row)
+    return (k if is_hard_limit else -1), row
 
 
 @inlined
